@@ -1,0 +1,76 @@
+"""Runs a plan's blocks on threads and sums their results."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from .blocks import PADDING, Block
+from .scratch import Scratch
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+Progress = Callable[[float], None]
+
+
+def ordered_map(function: Callable[[Task], Result], tasks: Iterable[Task], workers: int) -> Iterator[Result]:
+    """`map` on threads, with at most two results a worker alive."""
+    if workers <= 1:
+        yield from map(function, tasks)
+        return
+    pool, pending = ThreadPoolExecutor(workers, "hvox"), deque[Future[Result]]()
+    try:
+        for task in tasks:
+            pending.append(pool.submit(function, task))
+            if len(pending) == 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def peak_bytes(blocks: Sequence[Block], workers: int) -> int:
+    if not blocks:
+        return 0
+    return min(workers, len(blocks)) * (max(b.scratch_bytes for b in blocks) + max(b.loose_bytes for b in blocks))
+
+
+def execute(
+    jobs: Sequence[tuple[Block, np.ndarray, float, np.ndarray]], workers: int, progress: Progress | None = None
+) -> None:
+    """For each (block, source, scale, target), add the block's transform of `source` to `target`.
+
+    A complex source is inverted and a real one predicted; `scale` brings it to about 1. Results are added in the
+    order given, so they do not depend on which thread finishes first.
+    """
+    local = threading.local()
+    scratch_bytes = max((job[0].scratch_bytes for job in jobs), default=0)
+
+    def run(job: tuple[Block, np.ndarray, float, np.ndarray]) -> np.ndarray | None:
+        block, source, scale, _ = job
+        if not hasattr(local, "scratch"):
+            local.scratch = Scratch(scratch_bytes)
+        local.scratch.reset()
+        inverting = np.iscomplexobj(source)
+        runs, width = (block.samples.runs, 2) if inverting else (block.pixels, 1)
+        if runs.survey(source)[1] == 0:
+            return None
+        values = local.scratch.empty(width * runs.size + PADDING, block.dtype)
+        runs.take(source, scale, values)
+        values[-PADDING:] = 0
+        return (block.invert if inverting else block.predict)(values, local.scratch)
+
+    done, total = 0.0, sum(job[0].seconds for job in jobs)
+    results = ordered_map(run, jobs, min(workers, len(jobs)))
+    for block, source, scale, target in jobs:
+        result = next(results)
+        if result is not None:
+            (block.pixels if np.iscomplexobj(source) else block.samples.runs).add(result, 1 / scale, target)
+        del result
+        done += block.seconds
+        if progress:
+            progress(done / total)

@@ -1,0 +1,148 @@
+"""The skies that the gridder serves: a regular grid, or any points of the sphere."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from .jit import kernel
+from .runs import Runs, read_only
+
+UNIT_TOLERANCE = 1e-6  # Admits vectors that were rounded to float32.
+
+
+class Mesh(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The trailing axes of an image."""
+
+    @property
+    def visible(self) -> Runs:
+        """The flat indices of the pixels that are on the sky."""
+
+    def offsets(self, pixels: Runs) -> np.ndarray:
+        """(l, m, n - 1) of visible pixels, shape (pixels.size, 3)."""
+
+
+def height(r2: np.ndarray) -> np.ndarray:
+    """n - 1 from l^2 + m^2, without cancellation."""
+    return -r2 / (1 + np.sqrt(1 - r2))
+
+
+@dataclass(frozen=True)
+class SinGrid:
+    """A regular grid in direction cosines: l = -(i - nx//2) cell and m = (j - ny//2) cell at row j, column i.
+
+    shape: (ny, nx). cell: radians. Pixels with l^2 + m^2 >= 1 invert to 0 and predict nothing.
+    """
+
+    shape: tuple[int, int]
+    cell: float
+
+    def __post_init__(self) -> None:
+        shape = tuple(self.shape) if np.iterable(self.shape) else ()
+        if len(shape) != 2 or not all(isinstance(n, numbers.Integral) and n > 0 for n in shape):
+            raise ValueError(f"shape must be two positive integers (ny, nx), not {self.shape!r}")
+        if not isinstance(self.cell, numbers.Real) or not 0 < self.cell < math.inf:
+            raise ValueError(f"cell must be a positive, finite number of radians, not {self.cell!r}")
+        object.__setattr__(self, "shape", (int(shape[0]), int(shape[1])))
+        object.__setattr__(self, "cell", float(self.cell))
+
+    @cached_property
+    def l(self) -> np.ndarray:
+        """l of each column."""
+        return -(np.arange(self.shape[1]) - self.shape[1] // 2) * self.cell
+
+    @cached_property
+    def m(self) -> np.ndarray:
+        """m of each row."""
+        return (np.arange(self.shape[0]) - self.shape[0] // 2) * self.cell
+
+    @cached_property
+    def spans(self) -> np.ndarray:
+        """Each row's first column above the horizon, and the column after its last; shape (ny, 2)."""
+        nx, m2 = self.shape[1], self.m**2
+        reach = np.minimum(np.sqrt(np.maximum(1 - m2, 0)) / self.cell, nx).astype(np.int64) + 1
+        for _ in range(3):  # The estimate can be off by rounding; the definition decides.
+            reach -= (reach >= 0) & ((reach * self.cell) ** 2 + m2 >= 1)
+        first = np.maximum(nx // 2 - reach, 0)
+        return np.stack([first, np.maximum(np.minimum(nx // 2 + reach + 1, nx), first)], axis=1)
+
+    @cached_property
+    def visible(self) -> Runs:
+        rows = np.flatnonzero(self.spans[:, 1] > self.spans[:, 0])
+        return Runs.of(rows * self.shape[1] + self.spans[rows, 0], self.spans[rows, 1] - self.spans[rows, 0])
+
+    def offsets(self, pixels: Runs) -> np.ndarray:
+        out = np.empty((pixels.size, 3))
+        _grid_offsets(self.l, self.m, pixels.starts, pixels.offsets, out)
+        return out
+
+
+@kernel
+def _grid_offsets(l: np.ndarray, m: np.ndarray, starts: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
+    for run in range(len(starts)):
+        row, column = divmod(starts[run], len(l))
+        for k in range(offsets[run], offsets[run + 1]):
+            if column == len(l):
+                row, column = row + 1, 0
+            r2 = l[column] ** 2 + m[row] ** 2
+            out[k, 0], out[k, 1], out[k, 2] = l[column], m[row], -r2 / (1 + math.sqrt(1 - r2))
+            column += 1
+
+
+class Points:
+    """Unit vectors (l, m, n) held in an array of shape (npix, 3)."""
+
+    def __init__(self, vectors: np.ndarray) -> None:
+        self.vectors = read_only(vectors)
+        self.shape, self.visible = (len(vectors),), Runs.whole(len(vectors))
+        row, error = _least_unit(self.vectors)
+        if not np.isfinite(vectors[row : row + 1]).all():
+            raise ValueError(f"sky must be finite, but row {row} is {vectors[row]}")
+        if not error <= 2 * UNIT_TOLERANCE:
+            raise ValueError(f"sky must hold unit vectors (l, m, n), but row {row} has length {np.hypot.reduce(vectors[row]):.9g}")
+        self._normalise = error > 1e-15
+
+    def offsets(self, pixels: Runs) -> np.ndarray:
+        out = np.empty((pixels.size, 3))
+        _point_offsets(self.vectors, pixels.starts, pixels.offsets, self._normalise, out)
+        return out
+
+
+@kernel
+def _least_unit(vectors: np.ndarray) -> tuple[int, float]:
+    row, worst = 0, 0.0
+    for k in range(len(vectors)):
+        error = abs(vectors[k, 0] ** 2 + vectors[k, 1] ** 2 + vectors[k, 2] ** 2 - 1)
+        if not error <= worst:
+            row, worst = k, error
+            if math.isnan(error):
+                break
+    return row, worst
+
+
+@kernel
+def _point_offsets(vectors: np.ndarray, starts: np.ndarray, offsets: np.ndarray, normalise: bool, out: np.ndarray) -> None:
+    for run in range(len(starts)):
+        shift = starts[run] - offsets[run]
+        for k in range(offsets[run], offsets[run + 1]):
+            l, m, n = vectors[shift + k, 0], vectors[shift + k, 1], vectors[shift + k, 2]
+            scale = 1 / math.sqrt(l * l + m * m + n * n) if normalise else 1.0
+            out[k, 0], out[k, 1], out[k, 2] = l * scale, m * scale, n * scale - 1
+
+
+class LazyPoints:
+    """Unit vectors made on demand, a batch at a time: `vectors(indices)` returns a new (len(indices), 3) array."""
+
+    def __init__(self, size: int, vectors: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.shape, self.visible, self._vectors = (size,), Runs.whole(size), vectors
+
+    def offsets(self, pixels: Runs) -> np.ndarray:
+        out = np.ascontiguousarray(self._vectors(pixels.indices()))
+        out[:, 2] -= 1
+        return out

@@ -1,0 +1,80 @@
+"""Blocks evaluated by FINUFFT's type-3 transform, as in the paper."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .blocks import Block, Samples, exchange_bytes
+from .meshes import Mesh
+from .runs import Runs
+from .scratch import Scratch
+
+COMPLEX_BYTES = 16  # Always float64: in float32 FINUFFT cannot reach a useful tolerance on a large mesh.
+POINT_BYTES = 256  # Coordinates, phases and sort keys per sample or pixel, here and inside FINUFFT.
+
+
+def oversampling(epsilon: float) -> float:
+    return 1.25 if epsilon >= 1e-5 else 2.0
+
+
+def _tolerance(epsilon: float) -> float:
+    """FINUFFT's tolerance is typical, not a bound, and a type 3 passes through its kernel twice."""
+    return max(epsilon / 100, 1e-14)
+
+
+def _width(epsilon: float) -> float:
+    return min(16, 2 - np.log(_tolerance(epsilon)) / (np.pi * np.sqrt(1 - 1 / oversampling(epsilon))))
+
+
+def mesh_cells(uvw_extent: np.ndarray, sky_extent: np.ndarray, epsilon: float) -> float:
+    """Cells in the two meshes of a transform between boxes of these sides, allowing for rounding up to FFT sizes."""
+    sigma, width = oversampling(epsilon), _width(epsilon)
+    spread = np.maximum(sigma * uvw_extent * sky_extent + width + 3, 2 * width) * 1.1
+    return float(np.prod(spread) * (1 + (1.1 * sigma) ** 3))
+
+
+def nufft_seconds(points: int, cells: float, epsilon: float) -> float:
+    return 2e-3 + points * (200e-9 + 1e-9 * _width(epsilon) ** 3) + cells * 20e-9
+
+
+def _turn(turns: np.ndarray) -> np.ndarray:
+    return np.exp(2j * np.pi * (turns - np.rint(turns)))
+
+
+@dataclass(eq=False)
+class NufftBlock(Block):
+    evaluator = "finufft"
+    mesh: Mesh
+    epsilon: float
+    threads: int
+
+    def _transform(self, values: np.ndarray, adjoint: bool) -> np.ndarray:
+        import finufft  # Its OpenMP runtime is loaded only for those who ask for it.
+
+        uvw, sky = self.samples.uvw, self.mesh.offsets(self.pixels)
+        # Centring here, in turns, rounds less than FINUFFT's own centring in radians.
+        uvw_centre, sky_centre = ((box.min(axis=0) + box.max(axis=0)) / 2 for box in (uvw, sky))
+        before, after = _turn(np.einsum("ij,j", uvw - uvw_centre, sky_centre)), _turn(np.einsum("ij,j", sky, uvw_centre))
+        plan = finufft.Plan(
+            3, 3, eps=_tolerance(self.epsilon), isign=1, nthreads=self.threads, upsampfac=oversampling(self.epsilon),
+            showwarn=0, allow_tol_too_small=1,
+        )
+        plan.setpts(*np.ascontiguousarray((uvw - uvw_centre).T), *np.ascontiguousarray(2 * np.pi * (sky - sky_centre).T))
+        if adjoint:
+            return plan.execute_adjoint(values * after.conj()) * before.conj()
+        return plan.execute(values * before) * after
+
+    def invert(self, vis: np.ndarray, scratch: Scratch) -> np.ndarray:
+        return self._transform(vis[: 2 * self.samples.size].view(complex), False).real.copy()
+
+    def predict(self, image: np.ndarray, scratch: Scratch) -> np.ndarray:
+        return self._transform(image[: self.pixels.size], True).view(float)
+
+
+def nufft_block(samples: Samples, mesh: Mesh, pixels: Runs, cells: float, epsilon: float, threads: int) -> NufftBlock:
+    points = samples.size + pixels.size
+    exchange = int(exchange_bytes(samples.size, pixels.size, np.float64))
+    # FINUFFT spreads into private pieces of its first mesh, which together can be as large again.
+    loose = int(cells * COMPLEX_BYTES * (1 + 1 / (1 + oversampling(epsilon) ** 3))) + POINT_BYTES * points
+    seconds = nufft_seconds(points, cells, epsilon)
+    return NufftBlock(samples, pixels, np.float64, seconds, exchange, loose, mesh, epsilon, threads)

@@ -1,0 +1,99 @@
+"""The gridder's options and arrays, checked."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import machine
+from .executor import Progress
+from .runs import Runs
+
+METHODS = ("auto", "paper", "monolithic", "direct")
+DEFAULT_EPSILON = 1e-6
+TIGHTEST_EPSILON = 1e-12
+LEAST_MEMORY = 1 << 20
+_LONGEST_BASELINE = 1e15  # Wavelengths. Beyond it float64 holds no phase at all.
+
+
+def _is_number(value: Any, kind: type = numbers.Real) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `Gridder`."""
+
+    epsilon: float = DEFAULT_EPSILON
+    threads: int | None = None
+    max_memory: float | None = None
+    method: str = "auto"
+    w_term: bool = True
+    vis_chunks: Sequence[ArrayLike] | None = None
+    sky_chunks: Sequence[ArrayLike] | None = None
+    anisotropy: float = 1.0
+    direct_below: int | None = None
+    progress: Progress | None = None
+
+    def __post_init__(self) -> None:
+        epsilon: Any = self.epsilon
+        if not (_is_number(epsilon) and (epsilon == 0 or TIGHTEST_EPSILON * 0.999 <= epsilon <= 0.1001)):
+            raise ValueError(f"epsilon must be from 1e-12 to 1e-1, or 0 for the direct sum, not {epsilon!r}")
+        if self.threads is not None and not (_is_number(self.threads, numbers.Integral) and self.threads >= 1):
+            raise ValueError(f"threads must be a positive integer, not {self.threads!r}")
+        if self.max_memory is not None and not (_is_number(self.max_memory) and LEAST_MEMORY <= self.max_memory < math.inf):
+            raise ValueError(f"max_memory must be a number of bytes, at least {LEAST_MEMORY}, not {self.max_memory!r}")
+        if self.method not in METHODS:
+            raise ValueError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
+        if not (_is_number(self.anisotropy) and 1 <= self.anisotropy < math.inf):
+            raise ValueError(f"anisotropy must be a number from 1 up, not {self.anisotropy!r}")
+        if self.direct_below is not None and not (_is_number(self.direct_below) and self.direct_below >= 0):
+            raise ValueError(f"direct_below must be a number of sample-pixel pairs, not {self.direct_below!r}")
+        if self.method == "monolithic" and (self.vis_chunks is not None or self.sky_chunks is not None):
+            raise ValueError('method="monolithic" is one block, and takes no vis_chunks or sky_chunks')
+
+    def resources(self) -> tuple[int, int]:
+        """Threads and bytes, with the machine's defaults filled in."""
+        return int(self.threads or machine.default_threads()), int(self.max_memory or machine.default_memory())
+
+
+def numeric_array(name: str, value: ArrayLike, kinds: str) -> np.ndarray:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked elements: fill them, or leave them out")
+    array = np.asarray(value)
+    if array.dtype.kind not in kinds:
+        raise TypeError(f"{name} must hold {'numbers' if 'c' in kinds else 'real numbers'}, not {array.dtype}")
+    return array
+
+
+def coordinates(name: str, value: ArrayLike, rows: str) -> np.ndarray:
+    array = numeric_array(name, value, "fiu")
+    if array.ndim != 2 or array.shape[1] != 3:
+        raise ValueError(f"{name} must have shape ({rows}, 3), not {array.shape}")
+    return np.ascontiguousarray(array, np.float64)
+
+
+def checked_uvw(value: ArrayLike) -> np.ndarray:
+    uvw = coordinates("uvw", value, "nvis")
+    if not Runs.whole(uvw.size).survey(uvw.reshape(-1))[0] < _LONGEST_BASELINE**2:
+        for row in np.flatnonzero(~(abs(uvw) < _LONGEST_BASELINE).all(axis=1))[:1]:
+            raise ValueError(f"uvw must be finite and below {_LONGEST_BASELINE:g} wavelengths, but row {row} is {uvw[row]}")
+    return uvw
+
+
+def checked_partition(name: str, chunks: Sequence[ArrayLike], size: int) -> list[np.ndarray]:
+    """Non-empty, sorted index arrays that hold each of range(size) once."""
+    arrays = [np.asarray(chunk) for chunk in chunks if np.size(chunk)]
+    if any(array.ndim != 1 or array.dtype.kind not in "iu" for array in arrays):
+        raise ValueError(f"{name} must be a list of one-dimensional arrays of integer indices")
+    arrays = [np.sort(array).astype(np.int64) for array in arrays]
+    if any(array[0] < 0 or array[-1] >= size for array in arrays):
+        raise ValueError(f"{name} holds an index outside 0 to {size - 1}")
+    counts = np.bincount(np.concatenate([np.zeros(0, np.int64), *arrays]), minlength=size)
+    for index in np.flatnonzero(counts != 1)[:1]:
+        raise ValueError(f"{name} must hold every index once, but holds {index} {counts[index]} times")
+    return arrays

@@ -1,0 +1,49 @@
+"""exp(2 pi i t) on SIMD vectors."""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+from numpy.polynomial import chebyshev
+
+from .jit import helper
+from .simd import Emitter, Vec, cast, define, fma, make_complex, rint
+
+_DEGREE = {32: 9, 64: 17}
+
+
+def _series(odd: bool, degree: int) -> np.ndarray:
+    """sin(pi r) / r or cos(pi r) for |r| <= 1/2, as coefficients of powers of r^2, highest first."""
+    taylor = [(k % 2 == odd) * (-1) ** (k // 2) * (np.pi / 2) ** k / math.factorial(k) for k in range(30)]
+    economised = chebyshev.cheb2poly(chebyshev.poly2cheb(taylor)[: degree + 1])
+    return (economised * 2.0 ** np.arange(len(economised)))[odd::2][::-1]
+
+
+def _polynomial(odd: bool) -> Any:
+    @intrinsic
+    def evaluate(_: Any, square: Any) -> Any:
+        def emit(e: Emitter) -> Any:
+            series = _series(odd, _DEGREE[square.dtype.bitwidth])
+            value, *rest = (ir.Constant(square.llvm, [float(term)] * square.lanes) for term in series)
+            for term in rest:
+                value = e.call("fmuladd", value, e.args[0], term)
+            return value
+
+        return define(square, [square], emit)
+
+    return evaluate
+
+
+_sine, _cosine = _polynomial(True), _polynomial(False)
+
+
+@helper
+def phasor(turns: Vec, precision: np.ndarray) -> Vec:
+    """exp(2 pi i turns) in the precision of an array. `turns` is float64, and is reduced before it is narrowed."""
+    r = cast(turns - rint(turns), precision)
+    square = r * r
+    s, c = r * _sine(square), _cosine(square)
+    twice = s + s
+    return make_complex(fma(twice, 0 - s, 1), twice * c)

@@ -1,0 +1,122 @@
+"""The planner of Kashani et al. (2023): Algorithms 1 and 2, over FINUFFT."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..blocks import Block, Budget, Samples
+from ..direct import direct_block, direct_seconds
+from ..meshes import Mesh
+from ..nufft import COMPLEX_BYTES, POINT_BYTES, mesh_cells, nufft_block, oversampling
+from ..runs import Runs
+
+_MOST_BLOCKS = 100_000
+_PARTITION_BYTES = 128  # Per sample or pixel, while it is partitioned.
+
+
+def box_sides(
+    uvw_extent: np.ndarray, sky_extent: np.ndarray, mesh_bytes: float, sigma: float, anisotropy: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Algorithm 1: the sides of the visibility and sky boxes that make the fewest blocks with meshes of `mesh_bytes`.
+
+    It is linear in the logarithm of each side over its domain's extent. Extents are in wavelengths and direction
+    cosines, which takes the paper's 8 pi^3 out of the bound. An axis along which either domain is flat needs no mesh,
+    and is never cut.
+    """
+    from scipy.optimize import linprog
+
+    extents = np.concatenate([uvw_extent, sky_extent])
+    free = np.flatnonzero(np.tile(sigma * uvw_extent * sky_extent > 1, 2))
+    sides = extents.copy()
+    if len(free):
+        unit = np.eye(len(free))
+        ratios = [unit[j] - unit[k] for j, k in itertools.permutations(range(len(free)), 2)]
+        volume = np.log(mesh_bytes / (COMPLEX_BYTES * sigma ** (len(free) // 2))) - np.log(extents[free]).sum()
+        limits = [volume] + [np.log(anisotropy)] * len(ratios)
+        sides[free] *= np.exp(linprog(-np.ones(len(free)), [np.ones(len(free)), *ratios], limits, bounds=(None, 0)).x)
+    return sides[:3], sides[3:]
+
+
+def partition(points: np.ndarray, sides: np.ndarray) -> list[np.ndarray]:
+    """Algorithm 2: the points' indices by cell of a lattice, with cells fused while they still fit a box of `sides`."""
+    sides = sides * (1 + 1e-9) + 1e-300  # The last point must not open a cell of its own.
+    cells = np.floor((points - points.min(axis=0)) / sides)
+    order = np.lexsort(cells.T)
+    first = np.flatnonzero(np.r_[True, np.diff(cells[order], axis=0).any(axis=1)])
+    low, high = np.minimum.reduceat(points[order], first), np.maximum.reduceat(points[order], first)
+    members, free, chunks = np.split(order, first[1:]), np.ones(len(first), bool), []
+    for seed in range(len(first)):
+        group, nearest = [], seed
+        while free[nearest]:
+            free[nearest] = False
+            group.append(members[nearest])
+            low[seed], high[seed] = np.minimum(low[seed], low[nearest]), np.maximum(high[seed], high[nearest])
+            fill = ((np.maximum(high, high[seed]) - np.minimum(low, low[seed])) / sides).max(axis=1)
+            fill[~free | (fill > 1)] = np.inf
+            nearest = int(fill.argmin()) if np.isfinite(fill).any() else seed
+        if group:
+            chunks.append(np.sort(np.concatenate(group)))
+    return chunks
+
+
+def _sky_extent(mesh: Mesh, pixels: Runs, budget: Budget) -> np.ndarray:
+    corners = [(box.min(axis=0), box.max(axis=0)) for box in map(mesh.offsets, pixels.sections(budget.batch))]
+    return np.ptp(np.concatenate(corners), axis=0)
+
+
+def pair_blocks(
+    vis_chunks: Sequence[Samples], sky_chunks: Sequence[Runs], mesh: Mesh, budget: Budget, direct_below: int | None
+) -> list[Block]:
+    """One block for each pair of chunks: FINUFFT, or the direct sum where the block is small."""
+    blocks: list[Block] = []
+    sky_extents = [_sky_extent(mesh, pixels, budget) for pixels in sky_chunks]
+    for samples in vis_chunks:
+        uvw_extent = np.ptp(samples.uvw, axis=0)
+        for pixels, sky_extent in zip(sky_chunks, sky_extents, strict=True):
+            cells = mesh_cells(uvw_extent, sky_extent, budget.epsilon)
+            block = nufft_block(samples, mesh, pixels, cells, budget.epsilon, 1)
+            if direct_below is None:
+                small = direct_seconds(samples.size, pixels.size, budget.dtype) < block.seconds
+            else:
+                small = samples.size * pixels.size < direct_below
+            blocks.append(direct_block(samples, mesh, pixels, budget) if small else block)
+    return blocks
+
+
+def paper_chunks(samples: Samples, mesh: Mesh, budget: Budget, anisotropy: float) -> tuple[list[Samples], list[Runs]]:
+    pixels = mesh.visible
+    needed = _PARTITION_BYTES * max(samples.size, pixels.size)
+    if needed > budget.nbytes:
+        raise ValueError(f'method="paper" needs max_memory of at least {needed} bytes to partition these data, not {budget.nbytes}')
+    sky = mesh.offsets(pixels)
+    extents, sigma = (np.ptp(samples.uvw, axis=0), np.ptp(sky, axis=0)), oversampling(budget.epsilon)
+    # The paper's bound counts one mesh and no kernel margin, so it is tightened until the real meshes fit.
+    allowed = mesh_bytes = budget.worker_bytes / 2
+    while True:
+        sides = box_sides(*extents, mesh_bytes, sigma, anisotropy)
+        excess = 1.4 * COMPLEX_BYTES * mesh_cells(*sides, budget.epsilon) / allowed
+        if excess <= 1:
+            break
+        mesh_bytes /= max(excess, 1.1)
+        if mesh_bytes < COMPLEX_BYTES:
+            raise ValueError(f"max_memory={budget.nbytes} is too small for FINUFFT's smallest mesh at epsilon={budget.epsilon}")
+    longest = int(budget.worker_bytes / 5 / POINT_BYTES)
+
+    def chunks(points: np.ndarray, box: np.ndarray) -> list[np.ndarray]:
+        return [piece for chunk in partition(points, box) for piece in np.array_split(chunk, -(-len(chunk) // longest))]
+
+    sky_chunks = [Runs.from_indices(pixels.at(chunk)) for chunk in chunks(sky, sides[1])]
+    del sky
+    vis_chunks = chunks(samples.uvw, sides[0])
+    if len(vis_chunks) * len(sky_chunks) > _MOST_BLOCKS:
+        raise ValueError(
+            f'method="paper" would need {len(vis_chunks) * len(sky_chunks)} blocks within max_memory={budget.nbytes}: '
+            'raise it, or use method="auto"'
+        )
+    return [samples.select(chunk) for chunk in vis_chunks], sky_chunks
+
+
+def monolithic_blocks(samples: Samples, mesh: Mesh, budget: Budget, threads: int) -> list[Block]:
+    cells = mesh_cells(np.ptp(samples.uvw, axis=0), _sky_extent(mesh, mesh.visible, budget), budget.epsilon)
+    return [nufft_block(samples, mesh, mesh.visible, cells, budget.epsilon, threads)]

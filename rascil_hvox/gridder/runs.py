@@ -1,0 +1,153 @@
+"""Selections of samples or pixels, held as runs of consecutive indices so that they cost little memory."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .jit import kernel
+from .simd import cast, fma, if_less, item, lanes, load, store, total, zeros
+
+_TINY = 1e-18  # Scaled values below this are dropped: they are lost in rounding, and as denormals they are slow.
+_DOUBLES = np.zeros(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    starts: np.ndarray  # the first index of each run
+    offsets: np.ndarray  # how many indices come before each run, then their total
+
+    @staticmethod
+    def of(starts: np.ndarray | Sequence[int], lengths: np.ndarray | Sequence[int]) -> "Runs":
+        offsets = np.zeros(len(lengths) + 1, np.int64)
+        np.cumsum(lengths, out=offsets[1:])
+        return Runs(np.array(starts, np.int64), offsets)
+
+    @staticmethod
+    def whole(size: int) -> "Runs":
+        return Runs.of([0], [size])
+
+    @staticmethod
+    def from_indices(indices: np.ndarray) -> "Runs":
+        first = np.flatnonzero(np.diff(indices, prepend=-2) != 1)
+        return Runs(indices[first].astype(np.int64), np.append(first, len(indices)))
+
+    @staticmethod
+    def join(parts: Sequence["Runs"]) -> "Runs":
+        return Runs.of(np.concatenate([p.starts for p in parts]), np.concatenate([np.diff(p.offsets) for p in parts]))
+
+    @property
+    def size(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def nbytes(self) -> int:
+        return self.starts.nbytes + self.offsets.nbytes
+
+    def indices(self) -> np.ndarray:
+        return np.repeat(self.starts - self.offsets[:-1], np.diff(self.offsets)) + np.arange(self.size)
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        """`indices()[positions]`."""
+        run = np.searchsorted(self.offsets, positions, "right") - 1
+        return self.starts[run] + positions - self.offsets[run]
+
+    def section(self, start: int, stop: int) -> "Runs":
+        """The selection of `indices()[start:stop]`."""
+        if start == 0 and stop >= self.size:
+            return self
+        stop = min(stop, self.size)
+        first, last = np.searchsorted(self.offsets, start, "right") - 1, np.searchsorted(self.offsets, stop)
+        starts = self.starts[first:last].copy()
+        starts[0] += start - self.offsets[first]
+        return Runs(starts, np.clip(self.offsets[first : last + 1], start, stop) - start)
+
+    def sections(self, length: int) -> Iterator["Runs"]:
+        return (self.section(start, start + length) for start in range(0, self.size, length))
+
+    def take(self, array: np.ndarray, scale: float, out: np.ndarray) -> None:
+        """out = scale * array[indices], for a flat real or complex array. `out` is real: complex values are pairs."""
+        _take(_reals(array), self.starts, self.offsets, 1 + np.iscomplexobj(array), scale, out)
+
+    def add(self, values: np.ndarray, scale: float, array: np.ndarray) -> None:
+        """array[indices] += scale * values; the reverse of `take`."""
+        width = 1 + np.iscomplexobj(array)
+        _add(values, self.starts, self.offsets, width, scale, array.view(np.float64))
+
+    def survey(self, array: np.ndarray, scale: float = 1.0) -> tuple[float, int]:
+        """The sum of |scale * array[indices]|^2, and the number of real or imaginary parts that are not zero."""
+        energy, count = _survey(_reals(array), self.starts, self.offsets, 1 + np.iscomplexobj(array), scale)
+        return energy, int(count)
+
+    def nonzero(self, array: np.ndarray, count: int) -> np.ndarray:
+        """The `count` selected indices at which a real array is not zero."""
+        out = np.empty(count, np.int64)
+        _nonzero(read_only(array), self.starts, self.offsets, out)
+        return out
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A view that kernels see as one type, whether or not the user's array is writable."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _reals(array: np.ndarray) -> np.ndarray:
+    return read_only(array.view(array.real.dtype))
+
+
+@kernel
+def _take(array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int, scale: float, out: np.ndarray) -> None:
+    like = zeros(_DOUBLES, 1)
+    for run in range(len(starts)):
+        k, stop = width * offsets[run], width * offsets[run + 1]
+        shift = width * starts[run] - k
+        while k + lanes(like) <= stop:
+            values = cast(load(array, shift + k, like), _DOUBLES) * scale
+            store(out, k, cast(if_less(values * values, _TINY**2, 0, values), out))
+            k += lanes(like)
+        for rest in range(k, stop):
+            value = item(array, shift + rest) * scale
+            out[rest] = 0 if abs(value) < _TINY else value
+
+
+@kernel
+def _add(values: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int, scale: float, out: np.ndarray) -> None:
+    like = zeros(out, 1)
+    for run in range(len(starts)):
+        k, stop = width * offsets[run], width * offsets[run + 1]
+        shift = width * starts[run] - k
+        while k + lanes(like) <= stop:
+            store(out, shift + k, fma(cast(load(values, k, like), out), scale, load(out, shift + k, like)))
+            k += lanes(like)
+        for rest in range(k, stop):
+            out[shift + rest] += item(values, rest) * scale
+
+
+@kernel
+def _survey(array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int, scale: float) -> tuple[float, float]:
+    energies = counts = zeros(_DOUBLES, 1)
+    energy = count = 0.0
+    for run in range(len(starts)):
+        k = width * starts[run]
+        stop = k + width * (offsets[run + 1] - offsets[run])
+        while k + lanes(counts) <= stop:
+            values = cast(load(array, k, counts), _DOUBLES) * scale
+            energies = fma(values, values, energies)
+            counts = counts + if_less(values, 0, 1, if_less(0 - values, 0, 1, 0))
+            k += lanes(counts)
+        for rest in range(k, stop):
+            energy += (item(array, rest) * scale) ** 2
+            count += item(array, rest) != 0
+    return energy + total(energies), count + total(counts)
+
+
+@kernel
+def _nonzero(array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
+    count = 0
+    for run in range(len(starts)):
+        for k in range(starts[run], starts[run] + offsets[run + 1] - offsets[run]):
+            if item(array, k) != 0 and count < len(out):
+                out[count] = k
+                count += 1

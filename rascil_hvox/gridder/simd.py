@@ -1,0 +1,321 @@
+"""Real and complex SIMD vectors for Numba kernels.
+
+Vectors take +, - and * with one another and with scalars. A native vector is 64 bytes; LLVM splits it on narrower
+processors. Memory is a flat real array with an offset in elements, and is never bounds-checked. Nothing here is
+reassociated or fused unless its name says so, because compensated sums and the horizon test rely on exact rounding.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+Vec = Any  # A vector inside a kernel; it has no Python counterpart.
+NATIVE_BYTES = 64
+
+
+class Vector(types.Type):
+    """`lanes` reals, or `lanes` complex numbers held as a real and an imaginary vector."""
+
+    def __init__(self, dtype: Any, lanes: int, is_complex: bool = False) -> None:
+        self.dtype, self.lanes, self.is_complex = dtype, lanes, is_complex
+        super().__init__(f"Vector({dtype}, {lanes}, {is_complex})")
+
+    @property
+    def part(self) -> "Vector":
+        return Vector(self.dtype, self.lanes)
+
+    @property
+    def llvm(self) -> Any:
+        part = ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), self.lanes)
+        return ir.LiteralStructType([part, part]) if self.is_complex else part
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, kind.llvm)
+
+
+class Emitter:
+    """Writes the LLVM instructions of one operation."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, args: Sequence[Any]) -> None:
+        self.context, self.b, self.kinds, self.args = context, builder, signature.args, args
+
+    def shuffle(self, first: Any, second: Any, picks: Sequence[int]) -> Any:
+        return self.b.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), [*picks]))
+
+    def vector(self, index: int, kind: Vector) -> Any:
+        """Argument `index` as a real vector; a scalar fills every lane."""
+        if isinstance(self.kinds[index], Vector):
+            return self.args[index]
+        scalar = self.context.cast(self.b, self.args[index], self.kinds[index], kind.dtype)
+        one = self.b.insert_element(ir.Constant(kind.part.llvm, ir.Undefined), scalar, ir.IntType(32)(0))
+        return self.shuffle(one, one, [0] * kind.lanes)
+
+    def parts(self, index: int) -> tuple[Any, Any]:
+        return self.b.extract_value(self.args[index], 0), self.b.extract_value(self.args[index], 1)
+
+    def join(self, real: Any, imag: Any) -> Any:
+        return cgutils.make_anonymous_struct(self.b, [real, imag])
+
+    def call(self, name: str, *values: Any) -> Any:
+        kind = values[0].type
+        full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+        function = cgutils.get_or_insert_function(self.b.module, ir.FunctionType(kind, [kind] * len(values)), full_name)
+        return self.b.call(function, values)
+
+    def address(self, extra: int = 0) -> Any:
+        """The element `extra` past the array and offset in the first two arguments."""
+        data = self.context.make_array(self.kinds[0])(self.context, self.b, self.args[0]).data
+        offset = self.context.cast(self.b, self.args[1], self.kinds[1], types.intp)
+        return self.b.gep(data, [self.b.add(offset, offset.type(extra))])
+
+    def load(self, kind: Vector, extra: int = 0) -> Any:
+        return self.b.load(self.b.bitcast(self.address(extra), kind.part.llvm.as_pointer()), align=4)
+
+    def store(self, value: Any, extra: int = 0) -> None:
+        self.b.store(value, self.b.bitcast(self.address(extra), value.type.as_pointer()), align=4)
+
+    def zip(self, first: Any, second: Any) -> tuple[Any, Any]:
+        """Two vectors interleaved lane by lane, as a low and a high half."""
+        n = first.type.count
+        picks = [k // 2 + n * (k % 2) for k in range(2 * n)]
+        return self.shuffle(first, second, picks[:n]), self.shuffle(first, second, picks[n:])
+
+    def fold(self, value: Any, lanes: int) -> Any:
+        """Sum the lanes that are a multiple of `lanes` apart."""
+        count = value.type.count
+        while count > lanes:
+            pieces = 2 if count % (2 * lanes) == 0 else count // lanes
+            count //= pieces
+            first, *rest = [self.shuffle(value, value, range(k * count, (k + 1) * count)) for k in range(pieces)]
+            for piece in rest:
+                first = self.b.fadd(first, piece)
+            value = first
+        return value
+
+
+def define(result: Any, arguments: Sequence[Any], emit: Callable[[Emitter], Any]) -> Any:
+    """What an `intrinsic` returns: a signature, and the code for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = emit(Emitter(context, builder, signature, args))
+        return context.get_dummy_value() if result is types.void else value
+
+    return result(*arguments), generate
+
+
+def _native(array: Any, is_complex: bool = False) -> Vector:
+    return Vector(array.dtype, 8 * NATIVE_BYTES // array.dtype.bitwidth, is_complex)
+
+
+def _first_vector(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, Vector)), None)
+
+
+def _register_operator(function: Any, instruction: str) -> None:
+    type_callable(function)(lambda context: lambda left, right: _first_vector(left, right))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        e, kind, apply = Emitter(context, builder, signature, args), signature.return_type, getattr(builder, instruction)
+        if not kind.is_complex:
+            return apply(e.vector(0, kind), e.vector(1, kind))
+        re, im = e.parts(0)
+        if e.kinds[1] != kind:  # A real factor, which must stand on the right.
+            return e.join(apply(re, e.vector(1, kind)), apply(im, e.vector(1, kind)))
+        c, s = e.parts(1)
+        if instruction != "fmul":
+            return e.join(apply(re, c), apply(im, s))
+        return e.join(e.call("fmuladd", re, c, builder.fneg(apply(im, s))), e.call("fmuladd", re, s, apply(im, c)))
+
+    for pair in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
+        lower_builtin(function, *pair)(generate)
+
+
+_register_operator(operator.add, "fadd")
+_register_operator(operator.sub, "fsub")
+_register_operator(operator.mul, "fmul")
+_register_operator(operator.truediv, "fdiv")
+
+
+def _lanewise(name: str) -> Any:
+    @intrinsic
+    def function(_: Any, x: Any) -> Any:
+        return define(x, [x], lambda e: e.call(name, e.args[0]))
+
+    return function
+
+
+floor, rint, sqrt = _lanewise("floor"), _lanewise("rint"), _lanewise("sqrt")
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, fused where the processor can."""
+    kind = _first_vector(a, b, c)
+    return define(kind, [a, b, c], lambda e: e.call("fmuladd", *(e.vector(k, kind) for k in range(3))))
+
+
+@intrinsic
+def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, `then if a < b else otherwise`."""
+
+    def emit(e: Emitter) -> Any:
+        x, y, yes, no = (e.vector(k, a) for k in range(4))
+        return e.b.select(e.b.fcmp_ordered("<", x, y), yes, no)
+
+    return define(a, [a, b, then, otherwise], emit)
+
+
+@intrinsic(prefer_literal=True)
+def zeros(_: Any, array: Any, count: Any) -> Any:
+    """A vector of zeros in the array's precision, `count` native vectors long. `count` must be a constant."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    kind = Vector(array.dtype, _native(array).lanes * count.literal_value)
+    return define(kind, [array, count], lambda e: ir.Constant(kind.llvm, None))
+
+
+@intrinsic
+def lanes(_: Any, vector: Any) -> Any:
+    return define(types.intp, [vector], lambda e: e.context.get_constant(types.intp, vector.lanes))
+
+
+@intrinsic
+def cast(_: Any, vector: Any, array: Any) -> Any:
+    """The same lanes in the array's precision."""
+    kind = Vector(array.dtype, vector.lanes)
+    convert = "fpext" if array.dtype.bitwidth > vector.dtype.bitwidth else "fptrunc"
+    return define(kind, [vector, array], lambda e: getattr(e.b, convert)(e.args[0], kind.llvm))
+
+
+@intrinsic
+def item(_: Any, array: Any, offset: Any) -> Any:
+    """array[offset], without the test for a negative index."""
+    return define(array.dtype, [array, offset], lambda e: e.b.load(e.address()))
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    def emit(e: Emitter) -> None:
+        pointer, i32 = e.b.bitcast(e.address(), cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, i32, i32, i32])
+        e.b.call(cgutils.get_or_insert_function(e.b.module, kind, "llvm.prefetch.p0"), [pointer, i32(0), i32(3), i32(1)])
+
+    return define(types.void, [array, offset], emit)
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any, like: Any) -> Any:
+    """As many elements as `like` has lanes."""
+    kind = Vector(array.dtype, like.lanes)
+    return define(kind, [array, offset, like], lambda e: e.load(kind))
+
+
+@intrinsic
+def load_complex(_: Any, array: Any, offset: Any) -> Any:
+    """A native vector of real parts, then one of imaginary parts."""
+    kind = _native(array, True)
+    return define(kind, [array, offset], lambda e: e.join(e.load(kind), e.load(kind, kind.lanes)))
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """The reverse of `load` or of `load_complex`."""
+
+    def emit(e: Emitter) -> None:
+        for k, part in enumerate(e.parts(2) if vector.is_complex else [e.args[2]]):
+            e.store(part, k * vector.lanes)
+
+    return define(types.void, [array, offset, vector], emit) if array.dtype == vector.dtype else None
+
+
+@intrinsic
+def load_pairs(_: Any, array: Any, offset: Any) -> Any:
+    """A native complex vector from (real, imaginary) pairs."""
+    kind = _native(array, True)
+
+    def emit(e: Emitter) -> Any:
+        low, high = e.load(kind), e.load(kind, kind.lanes)
+        return e.join(*(e.shuffle(low, high, range(k, 2 * kind.lanes, 2)) for k in (0, 1)))
+
+    return define(kind, [array, offset], emit)
+
+
+@intrinsic
+def store_pairs(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def emit(e: Emitter) -> None:
+        for k, half in enumerate(e.zip(*e.parts(2))):
+            e.store(half, k * vector.lanes)
+
+    return define(types.void, [array, offset, vector], emit)
+
+
+@intrinsic
+def pairs(_: Any, even: Any, odd: Any, like: Any) -> Any:
+    """Two scalars in turn: (even, odd, even, odd, ...)."""
+    return define(like, [even, odd, like], lambda e: e.zip(e.vector(0, like), e.vector(1, like))[0])
+
+
+@intrinsic
+def make_complex(_: Any, re: Any, im: Any) -> Any:
+    kind = _first_vector(re, im)
+    result = Vector(kind.dtype, kind.lanes, True)
+    return define(result, [re, im], lambda e: e.join(e.vector(0, kind), e.vector(1, kind)))
+
+
+@intrinsic
+def real(_: Any, z: Any) -> Any:
+    return define(z.part, [z], lambda e: e.parts(0)[0])
+
+
+@intrinsic
+def imag(_: Any, z: Any) -> Any:
+    return define(z.part, [z], lambda e: e.parts(0)[1])
+
+
+@intrinsic
+def times_i(_: Any, z: Any) -> Any:
+    return define(z, [z], lambda e: e.join(e.b.fneg(e.parts(0)[1]), e.parts(0)[0]))
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+    return define(vector.dtype, [vector], lambda e: e.b.extract_element(e.fold(e.args[0], 1), ir.IntType(32)(0)))
+
+
+@intrinsic
+def pair_total(_: Any, vector: Any) -> Any:
+    """The sums of the even and of the odd lanes."""
+    result = types.UniTuple(vector.dtype, 2)
+
+    def emit(e: Emitter) -> Any:
+        both = e.fold(e.args[0], 2)
+        return e.context.make_tuple(e.b, result, [e.b.extract_element(both, ir.IntType(32)(k)) for k in (0, 1)])
+
+    return define(result, [vector], emit)
+
+
+@intrinsic
+def transpose(_: Any, source: Any, offset: Any, target: Any, target_offset: Any) -> Any:
+    """Copy a square of native complex vectors (laid out as for `load_complex`), exchanging vectors with lanes."""
+    kind = _native(source)
+    n = kind.lanes
+
+    def emit(e: Emitter) -> None:
+        out = Emitter(e.context, e.b, types.void(target, target_offset), e.args[2:])
+        for part in 0, n:
+            rows = [e.load(kind, 2 * n * k + part) for k in range(n)]
+            for _ in range(n.bit_length() - 1):
+                rows = [half for k in range(n // 2) for half in e.zip(rows[k], rows[k + n // 2])]
+            for k, row in enumerate(rows):
+                out.store(row, 2 * n * k + part)
+
+    return define(types.void, [source, offset, target, target_offset], emit)

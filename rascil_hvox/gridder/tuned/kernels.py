@@ -1,0 +1,110 @@
+"""Gridding and interpolation kernels, designed by least squares and measured before use.
+
+A kernel of `width` taps c_j(t) and a taper h(f) approximate, for a sample at t in [-1/2, 1/2] from the middle of its
+taps and for every frequency |f| <= 1 / (2 sigma),
+
+    exp(2 pi i f t)  ~  h(f) sum_j c_j(t) exp(2 pi i f (j - (width - 1) / 2)).
+
+Gridding takes h from a Kaiser-Bessel window; interpolation has h = 1, and so needs no prefilter.
+"""
+
+import bisect
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ..jit import helper
+from ..scratch import aligned
+from ..simd import Vec, fma, lanes, load
+
+MAX_WIDTH = 16
+# Oversampling factors to choose from. The large ones serve the w axis of a narrow field, where few planes do.
+_SIGMAS = np.concatenate([1.2 * 1.025 ** np.arange(32), 2.7 * 1.25 ** np.arange(10), 25 * 2.0 ** np.arange(48)])
+_OFFSETS = 0.5 * np.cos(np.pi * (np.arange(24) + 0.5) / 24)
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _OFFSETS, 23))
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    width: int
+    sigma: float
+    gain: float  # How much the taper magnifies rounding errors at the edge of the band.
+    taps: np.ndarray  # (terms, width): polynomials in t, highest power first
+    taper: np.ndarray  # h as a polynomial in (2 sigma f)^2, highest power first
+
+
+def _taper(width: int, sigma: float, f: np.ndarray) -> np.ndarray:
+    """The reciprocal of a Kaiser-Bessel window's transform, 1 at f = 0."""
+    beta = np.pi * np.sqrt(max((width * (1 - 0.5 / sigma)) ** 2 - 0.8, (width * 0.5 / sigma) ** 2 + 0.01))
+    root = np.sqrt(beta**2 - (np.pi * width * f) ** 2)
+    return np.sinh(beta) / beta * root / np.sinh(root)
+
+
+def _fit(width: int, sigma: float, tapered: bool) -> tuple[np.ndarray, float]:
+    """The best taps at each of _OFFSETS, and their worst error over offsets and frequencies."""
+    f = np.cos(np.linspace(0, np.pi / 2, 2 * width + 8))[:, None] * 0.5 / sigma
+    basis = np.exp(2j * np.pi * f * (np.arange(width) - (width - 1) / 2))
+    if tapered:
+        basis *= _taper(width, sigma, f)
+    wanted = np.exp(2j * np.pi * f * _OFFSETS)
+    left, right = np.vstack([basis.real, basis.imag]), np.vstack([wanted.real, wanted.imag])
+    taps = np.linalg.lstsq(left, right, rcond=1e-15)[0]
+    return taps.T, float(abs(basis @ taps - wanted).max())
+
+
+def _power_series(series: np.ndarray, shift: float) -> np.ndarray:
+    """Rows of Chebyshev coefficients in 2 t + shift, as rows of coefficients of t, highest power first."""
+    terms = len(series)
+    basis = np.eye(terms)
+    for k in range(1, terms):
+        product = shift * basis[:, k - 1] + 2 * np.roll(basis[:, k - 1], 1)
+        basis[:, k] = product if k == 1 else 2 * product - basis[:, k - 2]
+    return (basis @ series)[::-1].copy()
+
+
+def _terms(values: np.ndarray, tolerance: float) -> int:
+    """How many Chebyshev terms reproduce a function given at the nodes."""
+    return int(np.flatnonzero(abs(_TO_CHEBYSHEV @ values) > tolerance).max()) + 1
+
+
+@lru_cache(maxsize=512)
+def design(width: int, tolerance: float, tapered: bool = True) -> Kernel | None:
+    """The kernel of this width with the least oversampling that meets `tolerance`, if there is one."""
+    # A wide kernel is ill-conditioned at large sigma, where a narrower one does as well.
+    sigmas = _SIGMAS[: len(_SIGMAS) if width < 4 else 58 if width < 8 else 42]
+    index = bisect.bisect_left(sigmas, True, key=lambda sigma: _fit(width, sigma, tapered)[1] <= 0.8 * tolerance)
+    if index == len(sigmas):
+        return None
+    sigma = float(sigmas[index])
+    # The taps are linear in exp(2 pi i f t), so they need no more terms in t than it does.
+    terms = _terms(np.exp(1j * np.pi * _OFFSETS / sigma), 0.1 * tolerance)
+    taps = _power_series((_TO_CHEBYSHEV @ _fit(width, sigma, tapered)[0])[:terms], 0)
+    if not tapered:
+        return Kernel(width, sigma, 1.0, taps, np.ones(1))
+    taper = _taper(width, sigma, np.sqrt(_OFFSETS + 0.5) * 0.5 / sigma)
+    terms = _terms(taper, max(0.05 * tolerance, 1e-15 * taper.max()))
+    spectrum = 1 / _taper(width, sigma, np.linspace(0, 0.5 / sigma, 32))
+    gain = max(1.0, float(taper.max() * np.sqrt(np.mean(spectrum**2) / sigma)))
+    return Kernel(width, sigma, gain, taps, _power_series((_TO_CHEBYSHEV @ taper)[:terms], -1))
+
+
+@lru_cache(maxsize=64)
+def tap_table(kernel: Kernel, dtype: type, length: int, shifts: int = 1, repeat: int = 1) -> np.ndarray:
+    """The taps' polynomials as flat (shift, term, lane), each tap `repeat` times over, moved `shift` taps along."""
+    table = aligned(shifts * len(kernel.taps) * length, dtype)
+    table.fill(0)
+    for shift, rows in enumerate(table.reshape(shifts, -1, length)):
+        rows[:, repeat * shift : repeat * (shift + kernel.width)] = np.repeat(kernel.taps, repeat, axis=1)
+    return table
+
+
+@helper
+def taps_at(table: np.ndarray, shift: int, terms: int, t: float, like: Vec) -> Vec:
+    """Every tap for a sample at `t`, one to a lane, from a `tap_table` as long as `like`."""
+    first = shift * terms * lanes(like)
+    taps = load(table, first, like)
+    for term in range(1, terms):
+        taps = fma(taps, t, load(table, first + term * lanes(like), like))
+    return taps

@@ -1,0 +1,109 @@
+"""Any points of the sphere, through a facet whose pixels are sized by the baselines, and one 2-D interpolation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..blocks import PADDING, Block
+from ..jit import helper, kernel
+from ..meshes import Mesh
+from ..scratch import Scratch
+from ..simd import Vec, fma, item, lanes, load, store, total, zeros
+from .facet import Facet, Recipe
+from .kernels import Kernel, tap_table, taps_at
+
+WIDTHS = (16, 32)  # Of the interpolation kernel: whole vectors in either precision.
+_SINGLES = np.zeros(1, np.float32)
+_GROUP = 16
+TAPS_LENGTH = 2 * _GROUP * max(WIDTHS)
+
+
+class Stencil(NamedTuple):
+    to_pixels: np.ndarray  # (2, 4): from (l, m, n - 1, 1) to the column and row of a point's first tap
+    rows: int
+    columns: int
+    width: int
+    table: np.ndarray
+    terms: int
+    taps: np.ndarray
+    starts: np.ndarray
+
+
+@helper
+def _place(stencil: Stencil, axis: int, size: int, points: np.ndarray, k: int, like: Vec) -> tuple[int, Vec]:
+    matrix = stencil.to_pixels
+    position = item(matrix, 4 * axis + 3)
+    for j in range(3):
+        position += item(matrix, 4 * axis + j) * item(points, 3 * k + j)
+    first = min(max(np.int64(position), 0), size - stencil.width)
+    return first, taps_at(stencil.table, 0, stencil.terms, position - first - 0.5, like)
+
+
+@helper
+def _apply(stencil: Stencil, points: np.ndarray, grid: np.ndarray, values: np.ndarray, adjoint: bool, like: Vec) -> None:
+    taps, width = stencil.taps, lanes(like)
+    for first in range(0, len(points), _GROUP):
+        count = min(_GROUP, len(points) - first)
+        for k in range(count):
+            x, along_x = _place(stencil, 0, stencil.columns, points, first + k, like)
+            y, along_y = _place(stencil, 1, stencil.rows, points, first + k, like)
+            stencil.starts[k] = y * stencil.columns + x
+            store(taps, 2 * k * width, along_x)
+            store(taps, (2 * k + 1) * width, along_y)
+        for k in range(count):
+            start, along_x, along_y = item(stencil.starts, k), load(taps, 2 * k * width, like), (2 * k + 1) * width
+            if adjoint:
+                row = along_x * item(values, first + k)
+                for y in range(width):
+                    at = start + y * stencil.columns
+                    store(grid, at, fma(row, item(taps, along_y + y), load(grid, at, like)))
+            else:
+                row = along_x * 0
+                for y in range(width):
+                    row = fma(load(grid, start + y * stencil.columns, like), item(taps, along_y + y), row)
+                values[first + k] = total(row * along_x)
+
+
+@kernel
+def _interpolate(stencil: Stencil, points: np.ndarray, grid: np.ndarray, values: np.ndarray, adjoint: bool) -> None:
+    """Read `values` from the grid at the points or, for the adjoint, add them to it."""
+    if stencil.width == 16:
+        _apply(stencil, points, grid, values, adjoint, zeros(_SINGLES, 1))
+    else:
+        _apply(stencil, points, grid, values, adjoint, zeros(_SINGLES, 2))
+
+
+@dataclass(eq=False)
+class ResampledBlock(Block):
+    evaluator = "resampled"
+    facet: Facet
+    recipe: Recipe
+    mesh: Mesh
+    kernel: Kernel
+    batch: int
+
+    def _batches(self, values: np.ndarray, scratch: Scratch) -> Iterator[tuple[Stencil, np.ndarray, np.ndarray]]:
+        facet, width = self.facet, self.kernel.width
+        axes = facet.frame[:2] / np.array(facet.pitch)[:, None]
+        to_pixels = np.column_stack([axes, axes[:, 2] - facet.first + 1 - width / 2])
+        buffers = scratch.empty(TAPS_LENGTH, self.dtype), np.empty(_GROUP, np.int64)
+        table = tap_table(self.kernel, self.dtype, width)
+        stencil = Stencil(to_pixels, *facet.shape, width, table, len(self.kernel.taps), *buffers)
+        for k, batch in enumerate(self.pixels.sections(self.batch)):
+            yield stencil, self.mesh.offsets(batch), values[k * self.batch :]
+
+    def invert(self, vis: np.ndarray, scratch: Scratch) -> np.ndarray:
+        grid = scratch.empty(self.facet.shape[0] * self.facet.shape[1] + PADDING, self.dtype)
+        self.facet.invert(self.recipe, self.samples.uvw, vis, scratch, grid)
+        image = np.empty(self.pixels.size, self.dtype)
+        for stencil, points, values in self._batches(image, scratch):
+            _interpolate(stencil, points, grid, values, False)
+        return image
+
+    def predict(self, image: np.ndarray, scratch: Scratch) -> np.ndarray:
+        grid = scratch.zeros(self.facet.shape[0] * self.facet.shape[1] + PADDING, self.dtype)
+        for stencil, points, values in self._batches(image, scratch):
+            _interpolate(stencil, points, grid, values, True)
+        return self.facet.predict(self.recipe, self.samples.uvw, grid, scratch)

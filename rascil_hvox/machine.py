@@ -55,3 +55,9 @@ def format_bytes(nbytes: float) -> str:
             break
         nbytes /= 1000
     return f"{nbytes:.3g} {unit}"
+
+
+def require_memory(nbytes: float, what: str) -> None:
+    """Refuse, before anything is allocated, what cannot fit."""
+    if nbytes > total_memory():
+        raise MemoryError(f"{what} needs about {format_bytes(nbytes)} of memory, and this machine has {format_bytes(total_memory())}")

@@ -69,6 +69,11 @@ class Gridder:
         self._mesh: Mesh = sky if is_mesh else Points(self._keep(coordinates("sky", sky, "npix")))  # type: ignore[assignment, arg-type]
         self._plan = make_plan(self._uvw, self._mesh, self._options, float(self._options.epsilon), self._held_bytes)
 
+    @staticmethod
+    def borrowing(uvw: ArrayLike, sky: SinGrid | ArrayLike, **options: Any) -> "Gridder":
+        """A plan that never copies `uvw` and `sky`, which must not be changed while it is in use."""
+        return _Borrowing(uvw, sky, **options)
+
     def _keep(self, array: np.ndarray, must_copy: bool = False) -> np.ndarray:
         if must_copy or (self._copies_inputs and self._held_bytes + array.nbytes <= self._options.resources()[1] // 8):
             self._held_bytes += array.nbytes
@@ -152,7 +157,7 @@ class Gridder:
         return direct_blocks(Samples.whole(self._uvw), self._mesh, Runs.from_indices(lit), budget)
 
 
-class _SingleUse(Gridder):
+class _Borrowing(Gridder):
     _copies_inputs = False
 
 
@@ -190,7 +195,7 @@ def vis2dirty(uvw: ArrayLike, vis: ArrayLike, sky: SinGrid | ArrayLike, **option
     uvw: (nvis, 3), wavelengths. vis: (..., nvis). sky: a `SinGrid`, or (npix, 3) unit vectors (l, m, n).
     Returns float64 (..., ny, nx) or (..., npix). For the options see `Gridder`.
     """
-    return _SingleUse(uvw, sky, **options).invert(vis)
+    return Gridder.borrowing(uvw, sky, **options).invert(vis)
 
 
 def dirty2vis(uvw: ArrayLike, image: ArrayLike, sky: SinGrid | ArrayLike, **options: Any) -> np.ndarray:
@@ -199,4 +204,4 @@ def dirty2vis(uvw: ArrayLike, image: ArrayLike, sky: SinGrid | ArrayLike, **opti
     uvw: (nvis, 3), wavelengths. image: (..., ny, nx) for a `SinGrid`, or (..., npix) for (npix, 3) unit vectors.
     Returns complex128 (..., nvis). For the options see `Gridder`.
     """
-    return _SingleUse(uvw, sky, **options).predict(image)
+    return Gridder.borrowing(uvw, sky, **options).predict(image)

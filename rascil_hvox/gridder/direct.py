@@ -47,8 +47,8 @@ def _accumulate(targets: np.ndarray, sources: np.ndarray, weights: np.ndarray, s
             store(sums, count + k, load(sums, count + k, zero) + cast(imag(partial), sums))
 
 
-def _exponential_sum(targets: np.ndarray, sources: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Real and imaginary parts, shape (2, len(targets))."""
+def exponential_sum(targets: np.ndarray, sources: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """sum_j weights[j] exp(2 pi i targets[k] . sources[j]) as (real or imaginary, k). `weights` are pairs."""
     padded = np.zeros((3, len(targets) + -len(targets) % 16))
     padded[:, : len(targets)] = targets.T
     sums = np.zeros((2, padded.shape[1]))
@@ -64,7 +64,7 @@ class DirectBlock(Block):
 
     def invert(self, vis: np.ndarray, scratch: Scratch) -> np.ndarray:
         batches = self.pixels.sections(self.batch)
-        return np.concatenate([_exponential_sum(self.mesh.offsets(b), self.samples.uvw, vis)[0].copy() for b in batches])
+        return np.concatenate([exponential_sum(self.mesh.offsets(b), self.samples.uvw, vis)[0].copy() for b in batches])
 
     def predict(self, image: np.ndarray, scratch: Scratch) -> np.ndarray:
         vis = np.zeros((self.samples.size, 2))
@@ -74,7 +74,7 @@ class DirectBlock(Block):
             weights[::2] = image[lit]
             sources = -self.mesh.offsets(Runs.from_indices(self.pixels.at(lit)))
             for k in range(0, len(vis) if len(lit) else 0, self.batch):
-                vis[k : k + self.batch] += _exponential_sum(self.samples.uvw[k : k + self.batch], sources, weights).T
+                vis[k : k + self.batch] += exponential_sum(self.samples.uvw[k : k + self.batch], sources, weights).T
         return vis.reshape(-1)
 
 

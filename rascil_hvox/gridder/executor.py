@@ -4,6 +4,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import numpy as np
@@ -14,10 +16,22 @@ from .scratch import Scratch
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Progress = Callable[[float], None]
+_thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+
+
+@contextmanager
+def limit_threads(limit: int | None) -> Iterator[None]:
+    """Run on fewer threads than were planned for. The plan, and so every bit of the result, stays the same."""
+    token = _thread_limit.set(limit)
+    try:
+        yield
+    finally:
+        _thread_limit.reset(token)
 
 
 def ordered_map(function: Callable[[Task], Result], tasks: Iterable[Task], workers: int) -> Iterator[Result]:
     """`map` on threads, with at most two results a worker alive."""
+    workers = min(workers, _thread_limit.get() or workers)
     if workers <= 1:
         yield from map(function, tasks)
         return

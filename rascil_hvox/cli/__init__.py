@@ -1,0 +1,1 @@
+"""The `rascil-hvox` command: arguments and messages."""

@@ -1,0 +1,144 @@
+"""The command's arguments. Nothing heavy is imported, so that --help and a mistyped option answer at once."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..angles import parse_angle
+
+POLARISATIONS = ("I", "Q", "U", "V", "IQ", "IV", "IQUV", "XX", "YY", "RR", "LL")
+DEFAULT_EPSILON = 1e-5
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _angle(text: str) -> float:
+    try:
+        value = parse_angle(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    if not 0 < value <= 2 * math.pi * (1 + 1e-12):
+        raise argparse.ArgumentTypeError(f"must be above 0 and at most 360deg, not {text}")
+    return value
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"must be a positive whole number, not {text!r}")
+    return int(text)
+
+
+def _scaled(example: str, units: dict[str, float]) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        match = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?|\d+\.)\s*([a-z]*)", text.strip().lower())
+        if not match or match[2] not in units:
+            raise argparse.ArgumentTypeError(f"must be like {example}, not {text!r}")
+        return float(match[1]) * units[match[2]]
+
+    return parse
+
+
+_flux = _scaled("0.01, 0.01Jy or 10mJy", {"": 1, "jy": 1, "mjy": 1e-3, "ujy": 1e-6})
+_bytes = _scaled("500MB or 4GB", {"": 1, "mb": 1e6, "gb": 1e9, "tb": 1e12, "mib": 2**20, "gib": 2**30, "m": 1e6, "g": 1e9})
+
+
+def _add_frame(group: Any, what: str) -> None:
+    group.add_argument("--frame", choices=("icrs", "galactic"), help=what)
+
+
+def _add_gridding(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("gridding")
+    group.add_argument("--epsilon", type=float, default=DEFAULT_EPSILON, metavar="E", help="relative error (default: %(default)g)")
+    group.add_argument("--threads", type=_count, metavar="N", help="default: every core; on a Dask worker, 1")
+    group.add_argument("--max-memory", type=_bytes, metavar="4GB", help="the gridder's working memory (default: a quarter of all)")
+    return group
+
+
+def _add_image(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser("image", help="image MeasurementSets, and CLEAN them")
+    parser.add_argument("inputs", nargs="+", metavar="OBS.ms", help="MeasurementSets, or RASCIL's HDF5 Visibility files")
+    parser.add_argument("--out", required=True, metavar="PREFIX", help="writes PREFIX-dirty.fits, PREFIX-psf.fits, ...")
+    add = parser.add_argument_group("pixels").add_argument
+    add("--mesh", choices=("healpix", "sin"), help="default: healpix, or sin if --size or --scale is given")
+    add("--fov", type=_angle, metavar="30deg", help="the field's diameter (default: twice wavelength / dish diameter)")
+    add("--nside", type=_count, metavar="N", help="HEALPix resolution (default: from the longest baseline)")
+    add("--order", choices=("ring", "nested"), help="HEALPix order (default: ring)")
+    add("--frame", choices=("icrs", "galactic"), help="HEALPix frame (default: icrs)")
+    add("--size", type=_count, nargs="+", metavar="N", help="SIN grid: pixels across, or width and height")
+    add("--scale", type=_angle, metavar="4arcmin", help="SIN grid: pixel size (default: from the longest baseline)")
+    add = parser.add_argument_group("data").add_argument
+    add("--pol", "--stokes", default="I", type=str.upper, choices=POLARISATIONS, help="default: I")
+    add("--channels-out", type=_count, default=1, metavar="N", help="frequency planes (default: 1)")
+    add("--field", action="append", metavar="N", help="a number, a name or all; may be repeated")
+    add("--data-column", metavar="NAME", help="default: CORRECTED_DATA if it exists, else DATA")
+    add("--weight-column", choices=("WEIGHT", "WEIGHT_SPECTRUM"), help="default: WEIGHT_SPECTRUM where it has values")
+    add = parser.add_argument_group("weighting").add_argument
+    add("--weight", dest="weighting", choices=("natural", "uniform", "briggs"), help="default: natural, or briggs with --robust")
+    add("--robust", type=float, metavar="R", help="Briggs's parameter (default: 0)")
+    add("--taper", type=_angle, metavar="10arcmin", help="Gaussian taper, as its FWHM on the sky")
+    add("--min-uv", type=float, metavar="WAVELENGTHS")
+    add("--max-uv", type=float, metavar="WAVELENGTHS")
+    add = parser.add_argument_group("CLEAN").add_argument
+    add("--niter", type=int, metavar="N", help="most iterations in each plane (default: 0, no CLEAN)")
+    add("--gain", type=float, metavar="G", help="default: 0.1")
+    add("--mgain", type=float, metavar="G", help="share of the peak cleaned in a major cycle (default: 0.8)")
+    add("--threshold", type=_flux, metavar="JY", help="stop at this residual peak")
+    add("--auto-threshold", type=float, metavar="SIGMAS", help="stop at this many measured sigmas")
+    add("--nmajor", type=_count, metavar="N", help="most major cycles (default: 100)")
+    add("--mask", metavar="MASK.fits", help="an image on any mesh; CLEAN looks where it is not zero")
+    group = _add_gridding(parser)
+    group.add_argument("--chunk-samples", type=_count, metavar="N", help="samples read at a time (default: 2 million or more)")
+    cluster = group.add_mutually_exclusive_group()
+    cluster.add_argument("--workers", type=_count, metavar="N", help="run on a local Dask cluster of N processes")
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="run on an existing Dask cluster")
+    return parser
+
+
+def _add_predict(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser("predict", help="write a model's visibilities into a MeasurementSet")
+    parser.add_argument("ms", metavar="OBS.ms")
+    parser.add_argument("--model", required=True, metavar="MODEL.fits", help="HEALPix or SIN, in Jy/pixel")
+    parser.add_argument("--column", default="MODEL_DATA", help="default: MODEL_DATA; replacing any other needs --overwrite")
+    parser.add_argument("--field", action="append", metavar="N", help="a number or a name; may be repeated (default: all)")
+    parser.add_argument("--model-unit", choices=("Jy/pixel",), help="take the model to be in this unit, whatever it says")
+    parser.add_argument("--model-column", action="append", metavar="NAME", help="of a HEALPix file with several")
+    _add_frame(parser, "of a HEALPix model that does not say")
+    _add_gridding(parser)
+    return parser
+
+
+def _add_show(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser("show", help="draw an image")
+    parser.add_argument("image", metavar="IMAGE.fits")
+    parser.add_argument("--out", required=True, metavar="PICTURE.png")
+    parser.add_argument("--channel", type=int, default=0, metavar="N", help="frequency plane or column, from 0")
+    parser.add_argument("--pol", "--stokes", type=str.upper, help="default: the first")
+    parser.add_argument("--vmin", type=float)
+    parser.add_argument("--vmax", type=float)
+    parser.add_argument("--stretch", choices=("linear", "asinh"), default="linear")
+    _add_frame(parser, "of a HEALPix map that does not say")
+    return parser
+
+
+def _add_demo(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser("demo", help="simulate an observation, image it, and check the result")
+    parser.add_argument("--out", default="hvox-demo", metavar="FOLDER", help="default: hvox-demo")
+    return parser
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="rascil-hvox", description="Radio-interferometric imaging on HEALPix and SIN grids.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for add in _add_image, _add_predict, _add_show, _add_demo:
+        command = add(commands)
+        command.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+        command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    commands.add_parser("rascil-imager", add_help=False, help="run RASCIL's rascil_imager on hvox: its arguments, and --epsilon")
+    return parser

@@ -1,0 +1,41 @@
+"""The entry point: runs a command, and turns whatever goes wrong into a line on standard error."""
+
+import importlib
+import os
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+
+from .arguments import build_parser
+from .console import console
+
+_EXPECTED = (ValueError, OSError, MemoryError, ImportError)
+
+
+def _run(argv: list[str]) -> None:
+    if argv[:1] == ["rascil-imager"]:
+        importlib.import_module(".rascil_imager", __package__).run(argv[1:])
+        return
+    args = build_parser().parse_args(argv)
+    with console(args.quiet):
+        importlib.import_module(f".{args.command}", __package__).run(args)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that a batch system's stop cleans up too.
+    try:
+        _run(list(sys.argv[1:] if argv is None else argv))
+    except KeyboardInterrupt:
+        print("rascil-hvox: interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if os.environ.get("RASCIL_HVOX_TRACEBACK"):
+            raise
+        message = " ".join(str(error).split()) or type(error).__name__
+        if not isinstance(error, _EXPECTED):
+            message = f"{type(error).__name__}: {message} (set RASCIL_HVOX_TRACEBACK=1 to see where)"
+        print(f"rascil-hvox: error: {message}", file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,1 @@
+"""MeasurementSets, FITS and RASCIL's HDF5."""

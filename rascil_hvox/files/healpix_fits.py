@@ -1,0 +1,176 @@
+"""HEALPix FITS files: ours, and those of other software."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from astropy.io import fits
+
+from ..models.healpix import DIMS, HealpixImage, check_scheme, checked_pixels, make_healpix_image, scheme_of
+from ..models.planes import Planes
+from ..models.schema import variable
+from ..models.units import standard_unit
+from .atomic import PathLike, replacing
+from .fits_common import exact_card, open_fits, read_beam, read_planes, write_cards
+
+UNSEEN = -1.6375e30
+_MOST_PLANES = 998  # A FITS table has at most 999 columns.
+_FRAMES = {
+    "icrs": ("C", "Q", "CEL", "CELESTIAL", "EQU", "EQ", "EQUATORIAL", "ICRS", "FK5", "J2000"),
+    "galactic": ("G", "GAL", "GALACTIC"),
+}
+_INDEX_COLUMNS = ("PIXEL", "PIX")
+
+
+def healpix_hdus(image: xr.Dataset) -> fits.HDUList:
+    nside, order, frame, indices = scheme_of(image)
+    values, planes = variable(image, "pixels", DIMS, "a HealpixImage"), Planes.of(image)
+    if math.prod(planes.shape) > _MOST_PLANES:
+        raise ValueError(f"a HEALPix FITS file holds at most {_MOST_PLANES} planes, not {math.prod(planes.shape)}")
+    whole = len(indices) == 12 * nside**2 and bool((indices[1:] > indices[:-1]).all())
+    columns = [] if whole else [fits.Column("PIXEL", "K", array=indices)]
+    for channel, pol in np.ndindex(planes.shape):
+        name = planes.polarisation[pol] + (f"_{channel + 1}" if len(values) > 1 else "")
+        plane, blank = values[channel, pol], np.isnan(values[channel, pol])
+        array = np.where(blank, UNSEEN, plane) if blank.any() else plane
+        columns.append(fits.Column(name, "E" if plane.dtype == np.float32 else "D", image.attrs.get("unit"), array=array))
+    table = fits.BinTableHDU.from_columns(columns, name="SKYMAP")
+    table.header.update(
+        PIXTYPE="HEALPIX", ORDERING=order.upper(), NSIDE=nside, COORDSYS=_FRAMES[frame][0], BAD_DATA=UNSEEN,
+        INDXSCHM="IMPLICIT" if whole else "EXPLICIT", OBJECT="FULLSKY" if whole else "PARTIAL",
+    )
+    table.header.update({"FIRSTPIX": 0, "LASTPIX": len(indices) - 1} if whole else {"OBS_NPIX": len(indices)})
+    for name in (name for name in ("ra", "dec") if name in image.attrs):
+        table.header.append(exact_card(f"CEN{name.upper()}", image.attrs[name], "[rad] centre of the field, ICRS"))
+    write_cards(table.header, image, planes)
+    return fits.HDUList([fits.PrimaryHDU(), table])
+
+
+def write_healpix_image(image: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a FITS file that healpy reads, with a column per plane; gzipped if `path` ends in .gz."""
+    hdus = healpix_hdus(image)
+    with replacing([path], overwrite) as (draft,):
+        hdus.writeto(draft)
+
+
+def find_healpix_table(hdus: fits.HDUList) -> Any:
+    tables = (hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU))
+    return next((hdu for hdu in tables if {"NSIDE", "ORDERING", "PIXTYPE"} & set(hdu.header)), None)
+
+
+def _frame(header: fits.Header, given: str | None) -> str:
+    stated = str(header.get("COORDSYS", "")).strip().upper()
+    found = next((frame for frame, spellings in _FRAMES.items() if stated in spellings), None)
+    if stated in ("", "UNKNOWN"):
+        if given is None:
+            raise ValueError('its sky frame is not stated (no COORDSYS): pass frame="icrs" or "galactic" (--frame on the command line)')
+        return given
+    if found is None:
+        raise ValueError(f"its sky frame is COORDSYS={stated}{' (ecliptic)' * stated.startswith('E')}; only ICRS and galactic maps are read")
+    if given not in (None, found):
+        raise ValueError(f"its sky frame is {found}, not {given}")
+    return found
+
+
+def _stokes(name: str) -> str | None:
+    match = re.fullmatch(r"(?:STOKES_?)?([TIQUV])(?:[-_ ]?(?:STOKES|POLARI[SZ]ATION))?|(T)EMPERATURE", name.upper())
+    return (match[1] or match[2]).replace("T", "I") if match else None
+
+
+def _foreign_planes(names: list[str]) -> Planes:
+    """Columns named for Stokes parameters are polarisations; any others are planes of unknown frequency."""
+    stokes = [_stokes(name) or "" for name in names]
+    if all(stokes) and len(set(stokes)) == len(stokes):
+        return Planes(np.array([np.nan]), tuple(stokes))
+    return Planes(np.full(len(names), np.nan), ("I",))
+
+
+def _values(table: Any, name: str) -> np.ndarray:
+    column = np.asarray(table.data[name]).reshape(-1)
+    if column.dtype.kind not in "fiub":
+        raise ValueError(f"its column {name} does not hold real numbers")
+    values = column.astype(np.float32 if column.dtype.str[1:] == "f4" else np.float64)
+    for blank in UNSEEN, table.header.get("BAD_DATA"), table.columns[name].null:
+        if isinstance(blank, int | float):
+            values[abs(values - blank) <= (1e-5 * abs(blank) if column.dtype.kind == "f" else 0)] = np.nan
+    return values
+
+
+def _indices(table: Any, nside: int, index_column: str | None, count: int) -> np.ndarray:
+    if index_column:
+        indices = np.asarray(table.data[index_column]).reshape(-1)
+        whole_numbers = indices.dtype.kind == "f" and (indices == np.rint(indices)).all()
+        return checked_pixels(indices.astype(np.int64) if whole_numbers else indices, nside)
+    first, last = table.header.get("FIRSTPIX", 0), table.header.get("LASTPIX", 12 * nside**2 - 1)
+    if count == 12 * nside**2:
+        return np.arange(count)
+    if count != last + 1 - first:
+        raise ValueError(f"it holds {count} values and no PIXEL column, but nside {nside} has {12 * nside**2} pixels")
+    return checked_pixels(np.arange(first, last + 1), nside)
+
+
+def _chosen(names: list[str], columns: Sequence[str | int] | str | int | None) -> list[str]:
+    if columns is None:
+        return names
+    chosen, known = [], {name.upper(): name for name in names} | {str(k): name for k, name in enumerate(names)}
+    for column in [columns] if isinstance(columns, str | int) else columns:
+        if str(column).upper() not in known:
+            raise ValueError(f"it has no column {column!r}; its columns are {', '.join(names)}")
+        chosen.append(known[str(column).upper()])
+    return chosen
+
+
+def _read_table(table: Any, frame: str | None, columns: Sequence[str | int] | str | int | None) -> HealpixImage:
+    header, names = table.header, list(table.columns.names)
+    ordering, scheme = (str(header.get(key, "")).strip().upper() for key in ("ORDERING", "INDXSCHM"))
+    if ordering == "NUNIQ" or "UNIQ" in map(str.upper, names):
+        raise ValueError("it is a multi-order (NUNIQ) map, which is not supported: rasterise it to one nside first")
+    if scheme not in ("", "IMPLICIT", "EXPLICIT"):
+        raise ValueError(f"its index scheme INDXSCHM={scheme} is not supported")
+    if ordering not in ("RING", "NEST", "NESTED"):
+        raise ValueError(f"its ORDERING must be RING or NESTED, not {ordering or 'missing'}")
+    index_column = next((name for name in names if name.upper() in _INDEX_COLUMNS), names[0] if scheme == "EXPLICIT" else None)
+    available = [name for name in names if name != index_column]
+    chosen = _chosen(available, columns)
+    if not chosen:
+        raise ValueError("it has no column of values")
+    nside, order, frame = header.get("NSIDE"), "ring" if ordering == "RING" else "nested", _frame(header, frame)
+    values = np.stack([_values(table, name) for name in chosen])
+    nside = nside or (None if index_column else math.isqrt(values.shape[1] // 12))
+    check_scheme(nside, order, frame)
+    indices = _indices(table, nside, index_column, values.shape[1])
+    if len(indices) != values.shape[1]:
+        raise ValueError(f"it lists {len(indices)} pixels for {values.shape[1]} values")
+
+    ours = "HVOXFMT" in header
+    planes = read_planes(header) if ours and chosen == available else _foreign_planes([re.sub(r"_\d+$", "", n) if ours else n for n in chosen])
+    units = {standard_unit(table.columns[name].unit or header.get("BUNIT")) for name in chosen}
+    convention = str(header.get("POLCCONV", "unknown")).strip()
+    attrs = read_beam(header) | {name: header[f"CEN{name}"] for name in ("ra", "dec") if ours and f"CEN{name}" in header}
+    attrs |= {
+        "unit": units.pop() if len(units) == 1 else "mixed",
+        # Other software refers Q and U of a galactic map to galactic north.
+        "polarisation_convention": convention if ours or frame == "icrs" else f"{convention}, galactic north",
+    }
+    return make_healpix_image(values.reshape(*planes.shape, -1), indices, planes, nside, order, frame, **attrs)
+
+
+def read_healpix_image(
+    path: PathLike, *, frame: str | None = None, columns: Sequence[str | int] | str | int | None = None
+) -> HealpixImage:
+    """Read a HEALPix FITS file, ours or another program's. UNSEEN pixels become NaN.
+
+    frame: "icrs" or "galactic", for a file that does not say.
+    columns: those to read, by name or number (from 0, not counting the pixel index); by default all.
+    """
+    with open_fits(path) as hdus:
+        try:
+            table = find_healpix_table(hdus)
+            if table is None:
+                raise ValueError("it holds no HEALPix table")
+            return _read_table(table, frame, columns)
+        except ValueError as error:
+            raise ValueError(f"cannot read {path}: {error}") from None

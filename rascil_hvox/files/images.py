@@ -1,0 +1,40 @@
+"""Images of either mesh, by what the file or the Dataset is."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from astropy.io import fits
+
+from ..models.healpix import is_healpix
+from .atomic import PathLike, replacing
+from .fits_common import open_fits
+from .hdf5 import is_hdf5, read_hdf5_image
+from .healpix_fits import find_healpix_table, healpix_hdus, read_healpix_image
+from .sin_fits import image_from_header, sin_hdus
+from .ska_classes import as_ska_class
+
+
+def read_image(path: PathLike, *, frame: str | None = None, columns: Sequence[str | int] | str | int | None = None) -> xr.Dataset:
+    """A HealpixImage from HEALPix FITS, or an Image from SIN FITS or RASCIL's HDF5. Options: see `read_healpix_image`."""
+    if is_hdf5(path):
+        return read_hdf5_image(path)
+    with open_fits(path) as hdus:
+        if find_healpix_table(hdus) is None:
+            try:
+                hdu = next((hdu for hdu in hdus if hdu.is_image and hdu.header.get("NAXIS")), hdus[0])
+                return as_ska_class(image_from_header(hdu.header, np.asarray(hdu.data)))
+            except ValueError as error:
+                raise ValueError(f"cannot read {path}: {error}") from None
+    return read_healpix_image(path, frame=frame, columns=columns)
+
+
+def image_hdus(image: xr.Dataset) -> fits.HDUList:
+    return healpix_hdus(image) if is_healpix(image) else sin_hdus(image)
+
+
+def write_image(image: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write an Image or a HealpixImage as FITS."""
+    hdus = image_hdus(image)
+    with replacing([path], overwrite) as (draft,):
+        hdus.writeto(draft)

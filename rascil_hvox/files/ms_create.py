@@ -1,0 +1,83 @@
+"""Writes a new MeasurementSet, for simulations."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .atomic import PathLike
+from .ms_tables import CORRELATIONS
+
+
+def _fill(path: str, subtable: str, count: int, **columns: Any) -> None:
+    from casacore.tables import table
+
+    with table(f"{path}/{subtable}", readonly=False, ack=False) as opened:
+        opened.addrows(count)
+        for name, values in columns.items():
+            for row in range(count):
+                opened.putcell(name, row, values[row])
+
+
+def tiled_column(name: str, like: Any, shape: Sequence[int]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Descriptions of an array column of any cell shape, and of a storage manager that is its alone."""
+    from casacore.tables import makearrcoldesc, maketabdesc
+
+    channels, correlations = shape
+    tile = np.array([correlations, channels, max(32768 // (channels * correlations), 1)], np.int32)
+    kind = {complex: "complex", bool: "boolean"}[type(like)]
+    description = maketabdesc(makearrcoldesc(name, like, ndim=2, valuetype=kind))
+    return description, {"TYPE": "TiledShapeStMan", "NAME": f"Tiled{name}", "SPEC": {"DEFAULTTILESHAPE": tile}}
+
+
+def create_measurement_set(
+    path: PathLike,
+    *,
+    positions: np.ndarray,
+    diameter: float,
+    centre: tuple[float, float],
+    frequency: np.ndarray,
+    correlations: Sequence[str],
+    snapshots: Iterable[tuple[float, np.ndarray, np.ndarray]],
+    interval: float = 10.0,
+) -> None:
+    """One field, one spectral window, unit weights and no flags.
+
+    positions: (antenna, 3), ITRF metres. centre: J2000 radians.
+    snapshots: for each time (MJD seconds), uvw in metres with the gridder's sign and visibilities as
+        (baseline, channel, correlation), for the baselines of `np.triu_indices(len(positions), 1)`.
+    """
+    from casacore.tables import default_ms
+
+    name, count, shape = str(path), len(positions), (len(frequency), len(correlations))
+    first, second = np.triu_indices(count, 1)
+    times = []
+    with default_ms(name) as table:
+        table.removecols("FLAG")
+        table.addcols(*tiled_column("FLAG", False, shape))
+        table.addcols(*tiled_column("DATA", 0j, shape))
+        table.putcolkeyword("UVW", "MEASINFO", {"type": "uvw", "Ref": "J2000"})
+        for time, uvw, vis in snapshots:
+            start, ones = table.nrows(), np.ones(len(first))
+            table.addrows(len(first))
+            weight = np.ones((len(first), shape[1]), np.float32)
+            columns = {
+                "TIME": time * ones, "TIME_CENTROID": time * ones, "INTERVAL": interval * ones, "EXPOSURE": interval * ones,
+                "ANTENNA1": first, "ANTENNA2": second, "UVW": -uvw, "DATA": vis.astype(np.complex64),
+                "FLAG": np.zeros(vis.shape, bool), "WEIGHT": weight, "SIGMA": weight, "STATE_ID": -ones.astype(np.int32),
+            }  # fmt: skip
+            for column, values in columns.items():
+                table.putcol(column, values, start, len(first))
+            times.append(time)
+    names, direction = [f"S{k:03d}" for k in range(count)], [np.array([centre])]
+    width = [np.full(len(frequency), abs(frequency[1] - frequency[0]) if len(frequency) > 1 else 1e5)]
+    codes = np.array([code for product in correlations for code, known in CORRELATIONS.items() if known == product])
+    hands = np.array([[product[0] in "YL", product[-1] in "YL"] for product in correlations], np.int32)
+    _fill(name, "ANTENNA", count, NAME=names, STATION=names, POSITION=positions, OFFSET=0 * positions,
+          DISH_DIAMETER=[diameter] * count, MOUNT=["ALT-AZ"] * count, TYPE=["GROUND-BASED"] * count)  # fmt: skip
+    _fill(name, "FIELD", 1, NAME=["simulated"], PHASE_DIR=direction, DELAY_DIR=direction, REFERENCE_DIR=direction)
+    _fill(name, "SPECTRAL_WINDOW", 1, NUM_CHAN=[shape[0]], CHAN_FREQ=[frequency], REF_FREQUENCY=[frequency[0]], MEAS_FREQ_REF=[5],
+          CHAN_WIDTH=width, EFFECTIVE_BW=width, RESOLUTION=width, TOTAL_BANDWIDTH=[width[0].sum()])  # fmt: skip
+    _fill(name, "POLARIZATION", 1, NUM_CORR=[shape[1]], CORR_TYPE=[codes], CORR_PRODUCT=[hands])
+    _fill(name, "DATA_DESCRIPTION", 1, SPECTRAL_WINDOW_ID=[0], POLARIZATION_ID=[0])
+    _fill(name, "OBSERVATION", 1, TELESCOPE_NAME=["simulated"], TIME_RANGE=[np.array([min(times), max(times)])])

@@ -1,0 +1,106 @@
+"""A whole MeasurementSet as Visibility Datasets, for scripts."""
+
+import warnings
+
+import astropy.units as u
+import numpy as np
+import xarray as xr
+from astropy.coordinates import EarthLocation, SkyCoord
+
+from .. import machine
+from ..models.polarisation import FRAMES, PARALLEL_HANDS
+from ..models.visibility import make_configuration, make_visibility
+from .atomic import PathLike
+from .ms_rows import FieldChoice, MeasurementSet, Rows
+from .ms_tables import open_table
+from .ska_classes import as_ska_class
+
+_BYTES_PER_VALUE = 64
+
+
+def _frame(correlations: tuple[str, ...]) -> tuple[str, list[int]]:
+    """RASCIL's frame, and where each of its products stands in the file."""
+    if len(correlations) == 1 and correlations[0] in PARALLEL_HANDS:  # As RASCIL writes and reads Stokes I.
+        return "stokesI", [0]
+    for frame, names in FRAMES.items():
+        if sorted(names) == sorted(correlations):
+            return frame, [correlations.index(name) for name in names]
+    raise ValueError(f"a Visibility has no polarisation frame for the correlations present: {' '.join(correlations)}")
+
+
+def _configuration(path: str, frame: str, used: np.ndarray) -> tuple[xr.Dataset, np.ndarray]:
+    """The antennas that have a name or data, and their rows in the table."""
+    with open_table(path, "ANTENNA") as table:
+        if used.min() < 0 or used.max() >= table.nrows():
+            raise ValueError(f"the data of {path} refer to antennas that are not among its {table.nrows()}")
+        rows = np.union1d(np.flatnonzero([bool(name) for name in table.getcol("NAME")]), used)
+        columns = {"names": "NAME", "xyz": "POSITION", "diameter": "DISH_DIAMETER", "mount": "MOUNT", "offset": "OFFSET", "stations": "STATION"}
+        antennas = {key: np.asarray(table.getcol(column))[rows] for key, column in columns.items()}
+    with open_table(path, "OBSERVATION") as table:
+        name = table.getcell("TELESCOPE_NAME", 0) if table.nrows() else ""
+    location = EarthLocation(*antennas["xyz"].mean(axis=0) * u.m)
+    receptor = "stokesI" if frame.startswith("stokes") else frame.removesuffix("np")
+    return make_configuration(name, location, "ITRF", receptor, vp_type=[""] * len(rows), **antennas), rows
+
+
+def _visibility(path: str, rows: Rows, data_column: str, weight_column: str | None, autocorrelations: bool) -> xr.Dataset:
+    frame, products = _frame(rows.band.correlations)
+    first, second = rows.column("ANTENNA1"), rows.column("ANTENNA2")
+    configuration, antennas = _configuration(path, frame, np.union1d(first, second))
+    low, high = np.searchsorted(antennas, np.minimum(first, second)), np.searchsorted(antennas, np.maximum(first, second))
+    baseline = low * len(antennas) - low * (low + 1) // 2 + high
+    times, first_rows, time = np.unique(rows.column("TIME"), return_index=True, return_inverse=True)
+    shape = len(times), len(antennas) * (len(antennas) + 1) // 2, len(rows.band.frequency), len(products)
+    if len(np.unique(time * shape[1] + baseline)) < len(time):
+        raise ValueError(f"{path} has two rows for one time and baseline, which a Visibility cannot hold; rascil-hvox image can read it")
+    machine.require_memory(_BYTES_PER_VALUE * np.prod(shape, dtype=float), f"a Visibility of shape {shape}")
+
+    uvw, flags = rows.uvw(), rows.flags()[..., products]
+    vis, weight = rows.cube(data_column)[..., products].astype(complex), np.broadcast_to(rows.weights(weight_column)[..., products], flags.shape)
+    bad = ~(np.isfinite(vis) & np.isfinite(weight) & np.isfinite(uvw).all(axis=1)[:, None, None])
+    if (bad & ~flags).any():
+        warnings.warn(f"{path}: flagged {(bad & ~flags).sum()} values whose data, weight or UVW are not finite", stacklevel=3)
+    # Zeroed as well as flagged, because RASCIL applies flags by multiplying.
+    vis[bad], flags[bad], uvw[~np.isfinite(uvw)] = 0, True, 0
+    weight = np.where(bad | (weight < 0) | ((first == second) & (not autocorrelations))[:, None, None], 0, weight)
+
+    # A row with its antennas the other way round is the conjugate transpose.
+    swapped, mirror = first > second, [FRAMES[frame].index(name[::-1]) for name in FRAMES[frame]]
+    uvw[swapped], vis[swapped] = -uvw[swapped], vis[swapped][..., mirror].conj()
+    weight[swapped], flags[swapped] = weight[swapped][..., mirror], flags[swapped][..., mirror]
+
+    def on_grid(values: np.ndarray, missing: int) -> np.ndarray:
+        grid = np.full(shape[:2] + values.shape[1:], missing, values.dtype)
+        grid[time, baseline] = values
+        return grid
+
+    interval = rows.column("INTERVAL")[first_rows]
+    return as_ska_class(make_visibility(
+        time=times - np.median(interval) / 2, integration_time=interval, frequency=rows.band.frequency, channel_bandwidth=rows.band.width,
+        uvw=on_grid(uvw, 0), vis=on_grid(vis, 0), weight=on_grid(weight, 0), flags=on_grid(flags, 0), polarisation_frame=frame,
+        phasecentre=SkyCoord(*rows.field.centre, unit="rad"), configuration=configuration, source=rows.field.name,
+        meta={"MSV2": {"FIELD_ID": rows.key[0], "DATA_DESC_ID": rows.key[1]}},
+    ))
+
+
+def read_measurement_set(
+    path: PathLike,
+    *,
+    field: FieldChoice = "all",
+    data_column: str | None = None,
+    weight_column: str | None = None,
+    autocorrelations: bool = False,
+) -> list[xr.Dataset]:
+    """A Visibility for each field and spectral window that has rows; of RASCIL's class if ska-sdp-datamodels is installed.
+
+    As in RASCIL, uvw is minus the UVW column, time is the start of an integration, and missing rows have weight 0.
+
+    field: a number, a name, a list of them, or "all".
+    data_column: by default CORRECTED_DATA if it exists, and otherwise DATA.
+    weight_column: by default WEIGHT_SPECTRUM where it has values, and otherwise WEIGHT.
+    autocorrelations: keep their weights; by default they are 0.
+    """
+    ms = MeasurementSet(path, field)
+    column = ms.data_column(data_column, weight_column)
+    with open_table(path) as table:
+        return [_visibility(ms.name, rows, column, weight_column, autocorrelations) for rows in ms.groups(table, range(ms.nrows))]

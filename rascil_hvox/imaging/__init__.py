@@ -1,0 +1,1 @@
+"""From data models to the gridder: channels, polarisation, weights and frames."""

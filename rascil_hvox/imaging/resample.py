@@ -1,0 +1,51 @@
+"""Approximate resampling between meshes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from ..models.directions import rotate
+from ..models.healpix import is_healpix
+from ..models.planes import Planes
+from ..models.units import JY_PER_BEAM, JY_PER_PIXEL
+from .sky import Sky, sky_of
+
+_BATCH = 1 << 18
+
+
+def directions_in(sky: Sky, pixels: np.ndarray, other: Sky) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some of a sky's pixels at a time, with their (l, m, n) about the centre of `other`."""
+    for start in range(0, len(pixels), _BATCH):
+        batch = pixels[start : start + _BATCH]
+        yield batch, rotate(sky.lmn(batch), sky.basis @ other.basis.T)
+
+
+def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bool | None = None) -> xr.Dataset:
+    """`image` on the pixels of `template`; each may be an Image or a HealpixImage. The result is approximate.
+
+    conserve_flux: True, for a model in Jy/pixel, moves each pixel's flux to the pixel that holds it. False, for an
+        image in Jy/beam, interpolates bilinearly. By default, as the image's `unit` attribute says; without one, False.
+
+    Pixels that `image` does not cover are 0. No factor n is applied.
+    """
+    source, target, planes = sky_of(image), sky_of(template), Planes.of(image)
+    if (planes.shape, planes.polarisation) != (Planes.of(template).shape, Planes.of(template).polarisation):
+        raise ValueError("the image and the template must have the same frequency and polarisation planes")
+    if conserve_flux is None:
+        conserve_flux = image.attrs.get("unit") == JY_PER_PIXEL
+    values, result = source.values(image), np.zeros((*planes.shape, target.size))
+    if conserve_flux:
+        lit = np.flatnonzero((np.nan_to_num(values) != 0).any(axis=(0, 1)) & source.visible())
+        for pixels, lmn in directions_in(source, lit, target):
+            places = target.nearest(lmn)
+            np.add.at(result, (..., places[places >= 0]), np.nan_to_num(values[..., pixels[places >= 0]]))
+    else:
+        for pixels, lmn in directions_in(target, np.flatnonzero(target.visible()), source):
+            places, weights = source.neighbours(lmn)
+            weights = np.where((places >= 0) & (source.nearest(lmn) >= 0), weights, 0)
+            total = np.where(weights > 0, values[..., places] * weights, 0).sum(axis=2)
+            result[..., pixels] = total / np.maximum(weights.sum(axis=0), 1e-300)
+    unit = JY_PER_PIXEL if conserve_flux else image.attrs.get("unit") or JY_PER_BEAM
+    attrs = {"unit": JY_PER_BEAM if unit == JY_PER_PIXEL and not conserve_flux else unit} if is_healpix(template) else {}
+    return target.filled(template, result, clean_beam=image.attrs.get("clean_beam"), **attrs)

@@ -1,0 +1,238 @@
+"""One small interface over both kinds of image: where the pixels are. Pixels are counted flat."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..gridder import LazyPoints, SinGrid
+from ..models import healpix, image
+from ..models.directions import angles, basis, frame_axes, rotate
+from ..models.image import SinGeometry
+from ..models.schema import variable, with_values
+
+_LAZY_ABOVE = 1 << 22  # With more pixels than this, their coordinates are made a batch at a time.
+_BATCH = 1 << 16
+
+
+class Sky(ABC):
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    centre: tuple[float, float]  # ICRS; the origin of (l, m, n)
+    pixel_size: float
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        return basis(*self.centre)
+
+    @abstractmethod
+    def lmn(self, pixels: np.ndarray) -> np.ndarray:
+        """Unit vectors, shape (len(pixels), 3); NaN for a pixel that is not on the sky."""
+
+    @abstractmethod
+    def near(self, lmn: np.ndarray, radius: float) -> np.ndarray:
+        """At least those pixels on the sky that are within `radius` of a direction."""
+
+    @abstractmethod
+    def nearest(self, lmn: np.ndarray) -> np.ndarray:
+        """The pixel that holds each direction; -1 where there is none."""
+
+    @abstractmethod
+    def neighbours(self, lmn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The four pixels around each direction (-1 for one that is not held) and their bilinear weights."""
+
+    def visible(self) -> np.ndarray:
+        """Whether each pixel is on the sky."""
+        return np.ones(self.size, bool)
+
+    @property
+    @abstractmethod
+    def extent(self) -> tuple[float, float]:
+        """The field's width in l and m."""
+
+    @property
+    def listed(self) -> np.ndarray | None:
+        """The pixels that `mesh` holds, where that is not all of them."""
+        return None
+
+    @cached_property
+    def mesh(self) -> Any:
+        """What the gridder takes as `sky`."""
+        listed, count = self.listed, self.size if self.listed is None else len(self.listed)
+
+        def vectors(positions: np.ndarray) -> np.ndarray:
+            return self.lmn(positions if listed is None else listed[positions])
+
+        if count > _LAZY_ABOVE:
+            return LazyPoints(count, vectors)
+        out = np.empty((count, 3))
+        for start in range(0, count, _BATCH):
+            out[start : start + _BATCH] = vectors(np.arange(start, min(start + _BATCH, count)))
+        return out
+
+    def to_mesh(self, values: np.ndarray) -> np.ndarray:
+        """(..., size) to what the gridder predicts from."""
+        return values if self.listed is None else values[..., self.listed]
+
+    def from_mesh(self, values: np.ndarray) -> np.ndarray:
+        """The reverse, for (planes, ...)."""
+        if self.listed is None:
+            return values.reshape(len(values), self.size)
+        out = np.zeros((len(values), self.size))
+        out[:, self.listed] = values
+        return out
+
+    def rephase(self, uvw: np.ndarray, phase_centre: tuple[float, float]) -> tuple[np.ndarray, np.ndarray | None]:
+        """uvw about this sky's centre, and the factor that moves visibilities there (None if they are there)."""
+        if phase_centre == self.centre:
+            return uvw, None
+        axes = basis(*phase_centre)
+        return rotate(uvw, axes @ self.basis.T), shift_factor(uvw, axes @ (self.basis[2] - axes[2]))
+
+    def values(self, dataset: xr.Dataset) -> np.ndarray:
+        """An image's pixels as (frequency, polarisation, size)."""
+        pixels = variable(dataset, "pixels", self.dims, "an image")
+        return pixels.reshape(*pixels.shape[:2], self.size)
+
+    def filled(self, template: xr.Dataset, values: np.ndarray, **attrs: Any) -> xr.Dataset:
+        """A copy of `template` with these values, given as (frequency, polarisation, size)."""
+        dtype = template["pixels"].dtype if template["pixels"].dtype.kind == "f" else float
+        result = with_values(template, "pixels", self.dims, values.reshape(*values.shape[:2], *self.shape).astype(dtype, copy=False))
+        result.attrs.update(attrs)
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The mesh is large, and quicker to make again than to send."""
+        return {name: value for name, value in vars(self).items() if name != "mesh"}
+
+
+def shift_factor(uvw: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """What moves visibilities to a phase centre at `offset`, which is (l, m, n - 1)."""
+    turns = rotate(uvw, offset[:, None])[:, 0]
+    return np.exp(2j * np.pi * (turns - np.rint(turns)))
+
+
+class SinSky(Sky):
+    dims = image.DIMS
+
+    def __init__(self, geometry: SinGeometry) -> None:
+        self.geometry, self.shape, self.centre, self.pixel_size = geometry, geometry.shape, geometry.centre, max(geometry.cell)
+        (ny, nx), (column, row) = geometry.shape, geometry.reference
+        self._grid = SinGrid(geometry.shape, geometry.cell[nx < ny]) if geometry.is_centred else None
+        self.l = self._grid.l if self._grid else -(np.arange(nx) - column) * geometry.cell[0]
+        self.m = self._grid.m if self._grid else (np.arange(ny) - row) * geometry.cell[1]
+
+    def n(self) -> np.ndarray:
+        """Of every pixel; infinite beyond the horizon, so that dividing by it gives 0."""
+        n = np.add.outer(self.m**2, self.l**2).reshape(-1)
+        beyond = n >= 1
+        np.sqrt(np.subtract(1, n, out=n), out=n, where=~beyond)
+        n[beyond] = np.inf
+        return n
+
+    def lmn(self, pixels: np.ndarray) -> np.ndarray:
+        l, m = self.l[pixels % len(self.l)], self.m[pixels // len(self.l)]
+        r2 = l * l + m * m
+        return np.column_stack([l, m, np.sqrt(np.where(r2 < 1, 1 - r2, np.nan))])
+
+    def near(self, lmn: np.ndarray, radius: float) -> np.ndarray:
+        rows, columns = np.flatnonzero(abs(self.m - lmn[1]) <= radius), np.flatnonzero(abs(self.l - lmn[0]) <= radius)
+        return np.add.outer(rows * len(self.l), columns)[np.add.outer(self.m[rows] ** 2, self.l[columns] ** 2) < 1]
+
+    def _position(self, lmn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Row and column; outside the grid for directions behind it."""
+        (column, row), cell = self.geometry.reference, self.geometry.cell
+        return np.where(lmn[:, 2] > 0, row + lmn[:, 1] / cell[1], -2), column - lmn[:, 0] / cell[0]
+
+    def _held(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        inside = (row >= 0) & (row < len(self.m)) & (column >= 0) & (column < len(self.l))
+        row, column = np.where(inside, row, 0).astype(int), np.where(inside, column, 0).astype(int)
+        return np.where(inside & (self.l[column] ** 2 + self.m[row] ** 2 < 1), row * len(self.l) + column, -1)
+
+    def nearest(self, lmn: np.ndarray) -> np.ndarray:
+        return self._held(*np.rint(self._position(lmn)))
+
+    def neighbours(self, lmn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        row, column = self._position(lmn)
+        rows, columns = np.floor(row) + np.c_[[0, 0, 1, 1]], np.floor(column) + np.c_[[0, 1, 0, 1]]
+        return self._held(rows, columns), (1 - abs(rows - row)) * (1 - abs(columns - column))
+
+    def visible(self) -> np.ndarray:
+        return np.isfinite(self.n())
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        return len(self.l) * self.geometry.cell[0], len(self.m) * self.geometry.cell[1]
+
+    @cached_property
+    def listed(self) -> np.ndarray | None:
+        return None if self._grid else np.flatnonzero(self.visible())
+
+    @cached_property
+    def mesh(self) -> Any:
+        return self._grid or super().mesh
+
+    def to_mesh(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(*values.shape[:-1], *self.shape) if self._grid else super().to_mesh(values)
+
+
+class HealpixSky(Sky):
+    dims = healpix.DIMS
+
+    def __init__(self, dataset: xr.Dataset, centre: tuple[float, float]) -> None:
+        self.nside, self.order, self.frame, self.indices = healpix.scheme_of(dataset)
+        self.shape, self.centre, self.pixel_size = self.indices.shape, centre, healpix.pixel_size(self.nside)
+        self.to_lmn = frame_axes(self.frame) @ self.basis.T
+
+    def lmn(self, pixels: np.ndarray) -> np.ndarray:
+        import healpy
+
+        return rotate(np.transpose(healpy.pix2vec(self.nside, self.indices[pixels], nest=self.order == "nested")), self.to_lmn)
+
+    @cached_property
+    def _sorter(self) -> np.ndarray | None:
+        return None if (self.indices[1:] > self.indices[:-1]).all() else np.argsort(self.indices)
+
+    def find(self, indices: np.ndarray) -> np.ndarray:
+        """Where these HEALPix indices are held; -1 for those that are not."""
+        places = np.minimum(np.searchsorted(self.indices, indices, sorter=self._sorter), self.size - 1)
+        places = places if self._sorter is None else self._sorter[places]
+        return np.where(self.indices[places] == indices, places, -1)
+
+    def near(self, lmn: np.ndarray, radius: float) -> np.ndarray:
+        if healpix.disc_pixel_count(self.nside, 2 * min(radius, math.pi)) > self.size:
+            return np.arange(self.size)
+        places = self.find(healpix.disc_pixels(self.nside, self.order, self.frame, lmn @ self.basis, radius))
+        return places[places >= 0]
+
+    def nearest(self, lmn: np.ndarray) -> np.ndarray:
+        import healpy
+
+        return self.find(healpy.vec2pix(self.nside, *rotate(lmn, self.to_lmn.T).T, nest=self.order == "nested"))
+
+    def neighbours(self, lmn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        import healpy
+
+        longitude, latitude = angles(rotate(lmn, self.to_lmn.T))
+        indices, weights = healpy.get_interp_weights(self.nside, np.pi / 2 - latitude, longitude, nest=self.order == "nested")
+        return self.find(indices), weights
+
+    @cached_property
+    def extent(self) -> tuple[float, float]:
+        lmn = self.lmn(np.unique(np.linspace(0, self.size - 1, 1 << 16).astype(int)))
+        width = min(float(np.ptp(lmn, axis=0).max()) + self.pixel_size, 2.0)
+        return width, width
+
+
+def sky_of(dataset: xr.Dataset, healpix_centre: tuple[float, float] | None = None) -> Sky:
+    """An Image has its own centre; a HealpixImage can be seen about any, by default that of its disc."""
+    if not healpix.is_healpix(dataset):
+        return SinSky(SinGeometry.of(dataset))
+    return HealpixSky(dataset, healpix_centre or healpix.disc_centre(dataset) or (0.0, 0.0))

@@ -1,0 +1,63 @@
+"""Directions as ICRS unit vectors."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import CartesianRepresentation, SkyCoord
+
+from ..angles import parse_angle
+
+SPEED_OF_LIGHT = 299792458.0
+
+
+def positive_angle(name: str, angle: Any, most: float = 2 * math.pi) -> float:
+    """Radians, from a Quantity, a string with a unit, or a number of radians."""
+    value = parse_angle(angle) if isinstance(angle, str) else float(u.Quantity(angle, u.rad).value)
+    if not 0 < value <= most * (1 + 1e-12):
+        raise ValueError(f"{name} must be above 0 and at most {math.degrees(most):g} degrees, not {angle} (a bare number is radians)")
+    return value
+
+
+def ra_dec(direction: SkyCoord) -> tuple[float, float]:
+    """ICRS, in radians."""
+    if not isinstance(direction, SkyCoord) or not direction.isscalar:
+        raise TypeError(f"a centre must be one astropy SkyCoord, not {direction!r}")
+    icrs = direction if direction.frame.name == "icrs" else direction.icrs
+    ra, dec = float(icrs.spherical.lon.rad), float(icrs.spherical.lat.rad)
+    if not math.isfinite(ra + dec):
+        raise ValueError(f"a centre must be finite, not RA {ra}, Dec {dec}")
+    return ra, dec
+
+
+def basis(ra: float, dec: float) -> np.ndarray:
+    """Rows: the l (east), m (north) and n axes about a direction."""
+    sin_ra, cos_ra, sin_dec, cos_dec = math.sin(ra), math.cos(ra), math.sin(dec), math.cos(dec)
+    return np.array([
+        [-sin_ra, cos_ra, 0],
+        [-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec],
+        [cos_dec * cos_ra, cos_dec * sin_ra, sin_dec],
+    ])
+
+
+def angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Longitude from 0 to 2 pi, and latitude."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
+
+
+def rotate(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`vectors @ matrix`. BLAS is avoided: its threads go on spinning, on cores that the gridder needs."""
+    x, y, z = vectors.T
+    out = np.empty((len(vectors), matrix.shape[1]))
+    for k, (a, b, c) in enumerate(matrix.T):
+        out[:, k] = a * x + b * y + c * z
+    return out
+
+
+@lru_cache
+def frame_axes(frame: str) -> np.ndarray:
+    """Rows: the x, y and z axes of an astropy frame, in ICRS."""
+    return SkyCoord(CartesianRepresentation(np.eye(3)), frame=frame).icrs.cartesian.xyz.value.T

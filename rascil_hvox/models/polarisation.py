@@ -1,0 +1,75 @@
+"""Stokes parameters and correlation products. The only place where they are defined."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+FRAMES = {
+    "stokesI": ("I",),
+    "stokesIQ": ("I", "Q"),
+    "stokesIV": ("I", "V"),
+    "stokesIQUV": ("I", "Q", "U", "V"),
+    "linear": ("XX", "XY", "YX", "YY"),
+    "linearnp": ("XX", "YY"),
+    "circular": ("RR", "RL", "LR", "LL"),
+    "circularnp": ("RR", "LL"),
+}
+STOKES = FRAMES["stokesIQUV"]
+PARALLEL_HANDS = ("XX", "YY", "RR", "LL")
+FITS_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "RR": -1, "LL": -2, "RL": -3, "LR": -4, "XX": -5, "YY": -6, "XY": -7, "YX": -8}
+
+# Each product in terms of (I, Q, U, V).
+_IAU: dict[str, tuple[complex, ...]] = {
+    "I": (1, 0, 0, 0), "Q": (0, 1, 0, 0), "U": (0, 0, 1, 0), "V": (0, 0, 0, 1),
+    "XX": (1, 1, 0, 0), "XY": (0, 0, 1, 1j), "YX": (0, 0, 1, -1j), "YY": (1, -1, 0, 0),
+    "RR": (1, 0, 0, 1), "RL": (0, 1, 1j, 0), "LR": (0, 1, -1j, 0), "LL": (1, 0, 0, -1),
+}  # fmt: skip
+# RASCIL's circular cross hands are -i times the IAU's.
+_CONVENTIONS = {"IAU": _IAU, "RASCIL": _IAU | {"RL": (0, -1j, 1, 0), "LR": (0, -1j, -1, 0)}}
+_PAIRS = (("XX", "YY"), ("XY", "YX"), ("RR", "LL"), ("RL", "LR"))
+
+
+def frame_names(frame: object) -> tuple[str, ...]:
+    """The products of a frame, given by name or as RASCIL's PolarisationFrame."""
+    name = str(getattr(frame, "type", frame))
+    if name not in FRAMES:
+        raise ValueError(f"unknown polarisation frame {name!r}; the frames are {', '.join(FRAMES)}")
+    return FRAMES[name]
+
+
+def frame_of(names: Sequence[str]) -> str | None:
+    return next((frame for frame, products in FRAMES.items() if products == tuple(names)), None)
+
+
+def products_from_planes(products: Sequence[str], planes: Sequence[str], convention: str) -> np.ndarray:
+    """The matrix (products, planes) that predicts. Stokes parameters that the image lacks are zero."""
+    table = _CONVENTIONS[convention]
+    if set(planes) <= set(STOKES) and set(products) <= table.keys():
+        return np.array([[table[product][STOKES.index(plane)] for plane in planes] for product in products], complex)
+    if set(products) <= set(planes):
+        return np.array([[product == plane for plane in planes] for product in products], complex)
+    raise ValueError(f"cannot predict {' '.join(products)} from an image of {' '.join(planes)}")
+
+
+def planes_from_products(planes: Sequence[str], products: Sequence[str], convention: str) -> np.ndarray:
+    """The matrix (planes, products) that inverts. A plane needs the products where its row is not zero."""
+    table, matrix = _CONVENTIONS[convention], np.zeros((len(planes), len(products)), complex)
+    for row, plane in zip(matrix, planes, strict=True):
+        pairs = [pair for pair in _PAIRS if plane in STOKES and set(pair) <= set(products) and table[pair[0]][STOKES.index(plane)]]
+        if plane in products:
+            row[products.index(plane)] = 1
+        elif pairs:
+            for product in pairs[0]:
+                row[products.index(product)] = np.conj(table[product][STOKES.index(plane)]) / 2
+        else:
+            raise ValueError(f"cannot form {'Stokes ' * (plane in STOKES)}{plane} from the correlations present: {' '.join(products)}")
+    return matrix
+
+
+def combine(row: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`values @ row`, never touching what a zero multiplies: it may be NaN."""
+    total = np.zeros(values.shape[:-1], complex)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for k in np.flatnonzero(row):
+            total += values[..., k] * row[k]
+    return total

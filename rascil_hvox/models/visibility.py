@@ -1,0 +1,125 @@
+"""RASCIL's Visibility (BlockVisibility in 0.7), by its schema."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from astropy.coordinates import EarthLocation, SkyCoord
+
+from .directions import SPEED_OF_LIGHT, ra_dec
+from .polarisation import frame_names
+from .schema import variable, with_values
+
+DIMS = ("time", "baselines", "frequency", "polarisation")
+_KIND = "a Visibility"
+_SLOT = "_imaging_weight"
+
+
+def _slot(vis: xr.Dataset) -> Any:
+    try:
+        return object.__getattribute__(vis, _SLOT)
+    except AttributeError:
+        return None
+
+
+def _imaging_weight(vis: xr.Dataset) -> np.ndarray:
+    """RASCIL's releases keep it in a variable, in a slot, or not at all."""
+    if "imaging_weight" in vis.variables:
+        return variable(vis, "imaging_weight", DIMS, _KIND)
+    return variable(vis, "weight", DIMS, _KIND) if _slot(vis) is None else np.asarray(_slot(vis))
+
+
+@dataclass(frozen=True, eq=False)
+class VisibilityArrays:
+    """Views of a Visibility with time and baselines merged into rows: (row, frequency, polarisation)."""
+
+    uvw: np.ndarray  # (row, 3), metres
+    vis: np.ndarray
+    weight: np.ndarray  # the imaging weight
+    flags: np.ndarray
+    frequency: np.ndarray
+    polarisation: tuple[str, ...]
+    centre: tuple[float, float]  # ICRS
+
+    @staticmethod
+    def of(vis: xr.Dataset) -> "VisibilityArrays":
+        data, uvw = variable(vis, "vis", DIMS, _KIND), variable(vis, "uvw", (*DIMS[:2], "spatial"), _KIND)
+        weight, flags = _imaging_weight(vis), variable(vis, "flags", DIMS, _KIND)
+        if weight.shape != data.shape:
+            raise ValueError(f"the imaging weights have shape {weight.shape}, but the visibilities {data.shape}")
+        if "phasecentre" not in vis.attrs:
+            raise ValueError("expected a Visibility, but the Dataset has no attribute 'phasecentre'")
+        frequency = variable(vis, "frequency", DIMS[2:3], _KIND).astype(float)
+        if not (np.isfinite(frequency) & (frequency > 0)).all():
+            raise ValueError(f"frequencies must be positive and finite, not {frequency}")
+        names = tuple(map(str, variable(vis, "polarisation", DIMS[3:], _KIND)))
+        shape = data.shape[0] * data.shape[1], *data.shape[2:]
+        data, weight, flags = (array.reshape(shape) for array in (data, weight, flags))
+        return VisibilityArrays(uvw.reshape(-1, 3), data, weight, flags, frequency, names, ra_dec(vis.attrs["phasecentre"]))
+
+
+def channel_widths(vis: xr.Dataset) -> np.ndarray:
+    return vis["channel_bandwidth"].values if "channel_bandwidth" in vis.variables else np.zeros(vis.sizes["frequency"])
+
+
+def wavelengths(uvw: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+    """(row, 3) in metres to (row * channel, 3) in wavelengths."""
+    return (uvw[:, None, :] * (frequency / SPEED_OF_LIGHT)[:, None]).reshape(-1, 3)
+
+
+def with_vis(vis: xr.Dataset, values: np.ndarray) -> xr.Dataset:
+    """A copy with new visibilities, given as (row, frequency, polarisation)."""
+    old = variable(vis, "vis", DIMS, _KIND)
+    result = with_values(vis, "vis", DIMS, values.reshape(old.shape).astype(np.result_type(old, np.complex64), copy=False))
+    if hasattr(type(vis), _SLOT):
+        object.__setattr__(result, _SLOT, None if _slot(vis) is None else _slot(vis).copy())
+    return result
+
+
+def make_configuration(name: str, location: EarthLocation, frame: str, receptor_frame: str, **antennas: Any) -> xr.Dataset:
+    """`antennas`: names, xyz, diameter, mount, vp_type, offset and stations, a row per antenna."""
+    variables = {key: (("id", "spatial")[: np.ndim(value)], np.asarray(value)) for key, value in antennas.items()}
+    attrs = {"data_model": "Configuration", "name": name, "location": location, "receptor_frame": receptor_frame, "frame": frame}
+    return xr.Dataset(variables, {"id": np.arange(len(antennas["names"])), "spatial": ["X", "Y", "Z"]}, attrs)
+
+
+def make_visibility(
+    *,
+    time: np.ndarray,
+    integration_time: np.ndarray,
+    frequency: np.ndarray,
+    channel_bandwidth: np.ndarray,
+    uvw: np.ndarray,
+    vis: np.ndarray,
+    weight: np.ndarray,
+    flags: np.ndarray,
+    polarisation_frame: str,
+    phasecentre: SkyCoord,
+    configuration: xr.Dataset,
+    **attrs: Any,
+) -> xr.Dataset:
+    """Baselines are all pairs of the configuration's antennas with antenna1 <= antenna2. `time`: MJD in seconds."""
+    antenna1, antenna2 = np.triu_indices(configuration.sizes["id"])
+    datetime = np.datetime64("1970-01-01", "ns") + np.rint((time - 40587 * 86400.0) * 1e9).astype("timedelta64[ns]")
+    variables = {
+        "integration_time": ("time", integration_time, {"units": "s"}),
+        "datetime": ("time", datetime),
+        "vis": (DIMS, vis.astype(complex, copy=False), {"units": "Jy"}),
+        "weight": (DIMS, weight.astype(float, copy=False)),
+        "flags": (DIMS, flags.astype(np.int64, copy=False)),
+        "uvw": ((*DIMS[:2], "spatial"), uvw, {"units": "m"}),
+        "channel_bandwidth": ("frequency", channel_bandwidth, {"units": "Hz"}),
+    }
+    coords = {
+        "time": time,
+        "antenna1": ("baselines", antenna1),
+        "antenna2": ("baselines", antenna2),
+        "frequency": frequency,
+        "polarisation": list(frame_names(polarisation_frame)),
+        "spatial": ["u", "v", "w"],
+    }
+    defaults = {"source": "unknown", "scan_id": 0, "scan_intent": "none", "execblock_id": 0, "meta": None}
+    fixed = {"configuration": configuration, "phasecentre": phasecentre, "_polarisation_frame": polarisation_frame}
+    dataset = xr.Dataset(variables, coords, {"data_model": "Visibility", **fixed, **defaults, **attrs})
+    return dataset.set_index(baselines=["antenna1", "antenna2"])

@@ -1,0 +1,67 @@
+"""The restoring beam: one Gaussian in the 3-D difference d of two unit vectors, exp(-d . Q d / 2).
+
+The PSF depends on d alone, so this one form follows the PSF's main lobe as it stretches and turns across the field.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..gridder.direct import exponential_sum
+from ..imaging.sky import Sky
+from .sketch import Sketch
+
+_HALF_POWER = 2 * math.log(2)  # d . Q d there
+_CUTOFF = 2 * math.log(1e7)
+_WIDEST = 0.5  # Radians. A flat array has no resolution across its own plane.
+
+
+def _hemisphere(count: int) -> np.ndarray:
+    z, turn = (np.arange(count) + 0.5) / count, np.arange(count) * math.pi * (3 - math.sqrt(5))
+    return np.column_stack([np.sqrt(1 - z * z) * np.cos(turn), np.sqrt(1 - z * z) * np.sin(turn), z])
+
+
+def _half_power_distances(uvw: np.ndarray, weight: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    """Along each ray, in units of its length; infinite if the PSF stays above one half."""
+    steps = np.r_[0, 0.9 * 1.12 ** np.arange(48)]
+    weights = weight.astype(np.complex64).view(np.float32)
+    psf = exponential_sum((rays[:, None] * steps[:, None]).reshape(-1, 3), uvw, weights)[0].reshape(len(rays), -1)
+    ray, after = np.arange(len(rays)), np.maximum((psf < 0.5).argmax(axis=1), 1)
+    high, low = psf[ray, after - 1], psf[ray, after]
+    crossing = steps[after - 1] + (steps[after] - steps[after - 1]) * (high - 0.5) / np.maximum(high - low, 1e-30)
+    return np.where(low < 0.5, crossing, np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    form: np.ndarray  # Q on the (l, m, n) axes
+
+    @staticmethod
+    def fit(sketch: Sketch) -> "Beam":
+        """To the PSF's half-power surface, in coordinates where the PSF's curvature at its peak is 1 every way."""
+        uvw, weight, _ = sketch.estimate()
+        curvature, axes = np.linalg.eigh(4 * np.pi**2 * np.einsum("k,ki,kj->ij", weight, uvw, uvw))
+        scales = np.sqrt(np.maximum(curvature, 1e-12 * curvature.max()))
+        rays = _hemisphere(96)
+        distances = _half_power_distances(uvw, weight, rays / scales @ axes.T)
+        products = (rays[:, :, None] * rays[:, None, :]).reshape(-1, 9)
+        form = np.linalg.lstsq(products, _HALF_POWER / distances**2, rcond=1e-9)[0].reshape(3, 3)
+        values, vectors = np.linalg.eigh(axes @ (form * np.outer(scales, scales)) @ axes.T)
+        return Beam(vectors * np.maximum(values, _HALF_POWER / math.pi**2) @ vectors.T)
+
+    def at_centre(self) -> dict[str, float]:
+        """Full widths at half maximum, and the major axis's angle from north through east; degrees."""
+        values, vectors = np.linalg.eigh(self.form[:2, :2])
+        major, minor = np.degrees(2 * np.sqrt(_HALF_POWER / values))
+        return {"bmaj": float(major), "bmin": float(minor), "bpa": (math.degrees(math.atan2(*vectors[:, 0])) + 90) % 180 - 90}
+
+    def restore(self, sky: Sky, pixels: np.ndarray, flux: np.ndarray, image: np.ndarray) -> None:
+        """Add to `image` (polarisation, size) a beam of peak `flux` (polarisation, component) at each pixel."""
+        for centre, peak in zip(sky.lmn(pixels), flux.T, strict=True):
+            if peak.any():
+                across = np.eye(3) - np.outer(centre, centre)
+                gentlest = max(np.linalg.eigvalsh(across @ self.form @ across)[1], _CUTOFF / _WIDEST**2)
+                around = sky.near(centre, math.sqrt(_CUTOFF / gentlest))
+                d = sky.lmn(around) - centre
+                image[:, around] += peak[:, None] * np.exp(-0.5 * (np.einsum("ki,ij->kj", d, self.form) * d).sum(axis=1))

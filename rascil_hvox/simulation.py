@@ -1,0 +1,72 @@
+"""Simulated arrays and observations, for the demo, the benchmark and the tests."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .files.atomic import PathLike
+from .files.ms_create import create_measurement_set
+from .gridder import dirty2vis
+from .models.polarisation import FRAMES, STOKES, products_from_planes
+from .models.visibility import wavelengths
+
+LATITUDE = math.radians(-26.82)  # SKA-Low's
+_EARTH_RADIUS = 6371e3
+_EPOCH = 60000 * 86400.0
+
+
+def generate_array(stations: int, radius: float, seed: int = 0) -> np.ndarray:
+    """(east, north, up) in metres: half the stations in a core, and half along three spiral arms, on uneven ground."""
+    random, arms = np.random.default_rng(seed), stations // 2
+    distance = radius * np.r_[0.2 * np.sqrt(random.random(stations - arms)), 0.2 ** np.linspace(1, 0, arms)]
+    angle = np.r_[random.random(stations - arms), np.arange(arms) / 3 + np.linspace(0, 0.3, arms) + random.normal(0, 0.02, arms)]
+    east, north = distance * np.cos(2 * np.pi * angle), distance * np.sin(2 * np.pi * angle)
+    return np.column_stack([east, north, random.normal(0, 0.002 * radius, stations)])
+
+
+def _equatorial(enu: np.ndarray, latitude: float) -> np.ndarray:
+    """x towards hour angle 0, y east, z towards the north pole."""
+    sin, cos = math.sin(latitude), math.cos(latitude)
+    return enu @ np.array([[0, 1, 0], [-sin, 0, cos], [cos, 0, sin]])
+
+
+def snapshots(enu: np.ndarray, declination: float, hours: Sequence[float] | np.ndarray, latitude: float = LATITUDE) -> Iterator[np.ndarray]:
+    """uvw in metres of every pair of stations, at each hour angle."""
+    xyz, (first, second) = _equatorial(enu, latitude), np.triu_indices(len(enu), 1)
+    sin_dec, cos_dec = math.sin(declination), math.cos(declination)
+    for hour in hours:
+        sin, cos = math.sin(hour * math.pi / 12), math.cos(hour * math.pi / 12)
+        stations = xyz @ np.array([[sin, -sin_dec * cos, cos_dec * cos], [cos, sin_dec * sin, -cos_dec * sin], [0, cos_dec, sin_dec]])
+        yield stations[second] - stations[first]
+
+
+def simulate_measurement_set(
+    path: PathLike,
+    enu: np.ndarray,
+    centre: tuple[float, float],
+    hours: Sequence[float] | np.ndarray,
+    frequency: np.ndarray,
+    lmn: np.ndarray,
+    flux: np.ndarray,
+    *,
+    correlations: Sequence[str] = FRAMES["linear"],
+    noise: float = 0.0,
+    diameter: float = 2.0,
+) -> None:
+    """Point sources at `lmn` with `flux` (I, or I Q U V; source), summed directly. `noise`: Jy, of each real number."""
+    flux, random = np.atleast_2d(flux), np.random.default_rng(0)
+    matrix = products_from_planes(correlations, STOKES[: len(flux)], "IAU")
+
+    def observed() -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
+        for hour, uvw in zip(hours, snapshots(enu, centre[1], hours), strict=True):
+            stokes = dirty2vis(wavelengths(uvw, frequency), flux, lmn, epsilon=0)
+            vis = np.einsum("ps,sk->kp", matrix, stokes).reshape(len(uvw), len(frequency), -1)
+            if noise:
+                vis = vis + noise * random.normal(size=(*vis.shape, 2)).view(complex)[..., 0]
+            yield _EPOCH + 3600 * hour, uvw, vis
+
+    positions = _equatorial(enu + np.array([0, 0, _EARTH_RADIUS]), LATITUDE)
+    create_measurement_set(
+        path, positions=positions, diameter=diameter, centre=centre, frequency=frequency, correlations=correlations, snapshots=observed()
+    )

@@ -102,11 +102,14 @@ def draw(args: Namespace) -> Figure:
     names = ("Galactic longitude", "Galactic latitude") if galactic else ("Right ascension (ICRS)", "Declination (ICRS)")
     coordinates = axes.coords  # type: ignore[attr-defined]
     coordinates.grid(color="0.6", alpha=0.6, linewidth=0.5)
+    if not whole:  # Otherwise, with a pole near the lower edge, the labels gather there.
+        coordinates[0].set_ticks(number=8)
+        coordinates[0].set_ticklabel_position("bt")
     coordinates[0].set_ticklabel(color="white" if whole else "black", exclude_overlapping=True)
     for coordinate, name in zip(coordinates, names, strict=True):
         coordinate.set_axislabel(" " if whole else name)
     title = f"{Path(args.image).name}: {label}" + (f" ({'galactic' if galactic else 'ICRS'})" if whole else "")
-    axes.set_title(title, parse_math=False)
+    figure.suptitle(title, parse_math=False)
     figure.colorbar(drawn, shrink=0.85).set_label(image.attrs.get("unit") or "", parse_math=False)
     return figure
 

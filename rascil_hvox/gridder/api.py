@@ -173,7 +173,7 @@ def _survey(name: str, values: np.ndarray, selection: Runs) -> _Survey:
         if 1e-290 < energy < math.inf:
             exponent = min(max(int(math.log2(trial)) - math.frexp(math.sqrt(energy))[1], -1000), 1000)
             return _Survey(2.0**exponent, (math.sqrt(energy) * 2.0 ** (exponent - math.log2(trial))) ** 2, nonzero)
-        if energy == 0 and not nonzero:
+        if trial == 1 and not nonzero:
             return _Survey(1.0, 0.0, 0)
     indices = selection.indices()
     bad = indices[~np.isfinite(values[indices])]

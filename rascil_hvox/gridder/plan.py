@@ -9,7 +9,7 @@ from .blocks import Block, Budget, Samples
 from .direct import direct_blocks
 from .executor import peak_bytes
 from .meshes import Mesh
-from .options import Options, checked_partition
+from .options import LEAST_MEMORY, Options, checked_partition
 from .planning.auto import AutoPlanner
 from .planning.paper import monolithic_blocks, pair_blocks, paper_chunks
 from .runs import Runs
@@ -68,25 +68,28 @@ def _blocks(samples: Samples, mesh: Mesh, budget: Budget, options: Options, thre
     return [block for pair in pairs for block in (direct_blocks(*pair) if method == "direct" else AutoPlanner(*pair).blocks())]
 
 
+def _fitted(blocks: list[Block], budget: Budget, held_bytes: int, limit: int) -> Plan:
+    """With as many workers as fit, or one."""
+    blocks.sort(key=lambda block: -block.seconds)
+    plan = Plan(blocks, budget, held_bytes)
+    while plan.nbytes > limit and plan.budget.workers > 1:
+        plan = replace(plan, budget=replace(budget, workers=plan.budget.workers - 1))
+    return plan
+
+
 def make_plan(uvw: np.ndarray, mesh: Mesh, options: Options, epsilon: float, held_bytes: int = 0) -> Plan:
     """`held_bytes` of the budget are already taken."""
     threads, limit = options.resources()
-    free, failure = limit - held_bytes, None
+    needs: list[int] = []
     # What a plan holds is known only once it is made. If that was more than its share, the workers get less.
-    for share in (1.0, 0.7, 0.4):
-        nbytes = int(free * share)
+    for share in (1.0, 0.6) if options.method == "auto" else (1.0,):
+        nbytes = max(int((limit - held_bytes) * share), LEAST_MEMORY // 4)
         budget = Budget(epsilon, int(np.clip(nbytes // _LEAST_WORKER_BYTES, 1, threads)), nbytes)
-        blocks = _blocks(Samples.whole(uvw), mesh, budget, options, threads) if nbytes >= 1 << 18 else None
-        if blocks is None:
-            break
-        blocks.sort(key=lambda block: -block.seconds)
-        for workers in range(budget.workers, 0, -1):
-            plan = Plan(blocks, replace(budget, workers=workers), held_bytes + _held_bytes(blocks, uvw))
-            if plan.nbytes <= limit:
-                return plan
-        failure = failure or plan
-        if options.method == "monolithic":
-            break
-    needs = f" needs about {format_bytes(failure.nbytes)} and" if failure else ""
+        blocks = _blocks(Samples.whole(uvw), mesh, budget, options, threads)
+        plan = _fitted(blocks, budget, held_bytes + _held_bytes(blocks, uvw), limit)
+        if plan.nbytes <= limit:
+            return plan
+        needs.append(plan.nbytes)
+        del blocks, plan
     advice = "raise it" if options.method == "auto" else 'raise it, or use method="auto"'
-    raise ValueError(f'method="{options.method}"{needs} does not fit in max_memory ({format_bytes(limit)}): {advice}')
+    raise ValueError(f'method="{options.method}" needs about {format_bytes(min(needs))}, more than max_memory ({format_bytes(limit)}): {advice}')

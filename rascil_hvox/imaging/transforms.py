@@ -117,7 +117,7 @@ def _weighted(setup: _Setup, channels: np.ndarray | slice, matrix: np.ndarray, d
         if not np.isfinite(weights[plane]).all():
             weights[plane][flagged[..., own]] = 0
         if plane < len(values):
-            np.multiply(1 if dopsf else combine(row, vis), weights[plane], out=values[plane], where=weights[plane] != 0)
+            np.multiply(1 + 0j if dopsf else combine(row, vis), weights[plane], out=values[plane], where=weights[plane] != 0)
     for name, array in ("weights", weights), ("visibilities", values):
         if not np.isfinite(array).all():
             raise ValueError(f"the Visibility has unflagged {name} that are NaN or infinite: flag them")

@@ -20,6 +20,8 @@ from .tiling import Family, Tiling
 _NOT_WORTH_PLANNING = 5e-4  # Seconds of direct summation.
 _MOST_SAMPLES = 1 << 22  # In one block.
 _COPY_SECONDS, _COPY_BYTES = 20e-9, 72  # Per sample, to gather shells into arrays of their own.
+_OUTER_SHARES = (0.002, 0.3, 0.03, 0.7, 2e-5)  # Of the samples, beyond each cut between shells; in the order tried.
+_SECONDS_PER_TRY = 0.1
 _PATIENCE = 3  # Finer tilings to try after the best.
 
 
@@ -50,19 +52,20 @@ class AutoPlanner:
     def choices(self) -> list[Choice]:
         """The cheapest split into shells. The longer the transform will take, the more splits are tried."""
         whole = Shell.of(self.samples)
-        single, count = self._best(whole), len(whole.octaves)
-        tries = min(int(math.log(single.seconds / 0.04 + 1, 2)), 5, count - 1)
-        if not tries or _COPY_BYTES * whole.size > self.budget.plan_bytes:
+        single, end = self._best(whole), len(whole.octaves)
+        tries = int(math.log(single.seconds / _SECONDS_PER_TRY + 1, 2))
+        cuts = sorted({whole.cut(share) for share in _OUTER_SHARES[:tries]} - {0, end})
+        if not cuts or _COPY_BYTES * whole.size > self.budget.plan_bytes:
             return [single]
         best: dict[int, tuple[float, list[Choice]]] = {0: (whole.size * _COPY_SECONDS, [])}
-        for stop in range(count - tries, count + 1):
-            options = [(single.seconds, [single])] if stop == count else []
+        for stop in [*cuts, end]:
+            options = [(single.seconds, [single])] if stop == end else []
             for start, (seconds, chosen) in best.items():
-                if (start, stop) != (0, count):
+                if (start, stop) != (0, end):
                     choice = self._best(whole.part(start, stop))
                     options.append((seconds + choice.seconds, [*chosen, choice]))
             best[stop] = min(options, key=lambda option: option[0])
-        return best[count][1]
+        return best[end][1]
 
     def families(self, shell: Shell) -> Iterator[Family]:
         if self._rectangles:

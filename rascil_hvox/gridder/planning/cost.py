@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..blocks import Budget, exchange_bytes
+from ..simd import NATIVE_BYTES
 from ..tuned import fft
 from ..tuned.facet import Recipe
 from ..tuned.kernels import MAX_WIDTH, Kernel, design
@@ -74,20 +75,20 @@ class Estimate:
     """The best choice for each facet of a Demand. `seconds` is infinite where nothing fits."""
 
     budget: Budget
-    layouts: Layout
-    choice: np.ndarray
     seconds: np.ndarray
     scratch_bytes: np.ndarray
     loose_bytes: np.ndarray
+    pair: np.ndarray  # which kernels
+    sizes: np.ndarray  # x, y and planes
 
     def of(self, facet: int) -> tuple[float, int, int]:
         """Seconds, scratch bytes and loose bytes."""
         return float(self.seconds[facet]), int(self.scratch_bytes[facet]), int(self.loose_bytes[facet])
 
     def recipe(self, facet: int, w_min: float) -> Recipe:
-        budget, pair, shape = self.budget, self.choice[facet], np.shape(self.layouts.planes)
-        layout = Layout(*(int(np.broadcast_to(field, shape)[facet, pair]) for field in self.layouts))
-        return Recipe(budget.dtype, *_kernel_pairs(budget.epsilon, budget.dtype)[0][pair], layout, w_min, crowd_limit(budget))
+        dtype, (size_x, size_y, planes) = self.budget.dtype, self.sizes[facet].tolist()
+        uv, w = _kernel_pairs(self.budget.epsilon, dtype)[0][self.pair[facet]]
+        return Recipe(dtype, uv, w, make_layout(size_x, size_y, planes, uv.width, w.width, lanes_of(dtype)), w_min, crowd_limit(self.budget))
 
 
 def crowd_limit(budget: Budget) -> int:
@@ -95,7 +96,8 @@ def crowd_limit(budget: Budget) -> int:
     return int(np.clip(budget.epsilon / np.finfo(budget.dtype).eps, 128, 1 << 16))
 
 
-def estimate(demand: Demand, samples: int, budget: Budget) -> Estimate:
+def _cheapest(demand: Demand, samples: int, budget: Budget) -> tuple[np.ndarray, ...]:
+    """The fields of an Estimate, from arrays over (facet, pair of kernels)."""
     dtype, lanes = budget.dtype, lanes_of(budget.dtype)
     width, depth, sigma, sigma_w = _kernel_pairs(budget.epsilon, dtype)[1]
     rows, columns = (np.minimum(side, MAX_SIDE).astype(np.int64)[:, None] for side in demand[:2])
@@ -105,9 +107,9 @@ def estimate(demand: Demand, samples: int, budget: Budget) -> Estimate:
     layouts = make_layout(size_x, size_y, planes, width.astype(np.int64), depth.astype(np.int64), lanes)
 
     exchange = exchange_bytes(samples, demand.pixels, dtype)
-    scratch = (exchange + demand.scratch_bytes)[:, None] + 64 * 16
+    scratch = (exchange + demand.scratch_bytes)[:, None]
     for size, kind in working_arrays(layouts, rows, columns, samples).values():
-        scratch = scratch + size * np.dtype(dtype if kind == "real" else kind).itemsize
+        scratch = scratch + (size * np.dtype(dtype if kind == "real" else kind).itemsize + NATIVE_BYTES)
     loose = 2 * exchange + 160 * (rows + columns)[:, 0] + 192 * budget.batch
 
     counts = features(layouts, rows, columns, demand.filled[:, None], samples)
@@ -115,7 +117,14 @@ def estimate(demand: Demand, samples: int, budget: Budget) -> Estimate:
     seconds = np.where((scratch <= budget.scratch_bytes) & (planes < _MAX_PLANES), seconds, np.inf)
     best = np.arange(len(seconds)), seconds.argmin(axis=1)
     possible = (loose <= budget.loose_bytes) & (np.maximum(demand.rows, demand.columns) <= MAX_SIDE)
-    return Estimate(budget, layouts, best[1], np.where(possible, seconds[best] + demand.seconds, np.inf), scratch[best], loose)
+    sizes = np.column_stack([size_x[best], size_y[best], planes[best]])
+    return np.where(possible, seconds[best] + demand.seconds, np.inf), scratch[best], loose, best[1], sizes
+
+
+def estimate(demand: Demand, samples: int, budget: Budget) -> Estimate:
+    step = int(np.clip(budget.nbytes >> 17, 4, 256))  # Planning has to keep within the budget too.
+    batches = (Demand(*(field[at : at + step] for field in demand)) for at in range(0, len(demand.rows), step))
+    return Estimate(budget, *map(np.concatenate, zip(*(_cheapest(batch, samples, budget) for batch in batches), strict=True)))
 
 
 def least_seconds(samples: int, dtype: type) -> float:

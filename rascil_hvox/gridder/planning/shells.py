@@ -55,6 +55,10 @@ class Shell:
     def part(self, start: int, stop: int) -> "Shell":
         return Shell(self.octaves[start:stop], self.table[start:stop])
 
+    def cut(self, share: float) -> int:
+        """The first octave from which on there is at most this share of the samples."""
+        return int(np.searchsorted(np.cumsum(self.table[:, _COUNT]), (1 - share) * self.size)) + 1
+
     def pick(self, samples: Samples) -> Samples:
         if self.size == samples.size:
             return samples

@@ -13,7 +13,7 @@ POLARISATIONS = ("I", "Q", "U", "V", "IQ", "IV", "IQUV", "XX", "YY", "RR", "LL")
 DEFAULT_EPSILON = 1e-5
 
 
-class _Parser(argparse.ArgumentParser):
+class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
@@ -81,6 +81,7 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     add = parser.add_argument_group("weighting").add_argument
     add("--weight", dest="weighting", choices=("natural", "uniform", "briggs"), help="default: natural, or briggs with --robust")
     add("--robust", type=float, metavar="R", help="Briggs's parameter (default: 0)")
+    add("--rank-filter", type=float, metavar="LEVEL", help="limit on a uv cell's weight over its neighbours' (default: 3; 0: none)")
     add("--taper", type=_angle, metavar="10arcmin", help="Gaussian taper, as its FWHM on the sky")
     add("--min-uv", type=float, metavar="WAVELENGTHS")
     add("--max-uv", type=float, metavar="WAVELENGTHS")
@@ -121,7 +122,7 @@ def _add_show(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument("--pol", "--stokes", type=str.upper, help="default: the first")
     parser.add_argument("--vmin", type=float)
     parser.add_argument("--vmax", type=float)
-    parser.add_argument("--stretch", choices=("linear", "asinh"), default="linear")
+    parser.add_argument("--stretch", choices=("linear", "log"), default="linear", help="log is linear near zero")
     _add_frame(parser, "of a HEALPix map that does not say")
     return parser
 
@@ -133,7 +134,7 @@ def _add_demo(commands: Any) -> argparse.ArgumentParser:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="rascil-hvox", description="Radio-interferometric imaging on HEALPix and SIN grids.")
+    parser = Parser(prog="rascil-hvox", description="Radio-interferometric imaging on HEALPix and SIN grids.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for add in _add_image, _add_predict, _add_show, _add_demo:

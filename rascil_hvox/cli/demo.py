@@ -61,5 +61,5 @@ def run(args: Namespace) -> None:
     log.info("rascil-hvox image %s --out %s %s", ms, prefix, _IMAGING)
     result = image.run(parse(["image", str(ms), "--out", prefix, *imaging]))
     for name, picture in pictures.items():
-        show.run(parse(["show", f"{prefix}-{name}.fits", "--out", picture, "--stretch", "asinh", "--overwrite"]))
+        show.run(parse(["show", f"{prefix}-{name}.fits", "--out", picture, "--stretch", "log", "--overwrite"]))
     print(f"Relative error of the dirty image against the direct sum: {_error(ms, result.dirty):.1e}")

@@ -54,8 +54,8 @@ class Sky(ABC):
 
     @property
     @abstractmethod
-    def extent(self) -> tuple[float, float]:
-        """The field's width in l and m."""
+    def extent(self) -> tuple[tuple[int, float], ...]:
+        """Along l and m, the number of pixels across the field, and their size."""
 
     @property
     def listed(self) -> np.ndarray | None:
@@ -168,8 +168,8 @@ class SinSky(Sky):
         return np.isfinite(self.n())
 
     @property
-    def extent(self) -> tuple[float, float]:
-        return len(self.l) * self.geometry.cell[0], len(self.m) * self.geometry.cell[1]
+    def extent(self) -> tuple[tuple[int, float], ...]:
+        return (len(self.l), self.geometry.cell[0]), (len(self.m), self.geometry.cell[1])
 
     @cached_property
     def listed(self) -> np.ndarray | None:
@@ -225,10 +225,9 @@ class HealpixSky(Sky):
         return self.find(indices), weights
 
     @cached_property
-    def extent(self) -> tuple[float, float]:
+    def extent(self) -> tuple[tuple[int, float], ...]:
         lmn = self.lmn(np.unique(np.linspace(0, self.size - 1, 1 << 16).astype(int)))
-        width = min(float(np.ptp(lmn, axis=0).max()) + self.pixel_size, 2.0)
-        return width, width
+        return ((int(np.ptp(lmn, axis=0).max() / self.pixel_size) + 1, self.pixel_size),) * 2
 
 
 def sky_of(dataset: xr.Dataset, healpix_centre: tuple[float, float] | None = None) -> Sky:

@@ -160,7 +160,8 @@ def continuum_imaging(
     field, data_column, weight_column: for MeasurementSets, as in `read_measurement_set`.
     progress: called with the name of a pass and the fraction done.
 
-    Options: `weighting` ("natural", "uniform" or "briggs") and `robust` (0); `taper`, the FWHM on the sky of a Gaussian
+    Options: `weighting` ("natural", "uniform" or "briggs") and `robust` (0); `rank_filter` (3), the most that a uv cell's
+    weight may be over its neighbours' mean, or 0 for no limit; `taper`, the FWHM on the sky of a Gaussian
     taper; `min_uv` and `max_uv` in wavelengths; `niter` (0: no CLEAN), for each plane; `gain` (0.1); `mgain` (0.8), the
     share of the peak cleaned in a major cycle; `threshold` in Jy/beam and `auto_threshold` in measured sigmas, of which
     the higher stops CLEAN; `nmajor` (100); `chunk_samples`; and the gridder's `epsilon` (1e-5), `threads`, `max_memory`.

@@ -89,7 +89,7 @@ def baseline_pass(planes: Planes, task: Task, settings: Settings) -> Totals:
 def density_pass(context: Context, task: Task) -> Totals:
     totals = Totals()
     for batch in _centred(context, task.part.load(context.planes)[0]):
-        totals.add(batch.plane, Density.of(uv_cells(batch.uvw, context.sky.extent), batch.weight))
+        totals.add(batch.plane, Density.of(uv_cells(batch.uvw, context.sky), batch.weight))
     return totals
 
 
@@ -100,7 +100,7 @@ def image_pass(context: Context, task: Task, factors: dict[int, Density], model:
     count = len(batches)
     for k, batch in enumerate(_centred(context, batches)):
         plane, uvw, vis = batch.plane, batch.uvw, batch.vis
-        weight = imaging_weights(uvw, batch.weight, sky.extent, factors.get(plane), context.settings)
+        weight = imaging_weights(uvw, batch.weight, sky, factors.get(plane), context.settings)
         if not weight.all():
             keep = weight.any(axis=0)
             uvw, vis, weight = uvw[keep], vis[:, keep], weight[:, keep]

@@ -17,6 +17,7 @@ class Settings:
 
     weighting: str = "natural"
     robust: float = 0.0
+    rank_filter: float = 3.0
     taper: Any = None
     min_uv: float = 0.0
     max_uv: float = math.inf
@@ -41,7 +42,7 @@ class Settings:
         self._check("max_uv", "more wavelengths than min_uv", lambda x: x > self.min_uv)
         for name in "gain", "mgain":
             self._check(name, "above 0 and at most 1", lambda x: 0 < x <= 1)
-        for name in "threshold", "auto_threshold":
+        for name in "threshold", "auto_threshold", "rank_filter":
             self._check(name, "0 or more", lambda x: 0 <= x < math.inf)
         self._check("niter", "a whole number, 0 or more", lambda x: x >= 0 and x % 1 == 0)
         for name in "nmajor", *["chunk_samples"] * (self.chunk_samples is not None):

@@ -61,7 +61,7 @@ def test_what_cannot_be_imaged_is_refused(unpack, hvox, tmp_path, name, message,
 @pytest.mark.parametrize(
     ("path", "options"),
     [
-        ("observed/wsclean/ovro_lwa-dirty.fits", ""), ("observed/healpix/gaia_density.fits", "--stretch asinh"),
+        ("observed/wsclean/ovro_lwa-dirty.fits", ""), ("observed/healpix/gaia_density.fits", "--stretch log"),
         ("observed/healpix/wmap_w_iqu_masked.fits", "--frame galactic --pol Q"), ("observed/healpix/gadf_cmap_explicit.fits", ""),
         ("rascil/04_linear_iquv/dirty.fits", "--pol V --channel 1"), ("rascil/02_mfs/model.h5", ""),
     ],

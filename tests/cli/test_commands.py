@@ -1,0 +1,188 @@
+"""Arguments, refusals, and outputs that appear whole or not at all."""
+
+import errno
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+
+import healpy
+import numpy as np
+import pytest
+from astropy.io import fits
+from builders import CENTRE, change, column, edit, image, measurement_set
+from casacore.tables import addImagingColumns, table
+from reference import C, error, explicit_vis, healpix_lmn
+
+from rascil_hvox import create_healpix_image, read_image, write_image
+from rascil_hvox.angles import parse_angle
+from rascil_hvox.cli import console
+from rascil_hvox.pipeline import predict
+
+GRID = "--size 32 --scale 0.005rad"
+
+
+@pytest.fixture
+def ms(tmp_path):
+    return measurement_set(tmp_path / "obs.ms")
+
+
+@pytest.fixture
+def model(tmp_path):
+    """2 Jy at the phase centre."""
+    sky = image().assign_attrs(unit="Jy/pixel")
+    sky["pixels"].values[0, 0, 16, 16] = 2
+    write_image(sky, tmp_path / "model.fits")
+    return tmp_path / "model.fits"
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def columns(path):
+    with table(str(path), ack=False) as opened:
+        return {name: opened.getcol(name) for name in opened.colnames() if opened.iscelldefined(name, 0)}
+
+
+@pytest.mark.parametrize("text", ["0.5deg", "30arcmin", "30amin", "1800arcsec", "1.8e3 asec", "30'", ".5 DEG", "1800000mas"])
+def test_spellings_of_angles(text):
+    assert parse_angle(text) == pytest.approx(np.radians(0.5))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--fov 30", "not an angle with a unit"), ("--scale 4parsec", "not an angle"), ("--fov 400deg", "at most 360deg"), ("--nside 0", "positive"),
+        ("--mesh sin --nside 8", "--nside is for --mesh healpix"), ("--mesh healpix --size 8", "--size is for --mesh sin"),
+        ("--size 8 --scale 1deg --fov 3deg", "either"), ("--mesh sin --fov 200deg", "at most --fov 180deg"), ("--nside 12 --order nested", "power of two"),
+        ("--epsilon 1", "epsilon must be"), ("--weight natural --robust 0", "--robust is for"), ("--threshold bright", "10mJy"), ("--gain 3", "gain"),
+        ("--nside 1048576 --fov 30deg", "224,789,701,213 pixels"), ("--size 900000 --scale 1asec", "810,000,000,000 pixels needs about"), ("--mask absent.fits", "no file"),
+    ],
+)  # fmt: skip
+def test_bad_arguments_are_refused_in_a_line(tmp_path, ms, hvox, options, message):
+    hvox("image", ms, "--out", tmp_path / "x", options, fails=message)
+    assert names(tmp_path) == ["obs.ms"]
+
+
+def test_defaults_resolve_the_beam_and_a_coarse_mesh_draws_a_warning(tmp_path, ms, hvox):
+    for k, mesh in enumerate(["", "--mesh sin", "--size 40", "--size 64 --fov 10deg"]):
+        assert not hvox("image", ms, "--out", tmp_path / f"x{k}", mesh).err
+    default = read_image(tmp_path / "x0-psf.fits")
+    assert [default.attrs[key] for key in ("frame", "order", "unit")] == ["icrs", "ring", "Jy/beam"]
+    assert 0.95 < default["pixels"].values.max() <= 1
+    assert "too coarse for the beam" in hvox("image", ms, "--out", tmp_path / "y", "--nside 32").err
+
+
+def test_outputs_are_replaced_only_when_asked_and_checked_first(tmp_path, ms, hvox):
+    (tmp_path / "x-psf.fits").write_text("mine")
+    hvox("image", tmp_path / "absent.ms", "--out", tmp_path / "x", fails="pass --overwrite")
+    hvox("image", tmp_path / "absent.ms", "--out", tmp_path / "no" / "x", fails="there is no folder")
+    assert (tmp_path / "x-psf.fits").read_text() == "mine"
+    hvox("image", ms, "--out", tmp_path / "x", GRID, "--overwrite")
+    assert fits.getdata(tmp_path / "x-psf.fits").max() == pytest.approx(1)
+    hvox("show", tmp_path / "x-psf.fits", "--out", tmp_path / "x-dirty.fits", fails="pass --overwrite")
+
+
+@pytest.mark.parametrize(("fault", "message"), [(OSError(errno.ENOSPC, "No space left on device"), "No space left"), (KeyboardInterrupt(), "interrupted")])
+def test_a_failure_while_writing_leaves_the_old_outputs(tmp_path, ms, hvox, monkeypatch, fault, message):
+    (tmp_path / "x-dirty.fits").write_text("mine")
+    write, written = fits.HDUList.writeto, []
+
+    def fail_on_the_second(hdus, path):
+        write(hdus, path)
+        written.append(path)
+        if len(written) == 2:
+            raise fault
+
+    monkeypatch.setattr(fits.HDUList, "writeto", fail_on_the_second)
+    hvox("image", ms, "--out", tmp_path / "x", GRID, "--overwrite", fails=message)
+    assert names(tmp_path) == ["obs.ms", "x-dirty.fits"]
+    assert (tmp_path / "x-dirty.fits").read_text() == "mine"
+
+
+def test_long_runs_report_progress(tmp_path, ms, hvox, monkeypatch):
+    monkeypatch.setattr(console.Ticker.__init__, "__defaults__", (0.0,))
+    assert re.search(r"imaging: \d+%", hvox("image", ms, "--out", tmp_path / "x", GRID, "--chunk-samples 200").out)
+    assert not hvox("image", ms, "--out", tmp_path / "y", GRID, "--chunk-samples 200 --quiet").out
+
+
+def test_the_demo_runs_off_the_network(tmp_path, hvox, monkeypatch):
+    monkeypatch.setattr(socket, "socket", lambda *_, **__: pytest.fail("a socket was opened"))
+    monkeypatch.chdir(tmp_path)
+    assert float(hvox("demo").out.split()[-1]) < 1e-5
+    assert {"demo.ms", "demo-image.fits", "demo-image.png", "demo-components.ecsv"} <= set(names(tmp_path / "hvox-demo"))
+    hvox("demo", fails="--overwrite")
+    hvox("show http://127.0.0.1/map.fits --out map.png", fails="there is no file")
+
+
+def test_predict_a_dense_healpix_model_with_blanks(tmp_path, ms, hvox):
+    sky = create_healpix_image(16, frame="galactic", order="nested")
+    sky["pixels"].values[:] = np.random.default_rng(0).normal(size=3072)
+    sky["pixels"].values[..., :99] = np.nan
+    write_image(sky, tmp_path / "sky.fits")
+    hvox("predict", ms, "--model", tmp_path / "sky.fits")
+    uvw = -(column(ms, "UVW")[:, None] * column(ms, "CHAN_FREQ", "SPECTRAL_WINDOW").T / C).reshape(-1, 3)
+    exact = explicit_vis(uvw, np.nan_to_num(sky["pixels"].values[0, 0]), healpix_lmn(sky, *CENTRE))
+    assert error(column(ms, "MODEL_DATA").reshape(-1, 4), np.outer(exact, [1, 0, 0, 1])) < 1e-5
+
+
+def test_predict_guesses_neither_unit_nor_frame(tmp_path, ms, hvox):
+    healpy.write_map(tmp_path / "sky.fits", np.ones((2, 12)), column_names=["A", "B"], dtype=float)
+    command = "predict", ms, "--model", tmp_path / "sky.fits"
+    hvox(*command, fails="--frame")
+    hvox(*command, "--frame icrs", fails="--model-unit")
+    hvox(*command, "--frame icrs --model-unit Jy/pixel", fails="--model-column")
+    hvox("image", ms, "--out", tmp_path / "x", GRID)
+    hvox("predict", ms, "--model", tmp_path / "x-dirty.fits", fails="is in Jy/beam")
+    assert "MODEL_DATA" not in columns(ms)
+    hvox(*command, "--frame icrs --model-unit Jy/pixel --model-column B")
+    assert abs(column(ms, "MODEL_DATA")).max() > 1
+
+
+def test_predict_replaces_data_only_when_told_and_other_fields_never(ms, model, hvox):
+    addImagingColumns(str(ms), ack=False)
+    with edit(ms, "FIELD") as fields:
+        fields.copyrows(fields)
+    change(ms, "FIELD_ID", lambda ids: np.arange(len(ids)) % 2)
+    before = column(ms, "DATA")
+    hvox("predict", ms, "--model", model, "--column DATA", fails="--overwrite")
+    hvox("predict", ms, "--model", model, "--column UVW --overwrite", fails="does not hold visibilities")
+    hvox("predict", ms, "--model", model, "--column A;B", fails="letters, digits")
+    hvox("predict", ms, "--model", model)
+    np.testing.assert_array_equal(column(ms, "DATA"), before)
+    np.testing.assert_allclose(column(ms, "MODEL_DATA"), np.broadcast_to([2, 0, 0, 2], before.shape), atol=1e-6)
+    hvox("predict", ms, "--model", model, "--column DATA --overwrite --field 1")
+    np.testing.assert_array_equal(column(ms, "DATA")[::2], before[::2])
+    np.testing.assert_array_equal(column(ms, "DATA")[1::2], column(ms, "MODEL_DATA")[1::2])
+
+
+@pytest.mark.parametrize("name", ["ovro_lwa", "lofar_core", "lofar_3c48", "lofar_bda", "paper", "meerkat", "wsrt", "vla"])
+def test_predict_replaces_a_column_of_real_files(unpack, model, hvox, name):
+    path = unpack(name)
+    hvox("predict", path, "--model", model)
+    hvox("predict", path, "--model", model, "--column DATA --overwrite")
+    with table(str(path), ack=False) as opened:
+        for row in 0, opened.nrows() - 1:
+            np.testing.assert_array_equal(opened.getcell("DATA", row), opened.getcell("MODEL_DATA", row))
+            assert abs(opened.getcell("DATA", row)).max() == pytest.approx(0 if name == "paper" else 2, abs=1e-5)
+            assert opened.getcell("DATA", row).shape == opened.getcell("FLAG", row).shape
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_an_interrupted_predict_leaves_the_columns_as_they_were(ms, model, hvox, number):
+    hvox("predict", ms, "--model", model)
+    change(ms, "MODEL_DATA", lambda data: data + 5)
+    before = columns(ms)
+    script = (
+        f"import os, sys; from rascil_hvox.cli import console, main; import {predict.__name__} as predict; predict.CHUNK_SAMPLES = 100;"
+        f"console.Ticker.__call__ = lambda *_: os.kill(os.getpid(), {int(number)}); sys.exit(main.main())"
+    )
+    run = subprocess.run([sys.executable, "-c", script, "predict", ms, "--model", model], capture_output=True, text=True, env=os.environ)
+    assert (run.returncode, run.stderr) == ((-9, "") if number == signal.SIGKILL else (130, "rascil-hvox: interrupted\n"))
+    after = columns(ms)
+    np.testing.assert_equal({name: after[name] for name in before} if number == signal.SIGKILL else after, before)
+    hvox("predict", ms, "--model", model)
+    assert columns(ms).keys() == before.keys()

@@ -1,0 +1,151 @@
+"""The registration logic, on a mock with the layout of RASCIL. These always run."""
+
+import inspect
+import pickle
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+from builders import image, visibility
+from distributed import Client, LocalCluster
+
+import rascil_hvox
+from rascil_hvox import create_healpix_image, invert_hvox, machine, predict_hvox, register, unregister
+from rascil_hvox.plugin import layouts, routing
+
+DISPATCHER = """
+    def predict_ng(bvis, model, **kwargs):
+        return "ng", kwargs
+
+    def invert_ng(bvis, model, dopsf=False, normalise=True, **kwargs):
+        return "ng", kwargs
+
+    def predict_SUFFIX(vis, model, context="ng", gcfcf=None, **kwargs):
+        return {"ng": predict_ng, "2d": predict_ng}[context](vis, model, **kwargs)
+
+    def invert_SUFFIX(vis, im, dopsf=False, normalise=True, context="ng", gcfcf=None, **kwargs):
+        return {"ng": invert_ng, "2d": invert_ng}[context](vis, im, dopsf=dopsf, normalise=normalise, **kwargs)
+"""
+PIPELINE = """
+    from MODULE import invert_SUFFIX as invert
+
+    def forgetful_pipeline(vis, model, context, **kwargs):
+        return invert(vis, model, **kwargs)
+"""
+LAYOUTS = {
+    "0.7": ("rascil.processing_components.imaging.imaging", "blockvisibility"),
+    "1.x": ("ska_sdp_func_python.imaging.imaging", "visibility"),
+}
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+
+pytestmark = pytest.mark.skipif(any(map(layouts._installed, layouts._DISPATCHERS)), reason="the mock would clash with the real RASCIL")
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def install(layout, dispatcher=DISPATCHER):
+        name, suffix = LAYOUTS[layout]
+        for module, source in (name, dispatcher), ("rascil.workflows.pipelines", PIPELINE):
+            path = tmp_path.joinpath(*module.split(".")).with_suffix(".py")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            for folder in path.relative_to(tmp_path).parents[:-1]:
+                (tmp_path / folder / "__init__.py").touch()
+            path.write_text(textwrap.dedent(source).replace("SUFFIX", suffix).replace("MODULE", name))
+        return lambda verb: getattr(__import__(name, fromlist=["_"]), verb if verb.endswith("_ng") else f"{verb}_{suffix}")
+
+    yield install
+    unregister()
+    for name in [name for name in sys.modules if name.split(".")[0] in layouts._DISPATCHERS]:
+        del sys.modules[name]
+
+
+def is_ours(result, **options):
+    return np.allclose(result[0]["pixels"].values, invert_hvox(visibility(), image(), **options)[0]["pixels"].values, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("imported_first", [True, False])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_both_spellings_reach_hvox_and_nothing_else_changes(install, layout, imported_first):
+    get, vis, model = install(layout), visibility(), image()
+    early = get("invert") if imported_first else None
+    register()
+    register()
+    invert, predict = early or get("invert"), get("predict")
+    assert is_ours(invert(vis, model, context="hvox"))
+    assert is_ours(invert(vis, model, True, False, "hvox"), dopsf=True, normalise=False)
+    assert is_ours(invert(im=model, vis=vis, gridder="hvox", niter=3))
+    assert is_ours(invert(vis, model, context="2d", gridder="hvox", do_wstacking=False), do_wstacking=False)
+    assert is_ours(get("invert_ng")(vis, model, gridder="hvox"))
+    model["pixels"].values[0, 0, 3, 5] = 1
+    np.testing.assert_array_equal(predict(vis, model, "hvox")["vis"].values, predict_hvox(vis, model)["vis"].values)
+    assert invert(vis, model, niter=3) == predict(vis, model, "2d", niter=3) == ("ng", {"niter": 3})
+    assert list(inspect.signature(invert).parameters)[:3] == ["vis", "im", "dopsf"]
+    assert pickle.loads(pickle.dumps(invert)) is invert
+    unregister()
+    assert invert(vis, model, gridder="hvox") == ("ng", {"gridder": "hvox"})
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_pipeline_that_drops_context_still_gets_hvox(install, layout):
+    install(layout)
+    register()
+    from rascil.workflows.pipelines import forgetful_pipeline
+
+    assert is_ours(forgetful_pipeline(visibility(), image(), "hvox"))
+    assert forgetful_pipeline(visibility(), image(), "ng") == ("ng", {})
+
+
+def test_misspelt_and_conflicting_requests_are_errors(install):
+    invert = install("1.x")("invert")
+    register()
+    for options, message in ({"gridder": "hvx"}, "unknown gridder 'hvx'"), ({"gridder": "hvox", "context": "wg"}, "different"), ({"gridder": "ng", "context": "hvox"}, "different"):
+        with pytest.raises(ValueError, match=message):
+            invert(visibility(), image(), **options)
+    with pytest.warns(UserWarning, match="leaves the w term out"):
+        invert(visibility(), create_healpix_image(1), context="2d", gridder="hvox")
+
+
+def test_a_default_epsilon_yields_to_the_calls_own(install):
+    invert = install("1.x")("invert")
+    register(epsilon=0.1)
+    assert is_ours(invert(visibility(), image(), context="hvox"), epsilon=0.1)
+    assert not is_ours(invert(visibility(), image(), context="hvox"))
+    assert is_ours(invert(visibility(), image(), context="hvox", epsilon=1e-12))
+
+
+def test_no_rascil_and_an_unknown_one_say_what_to_do(install, hvox):
+    with pytest.raises(ImportError, match=r"neither RASCIL nor.*invert_hvox directly"):
+        register()
+    hvox("rascil-imager --mode invert", fails="neither RASCIL nor")
+    install("0.7", "def something_new(): pass")
+    with pytest.raises(ImportError, match=r"does not know the layout.*invert_hvox directly"):
+        register()
+
+
+def test_workers_of_earlier_and_later_clients_and_late_workers(install):
+    invert = install("1.x")("invert")
+
+    def on_every_worker(client):
+        workers = list(client.nthreads())
+        return [client.submit(invert, visibility(), image(), gridder="hvox", workers=[name], pure=False).result() for name in workers]
+
+    with LocalCluster(n_workers=1, **LOOPBACK) as cluster, Client(cluster) as client:
+        assert on_every_worker(client)[0][0] == "ng"
+        register()
+        assert is_ours(*on_every_worker(client))
+        assert client.submit(machine.default_threads).result() == 1
+        unregister()
+        assert on_every_worker(client)[0][0] == "ng"
+    register(epsilon=1e-12)
+    with LocalCluster(n_workers=1, **LOOPBACK) as cluster, Client(cluster) as client:
+        cluster.scale(2)
+        client.wait_for_workers(2, timeout=60)
+        assert list(map(is_ours, on_every_worker(client))) == [True, True]
+        assert list(client.run(lambda: routing.defaults).values()) == [{"epsilon": 1e-12}] * 2
+
+
+def test_every_public_name_resolves():
+    assert all(callable(getattr(rascil_hvox, name)) for name in rascil_hvox.__all__)

@@ -43,10 +43,14 @@ class Beam:
         uvw, weight, _ = sketch.estimate()
         curvature, axes = np.linalg.eigh(4 * np.pi**2 * np.einsum("k,ki,kj->ij", weight, uvw, uvw))
         scales = np.sqrt(np.maximum(curvature, 1e-12 * curvature.max()))
-        rays = _hemisphere(96)
-        distances = _half_power_distances(uvw, weight, rays / scales @ axes.T)
+        # The sky's own plane at the centre counts most, because the header's beam is the one there.
+        plane = np.linalg.qr((axes * scales)[:2].T)[0].T
+        turn = np.arange(32) * math.pi / 32
+        rays = np.r_[np.column_stack([np.cos(turn), np.sin(turn)]) @ plane, _hemisphere(96)]
+        stress = np.r_[np.full(32, 30.0), np.ones(96)]
+        wanted = _HALF_POWER / _half_power_distances(uvw, weight, rays / scales @ axes.T) ** 2
         products = (rays[:, :, None] * rays[:, None, :]).reshape(-1, 9)
-        form = np.linalg.lstsq(products, _HALF_POWER / distances**2, rcond=1e-9)[0].reshape(3, 3)
+        form = np.linalg.lstsq(products * stress[:, None], wanted * stress, rcond=1e-9)[0].reshape(3, 3)
         values, vectors = np.linalg.eigh(axes @ (form * np.outer(scales, scales)) @ axes.T)
         return Beam(vectors * np.maximum(values, _HALF_POWER / math.pi**2) @ vectors.T)
 

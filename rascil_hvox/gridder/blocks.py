@@ -10,7 +10,7 @@ from .runs import Runs, read_only
 from .scratch import Scratch
 
 SINGLE_PRECISION_LIMIT = 1e-5
-PADDING = 16  # Spare elements after a block's input, so that its last vector can be loaded whole.
+PADDING = 32  # Spare elements after a block's input and result, so that their last vectors can be moved whole.
 
 
 def working_dtype(epsilon: float) -> type:
@@ -79,7 +79,7 @@ class Samples:
 
 @dataclass(eq=False)
 class Block(ABC):
-    """Values are flat, in `dtype`, scaled to about 1; visibilities are (real, imaginary) pairs."""
+    """Values are flat, in `dtype`, scaled to about 1, with PADDING to spare; visibilities are (real, imaginary) pairs."""
 
     evaluator: ClassVar[str]
     samples: Samples
@@ -90,10 +90,10 @@ class Block(ABC):
     loose_bytes: int  # all else, two results included
 
     @abstractmethod
-    def invert(self, vis: np.ndarray, scratch: Scratch) -> np.ndarray: ...
+    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> None: ...
 
     @abstractmethod
-    def predict(self, image: np.ndarray, scratch: Scratch) -> np.ndarray: ...
+    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> None: ...
 
 
 def exchange_bytes(samples: np.ndarray | int, pixels: np.ndarray | int, dtype: type) -> np.ndarray:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .blocks import Block, Budget, Samples, exchange_bytes
-from .jit import helper, kernel
+from .jit import kernel
 from .meshes import Mesh
 from .phasor import phasor
 from .runs import Runs, read_only
 from .scratch import Scratch
-from .simd import Vec, cast, fma, imag, item, lanes, load, make_complex, real, store, zeros
+from .simd import cast, fma, following, imag, item, lanes, load, real, store, zeros
 
 _PAIR_SECONDS = {np.float32: 0.3e-9, np.float64: 0.7e-9}
 _POINT_SECONDS = 10e-9
@@ -22,14 +22,6 @@ def direct_seconds(samples: np.ndarray | int, pixels: np.ndarray | int, dtype: t
     return (samples + 8.0) * (pixels + 8.0) * _PAIR_SECONDS[dtype] + np.add(samples, pixels) * _POINT_SECONDS
 
 
-@helper
-def _phasors(targets: np.ndarray, k: int, count: int, sources: np.ndarray, j: int, precision: np.ndarray) -> Vec:
-    like = zeros(precision, 1)
-    turns = load(targets, k, like) * item(sources, 3 * j)
-    turns = fma(load(targets, count + k, like), item(sources, 3 * j + 1), turns)
-    return phasor(fma(load(targets, 2 * count + k, like), item(sources, 3 * j + 2), turns), precision)
-
-
 @kernel
 def _accumulate(targets: np.ndarray, sources: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
     """sums[k] += sum_j weights[j] exp(2 pi i targets[k] . sources[j]), with one target to a lane.
@@ -38,13 +30,16 @@ def _accumulate(targets: np.ndarray, sources: np.ndarray, weights: np.ndarray, s
     """
     zero, count = zeros(weights, 1), targets.shape[1]
     for k in range(0, count, lanes(zero)):
+        x, y, z = load(targets, k, zero), load(targets, count + k, zero), load(targets, 2 * count + k, zero)
         for first in range(0, len(sources), _SHORT_SUM):
-            partial = make_complex(zero, zero)
-            for j in range(first, min(first + _SHORT_SUM, len(sources))):
-                weight = make_complex(item(weights, 2 * j) - zero, item(weights, 2 * j + 1) - zero)
-                partial = partial + _phasors(targets, k, count, sources, j, weights) * weight
-            store(sums, k, load(sums, k, zero) + cast(real(partial), sums))
-            store(sums, count + k, load(sums, count + k, zero) + cast(imag(partial), sums))
+            re, im, j, stop = zero, zero, first, min(first + _SHORT_SUM, len(sources))
+            while j < stop:
+                turns = fma(x, item(sources, 3 * j), fma(y, item(sources, 3 * j + 1), z * item(sources, 3 * j + 2)))
+                term, a, b = phasor(turns, weights), item(weights, 2 * j), item(weights, 2 * j + 1)
+                re, im = fma(real(term), a, fma(imag(term), -b, re)), fma(imag(term), a, fma(real(term), b, im))
+                j = following(j)
+            store(sums, k, load(sums, k, zero) + cast(re, sums))
+            store(sums, count + k, load(sums, count + k, zero) + cast(im, sums))
 
 
 def exponential_sum(targets: np.ndarray, sources: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -62,33 +57,33 @@ class DirectBlock(Block):
     mesh: Mesh
     batch: int
 
-    def invert(self, vis: np.ndarray, scratch: Scratch) -> np.ndarray:
-        batches = self.pixels.sections(self.batch)
-        return np.concatenate([exponential_sum(self.mesh.offsets(b), self.samples.uvw, vis)[0].copy() for b in batches])
+    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> None:
+        for k, batch in enumerate(self.pixels.sections(self.batch)):
+            image[k * self.batch :][: batch.size] = exponential_sum(self.mesh.offsets(batch), self.samples.uvw, vis)[0]
 
-    def predict(self, image: np.ndarray, scratch: Scratch) -> np.ndarray:
-        vis = np.zeros((self.samples.size, 2))
+    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> None:
+        pairs = vis[: 2 * self.samples.size].reshape(-1, 2)
+        pairs.fill(0)
         for at in range(0, self.pixels.size, self.batch):
             lit = at + np.flatnonzero(image[at : min(at + self.batch, self.pixels.size)])
             weights = np.zeros(2 * len(lit), self.dtype)
             weights[::2] = image[lit]
             sources = -self.mesh.offsets(Runs.from_indices(self.pixels.at(lit)))
-            for k in range(0, len(vis) if len(lit) else 0, self.batch):
-                vis[k : k + self.batch] += exponential_sum(self.samples.uvw[k : k + self.batch], sources, weights).T
-        return vis.reshape(-1)
+            for k in range(0, len(pairs) if len(lit) else 0, self.batch):
+                pairs[k : k + self.batch] += exponential_sum(self.samples.uvw[k : k + self.batch], sources, weights).T
 
 
 def direct_block(samples: Samples, mesh: Mesh, pixels: Runs, budget: Budget) -> DirectBlock:
     batch = min(budget.batch, _BATCH)
     seconds = float(direct_seconds(samples.size, pixels.size, budget.dtype))
     scratch = int(exchange_bytes(samples.size, pixels.size, budget.dtype))
-    loose = 3 * int(exchange_bytes(samples.size, pixels.size, np.float64)) + 256 * batch
+    loose = 2 * scratch + 256 * batch
     return DirectBlock(samples, pixels, budget.dtype, seconds, scratch, loose, mesh, batch)
 
 
 def direct_blocks(samples: Samples, mesh: Mesh, pixels: Runs, budget: Budget) -> list[Block]:
     """The direct sum in pieces that fit the budget, keep every worker busy, and are short enough to interrupt."""
-    longest = min(budget.loose_bytes // 80, 65536)
+    longest = min(budget.loose_bytes // 56, 65536)
     seconds = float(direct_seconds(samples.size, pixels.size, budget.dtype))
     wanted = max(seconds / 2, min(seconds / 1e-3, 4 * budget.workers))
     across, down = -(-samples.size // longest), -(-pixels.size // longest)

@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from .blocks import PADDING, Block
+from .runs import Runs
 from .scratch import Scratch
 
 Task = TypeVar("Task")
@@ -53,6 +54,12 @@ def peak_bytes(blocks: Sequence[Block], workers: int) -> int:
     return min(workers, len(blocks)) * (max(b.scratch_bytes for b in blocks) + max(b.loose_bytes for b in blocks))
 
 
+def _ends(block: Block, source: np.ndarray) -> list[tuple[Runs, int]]:
+    """Where a block's input comes from and its result goes, and the number of reals in each."""
+    ends = [(block.samples.runs, 2 * block.samples.size), (block.pixels, block.pixels.size)]
+    return ends if np.iscomplexobj(source) else ends[::-1]
+
+
 def execute(
     jobs: Sequence[tuple[Block, np.ndarray, float, np.ndarray]], workers: int, progress: Progress | None = None
 ) -> None:
@@ -61,30 +68,32 @@ def execute(
     A complex source is inverted and a real one predicted; `scale` brings it to about 1. Results are added in the
     order given, so they do not depend on which thread finishes first.
     """
-    local = threading.local()
-    scratch_bytes = max((job[0].scratch_bytes for job in jobs), default=0)
+    if not jobs:
+        return
+    local, spare = threading.local(), list[np.ndarray]()  # Fresh pages for every result would slow the transform.
+    scratch_bytes = max(job[0].scratch_bytes for job in jobs)
+    result_bytes = max((_ends(block, source)[1][1] + PADDING) * np.dtype(block.dtype).itemsize for block, source, _, _ in jobs)
 
-    def run(job: tuple[Block, np.ndarray, float, np.ndarray]) -> np.ndarray | None:
-        block, source, scale, _ = job
+    def run(task: tuple[Block, np.ndarray, float, np.ndarray]) -> np.ndarray | None:
+        block, source, scale, result = task
         if not hasattr(local, "scratch"):
             local.scratch = Scratch(scratch_bytes)
         local.scratch.reset()
-        inverting = np.iscomplexobj(source)
-        runs, width = (block.samples.runs, 2) if inverting else (block.pixels, 1)
-        if runs.survey(source)[1] == 0:
-            return None
-        values = local.scratch.empty(width * runs.size + PADDING, block.dtype)
+        runs, length = _ends(block, source)[0]
+        values = local.scratch.empty(length + PADDING, block.dtype)
         runs.take(source, scale, values)
-        values[-PADDING:] = 0
-        return (block.invert if inverting else block.predict)(values, local.scratch)
+        values[length:] = 0
+        if not (values[:1024].any() or values.any()):
+            return None
+        (block.invert if np.iscomplexobj(source) else block.predict)(values, local.scratch, result.view(block.dtype))
+        return result
 
+    tasks = ((*job[:3], spare.pop() if spare else np.empty(-(-result_bytes // 8))) for job in jobs)
     done, total = 0.0, sum(job[0].seconds for job in jobs)
-    results = ordered_map(run, jobs, min(workers, len(jobs)))
-    for block, source, scale, target in jobs:
-        result = next(results)
+    for (block, source, scale, target), result in zip(jobs, ordered_map(run, tasks, min(workers, len(jobs))), strict=True):
         if result is not None:
-            (block.pixels if np.iscomplexobj(source) else block.samples.runs).add(result, 1 / scale, target)
-        del result
+            _ends(block, source)[1][0].add(result.view(block.dtype), 1 / scale, target)
+            spare.append(result)
         done += block.seconds
         if progress:
             progress(done / total)

@@ -64,11 +64,11 @@ class NufftBlock(Block):
             return plan.execute_adjoint(values * after.conj()) * before.conj()
         return plan.execute(values * before) * after
 
-    def invert(self, vis: np.ndarray, scratch: Scratch) -> np.ndarray:
-        return self._transform(vis[: 2 * self.samples.size].view(complex), False).real.copy()
+    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> None:
+        image[: self.pixels.size] = self._transform(vis[: 2 * self.samples.size].view(complex), False).real
 
-    def predict(self, image: np.ndarray, scratch: Scratch) -> np.ndarray:
-        return self._transform(image[: self.pixels.size], True).view(float)
+    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> None:
+        vis[: 2 * self.samples.size] = self._transform(image[: self.pixels.size], True).view(float)
 
 
 def nufft_block(samples: Samples, mesh: Mesh, pixels: Runs, cells: float, epsilon: float, threads: int) -> NufftBlock:

@@ -44,8 +44,12 @@ class _VectorModel(models.PrimitiveModel):
 class Emitter:
     """Writes the LLVM instructions of one operation."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, args: Sequence[Any]) -> None:
-        self.context, self.b, self.kinds, self.args = context, builder, signature.args, args
+    def __init__(self, context: Any, builder: Any, kinds: Sequence[Any], args: Sequence[Any]) -> None:
+        self.context, self.b, self.kinds, self.args = context, builder, kinds, args
+
+    def view(self, array: int, offset: int) -> "Emitter":
+        """One whose `load` and `store` use these arguments as the array and offset."""
+        return Emitter(self.context, self.b, [self.kinds[array], self.kinds[offset]], [self.args[array], self.args[offset]])
 
     def shuffle(self, first: Any, second: Any, picks: Sequence[int]) -> Any:
         return self.b.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), [*picks]))
@@ -54,7 +58,9 @@ class Emitter:
         """Argument `index` as a real vector; a scalar fills every lane."""
         if isinstance(self.kinds[index], Vector):
             return self.args[index]
-        scalar = self.context.cast(self.b, self.args[index], self.kinds[index], kind.dtype)
+        return self.splat(self.context.cast(self.b, self.args[index], self.kinds[index], kind.dtype), kind)
+
+    def splat(self, scalar: Any, kind: Vector) -> Any:
         one = self.b.insert_element(ir.Constant(kind.part.llvm, ir.Undefined), scalar, ir.IntType(32)(0))
         return self.shuffle(one, one, [0] * kind.lanes)
 
@@ -88,16 +94,19 @@ class Emitter:
         picks = [k // 2 + n * (k % 2) for k in range(2 * n)]
         return self.shuffle(first, second, picks[:n]), self.shuffle(first, second, picks[n:])
 
+    def interleave(self, rows: Sequence[Any]) -> Sequence[Any]:
+        """A power of two of vectors, interleaved lane by lane."""
+        half = len(rows) // 2
+        for _ in range(half.bit_length()):
+            rows = [piece for k in range(half) for piece in self.zip(rows[k], rows[k + half])]
+        return rows
+
     def fold(self, value: Any, lanes: int) -> Any:
         """Sum the lanes that are a multiple of `lanes` apart."""
         count = value.type.count
         while count > lanes:
-            pieces = 2 if count % (2 * lanes) == 0 else count // lanes
-            count //= pieces
-            first, *rest = [self.shuffle(value, value, range(k * count, (k + 1) * count)) for k in range(pieces)]
-            for piece in rest:
-                first = self.b.fadd(first, piece)
-            value = first
+            count //= 2
+            value = self.b.fadd(*(self.shuffle(value, value, range(at, at + count)) for at in (0, count)))
         return value
 
 
@@ -105,13 +114,13 @@ def define(result: Any, arguments: Sequence[Any], emit: Callable[[Emitter], Any]
     """What an `intrinsic` returns: a signature, and the code for it."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = emit(Emitter(context, builder, signature, args))
+        value = emit(Emitter(context, builder, signature.args, args))
         return context.get_dummy_value() if result is types.void else value
 
     return result(*arguments), generate
 
 
-def _native(array: Any, is_complex: bool = False) -> Vector:
+def native_vector(array: Any, is_complex: bool = False) -> Vector:
     return Vector(array.dtype, 8 * NATIVE_BYTES // array.dtype.bitwidth, is_complex)
 
 
@@ -123,7 +132,7 @@ def _register_operator(function: Any, instruction: str) -> None:
     type_callable(function)(lambda context: lambda left, right: _first_vector(left, right))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        e, kind, apply = Emitter(context, builder, signature, args), signature.return_type, getattr(builder, instruction)
+        e, kind, apply = Emitter(context, builder, signature.args, args), signature.return_type, getattr(builder, instruction)
         if not kind.is_complex:
             return apply(e.vector(0, kind), e.vector(1, kind))
         re, im = e.parts(0)
@@ -178,7 +187,7 @@ def zeros(_: Any, array: Any, count: Any) -> Any:
     """A vector of zeros in the array's precision, `count` native vectors long. `count` must be a constant."""
     if not isinstance(count, types.IntegerLiteral):
         return None
-    kind = Vector(array.dtype, _native(array).lanes * count.literal_value)
+    kind = Vector(array.dtype, native_vector(array).lanes * count.literal_value)
     return define(kind, [array, count], lambda e: ir.Constant(kind.llvm, None))
 
 
@@ -202,6 +211,17 @@ def item(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def following(_: Any, index: Any) -> Any:
+    """index + 1, hidden from LLVM. It would unroll a short loop of unknown length 32-fold, which then runs slower."""
+
+    def emit(e: Emitter) -> Any:
+        value = e.context.cast(e.b, e.args[0], index, types.intp)
+        return e.b.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [e.b.add(value, value.type(1))], False)
+
+    return define(types.intp, [index], emit)
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
     def emit(e: Emitter) -> None:
         pointer, i32 = e.b.bitcast(e.address(), cgutils.voidptr_t), ir.IntType(32)
@@ -221,7 +241,7 @@ def load(_: Any, array: Any, offset: Any, like: Any) -> Any:
 @intrinsic
 def load_complex(_: Any, array: Any, offset: Any) -> Any:
     """A native vector of real parts, then one of imaginary parts."""
-    kind = _native(array, True)
+    kind = native_vector(array, True)
     return define(kind, [array, offset], lambda e: e.join(e.load(kind), e.load(kind, kind.lanes)))
 
 
@@ -239,7 +259,7 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 @intrinsic
 def load_pairs(_: Any, array: Any, offset: Any) -> Any:
     """A native complex vector from (real, imaginary) pairs."""
-    kind = _native(array, True)
+    kind = native_vector(array, True)
 
     def emit(e: Emitter) -> Any:
         low, high = e.load(kind), e.load(kind, kind.lanes)
@@ -255,6 +275,37 @@ def store_pairs(_: Any, array: Any, offset: Any, vector: Any) -> Any:
             e.store(half, k * vector.lanes)
 
     return define(types.void, [array, offset, vector], emit)
+
+
+@intrinsic
+def load_triples(_: Any, array: Any, offset: Any, like: Any) -> Any:
+    """Three vectors from (x, y, z) triples."""
+    kind, whole = Vector(array.dtype, like.lanes), Vector(array.dtype, 3 * like.lanes)
+    result = types.UniTuple(kind, 3)
+
+    def emit(e: Emitter) -> Any:
+        values = e.load(whole)
+        return e.context.make_tuple(e.b, result, [e.shuffle(values, values, range(k, whole.lanes, 3)) for k in range(3)])
+
+    return define(result, [array, offset, like], emit)
+
+
+@intrinsic
+def store_records(_: Any, array: Any, offset: Any, vectors: Any) -> Any:
+    """A tuple of 2, 4 or 8 vectors, lane by lane: lane 0 of each, then lane 1 of each, and so on."""
+
+    def emit(e: Emitter) -> None:
+        for k, piece in enumerate(e.interleave(cgutils.unpack_tuple(e.b, e.args[2]))):
+            e.store(piece, k * vectors.dtype.lanes)
+
+    return define(types.void, [array, offset, vectors], emit) if array.dtype == vectors.dtype.dtype else None
+
+
+@intrinsic
+def store_integers(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Whole numbers, into an integer array."""
+    kind = ir.VectorType(ir.IntType(array.dtype.bitwidth), vector.lanes)
+    return define(types.void, [array, offset, vector], lambda e: e.store(e.b.fptosi(e.args[2], kind)))
 
 
 @intrinsic
@@ -306,16 +357,13 @@ def pair_total(_: Any, vector: Any) -> Any:
 @intrinsic
 def transpose(_: Any, source: Any, offset: Any, target: Any, target_offset: Any) -> Any:
     """Copy a square of native complex vectors (laid out as for `load_complex`), exchanging vectors with lanes."""
-    kind = _native(source)
+    kind = native_vector(source)
     n = kind.lanes
 
     def emit(e: Emitter) -> None:
-        out = Emitter(e.context, e.b, types.void(target, target_offset), e.args[2:])
+        out = e.view(2, 3)
         for part in 0, n:
-            rows = [e.load(kind, 2 * n * k + part) for k in range(n)]
-            for _ in range(n.bit_length() - 1):
-                rows = [half for k in range(n // 2) for half in e.zip(rows[k], rows[k + n // 2])]
-            for k, row in enumerate(rows):
+            for k, row in enumerate(e.interleave([e.load(kind, 2 * n * k + part) for k in range(n)])):
                 out.store(row, 2 * n * k + part)
 
     return define(types.void, [source, offset, target, target_offset], emit)

@@ -11,7 +11,7 @@ from ..simd import NATIVE_BYTES
 from ..tuned import fft
 from ..tuned.facet import Recipe
 from ..tuned.kernels import MAX_WIDTH, Kernel, design
-from ..tuned.layout import Layout, lanes_of, make_layout, working_arrays
+from ..tuned.layout import WIDTHS, Layout, lanes_of, make_layout, working_arrays
 
 MAX_SIDE = 1 << 16
 _MAX_PLANES = 1 << 16
@@ -19,8 +19,8 @@ _ROUNDING = {np.float32: 1.5e-7, np.float64: 3.5e-16}  # Relative, on a transfor
 
 # Nanoseconds per unit of each of `features`, from workflows/calibrate.py. Only their ratios matter.
 FEATURE_NS = {
-    np.float32: np.array([1e5, 10, 0.25, 1.0, 12, 12, 8, 3, 3, 3]),
-    np.float64: np.array([1e5, 20, 0.25, 1.0, 12, 12, 8, 3, 3, 3]),
+    np.float32: np.array([8e4, 15.5, 0.24, 3.6, 9.3, 2.7, 10.2, 4.6, 0.23]),
+    np.float64: np.array([8e4, 35, 0.37, 0.9, 16.7, 10, 4.8, 1.0, 0.42]),
 }
 
 
@@ -50,7 +50,7 @@ def _kernel_pairs(epsilon: float, dtype: type) -> tuple[list[tuple[Kernel, Kerne
         if kernel and (not kernels or kernel.sigma < kernels[-1].sigma):
             kernels.append(kernel)
     limit = max(epsilon / 3 / _ROUNDING[dtype], 8)
-    pairs = [(uv, w) for uv in kernels for w in kernels if uv.sigma < 4 and uv.gain**2 * w.gain <= limit]
+    pairs = [(uv, w) for uv in kernels for w in kernels if uv.width in WIDTHS[lanes_of(dtype)] and uv.sigma < 4 and uv.gain**2 * w.gain <= limit]
     return pairs, np.array([[uv.width, w.width, uv.sigma, w.sigma] for uv, w in pairs]).T
 
 
@@ -66,7 +66,7 @@ def features(layout: Layout, rows: Any, columns: Any, filled: Any, samples: int)
     far_half = np.clip(np.log2(half * 128 / 2**22), 0, 4)
     return [
         1, samples, updates, samples * layout.depth, along_x, along_y, batches * rows * (layout.planes + 2),
-        along_x * layout.window * far_strip, half * far_half, np.minimum(updates, along_x * layout.window) * far_strip,
+        half * far_half, np.minimum(updates, along_x * layout.window) * far_strip,
     ]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..jit import helper, kernel
 from ..phasor import phasor
-from ..simd import cast, fma, if_less, imag, item, lanes, load, load_complex, make_complex, real, sqrt, store, zeros
+from ..simd import cast, fma, following, if_less, imag, item, lanes, load, load_complex, make_complex, real, sqrt, store, zeros
 from .fft import FftPlan, fft
 from .layout import Layout, Work
 from .rows import clear, half_offset
@@ -43,9 +43,9 @@ def _survey_batch(first: int, surface: Surface, work: Work) -> None:
         sag = sag * seen
         store(work.sag, row * lanes(like), sag)
         x = cast(sag * (1 / surface.half_sag), work.pixels)
-        taper = like
-        for term in range(len(surface.taper_w)):
-            taper = fma(taper, x * x, item(surface.taper_w, term))
+        taper, term = like, 0
+        while term < len(surface.taper_w):
+            taper, term = fma(taper, x * x, item(surface.taper_w, term)), following(term)
         taper = taper * load(surface.taper_x, first, like) * surface.taper_y[row]
         store(work.pixels, row * lanes(like), taper * cast(seen, work.pixels))
 

@@ -90,15 +90,13 @@ class Facet:
         slots = _axis(recipe.uv_kernel, layout.size_y, rows, dtype)[1]
         invert_columns(layout, self._surface(recipe), plan_fft(layout.size_y, dtype), slots, work, image)
 
-    def predict(self, recipe: Recipe, uvw: np.ndarray, image: np.ndarray, scratch: Scratch) -> np.ndarray:
+    def predict(self, recipe: Recipe, uvw: np.ndarray, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> None:
         """The transpose of `invert`, conjugated."""
         layout, dtype = recipe.layout, recipe.dtype
         work = self._locate(recipe, uvw, np.empty(0, dtype), scratch)
         predict_columns(layout, self._surface(recipe), plan_fft(layout.size_y, dtype), _all_slots(layout.size_y), work, image)
         predict_rows(layout, _tables(recipe), plan_fft(layout.size_x, dtype), _all_slots(layout.size_x), self.shape[1], work)
-        vis = np.empty(2 * len(uvw), dtype)
-        collect(work, vis)
-        return vis
+        collect(work, vis[: 2 * len(uvw)])
 
 
 @lru_cache(maxsize=32)
@@ -117,7 +115,7 @@ def _all_slots(size: int) -> np.ndarray:
 
 def _tables(recipe: Recipe) -> Tables:
     uv, w, layout, dtype = recipe.uv_kernel, recipe.w_kernel, recipe.layout, recipe.dtype
-    along_y = tap_table(uv, dtype, layout.window * layout.lanes, shifts=layout.lanes // 2, repeat=2)
+    along_y = tap_table(uv, dtype, layout.lanes, shifts=layout.lanes // 2, repeat=2, pieces=layout.window)
     return Tables(tap_table(uv, dtype, TAPS), along_y, tap_table(w, dtype, TAPS), len(uv.taps), len(w.taps), recipe.crowd)
 
 
@@ -129,10 +127,8 @@ class FacetBlock(Block):
     facet: Facet
     recipe: Recipe
 
-    def invert(self, vis: np.ndarray, scratch: Scratch) -> np.ndarray:
-        image = np.empty(self.pixels.size + PADDING, self.dtype)
+    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> None:
         self.facet.invert(self.recipe, self.samples.uvw, vis, scratch, image)
-        return image
 
-    def predict(self, image: np.ndarray, scratch: Scratch) -> np.ndarray:
-        return self.facet.predict(self.recipe, self.samples.uvw, image, scratch)
+    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> None:
+        self.facet.predict(self.recipe, self.samples.uvw, image, scratch, vis)

@@ -17,9 +17,10 @@ from numpy.polynomial import chebyshev
 
 from ..jit import helper
 from ..scratch import aligned
-from ..simd import Vec, fma, lanes, load
+from ..simd import Vec, fma, following, lanes, load
 
 MAX_WIDTH = 16
+_TERMS_AT_ONCE = 4
 # Oversampling factors to choose from. The large ones serve the w axis of a narrow field, where few planes do.
 _SIGMAS = np.concatenate([1.2 * 1.025 ** np.arange(32), 2.7 * 1.25 ** np.arange(10), 25 * 2.0 ** np.arange(48)])
 _OFFSETS = 0.5 * np.cos(np.pi * (np.arange(24) + 0.5) / 24)
@@ -81,6 +82,7 @@ def design(width: int, tolerance: float, tapered: bool = True) -> Kernel | None:
     # The taps are linear in exp(2 pi i f t), so they need no more terms in t than it does.
     terms = _terms(np.exp(1j * np.pi * _OFFSETS / sigma), 0.1 * tolerance)
     taps = _power_series((_TO_CHEBYSHEV @ _fit(width, sigma, tapered)[0])[:terms], 0)
+    taps = np.pad(taps, ((-terms % _TERMS_AT_ONCE, 0), (0, 0)))
     if not tapered:
         return Kernel(width, sigma, 1.0, taps, np.ones(1))
     taper = _taper(width, sigma, np.sqrt(_OFFSETS + 0.5) * 0.5 / sigma)
@@ -91,20 +93,25 @@ def design(width: int, tolerance: float, tapered: bool = True) -> Kernel | None:
 
 
 @lru_cache(maxsize=64)
-def tap_table(kernel: Kernel, dtype: type, length: int, shifts: int = 1, repeat: int = 1) -> np.ndarray:
-    """The taps' polynomials as flat (shift, term, lane), each tap `repeat` times over, moved `shift` taps along."""
-    table = aligned(shifts * len(kernel.taps) * length, dtype)
-    table.fill(0)
-    for shift, rows in enumerate(table.reshape(shifts, -1, length)):
-        rows[:, repeat * shift : repeat * (shift + kernel.width)] = np.repeat(kernel.taps, repeat, axis=1)
+def tap_table(kernel: Kernel, dtype: type, length: int, shifts: int = 1, repeat: int = 1, pieces: int = 1) -> np.ndarray:
+    """The taps' polynomials for vectors of `length` lanes, as flat (shift, piece, term, lane).
+
+    The taps fill `pieces` vectors in turn, each `repeat` times over, and moved `shift` taps along.
+    """
+    rows = np.zeros((shifts, len(kernel.taps), pieces * length))
+    for shift in range(shifts):
+        rows[shift, :, repeat * shift : repeat * (shift + kernel.width)] = np.repeat(kernel.taps, repeat, axis=1)
+    table = aligned(rows.size, dtype)
+    table[:] = rows.reshape(shifts, -1, pieces, length).swapaxes(1, 2).ravel()
     return table
 
 
 @helper
-def taps_at(table: np.ndarray, shift: int, terms: int, t: float, like: Vec) -> Vec:
-    """Every tap for a sample at `t`, one to a lane, from a `tap_table` as long as `like`."""
-    first = shift * terms * lanes(like)
-    taps = load(table, first, like)
-    for term in range(1, terms):
-        taps = fma(taps, t, load(table, first + term * lanes(like), like))
+def taps_at(table: np.ndarray, vector: int, terms: int, t: float, like: Vec) -> Vec:
+    """One of a `tap_table`'s vectors of taps, for a sample at `t`."""
+    at, stop, taps = vector * terms * lanes(like), (vector + 1) * terms * lanes(like), load(table, 0, like) * 0
+    while at < stop:
+        for _ in range(_TERMS_AT_ONCE):
+            taps, at = fma(taps, t, load(table, at, like)), at + lanes(like)
+        at = following(at - 1)
     return taps

@@ -14,9 +14,9 @@ from ..simd import NATIVE_BYTES
 
 TILE_X, TILE_W = 8, 4  # Samples are sorted into tiles of one strip by this many cells and planes.
 RECORD = 8  # Numbers kept per sample; see `locate`.
-BATCH = 256  # Samples located at a time.
 GROUP = 16  # Samples whose taps are evaluated together.
 TAPS = 16  # Lanes for the x or w taps of one sample.
+WIDTHS = {16: range(3, 10), 8: range(5, 17)}  # Of the uv kernel, by the lanes of the working precision.
 
 
 class Layout(NamedTuple):
@@ -42,10 +42,13 @@ def lanes_of(dtype: type) -> int:
     return NATIVE_BYTES // np.dtype(dtype).itemsize
 
 
+def window_of(width: int, lanes: int) -> int:
+    """How many aligned vectors of complex pairs hold `width` taps, wherever they start."""
+    return (width + lanes - 2) // (lanes // 2)
+
+
 def make_layout(size_x: int, size_y: int, planes: int, width: int, depth: int, lanes: int) -> Layout:
-    per_vector = lanes // 2
-    window = (width + 2 * per_vector - 2) // per_vector
-    window = window + (window < 2)
+    window = window_of(width, lanes)
     cell = (window + 1) * lanes
     plane = ((size_x + width) * (window + 1) | 1) * lanes  # An odd stride keeps planes out of one another's cache sets.
     strips = size_y // lanes + window // 2
@@ -58,14 +61,13 @@ def working_arrays(layout: Layout, rows: int, columns: int, samples: int) -> dic
     vector = 2 * layout.lanes
     batches = -(-columns // layout.lanes)
     return {
-        "records": (RECORD * samples, "real"),
-        "flipped": (samples, "bool"),
-        "keys": (samples, "int32"),
+        "records": (RECORD * (samples + layout.lanes), "real"),
+        "signs": (samples + layout.lanes, "real"),
+        "keys": (samples + layout.lanes, "int32"),
         "order": (samples + 2 * GROUP, "int32"),
         "ends": (layout.strips * layout.tiles_x * layout.tiles_w + 1, "int32"),
         "used": (2 * layout.strips, "int32"),
-        "coordinates": (4 * BATCH, "float64"),
-        "fields": (RECORD * BATCH, "real"),
+        "tail": (3 * layout.lanes, "float64"),
         "starts": (GROUP, "int64"),
         "taps": (GROUP * (2 * TAPS + 2 * layout.window * layout.lanes), "real"),
         "tile": ((TILE_W + layout.depth) * (TILE_X + layout.width) * layout.cell, "real"),
@@ -80,14 +82,13 @@ def working_arrays(layout: Layout, rows: int, columns: int, samples: int) -> dic
 
 class Work(NamedTuple):
     records: np.ndarray
-    flipped: np.ndarray  # which samples were mirrored to w >= 0
+    signs: np.ndarray  # -1 for the samples that were mirrored to w >= 0
     keys: np.ndarray  # each sample's tile
     order: np.ndarray  # samples sorted by tile
     ends: np.ndarray  # tile k holds order[ends[k]:ends[k + 1]]
     used: np.ndarray  # each strip's first plane with data, and the plane after its last
-    coordinates: np.ndarray
-    fields: np.ndarray
-    starts: np.ndarray
+    tail: np.ndarray  # the last, partial vector of uvw
+    starts: np.ndarray  # where each sample of a group begins in the strip
     taps: np.ndarray
     tile: np.ndarray
     strip: np.ndarray

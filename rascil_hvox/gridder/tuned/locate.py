@@ -4,8 +4,11 @@ import numpy as np
 
 from ..jit import helper, kernel
 from ..phasor import phasor
-from ..simd import Vec, cast, floor, fma, if_less, imag, item, lanes, load, real, store, zeros
-from .layout import BATCH, RECORD, TILE_W, TILE_X, Layout, Work
+from ..simd import (
+    Vec, cast, floor, fma, if_less, imag, item, lanes, load_pairs, load_triples, make_complex, real, store,
+    store_integers, store_records, zeros,
+)
+from .layout import RECORD, TILE_W, TILE_X, Layout, Work
 
 # A sample's record: its offsets from the middle of its taps, its first cell, and its value.
 OFFSET_X, OFFSET_Y, OFFSET_W, CELL_X, CELL_Y, CELL_W, REAL, IMAG = range(RECORD)
@@ -23,43 +26,49 @@ def _clip(cell: Vec, last: int) -> Vec:
 
 
 @helper
-def _place(position: Vec, size: int, fields: np.ndarray, offset_at: int, cell_at: int) -> None:
+def _place(position: Vec, size: int) -> tuple[Vec, Vec]:
+    """The offset from the middle of the taps, and the first cell, wrapped."""
     cell = floor(position)
-    store(fields, offset_at, cast(position - cell - 0.5, fields))
-    store(fields, cell_at, cast(_clip(fma(floor((cell + 0.5) * (1 / size)), -size, cell), size - 1), fields))
+    return position - cell - 0.5, _clip(fma(floor((cell + 0.5) * (1 / size)), -size, cell), size - 1)
 
 
 @helper
-def _locate_batch(matrix: np.ndarray, w_start: float, layout: Layout, coordinates: np.ndarray, fields: np.ndarray) -> None:
-    like, lead = zeros(fields, 1), 1 - layout.width / 2
-    for k in range(0, BATCH, lanes(like)):
-        u, v, w = load(coordinates, k, like), load(coordinates, BATCH + k, like), load(coordinates, 2 * BATCH + k, like)
-        z = _dot(matrix, 2, u, v, w)
-        sign = if_less(z, 0, -1, 1)  # The sky is real, so a sample may stand at -uvw instead.
-        store(coordinates, 3 * BATCH + k, sign)
-        x, y = fma(_dot(matrix, 0, u, v, w), sign, lead), fma(_dot(matrix, 1, u, v, w), sign, lead)
-        _place(x, layout.size_x, fields, OFFSET_X * BATCH + k, CELL_X * BATCH + k)
-        _place(y, layout.size_y, fields, OFFSET_Y * BATCH + k, CELL_Y * BATCH + k)
-        z = fma(z, sign, -w_start)
-        plane = _clip(floor(z), layout.planes - layout.depth)
-        store(fields, OFFSET_W * BATCH + k, cast(z - plane - 0.5, fields))
-        store(fields, CELL_W * BATCH + k, cast(plane, fields))
-        shift = phasor(_dot(matrix, 3, u, v, w) * sign, fields)
-        store(fields, REAL * BATCH + k, real(shift))
-        store(fields, IMAG * BATCH + k, imag(shift))
+def _locate_vector(
+    k: int, u: Vec, v: Vec, w: Vec, vis: np.ndarray, matrix: np.ndarray, w_start: float, layout: Layout, work: Work
+) -> None:
+    records, lead = work.records, 1 - layout.width / 2
+    z = _dot(matrix, 2, u, v, w)
+    sign = if_less(z, 0, -1, 1)  # The sky is real, so a sample may stand at -uvw instead.
+    dx, x = _place(fma(_dot(matrix, 0, u, v, w), sign, lead), layout.size_x)
+    dy, y = _place(fma(_dot(matrix, 1, u, v, w), sign, lead), layout.size_y)
+    z = fma(z, sign, -w_start)
+    plane = _clip(floor(z), layout.planes - layout.depth)
+    value = phasor(_dot(matrix, 3, u, v, w) * sign, records)
+    if len(vis):
+        given = load_pairs(vis, 2 * k)
+        value = value * make_complex(real(given), imag(given) * cast(sign, records))
+    offsets = cast(dx, records), cast(dy, records), cast(z - plane - 0.5, records)
+    cells = cast(x, records), cast(y, records), cast(plane, records)
+    store_records(records, RECORD * k, offsets + cells + (real(value), imag(value)))  # noqa: RUF005
+    store(work.signs, k, cast(sign, records))
+    tile = fma(floor(y * (1 / lanes(u))), layout.tiles_x, floor(x * (1 / TILE_X)))
+    store_integers(work.keys, k, fma(tile, layout.tiles_w, floor(plane * (1 / TILE_W))))
 
 
 @helper
-def _sort(keys: np.ndarray, ends: np.ndarray, order: np.ndarray) -> None:
-    """A counting sort. `ends` comes in with tile k's count at k + 1."""
+def _sort(count: int, keys: np.ndarray, ends: np.ndarray, order: np.ndarray) -> None:
+    """A counting sort."""
+    for tile in range(len(ends)):
+        ends[tile] = 0
+    for k in range(count):
+        ends[np.uint64(item(keys, k) + 1)] += 1
     start = 0
     for tile in range(1, len(ends)):
         ends[tile], start = start, start + ends[tile]
-    for k in range(len(keys)):
-        slot = np.uint64(keys[k] + 1)
-        order[np.uint64(ends[slot])] = k
-        ends[slot] += 1
-    for k in range(len(keys), len(order)):
+    for k in range(count):
+        slot = item(ends, item(keys, k) + 1)
+        order[np.uint64(slot)], ends[np.uint64(item(keys, k) + 1)] = k, slot + 1
+    for k in range(count, len(order)):
         order[k] = 0
 
 
@@ -86,37 +95,22 @@ def locate(uvw: np.ndarray, vis: np.ndarray, matrix: np.ndarray, w_start: float,
     matrix: (4, 3), from (u, v, w) to x and y in cells, w in planes, and the phase at the centre in turns.
     vis: pairs; empty for predict, whose records then hold the shift alone.
     """
-    coordinates, fields, records, ends = work.coordinates, work.fields, work.records, work.ends
-    like = zeros(fields, 1)
-    for tile in range(len(ends)):
-        ends[tile] = 0
-    for first in range(0, len(uvw), BATCH):
-        count = min(BATCH, len(uvw) - first)
-        for k in range(BATCH):
-            for axis in range(3):
-                coordinates[axis * BATCH + k] = item(uvw, 3 * (first + min(k, count - 1)) + axis)
-        _locate_batch(matrix, w_start, layout, coordinates, fields)
-        for k in range(count):
-            sample, sign = np.uint64(first + k), fields.dtype.type(item(coordinates, 3 * BATCH + k))
-            for field in range(RECORD):
-                records[np.uint64(RECORD * (first + k) + field)] = item(fields, field * BATCH + k)
-            if len(vis):
-                c, s = item(fields, REAL * BATCH + k), item(fields, IMAG * BATCH + k)
-                re, im = item(vis, 2 * (first + k)), item(vis, 2 * (first + k) + 1) * sign
-                records[np.uint64(RECORD * (first + k) + REAL)] = re * c - im * s
-                records[np.uint64(RECORD * (first + k) + IMAG)] = re * s + im * c
-            x, y = np.int64(item(fields, CELL_X * BATCH + k)), np.int64(item(fields, CELL_Y * BATCH + k))
-            plane = np.int64(item(fields, CELL_W * BATCH + k))
-            key = (y // lanes(like) * layout.tiles_x + x // TILE_X) * layout.tiles_w + plane // TILE_W
-            work.keys[sample], work.flipped[sample] = key, sign < 0
-            ends[np.uint64(key + 1)] += 1
-    _sort(work.keys, ends, work.order)
-    _mark_used(layout, ends, work.used)
+    like = zeros(work.records, 1)
+    for k in range(0, len(uvw), lanes(like)):
+        if k + lanes(like) <= len(uvw):
+            u, v, w = load_triples(uvw, 3 * k, like)
+        else:
+            for j in range(len(work.tail)):
+                work.tail[j] = item(uvw, 3 * k + j) if 3 * k + j < uvw.size else 0
+            u, v, w = load_triples(work.tail, 0, like)
+        _locate_vector(k, u, v, w, vis, matrix, w_start, layout, work)
+    _sort(len(uvw), work.keys, work.ends, work.order)
+    _mark_used(layout, work.ends, work.used)
 
 
 @kernel
 def collect(work: Work, vis: np.ndarray) -> None:
     """Read predicted values from the records. They were summed with invert's sign, which is right if mirrored."""
-    for k in range(len(work.flipped)):
-        im = item(work.records, RECORD * k + IMAG)
-        vis[2 * k], vis[2 * k + 1] = item(work.records, RECORD * k + REAL), im if work.flipped[k] else -im
+    for k in range(len(vis) // 2):
+        vis[2 * k] = item(work.records, RECORD * k + REAL)
+        vis[2 * k + 1] = -item(work.signs, k) * item(work.records, RECORD * k + IMAG)

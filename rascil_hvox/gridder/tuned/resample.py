@@ -10,7 +10,7 @@ from ..blocks import PADDING, Block
 from ..jit import helper, kernel
 from ..meshes import Mesh
 from ..scratch import Scratch
-from ..simd import Vec, fma, item, lanes, load, store, total, zeros
+from ..simd import Vec, fma, following, item, lanes, load, store, total, zeros
 from .facet import Facet, Recipe
 from .kernels import Kernel, tap_table, taps_at
 
@@ -43,27 +43,33 @@ def _place(stencil: Stencil, axis: int, size: int, points: np.ndarray, k: int, l
 
 @helper
 def _apply(stencil: Stencil, points: np.ndarray, grid: np.ndarray, values: np.ndarray, adjoint: bool, like: Vec) -> None:
-    taps, width = stencil.taps, lanes(like)
-    for first in range(0, len(points), _GROUP):
-        count = min(_GROUP, len(points) - first)
-        for k in range(count):
-            x, along_x = _place(stencil, 0, stencil.columns, points, first + k, like)
-            y, along_y = _place(stencil, 1, stencil.rows, points, first + k, like)
+    # A group's points lie far apart in the list: a neighbour would have to wait for the last one's stores.
+    taps, width, stride = stencil.taps, lanes(like), -(-len(points) // _GROUP) | 1
+    for first in range(stride):
+        k = 0
+        while first + k * stride < len(points):
+            x, along_x = _place(stencil, 0, stencil.columns, points, first + k * stride, like)
+            y, along_y = _place(stencil, 1, stencil.rows, points, first + k * stride, like)
             stencil.starts[k] = y * stencil.columns + x
             store(taps, 2 * k * width, along_x)
             store(taps, (2 * k + 1) * width, along_y)
-        for k in range(count):
-            start, along_x, along_y = item(stencil.starts, k), load(taps, 2 * k * width, like), (2 * k + 1) * width
+            k = following(k)
+        k = 0
+        while first + k * stride < len(points):
+            at, along_x, along_y = item(stencil.starts, k), load(taps, 2 * k * width, like), (2 * k + 1) * width
             if adjoint:
-                row = along_x * item(values, first + k)
+                row = along_x * item(values, first + k * stride)
                 for y in range(width):
-                    at = start + y * stencil.columns
                     store(grid, at, fma(row, item(taps, along_y + y), load(grid, at, like)))
+                    at += stencil.columns
             else:
-                row = along_x * 0
-                for y in range(width):
-                    row = fma(load(grid, start + y * stencil.columns, like), item(taps, along_y + y), row)
-                values[first + k] = total(row * along_x)
+                even = odd = along_x * 0
+                for y in range(width // 2):
+                    even = fma(load(grid, at, like), item(taps, along_y + 2 * y), even)
+                    odd = fma(load(grid, at + stencil.columns, like), item(taps, along_y + 2 * y + 1), odd)
+                    at += 2 * stencil.columns
+                values[np.uint64(first + k * stride)] = total((even + odd) * along_x)
+            k = following(k)
 
 
 @kernel
@@ -94,16 +100,14 @@ class ResampledBlock(Block):
         for k, batch in enumerate(self.pixels.sections(self.batch)):
             yield stencil, self.mesh.offsets(batch), values[k * self.batch :]
 
-    def invert(self, vis: np.ndarray, scratch: Scratch) -> np.ndarray:
+    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> None:
         grid = scratch.empty(self.facet.shape[0] * self.facet.shape[1] + PADDING, self.dtype)
         self.facet.invert(self.recipe, self.samples.uvw, vis, scratch, grid)
-        image = np.empty(self.pixels.size, self.dtype)
         for stencil, points, values in self._batches(image, scratch):
             _interpolate(stencil, points, grid, values, False)
-        return image
 
-    def predict(self, image: np.ndarray, scratch: Scratch) -> np.ndarray:
+    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> None:
         grid = scratch.zeros(self.facet.shape[0] * self.facet.shape[1] + PADDING, self.dtype)
         for stencil, points, values in self._batches(image, scratch):
             _interpolate(stencil, points, grid, values, True)
-        return self.facet.predict(self.recipe, self.samples.uvw, grid, scratch)
+        self.facet.predict(self.recipe, self.samples.uvw, grid, scratch, vis)

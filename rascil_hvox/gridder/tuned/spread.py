@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..jit import helper, kernel
-from ..simd import Vec, fma, item, lanes, load, pair_total, pairs, prefetch, store, zeros
+from ..simd import fma, following, item, lanes, load, pair_total, pairs, prefetch, store, zeros
 from .kernels import taps_at
 from .layout import GROUP, RECORD, TAPS, TILE_W, TILE_X, Layout, Work
 from .locate import CELL_W, CELL_X, CELL_Y, IMAG, OFFSET_W, OFFSET_X, OFFSET_Y, REAL
+from .stencil import add_inner, add_outer
 
 _ALONG_X, _ALONG_W, _ALONG_Y = 0, GROUP * TAPS, 2 * GROUP * TAPS  # Where a group's taps stand in `Work.taps`.
 _SINGLES = np.zeros(1, np.float32)  # A native vector of these has TAPS lanes.
@@ -26,10 +27,13 @@ class Tables(NamedTuple):
 
 
 @helper
-def _evaluate_taps(first: int, count: int, plane: int, layout: Layout, tables: Tables, work: Work, window: Vec) -> None:
-    """Taps for a group of samples, and where each starts in a strip whose planes are `plane` apart."""
-    records, taps, like = work.records, work.taps, zeros(_SINGLES, 1)
-    per_vector = lanes(zeros(taps, 1)) // 2
+def _evaluate_taps(first: int, count: int, plane: int, weigh: bool, layout: Layout, tables: Tables, work: Work) -> None:
+    """Taps for a group of samples, and where each starts in a strip whose planes are `plane` apart.
+
+    With `weigh`, those along y are multiplied by the sample's value.
+    """
+    records, taps, like, native = work.records, work.taps, zeros(_SINGLES, 1), zeros(work.taps, 1)
+    per_vector = lanes(native) // 2
     for k in range(count):
         prefetch(records, RECORD * item(work.order, first + k + GROUP))
         at = RECORD * item(work.order, first + k)
@@ -37,62 +41,34 @@ def _evaluate_taps(first: int, count: int, plane: int, layout: Layout, tables: T
         work.starts[k] = z * plane + x * layout.cell + 2 * (y & per_vector)
         store(taps, _ALONG_X + k * TAPS, taps_at(tables.x, 0, tables.terms_xy, item(records, at + OFFSET_X), like))
         store(taps, _ALONG_W + k * TAPS, taps_at(tables.w, 0, tables.terms_w, item(records, at + OFFSET_W), like))
-        along_y = taps_at(tables.y, y & (per_vector - 1), tables.terms_xy, item(records, at + OFFSET_Y), window)
-        store(taps, _ALONG_Y + k * lanes(window), along_y)
+        value, j = pairs(item(records, at + REAL), item(records, at + IMAG), native) if weigh else native + 1, 0
+        while j < layout.window:
+            along_y = taps_at(tables.y, (y & (per_vector - 1)) * layout.window + j, tables.terms_xy, item(records, at + OFFSET_Y), native)
+            store(taps, _ALONG_Y + (k * layout.window + j) * lanes(native), along_y * value)
+            j = following(j)
 
 
 @helper
-def _spread_group(
-    first: int, count: int, grid: np.ndarray, origin: int, plane: int, layout: Layout, tables: Tables, work: Work, window: Vec
-) -> None:
-    taps, cell = work.taps, lanes(window) + lanes(zeros(grid, 1))
-    _evaluate_taps(first, count, plane, layout, tables, work, window)
-    for k in range(count):
-        at, along_y = RECORD * item(work.order, first + k), _ALONG_Y + k * lanes(window)
-        value = pairs(item(work.records, at + REAL), item(work.records, at + IMAG), window)
-        store(taps, along_y, load(taps, along_y, window) * value)
-    # Plane by plane, so that what the group touches stays in the first-level cache.
-    for z in range(layout.depth):
-        for k in range(count):
-            column = load(taps, _ALONG_Y + k * lanes(window), window) * item(taps, _ALONG_W + k * TAPS + z)
-            at = item(work.starts, k) - origin + z * plane
-            for x in range(layout.width):
-                store(grid, at + x * cell, fma(column, item(taps, _ALONG_X + k * TAPS + x), load(grid, at + x * cell, window)))
-
-
-@helper
-def _gather_group(first: int, count: int, layout: Layout, tables: Tables, work: Work, window: Vec) -> None:
-    taps, records, cell = work.taps, work.records, lanes(window) + lanes(zeros(work.strip, 1))
-    sums = _ALONG_Y + GROUP * lanes(window)
-    _evaluate_taps(first, count, layout.plane, layout, tables, work, window)
-    for k in range(count):
-        store(taps, sums + k * lanes(window), window)
-    for z in range(layout.depth):
-        for k in range(count):
-            column, at = window, item(work.starts, k) + z * layout.plane
-            for x in range(layout.width):
-                column = fma(load(work.strip, at + x * cell, window), item(taps, _ALONG_X + k * TAPS + x), column)
-            at = sums + k * lanes(window)
-            store(taps, at, fma(column, item(taps, _ALONG_W + k * TAPS + z), load(taps, at, window)))
-    for k in range(count):
-        re, im = pair_total(load(taps, sums + k * lanes(window), window) * load(taps, _ALONG_Y + k * lanes(window), window))
-        at = RECORD * item(work.order, first + k)
-        c, s = item(records, at + REAL), item(records, at + IMAG)
-        records[at + REAL], records[at + IMAG] = re * c - im * s, re * s + im * c
+def _apply_group(grid: np.ndarray, origin: int, plane: int, count: int, layout: Layout, work: Work, spreading: bool) -> None:
+    """Plane by plane, so that what a group touches stays in the first-level cache."""
+    taps, length, z = work.taps, layout.window * layout.lanes, 0
+    while z < layout.depth:
+        k = 0
+        while k < count:
+            at, along_w = item(work.starts, k) - origin + z * plane, item(taps, _ALONG_W + k * TAPS + z)
+            if spreading:
+                add_outer(grid, at, taps, _ALONG_Y + k * length, _ALONG_X + k * TAPS, along_w, layout.width)
+            else:
+                add_inner(grid, at, taps, _ALONG_Y + (GROUP + k) * length, _ALONG_X + k * TAPS, along_w, layout.width)
+            k = following(k)
+        z = following(z)
 
 
 @kernel
 def _spread(start: int, stop: int, grid: np.ndarray, origin: int, plane: int, layout: Layout, tables: Tables, work: Work) -> None:
     for first in range(start, stop, GROUP):
-        count = min(GROUP, stop - first)
-        if layout.window == 2:
-            _spread_group(first, count, grid, origin, plane, layout, tables, work, zeros(grid, 2))
-        elif layout.window == 3:
-            _spread_group(first, count, grid, origin, plane, layout, tables, work, zeros(grid, 3))
-        elif layout.window == 4:
-            _spread_group(first, count, grid, origin, plane, layout, tables, work, zeros(grid, 4))
-        else:
-            _spread_group(first, count, grid, origin, plane, layout, tables, work, zeros(grid, 5))
+        _evaluate_taps(first, min(GROUP, stop - first), plane, True, layout, tables, work)
+        _apply_group(grid, origin, plane, min(GROUP, stop - first), layout, work, True)
 
 
 @helper
@@ -128,15 +104,21 @@ def spread_strip(strip: int, layout: Layout, tables: Tables, work: Work) -> None
 
 @kernel
 def gather_strip(strip: int, layout: Layout, tables: Tables, work: Work) -> None:
-    tiles, grid = layout.tiles_x * layout.tiles_w, work.strip
-    stop = np.int64(work.ends[(strip + 1) * tiles])
+    """Multiply each of the strip's samples by the grid's value there."""
+    tiles, taps, records, zero = layout.tiles_x * layout.tiles_w, work.taps, work.records, zeros(work.taps, 1)
+    stop, length = np.int64(work.ends[(strip + 1) * tiles]), layout.window * lanes(zero)
+    for at in range(_ALONG_Y + GROUP * length, len(taps), lanes(zero)):
+        store(taps, at, zero)
     for first in range(np.int64(work.ends[strip * tiles]), stop, GROUP):
         count = min(GROUP, stop - first)
-        if layout.window == 2:
-            _gather_group(first, count, layout, tables, work, zeros(grid, 2))
-        elif layout.window == 3:
-            _gather_group(first, count, layout, tables, work, zeros(grid, 3))
-        elif layout.window == 4:
-            _gather_group(first, count, layout, tables, work, zeros(grid, 4))
-        else:
-            _gather_group(first, count, layout, tables, work, zeros(grid, 5))
+        _evaluate_taps(first, count, layout.plane, False, layout, tables, work)
+        _apply_group(work.strip, 0, layout.plane, count, layout, work, False)
+        for k in range(count):
+            value, j = zero, 0
+            while j < layout.window:
+                at = _ALONG_Y + k * length + j * lanes(zero)
+                value, j = fma(load(taps, at, zero), load(taps, at + GROUP * length, zero), value), following(j)
+                store(taps, at + GROUP * length, zero)
+            (re, im), at = pair_total(value), RECORD * item(work.order, first + k)
+            c, s = item(records, at + REAL), item(records, at + IMAG)
+            records[at + REAL], records[at + IMAG] = re * c - im * s, re * s + im * c

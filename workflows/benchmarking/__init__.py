@@ -1,0 +1,1 @@
+"""Shared parts of the benchmark, the figures and the calibration."""

@@ -2,11 +2,13 @@
 
 import os
 import sys
+from functools import cache
 from pathlib import Path
 
 _CGROUP = Path("/sys/fs/cgroup")
 
 
+@cache
 def _cgroup_numbers(*names: str) -> list[int]:
     """The numbers in some control-group files; none if there is no such limit."""
     try:

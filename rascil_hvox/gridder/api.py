@@ -17,7 +17,7 @@ from .plan import Plan, make_plan
 from .runs import Runs
 
 # Errors scale with the input's norm. The kernels leave this much room for a result that comes out smaller than that.
-_ROOM = 4
+_ROOM = 3
 
 
 class BlockInfo(NamedTuple):

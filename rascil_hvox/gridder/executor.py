@@ -17,6 +17,7 @@ from .scratch import Scratch
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Progress = Callable[[float], None]
+_THREAD_SECONDS = 1e-3  # Less work than this is done before threads could start.
 _thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
@@ -90,7 +91,8 @@ def execute(
 
     tasks = ((*job[:3], spare.pop() if spare else np.empty(-(-result_bytes // 8))) for job in jobs)
     done, total = 0.0, sum(job[0].seconds for job in jobs)
-    for (block, source, scale, target), result in zip(jobs, ordered_map(run, tasks, min(workers, len(jobs))), strict=True):
+    workers = min(workers, len(jobs)) if total > _THREAD_SECONDS else 1
+    for (block, source, scale, target), result in zip(jobs, ordered_map(run, tasks, workers), strict=True):
         if result is not None:
             _ends(block, source)[1][0].add(result.view(block.dtype), 1 / scale, target)
             spare.append(result)

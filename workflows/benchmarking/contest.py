@@ -124,9 +124,16 @@ def contest(problem: Problem, threads: int) -> Result:
     return Result(problem, (ours[0], ours[1]), ducc)
 
 
+def table_row(*cells: object) -> str:
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def table_header(*columns: str) -> str:
+    return table_row(*columns) + "\n" + table_row(*["---"] * len(columns))
+
+
 def format_header() -> str:
-    columns = "case", "samples", "ducc0 invert, predict (s)", "hvox (s)", "ducc0 epsilon", "ducc0 error", "hvox error", "ratio"
-    return f"| {' | '.join(columns)} |\n|{' --- |' * len(columns)}"
+    return table_header("case", "samples", "ducc0 invert, predict (s)", "hvox (s)", "ducc0 epsilon", "ducc0 error", "hvox error", "ratio")
 
 
 def format_row(result: Result) -> str:
@@ -135,4 +142,4 @@ def format_row(result: Result) -> str:
     times = [", ".join(f"{run.seconds:.3g}" for run in runs) for runs in (result.ducc, result.ours)]
     errors = [max(run.error for run in runs) for runs in (result.ducc, result.ours)]
     cells = [f"{len(result.problem.uvw):,}", *times, ", ".join(f"{run.epsilon:.0e}" for run in result.ducc), *(f"{error:.0e}" for error in errors)]
-    return f"| {result.problem.name} | {' | '.join(cells)} | {ratio:.1f}x{' (ERROR NOT MET)' * (max(errors) > result.problem.error)} |"
+    return table_row(result.problem.name, *cells, f"{ratio:.1f}x" + " (ERROR NOT MET)" * (max(errors) > result.problem.error))

@@ -17,12 +17,13 @@ from .rectangles import RectangleFamily
 from .shells import Shell
 from .tiling import Family, Tiling
 
-_NOT_WORTH_PLANNING = 5e-4  # Seconds of direct summation.
+_NOT_WORTH_PLANNING = 1e-3  # Seconds; about what it takes to price a tiling.
+_FRESH_BYTE_SECONDS = 0.15e-9  # For the system to hand a worker its scratch.
 _MOST_SAMPLES = 1 << 22  # In one block.
 _COPY_SECONDS, _COPY_BYTES = 20e-9, 72  # Per sample, to gather shells into arrays of their own.
 _OUTER_SHARES = (0.002, 0.3, 0.03, 0.7, 2e-5)  # Of the samples, beyond each cut between shells; in the order tried.
 _SECONDS_PER_TRY = 0.1
-_PATIENCE = 3  # Finer tilings to try after the best.
+_PATIENCE = 2  # Finer tilings to try after the best.
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class AutoPlanner:
     def choices(self) -> list[Choice]:
         """The cheapest split into shells. The longer the transform will take, the more splits are tried."""
         whole = Shell.of(self.samples)
-        single, end = self._best(whole), len(whole.octaves)
+        single, end = self.best(whole), len(whole.octaves)
         tries = int(math.log(single.seconds / _SECONDS_PER_TRY + 1, 2))
         cuts = sorted({whole.cut(share) for share in _OUTER_SHARES[:tries]} - {0, end})
         if not cuts or _COPY_BYTES * whole.size > self.budget.plan_bytes:
@@ -62,7 +63,7 @@ class AutoPlanner:
             options = [(single.seconds, [single])] if stop == end else []
             for start, (seconds, chosen) in best.items():
                 if (start, stop) != (0, end):
-                    choice = self._best(whole.part(start, stop))
+                    choice = self.best(whole.part(start, stop))
                     options.append((seconds + choice.seconds, [*chosen, choice]))
             best[stop] = min(options, key=lambda option: option[0])
         return best[end][1]
@@ -80,20 +81,22 @@ class AutoPlanner:
     def _direct(self, shell: Shell) -> Choice:
         return Choice(float(direct_seconds(shell.size, self.pixels.size, self.budget.dtype)) / self.budget.workers, shell)
 
-    def _best(self, shell: Shell) -> Choice:
+    def best(self, shell: Shell) -> Choice:
         best = self._direct(shell)
-        if best.seconds < _NOT_WORTH_PLANNING:
-            return best
         for family in self.families(shell):
+            if best.seconds < _NOT_WORTH_PLANNING:
+                break
             best = min(best, self._search(shell, family, best.seconds), key=lambda choice: choice.seconds)
         return best
 
     def _search(self, shell: Shell, family: Family, to_beat: float) -> Choice:
         best, worse = Choice(math.inf, shell), 0
+        least = least_seconds(shell.size, self.budget.dtype) / self.budget.workers
         for level in itertools.count():
+            if worse == _PATIENCE or min(to_beat, best.seconds) < level * _NOT_WORTH_PLANNING:
+                break
             tiling = family.tiling(level)
-            least = least_seconds(shell.size, self.budget.dtype) / self.budget.workers
-            if tiling is None or worse == _PATIENCE or len(tiling.sizes) * least > min(to_beat, best.seconds):
+            if tiling is None or len(tiling.sizes) * least > min(to_beat, best.seconds):
                 break
             choice = self.price(shell, family, level, tiling)
             # Finer is not worse while chunks are still too wide for a facet, or until it makes more of them.
@@ -116,6 +119,7 @@ class AutoPlanner:
                 cost = estimate(demand, -(-shell.size // parts), budget)
                 tuned = parts * cost.seconds < direct
                 seconds = _makespan(np.repeat(cost.seconds[tuned], parts), budget.workers) + direct[~tuned].sum() / budget.workers
+                seconds += _FRESH_BYTE_SECONDS * cost.scratch_bytes.max(where=tuned, initial=0)
                 options.append(Choice(seconds, shell, family, level, tiling, way, parts, cost, tuned))
         return min(options, key=lambda choice: choice.seconds)
 

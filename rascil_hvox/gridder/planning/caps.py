@@ -152,16 +152,16 @@ class CapFamily:
             first = np.union1d(starts, batch.offsets[:-1]) if len(batch.starts) > 1 else starts
             return cells, batch.at(first), np.diff(first, append=batch.size), ids[np.searchsorted(starts, first, "right") - 1]
 
-        length = int(np.clip(self.budget.worker_bytes // 1024, 256, 1 << 17))
+        length = int(np.clip(self.budget.worker_bytes // 1024, 256, 1 << 16))
         workers = min(self.budget.workers, -(-self.selection.size // length))
-        total, runs, count = None, [], 0
+        found, runs, count = list[Cells](), [], 0
         for cells, *batch_runs in ordered_map(bin_batch, self.selection.sections(length), workers):
-            total = cells if total is None else total + cells
+            found = [*found, cells] if sum(len(part.ids) for part in found) < length else [Cells.joined([*found, cells])]
             runs.append(batch_runs)
             count += len(batch_runs[0])
             if count * _RUN_BYTES > self.budget.nbytes * 3 // 4:
                 raise IndexTooLargeError
-        assert total is not None
+        total = Cells.joined(found)
         starts, lengths, ids = (np.concatenate(column) for column in zip(*runs, strict=True))
         del runs
         order = np.argsort(ids, kind="stable")

@@ -25,8 +25,8 @@ FEATURE_NS = {
 
 
 def kernel_tolerance(epsilon: float) -> float:
-    """Each kernel's share: up to three spread a sample and two interpolate a pixel, and their errors can add."""
-    return epsilon / 5
+    """Each kernel's share, at its worst. Three spread a sample; the two that interpolate stay clear of the corners."""
+    return epsilon / 3.5
 
 
 class Demand(NamedTuple):
@@ -129,4 +129,4 @@ def estimate(demand: Demand, samples: int, budget: Budget) -> Estimate:
 
 def least_seconds(samples: int, dtype: type) -> float:
     """Less than any facet takes."""
-    return 1e-9 * float(FEATURE_NS[dtype][0] + 2 * samples * FEATURE_NS[dtype][1])
+    return 1e-9 * float(FEATURE_NS[dtype][0] + 2.5 * samples * FEATURE_NS[dtype][1])

@@ -3,14 +3,15 @@
 A point's face is the cube's axis that it is nearest to, and its place (a, b) on that face is its gnomonic projection.
 """
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..jit import helper, kernel
+from ..simd import Vec, floor, fma, if_less, item, lanes, load_triples, store_records, zeros
 
-_INDEX_LIMIT = 1 << 26
+_INDEX_LIMIT = 1 << 23  # So that a cell's number is exact in float64.
 # Rows: the a, b and outward axes of each face. The first looks along n, with a and b along l and m.
 FACES = np.array([np.roll(np.eye(3), shift, axis=1) * [[sign], [1], [sign]] for shift in (0, 1, 2) for sign in (1, -1)])
 
@@ -24,37 +25,54 @@ _warp = helper(warp)
 
 
 @helper
-def _index(a: float, lattice: np.ndarray, face: int, axis: int) -> int:
-    position, count = (_warp(a) - lattice[face, axis, 0]) * lattice[face, axis, 1], lattice[face, axis, 2]
-    if -0.5 < position < count + 0.5:  # The lattice was fitted to a few points; others just outside it are no new cell.
-        position = min(max(position, 0), count - 0.5)
-    return np.int64(min(max(position, -_INDEX_LIMIT), _INDEX_LIMIT - 1) + _INDEX_LIMIT)
+def _index(a: Vec, lattice: np.ndarray, axis: int, face: Vec) -> Vec:
+    origin, density, count = a * 0, a * 0, a * 0
+    for k in range(6):
+        origin = if_less(face, k, origin, item(lattice, 6 * k + 3 * axis))
+        density = if_less(face, k, density, item(lattice, 6 * k + 3 * axis + 1))
+        count = if_less(face, k, count, item(lattice, 6 * k + 3 * axis + 2))
+    position = (_warp(a) - origin) * density
+    # The lattice was fitted to a few points; others just outside it open no new cell.
+    position = if_less(position, 0, if_less(position, -0.5, position, 0), position)
+    position = if_less(position, count, position, if_less(position, count + 0.5, count - 1, position))
+    return floor(if_less(position, -_INDEX_LIMIT, 0, if_less(position, _INDEX_LIMIT - 1, position + _INDEX_LIMIT, 2 * _INDEX_LIMIT - 1)))
+
+
+@helper
+def _project(l: Vec, m: Vec, n: Vec, turn: np.ndarray, lattice: np.ndarray) -> tuple[Vec, Vec, Vec]:
+    """(a, b), and a number for the cell."""
+    x = fma(l, item(turn, 0), fma(m, item(turn, 1), n * item(turn, 2)))
+    y = fma(l, item(turn, 3), fma(m, item(turn, 4), n * item(turn, 5)))
+    z = fma(l, item(turn, 6), fma(m, item(turn, 7), n * item(turn, 8)))
+    face = if_less(x * x, y * y, if_less(z * z, y * y, 4, 0), if_less(z * z, x * x, 2, 0))
+    a, b, out = if_less(face, 1, x, if_less(face, 3, y, z)), if_less(face, 1, y, if_less(face, 3, z, x)), if_less(face, 1, z, if_less(face, 3, x, y))
+    face, scale = face + if_less(out, 0, 1, 0), 1 / out
+    a, b = a * scale, b * scale * if_less(out, 0, -1, 1)
+    return a, b, fma(fma(_index(b, lattice, 1, face), 2 * _INDEX_LIMIT, _index(a, lattice, 0, face)), 8, face)
 
 
 @kernel
-def _bin(
-    offsets: np.ndarray, turn: np.ndarray, lattice: np.ndarray, starts: np.ndarray, cells: np.ndarray, boxes: np.ndarray
-) -> int:
-    count = 0
-    for k in range(len(offsets)):
-        l, m, n = offsets[k, 0], offsets[k, 1], offsets[k, 2] + 1
-        x = turn[0, 0] * l + turn[0, 1] * m + turn[0, 2] * n
-        y = turn[1, 0] * l + turn[1, 1] * m + turn[1, 2] * n
-        z = turn[2, 0] * l + turn[2, 1] * m + turn[2, 2] * n
-        face = 0
-        if abs(z) < max(abs(x), abs(y)):
-            face, x, y, z = (2, y, z, x) if abs(x) >= abs(y) else (4, z, x, y)
-        face += z < 0
-        scale = 1 / z
-        a, b = x * scale, y * math.fabs(scale)
-        cell = face + 8 * (_index(a, lattice, face, 0) + 2 * _INDEX_LIMIT * _index(b, lattice, face, 1))
-        if count == 0 or cell != cells[count - 1]:
-            starts[count], cells[count] = k, cell
-            boxes[count, 0] = boxes[count, 1] = boxes[count, 2] = boxes[count, 3] = -2
-            count += 1
-        for side, value in enumerate((-a, -b, a, b)):
-            if value > boxes[count - 1, side]:
-                boxes[count - 1, side] = value
+def _bin(offsets: np.ndarray, turn: np.ndarray, lattice: np.ndarray, tail: np.ndarray, runs: np.ndarray) -> int:
+    """From row 1 on, fill a row of `runs` (first point, cell, box) for each run of points in one cell, and return their number."""
+    like, count, cell = zeros(tail, 1), 0, -1.0
+    n, low_a, low_b, high_a, high_b = lanes(like), 0.0, 0.0, 0.0, 0.0
+    for first in range(0, len(offsets), n):
+        if first + n <= len(offsets):
+            l, m, height = load_triples(offsets, 3 * first, like)
+        else:
+            for j in range(3 * n):
+                tail[j] = item(offsets, 3 * min(first + j // 3, len(offsets) - 1) + j % 3)
+            l, m, height = load_triples(tail, 0, like)
+        store_records(tail, 0, _project(l, m, height + 1, turn, lattice) + (like,))  # noqa: RUF005
+        for k in range(n):
+            a, b = item(tail, 4 * k), item(tail, 4 * k + 1)
+            if item(tail, 4 * k + 2) != cell:
+                runs[count, 2], runs[count, 3], runs[count, 4], runs[count, 5] = -low_a, -low_b, high_a, high_b
+                count, cell, low_a, low_b, high_a, high_b = count + 1, item(tail, 4 * k + 2), a, b, a, b
+                runs[count, 0], runs[count, 1] = first + k, cell
+            low_a, low_b = a if a < low_a else low_a, b if b < low_b else low_b
+            high_a, high_b = a if a > high_a else high_a, b if b > high_b else high_b
+    runs[count, 2], runs[count, 3], runs[count, 4], runs[count, 5] = -low_a, -low_b, high_a, high_b
     return count
 
 
@@ -72,8 +90,9 @@ class Cells:
         first = np.flatnonzero(np.diff(ids[order], prepend=-1))
         return Cells(ids[order[first]], np.add.reduceat(sizes[order], first), np.maximum.reduceat(boxes[order], first))
 
-    def __add__(self, other: "Cells") -> "Cells":
-        return Cells.merged(np.r_[self.ids, other.ids], np.r_[self.sizes, other.sizes], np.r_[self.boxes, other.boxes])
+    @staticmethod
+    def joined(parts: Sequence["Cells"]) -> "Cells":
+        return Cells.merged(*(np.concatenate(column) for column in zip(*((p.ids, p.sizes, p.boxes) for p in parts), strict=True)))
 
     @property
     def faces(self) -> np.ndarray:
@@ -86,7 +105,7 @@ def bin_points(offsets: np.ndarray, turn: np.ndarray, lattice: np.ndarray) -> tu
     offsets: (l, m, n - 1). turn: from there to the cube's axes.
     lattice: (face, axis, 3), the origin, cells per unit and number of cells, in warped coordinates.
     """
-    starts, ids, boxes = np.empty(len(offsets), np.int64), np.empty(len(offsets), np.int64), np.empty((len(offsets), 4))
-    count = _bin(offsets, turn, lattice, starts, ids, boxes)
-    starts, ids = starts[:count].copy(), ids[:count].copy()
-    return Cells.merged(ids, np.diff(starts, append=len(offsets)), boxes[:count]), starts, ids
+    runs = np.empty((len(offsets) + 1, 6))
+    runs = runs[1 : 1 + _bin(offsets, turn, lattice, np.empty(32), runs)]
+    starts, ids = runs[:, 0].astype(np.int64), runs[:, 1].astype(np.int64)
+    return Cells.merged(ids, np.diff(starts, append=len(offsets)), runs[:, 2:]), starts, ids

@@ -38,7 +38,9 @@ class Kernel:
 
 def _taper(width: int, sigma: float, f: np.ndarray) -> np.ndarray:
     """The reciprocal of a Kaiser-Bessel window's transform, 1 at f = 0."""
-    beta = np.pi * np.sqrt(max((width * (1 - 0.5 / sigma)) ** 2 - 0.8, (width * 0.5 / sigma) ** 2 + 0.01))
+    # With least-squares taps, this shape has a half to a quarter of the error of the usual one (whose slack is 0.8).
+    slack = min(0.9 * sigma + 0.1, width, 4.4)
+    beta = np.pi * np.sqrt(max((width * (1 - 0.5 / sigma)) ** 2 - slack, (width * 0.5 / sigma) ** 2 + 0.01))
     root = np.sqrt(beta**2 - (np.pi * width * f) ** 2)
     return np.sinh(beta) / beta * root / np.sinh(root)
 

@@ -23,4 +23,10 @@ def parse_angle(text: str) -> float:
 
 def format_angle(radians: float) -> str:
     degrees = math.degrees(radians)
-    return f"{degrees:.3g}deg" if degrees >= 1 else f"{degrees * 60:.3g}arcmin" if degrees >= 1 / 60 else f"{degrees * 3600:.3g}arcsec"
+    return (
+        f"{degrees:.3g}deg"
+        if degrees >= 1
+        else f"{degrees * 60:.3g}arcmin"
+        if degrees >= 1 / 60
+        else f"{degrees * 3600:.3g}arcsec"
+    )

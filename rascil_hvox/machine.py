@@ -62,4 +62,6 @@ def format_bytes(nbytes: float) -> str:
 def require_memory(nbytes: float, what: str) -> None:
     """Refuse, before anything is allocated, what cannot fit."""
     if nbytes > total_memory():
-        raise MemoryError(f"{what} needs about {format_bytes(nbytes)} of memory, and this machine has {format_bytes(total_memory())}")
+        raise MemoryError(
+            f"{what} needs about {format_bytes(nbytes)} of memory, and this machine has {format_bytes(total_memory())}"
+        )

@@ -20,7 +20,9 @@ def generate_array(stations: int, radius: float, seed: int = 0) -> np.ndarray:
     """(east, north, up) in metres: half the stations in a core, and half along three spiral arms, on uneven ground."""
     random, arms = np.random.default_rng(seed), stations // 2
     distance = radius * np.r_[0.2 * np.sqrt(random.random(stations - arms)), 0.2 ** np.linspace(1, 0, arms)]
-    angle = np.r_[random.random(stations - arms), np.arange(arms) / 3 + np.linspace(0, 0.3, arms) + random.normal(0, 0.02, arms)]
+    angle = np.r_[
+        random.random(stations - arms), np.arange(arms) / 3 + np.linspace(0, 0.3, arms) + random.normal(0, 0.02, arms)
+    ]
     east, north = distance * np.cos(2 * np.pi * angle), distance * np.sin(2 * np.pi * angle)
     return np.column_stack([east, north, random.normal(0, 0.002 * radius, stations)])
 
@@ -31,13 +33,17 @@ def _equatorial(enu: np.ndarray, latitude: float) -> np.ndarray:
     return enu @ np.array([[0, 1, 0], [-sin, 0, cos], [cos, 0, sin]])
 
 
-def snapshots(enu: np.ndarray, declination: float, hours: Sequence[float] | np.ndarray, latitude: float = LATITUDE) -> Iterator[np.ndarray]:
+def snapshots(
+    enu: np.ndarray, declination: float, hours: Sequence[float] | np.ndarray, latitude: float = LATITUDE
+) -> Iterator[np.ndarray]:
     """uvw in metres of every pair of stations, at each hour angle."""
     xyz, (first, second) = _equatorial(enu, latitude), np.triu_indices(len(enu), 1)
     sin_dec, cos_dec = math.sin(declination), math.cos(declination)
     for hour in hours:
         sin, cos = math.sin(hour * math.pi / 12), math.cos(hour * math.pi / 12)
-        stations = xyz @ np.array([[sin, -sin_dec * cos, cos_dec * cos], [cos, sin_dec * sin, -cos_dec * sin], [0, cos_dec, sin_dec]])
+        stations = xyz @ np.array(
+            [[sin, -sin_dec * cos, cos_dec * cos], [cos, sin_dec * sin, -cos_dec * sin], [0, cos_dec, sin_dec]]
+        )
         yield stations[second] - stations[first]
 
 
@@ -68,5 +74,11 @@ def simulate_measurement_set(
 
     positions = _equatorial(enu + np.array([0, 0, _EARTH_RADIUS]), LATITUDE)
     create_measurement_set(
-        path, positions=positions, diameter=diameter, centre=centre, frequency=frequency, correlations=correlations, snapshots=observed()
+        path,
+        positions=positions,
+        diameter=diameter,
+        centre=centre,
+        frequency=frequency,
+        correlations=correlations,
+        snapshots=observed(),
     )

@@ -4,13 +4,13 @@ import numpy as np
 from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.io import fits
 from casacore.tables import table
-from reference import C, noise
 
 from rascil_hvox.models.image import SinGeometry, make_image
 from rascil_hvox.models.planes import Planes
 from rascil_hvox.models.polarisation import FRAMES
 from rascil_hvox.models.visibility import make_configuration, make_visibility
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
+from reference import C, noise
 
 CENTRE = np.radians(15.0), np.radians(-45.0)
 
@@ -22,11 +22,19 @@ def visibility(frame="stokesI", frequency=(1e8,), centre=CENTRE, antennas=9, tim
     shape = times, len(cross), len(frequency), len(FRAMES[frame])
     location = EarthLocation.from_geocentric(6.4e6, 0, 0, "m")
     return make_visibility(
-        time=5e9 + np.arange(times), integration_time=np.ones(times), frequency=frequency, channel_bandwidth=np.full(len(frequency), 1e5),
-        uvw=random.normal(0, scale, (*shape[:2], 3)) * cross[:, None], vis=noise(random, *shape),
-        weight=random.uniform(0.5, 2, shape) * cross[:, None, None], flags=np.zeros(shape), polarisation_frame=frame,
+        time=5e9 + np.arange(times),
+        integration_time=np.ones(times),
+        frequency=frequency,
+        channel_bandwidth=np.full(len(frequency), 1e5),
+        uvw=random.normal(0, scale, (*shape[:2], 3)) * cross[:, None],
+        vis=noise(random, *shape),
+        weight=random.uniform(0.5, 2, shape) * cross[:, None, None],
+        flags=np.zeros(shape),
+        polarisation_frame=frame,
         phasecentre=SkyCoord(*centre, unit="rad"),
-        configuration=make_configuration("test", location, "", "linear", names=list(map(str, range(antennas))), diameter=np.full(antennas, 30.0)),
+        configuration=make_configuration(
+            "test", location, "", "linear", names=list(map(str, range(antennas))), diameter=np.full(antennas, 30.0)
+        ),
     )
 
 
@@ -49,7 +57,16 @@ FREQUENCY = np.array([1.0e8, 1.02e8, 1.04e8, 1.06e8])
 def measurement_set(path, centre=CENTRE, frequency=FREQUENCY, correlations=FRAMES["linear"], flux=FLUX, **options):
     """Three polarised sources, 45 baselines and 4 times."""
     simulate_measurement_set(
-        path, generate_array(10, 120), centre, [-2, -1, 0.5, 2], np.asarray(frequency), SOURCES, flux, correlations=correlations, diameter=30, **options
+        path,
+        generate_array(10, 120),
+        centre,
+        [-2, -1, 0.5, 2],
+        np.asarray(frequency),
+        SOURCES,
+        flux,
+        correlations=correlations,
+        diameter=30,
+        **options,
     )
     return path
 

@@ -10,7 +10,9 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 @pytest.fixture(scope="session")
 def shared():
     if not SHARED.is_dir():
-        (pytest.fail if os.environ.get("REQUIRE_SHARED") else pytest.skip)("the reference data in ../shared/data are absent")
+        (pytest.fail if os.environ.get("REQUIRE_SHARED") else pytest.skip)(
+            "the reference data in ../shared/data are absent"
+        )
     return SHARED
 
 

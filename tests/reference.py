@@ -12,11 +12,15 @@ def fringes(uvw, lmn):
 
 
 def explicit_dirty(uvw, vis, lmn):
-    return np.concatenate([(vis @ fringes(uvw, part)).real for part in np.array_split(lmn, len(lmn) // 256 + 1)], axis=-1)
+    return np.concatenate(
+        [(vis @ fringes(uvw, part)).real for part in np.array_split(lmn, len(lmn) // 256 + 1)], axis=-1
+    )
 
 
 def explicit_vis(uvw, image, lmn):
-    return np.concatenate([image @ fringes(part, lmn).conj().T for part in np.array_split(uvw, len(uvw) // 256 + 1)], axis=-1)
+    return np.concatenate(
+        [image @ fringes(part, lmn).conj().T for part in np.array_split(uvw, len(uvw) // 256 + 1)], axis=-1
+    )
 
 
 def grid_lmn(shape, cell):
@@ -38,7 +42,9 @@ def healpix_lmn(image, ra0, dec0):
     import healpy
     from astropy.coordinates import SkyCoord
 
-    lon, lat = healpy.pix2ang(image.attrs["nside"], image["pixel"].values, nest=image.attrs["order"] == "nested", lonlat=True)
+    lon, lat = healpy.pix2ang(
+        image.attrs["nside"], image["pixel"].values, nest=image.attrs["order"] == "nested", lonlat=True
+    )
     icrs = SkyCoord(lon, lat, unit="deg", frame=image.attrs["frame"]).icrs
     return lmn_about(icrs.ra.rad, icrs.dec.rad, ra0, dec0)
 

@@ -32,15 +32,23 @@ GROUPS = {"table": list(CASES), "others": list(OTHER_CASES), "all": [*CASES, *OT
 
 def processor() -> str:
     info = Path("/proc/cpuinfo")
-    names = [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     return names[0] if names else platform.processor()
 
 
 def main() -> None:
     cases = CASES | OTHER_CASES
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", default=["1km", "3km"], metavar="SECTION", help=", ".join([*GROUPS, *SECTIONS, *cases]))
-    parser.add_argument("--layout", type=Path, help="CSV with the columns east_m, north_m and up_m (default: a generated array)")
+    parser.add_argument(
+        "names", nargs="*", default=["1km", "3km"], metavar="SECTION", help=", ".join([*GROUPS, *SECTIONS, *cases])
+    )
+    parser.add_argument(
+        "--layout", type=Path, help="CSV with the columns east_m, north_m and up_m (default: a generated array)"
+    )
     parser.add_argument("--threads", type=int, default=2)
     args = parser.parse_args()
     names = [name for given in args.names for name in GROUPS.get(given, [given])]
@@ -51,7 +59,12 @@ def main() -> None:
         packages = ", ".join(f"{name} {version(name)}" for name in ("rascil_hvox", "ducc0", "numba"))
         print(f"{layout.name}; {args.threads} threads on {processor()}; {packages}\n")
         for k, name in enumerate(name for name in names if name in cases):
-            print(*[format_header()] * (k == 0), format_row(contest(cases[name](layout), args.threads)), sep="\n", flush=True)
+            print(
+                *[format_header()] * (k == 0),
+                format_row(contest(cases[name](layout), args.threads)),
+                sep="\n",
+                flush=True,
+            )
         for name in (name for name in names if name in SECTIONS):
             print(f"\n## {name}\n")
             for line in SECTIONS[name](layout, args.threads):

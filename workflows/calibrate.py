@@ -4,10 +4,10 @@ The planner uses only the ratios, which carry over well between processors. Run 
 """
 
 import numpy as np
-from benchmarking.contest import timed
-from benchmarking.layouts import Layout
 from scipy.optimize import nnls
 
+from benchmarking.contest import timed
+from benchmarking.layouts import Layout
 from rascil_hvox import SinGrid
 from rascil_hvox.gridder.blocks import PADDING, Budget, Samples
 from rascil_hvox.gridder.executor import ordered_map
@@ -21,8 +21,9 @@ from rascil_hvox.gridder.tuned.facet import FacetBlock
 def time_block(block: FacetBlock) -> float:
     """The mean of both directions."""
     scratch, random = Scratch(block.scratch_bytes), np.random.default_rng(0)
-    vis, image = (random.random(size + PADDING).astype(block.dtype) for size in (2 * block.samples.size, block.pixels.size))
-    vis_out, image_out = vis.copy(), image.copy()
+    sizes = 2 * block.samples.size, block.pixels.size
+    arrays: list[np.ndarray] = [random.random(size + PADDING).astype(block.dtype) for size in sizes * 2]
+    vis, image, vis_out, image_out = arrays
 
     def both() -> None:
         scratch.reset()
@@ -61,7 +62,10 @@ def main() -> None:
         relative = np.array([np.divide(counts, 1e9 * seconds) for counts, seconds in runs])
         nanoseconds = nnls(relative, np.ones(len(runs)))[0]
         spread = np.percentile(relative @ nanoseconds, [5, 95])
-        print(f"np.{name}: np.array([{', '.join(f'{ns:.3g}' for ns in nanoseconds)}]),  # model / measured: {spread.round(2)}")
+        print(
+            f"np.{name}: np.array([{', '.join(f'{ns:.3g}' for ns in nanoseconds)}]),  # model / "
+            f"measured: {spread.round(2)}"
+        )
 
 
 if __name__ == "__main__":

@@ -7,9 +7,9 @@ import argparse
 
 import numpy as np
 import xarray as xr
-from benchmarking.contest import Problem, contest, format_header, format_row
 
 import rascil_hvox as hvox
+from benchmarking.contest import Problem, contest, format_header, format_row
 from rascil_hvox.models.visibility import VisibilityArrays, wavelengths
 
 
@@ -20,7 +20,11 @@ def compare(vis: xr.Dataset, size: int, epsilon: float, threads: int) -> None:
         raise SystemExit("the Visibility has no unflagged baselines")
     cell = min(1 / (3 * np.abs(uvw[:, :2]).max()), 1.2 / size)
     print(f"{len(uvw)} samples on {size} x {size} pixels of {np.degrees(cell) * 3600:.4g} arcsec")
-    print(format_header(), format_row(contest(Problem("your baselines", uvw, hvox.SinGrid((size, size), cell), epsilon), threads)), sep="\n")
+    print(
+        format_header(),
+        format_row(contest(Problem("your baselines", uvw, hvox.SinGrid((size, size), cell), epsilon), threads)),
+        sep="\n",
+    )
 
 
 if __name__ == "__main__":
@@ -30,5 +34,9 @@ if __name__ == "__main__":
     parser.add_argument("--epsilon", type=float, default=1e-4)
     parser.add_argument("--threads", type=int, default=2)
     args = parser.parse_args()
-    first = hvox.read_hdf5_visibility(args.path, index=0) if args.path.endswith((".h5", ".hdf5", ".hdf")) else hvox.read_measurement_set(args.path)[0]
+    first = (
+        hvox.read_hdf5_visibility(args.path, index=0)
+        if args.path.endswith((".h5", ".hdf5", ".hdf"))
+        else hvox.read_measurement_set(args.path)[0]
+    )
     compare(first, args.size, args.epsilon, args.threads)

@@ -1,4 +1,4 @@
-"""The figures of Kashani et al. (2023), for this implementation: python figures.py [--layout stations.csv] [--out FOLDER]
+"""The figures of Kashani et al. (2023): python figures.py [--layout stations.csv] [--out FOLDER]
 
 Writes runtime.png and accuracy.png, in about ten minutes. A curve ends where its next point would take too long or
 would not fit in memory. Needs ducc0.
@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from benchmarking.cases import FIELD, disc, grid, scattered
-from benchmarking.contest import Trial, ducc_jobs, relative_error, timed
-from benchmarking.layouts import Layout
 from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates
 
+from benchmarking.cases import FIELD, disc, grid, scattered
+from benchmarking.contest import Trial, ducc_jobs, relative_error, timed
+from benchmarking.layouts import Layout
 from rascil_hvox import Gridder, SinGrid, dirty2vis, vis2dirty
 from rascil_hvox.models.healpix import pixel_size
 
@@ -32,7 +32,9 @@ def disc_like(sky: SinGrid) -> np.ndarray:
 
 
 def bilinear(image: np.ndarray, sky: SinGrid, lmn: np.ndarray) -> np.ndarray:
-    return map_coordinates(image, [sky.shape[0] // 2 + lmn[:, 1] / sky.cell, sky.shape[1] // 2 - lmn[:, 0] / sky.cell], order=1)
+    return map_coordinates(
+        image, [sky.shape[0] // 2 + lmn[:, 1] / sky.cell, sky.shape[1] // 2 - lmn[:, 0] / sky.cell], order=1
+    )
 
 
 def our_times(uvw: np.ndarray, sky: Any, method: str, threads: int) -> list[float]:
@@ -51,7 +53,12 @@ def runtime_figure(layout: Layout, threads: int) -> Figure:
     for radius, size in SIZES.items():
         uvw, square = layout.baselines(radius, 3), grid(size)
         round_ = disc_like(square)
-        skies = {"grid": square, "500 pixels of the grid": scattered(square), "HEALPix": round_, "500 pixels of HEALPix": scattered(round_)}
+        skies: dict[str, Any] = {
+            "grid": square,
+            "500 pixels of the grid": scattered(square),
+            "HEALPix": round_,
+            "500 pixels of HEALPix": scattered(round_),
+        }
         trial = Trial(uvw, square, np.float32)
         for name, w_term in ("ducc0", True), ("ducc0, no w", False):
             peer = [timed(partial(job, 1e-3), 1)[0] for job in ducc_jobs(uvw, square, trial, threads, w_term)]
@@ -67,7 +74,14 @@ def runtime_figure(layout: Layout, threads: int) -> Figure:
     panels = dict(zip(skies, figure.subplots(2, 2, sharex=True, sharey=True).flat, strict=True))
     for (title, name), curve in times.items():
         for column, style in enumerate(("o-", "--")):
-            panels[title].loglog(np.array(list(SIZES)) / 1e3, np.array(curve)[:, column], style, color=COLOURS[name], label=None if column else name, ms=4)
+            panels[title].loglog(
+                np.array(list(SIZES)) / 1e3,
+                np.array(curve)[:, column],
+                style,
+                color=COLOURS[name],
+                label=None if column else name,
+                ms=4,
+            )
         panels[title].set(title=title, xlabel="array radius (km)", ylabel="seconds")
     panels["grid"].legend(title="solid: invert; dashed: predict")
     return figure
@@ -93,11 +107,21 @@ def accuracy_figure(layout: Layout, threads: int) -> Figure:
             image = ducc_jobs(uvw, square, trial, threads, w_term)[0](epsilon)
             return image if sky is square else bilinear(image, square, sky)
 
-        jobs = {method: partial(ours, method) for method in METHODS[1:]} | {"ducc0": partial(ducc, True), "ducc0, no w": partial(ducc, False)}
+        jobs = {method: partial(ours, method) for method in METHODS[1:]} | {
+            "ducc0": partial(ducc, True),
+            "ducc0, no w": partial(ducc, False),
+        }
         exact = ours("direct", 0)
         for name, job in jobs.items():
             label = name + " + bilinear" * (sky is not square and "ducc" in name)
-            axes.loglog(epsilons, [_achieved(job, exact, epsilon) for epsilon in epsilons], "o-", color=COLOURS[name], label=label, ms=4)
+            axes.loglog(
+                epsilons,
+                [_achieved(job, exact, epsilon) for epsilon in epsilons],
+                "o-",
+                color=COLOURS[name],
+                label=label,
+                ms=4,
+            )
         axes.loglog(epsilons, epsilons, "k:", label="as requested")
         axes.set(title=f"invert, {title}", xlabel="epsilon", ylabel="relative error")
         axes.legend(loc="lower right")

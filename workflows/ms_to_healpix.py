@@ -9,7 +9,12 @@ if len(sys.argv) not in (3, 4):
 path, out, fov = [*sys.argv[1:], "30deg"][:3]
 
 windows = hvox.read_measurement_set(path)
-template = hvox.create_healpix_image_from_visibility(max(windows, key=lambda vis: vis["frequency"].values.max()), fov=fov)
+template = hvox.create_healpix_image_from_visibility(
+    max(windows, key=lambda vis: vis["frequency"].values.max()), fov=fov
+)
 dirty, sumwt = hvox.sum_invert_results(hvox.invert_hvox(vis, template, epsilon=1e-5) for vis in windows)
 hvox.write_healpix_image(dirty, out)
-print(f"{out}: nside {dirty.attrs['nside']}, {dirty.sizes['pixel']} pixels, peak {dirty['pixels'].values.max():.4g} Jy/beam")
+print(
+    f"{out}: nside {dirty.attrs['nside']}, {dirty.sizes['pixel']} pixels, peak "
+    f"{dirty['pixels'].values.max():.4g} Jy/beam"
+)

@@ -29,8 +29,12 @@ rascil_hvox.register()  # hvox
 def simulate(frequency: float) -> tuple[Any, Any]:
     """A Visibility of the sources, and an empty image."""
     vis = create_visibility(
-        create_named_configuration("LOWBD2", rmax=300.0), np.linspace(-0.6, 0.6, 5), np.array([frequency]), SkyCoord(15, -45, unit="deg"),
-        channel_bandwidth=np.array([5e6]), polarisation_frame=PolarisationFrame("stokesI"),
+        create_named_configuration("LOWBD2", rmax=300.0),
+        np.linspace(-0.6, 0.6, 5),
+        np.array([frequency]),
+        SkyCoord(15, -45, unit="deg"),
+        channel_bandwidth=np.array([5e6]),
+        polarisation_frame=PolarisationFrame("stokesI"),
     )
     template = create_image_from_visibility(vis, npixel=256, cellsize=0.0015, override_cellsize=False)
     sky = template.copy(deep=True)

@@ -2,9 +2,9 @@
 
 from distributed import Client, LocalCluster
 from rascil.workflows.rsexecute.execution_support.rsexecute import rsexecute
-from rascil_continuum import run_pipeline
 
 import rascil_hvox
+from rascil_continuum import run_pipeline
 
 if __name__ == "__main__":
     rascil_hvox.register()  # It reaches the workers of clients made before or after it.

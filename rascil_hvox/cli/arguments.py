@@ -45,7 +45,9 @@ def _scaled(example: str, units: dict[str, float]) -> Callable[[str], float]:
 
 
 _flux = _scaled("0.01, 0.01Jy or 10mJy", {"": 1, "jy": 1, "mjy": 1e-3, "ujy": 1e-6})
-_bytes = _scaled("500MB or 4GB", {"": 1, "mb": 1e6, "gb": 1e9, "tb": 1e12, "mib": 2**20, "gib": 2**30, "m": 1e6, "g": 1e9})
+_bytes = _scaled(
+    "500MB or 4GB", {"": 1, "mb": 1e6, "gb": 1e9, "tb": 1e12, "mib": 2**20, "gib": 2**30, "m": 1e6, "g": 1e9}
+)
 
 
 def _add_frame(group: Any, what: str) -> None:
@@ -54,15 +56,21 @@ def _add_frame(group: Any, what: str) -> None:
 
 def _add_gridding(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("gridding")
-    group.add_argument("--epsilon", type=float, default=DEFAULT_EPSILON, metavar="E", help="relative error (default: %(default)g)")
+    group.add_argument(
+        "--epsilon", type=float, default=DEFAULT_EPSILON, metavar="E", help="relative error (default: %(default)g)"
+    )
     group.add_argument("--threads", type=_count, metavar="N", help="default: every core; on a Dask worker, 1")
-    group.add_argument("--max-memory", type=_bytes, metavar="4GB", help="the gridder's working memory (default: a quarter of all)")
+    group.add_argument(
+        "--max-memory", type=_bytes, metavar="4GB", help="the gridder's working memory (default: a quarter of all)"
+    )
     return group
 
 
 def _add_image(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("image", help="image MeasurementSets, and CLEAN them")
-    parser.add_argument("inputs", nargs="+", metavar="OBS.ms", help="MeasurementSets, or RASCIL's HDF5 Visibility files")
+    parser.add_argument(
+        "inputs", nargs="+", metavar="OBS.ms", help="MeasurementSets, or RASCIL's HDF5 Visibility files"
+    )
     parser.add_argument("--out", required=True, metavar="PREFIX", help="writes PREFIX-dirty.fits, PREFIX-psf.fits, ...")
     add = parser.add_argument_group("pixels").add_argument
     add("--mesh", choices=("healpix", "sin"), help="default: healpix, or sin if --size or --scale is given")
@@ -79,9 +87,19 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     add("--data-column", metavar="NAME", help="default: CORRECTED_DATA if it exists, else DATA")
     add("--weight-column", choices=("WEIGHT", "WEIGHT_SPECTRUM"), help="default: WEIGHT_SPECTRUM where it has values")
     add = parser.add_argument_group("weighting").add_argument
-    add("--weight", dest="weighting", choices=("natural", "uniform", "briggs"), help="default: natural, or briggs with --robust")
+    add(
+        "--weight",
+        dest="weighting",
+        choices=("natural", "uniform", "briggs"),
+        help="default: natural, or briggs with --robust",
+    )
     add("--robust", type=float, metavar="R", help="Briggs's parameter (default: 0)")
-    add("--rank-filter", type=float, metavar="LEVEL", help="limit on a uv cell's weight over its neighbours' (default: 3; 0: none)")
+    add(
+        "--rank-filter",
+        type=float,
+        metavar="LEVEL",
+        help="limit on a uv cell's weight over its neighbours' (default: 3; 0: none)",
+    )
     add("--taper", type=_angle, metavar="10arcmin", help="Gaussian taper, as its FWHM on the sky")
     add("--min-uv", type=float, metavar="WAVELENGTHS")
     add("--max-uv", type=float, metavar="WAVELENGTHS")
@@ -94,7 +112,9 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     add("--nmajor", type=_count, metavar="N", help="most major cycles (default: 100)")
     add("--mask", metavar="MASK.fits", help="an image on any mesh; CLEAN looks where it is not zero")
     group = _add_gridding(parser)
-    group.add_argument("--chunk-samples", type=_count, metavar="N", help="samples read at a time (default: 2 million or more)")
+    group.add_argument(
+        "--chunk-samples", type=_count, metavar="N", help="samples read at a time (default: 2 million or more)"
+    )
     cluster = group.add_mutually_exclusive_group()
     cluster.add_argument("--workers", type=_count, metavar="N", help="run on a local Dask cluster of N processes")
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="run on an existing Dask cluster")
@@ -105,9 +125,15 @@ def _add_predict(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("predict", help="write a model's visibilities into a MeasurementSet")
     parser.add_argument("ms", metavar="OBS.ms")
     parser.add_argument("--model", required=True, metavar="MODEL.fits", help="HEALPix or SIN, in Jy/pixel")
-    parser.add_argument("--column", default="MODEL_DATA", help="default: MODEL_DATA; replacing any other needs --overwrite")
-    parser.add_argument("--field", action="append", metavar="N", help="a number or a name; may be repeated (default: all)")
-    parser.add_argument("--model-unit", choices=("Jy/pixel",), help="take the model to be in this unit, whatever it says")
+    parser.add_argument(
+        "--column", default="MODEL_DATA", help="default: MODEL_DATA; replacing any other needs --overwrite"
+    )
+    parser.add_argument(
+        "--field", action="append", metavar="N", help="a number or a name; may be repeated (default: all)"
+    )
+    parser.add_argument(
+        "--model-unit", choices=("Jy/pixel",), help="take the model to be in this unit, whatever it says"
+    )
     parser.add_argument("--model-column", action="append", metavar="NAME", help="of a HEALPix file with several")
     _add_frame(parser, "of a HEALPix model that does not say")
     _add_gridding(parser)
@@ -141,5 +167,7 @@ def build_parser() -> argparse.ArgumentParser:
         command = add(commands)
         command.add_argument("--overwrite", action="store_true", help="replace existing outputs")
         command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
-    commands.add_parser("rascil-imager", add_help=False, help="run RASCIL's rascil_imager on hvox: its arguments, and --epsilon")
+    commands.add_parser(
+        "rascil-imager", add_help=False, help="run RASCIL's rascil_imager on hvox: its arguments, and --epsilon"
+    )
     return parser

@@ -30,7 +30,9 @@ def _simulate(path: Path) -> None:
     flux = 10 / np.arange(1, _SOURCES + 1) ** 0.7
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as folder:
         draft = Path(folder, path.name)
-        simulate_measurement_set(draft, generate_array(64, 180), _CENTRE, np.linspace(-1, 1, 12), _FREQUENCY, lmn, flux, noise=2.0)
+        simulate_measurement_set(
+            draft, generate_array(64, 180), _CENTRE, np.linspace(-1, 1, 12), _FREQUENCY, lmn, flux, noise=2.0
+        )
         if path.exists():
             path.replace(Path(folder, "old"))
         draft.replace(path)
@@ -40,10 +42,15 @@ def _error(path: Path, dirty: xr.Dataset) -> float:
     """Of a naturally weighted image, against the defining sum in plain NumPy on some of its pixels."""
     with open_table(path) as table:
         data, metres = table.getcol("DATA"), table.getcol("UVW")
-    vis, uvw = (data[..., 0] + data[..., 3]).ravel() / 2, (metres[:, None] * _FREQUENCY[:, None] / SPEED_OF_LIGHT).reshape(-1, 3)
+    vis, uvw = (
+        (data[..., 0] + data[..., 3]).ravel() / 2,
+        (metres[:, None] * _FREQUENCY[:, None] / SPEED_OF_LIGHT).reshape(-1, 3),
+    )
     sky = sky_of(dirty)
     pixels = np.random.default_rng(2).choice(sky.size, 200, replace=False)
-    exact = np.array([(vis * np.exp(-2j * np.pi * (uvw * (lmn - [0, 0, 1])).sum(axis=1))).real.mean() for lmn in sky.lmn(pixels)])
+    exact = np.array(
+        [(vis * np.exp(-2j * np.pi * (uvw * (lmn - [0, 0, 1])).sum(axis=1))).real.mean() for lmn in sky.lmn(pixels)]
+    )
     return float(np.linalg.norm(sky.values(dirty)[0, 0, pixels] - exact) / np.linalg.norm(exact))
 
 
@@ -55,7 +62,10 @@ def run(args: Namespace) -> None:
     check_destinations([*image.destinations(prefix, True).values(), *pictures.values()], args.overwrite, "--overwrite")
     if ms.exists() and not args.overwrite:
         raise FileExistsError(f"{ms} exists: pass --overwrite to replace it")
-    log.info("Simulating 64 stations at 60 MHz and %d sources. A first run also compiles the kernels, for a minute or so.", _SOURCES)
+    log.info(
+        "Simulating 64 stations at 60 MHz and %d sources. A first run also compiles the kernels, for a minute or so.",
+        _SOURCES,
+    )
     _simulate(ms)
     parse, imaging = build_parser().parse_args, f"{_IMAGING} --overwrite".split()
     log.info("rascil-hvox image %s --out %s %s", ms, prefix, _IMAGING)

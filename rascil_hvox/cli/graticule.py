@@ -14,13 +14,18 @@ from .picture import Picture
 
 _WIDE = 20  # Degrees. Lines across a wider field curve too much to be labelled at its edge.
 _LINE = {"color": "0.7", "alpha": 0.6, "linewidth": 0.5}
-_TEXT = {"color": "white", "fontsize": 8, "clip_on": True, "path_effects": [withStroke(linewidth=1.5, foreground="black")]}
+_TEXT = {
+    "color": "white",
+    "fontsize": 8,
+    "clip_on": True,
+    "path_effects": [withStroke(linewidth=1.5, foreground="black")],
+}
 
 
 def _levels(low: float, high: float) -> tuple[np.ndarray, int]:
     """Round values between two angles, and the decimals that tell them apart."""
     steps = [1, 1.5, 3, 6, 10] if high - low > 70 else [1, 2, 5, 10]
-    levels = MaxNLocator(12 if high - low > 300 else 7, steps=steps).tick_values(low, high)
+    levels = np.asarray(MaxNLocator(12 if high - low > 300 else 7, steps=steps).tick_values(low, high))
     return levels[(low <= levels) & (levels <= high)], max(0, -math.floor(math.log10(levels[1] - levels[0]) + 1e-6))
 
 
@@ -44,9 +49,15 @@ def draw_graticule(axes: Any, picture: Picture) -> None:
         along = np.linspace(*ranges[1 - k], 361)
         for level in levels:
             x, y = _screen(picture, *((along, level) if k else (level, along)))
-            x[1:][abs(np.diff(x)) > columns / 4] = np.nan  # The line leaves one edge of the sky and returns at the other.
+            x[1:][abs(np.diff(x)) > columns / 4] = (
+                np.nan
+            )  # The line leaves one edge of the sky and returns at the other.
             axes.plot(x, y, **_LINE, scalex=False, scaley=False)
-        places = _screen(picture, middle[0], levels) if k else _screen(picture, levels, label_latitude if wide else ranges[1][0])
+        places = (
+            _screen(picture, middle[0], levels)
+            if k
+            else _screen(picture, levels, label_latitude if wide else ranges[1][0])
+        )
         if wide:
             axis.set_ticks([])
             for (x, y), label in zip(places.T, labels, strict=True):

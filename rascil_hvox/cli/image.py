@@ -14,7 +14,9 @@ from .template import make_template, mesh_of, planes_of
 
 
 def _options(args: Namespace) -> dict[str, object]:
-    options = {field.name: getattr(args, field.name) for field in fields(Settings) if getattr(args, field.name) is not None}
+    options = {
+        field.name: getattr(args, field.name) for field in fields(Settings) if getattr(args, field.name) is not None
+    }
     if args.robust is not None and options.setdefault("weighting", "briggs") != "briggs":
         raise ValueError(f"--robust is for --weight briggs, not {args.weighting}")
     return options
@@ -36,10 +38,18 @@ def run(args: Namespace) -> ContinuumResult:
     for source in inputs:
         source.check(planes)
     weighting = settings.weighting + f" {settings.robust:g}" * (settings.weighting == "briggs")
-    log.info("%s in %d frequency plane(s), %s weights, epsilon %g", " ".join(planes.polarisation), args.channels_out, weighting, settings.epsilon)
+    log.info(
+        "%s in %d frequency plane(s), %s weights, epsilon %g",
+        " ".join(planes.polarisation),
+        args.channels_out,
+        weighting,
+        settings.epsilon,
+    )
     with dask_client(args.scheduler, args.workers) as client:
         ticker = Ticker()
-        template = make_template(args, inputs, planes, lambda: longest_baseline(inputs, planes, settings, client, ticker))
+        template = make_template(
+            args, inputs, planes, lambda: longest_baseline(inputs, planes, settings, client, ticker)
+        )
         result = continuum_imaging(inputs, template, mask=mask, client=client, progress=ticker, **options)  # type: ignore[arg-type]
     with replacing(list(paths.values()), args.overwrite, "--overwrite") as drafts:
         for name, draft in zip(paths, drafts, strict=True):

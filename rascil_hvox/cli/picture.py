@@ -31,7 +31,7 @@ class Picture:
 def _healpix_canvas(sky: HealpixSky) -> Picture:
     """An equal-area view of a field from above its middle, or Mollweide's of what is much more than a hemisphere."""
     vectors = rotate(sky.lmn(np.unique(np.linspace(0, sky.size - 1, 1 << 16).astype(int))), sky.to_lmn.T)
-    longitude, latitude = angles(vectors.mean(axis=0))
+    longitude, latitude = map(float, angles(vectors.mean(axis=0)))
     chord = np.sqrt(((vectors - basis(longitude, latitude)[2]) ** 2).sum(axis=1)).max() * 1.02 + sky.pixel_size
     whole, wcs = chord > 1.75, WCS(naxis=2)
     shape = (_SIDE * 3 // 4, _SIDE * 3 // 2) if whole else (_SIDE, _SIDE)
@@ -53,7 +53,9 @@ def _healpix_picture(sky: HealpixSky, values: np.ndarray) -> Picture:
     picture = _healpix_canvas(sky)
     screen, (longitude, latitude) = picture.values.reshape(-1), np.radians(picture.world()).reshape(2, -1)
     on_sky = np.flatnonzero(np.isfinite(longitude + latitude))
-    vectors = np.column_stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
+    vectors = np.column_stack(
+        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+    )
     places = sky.nearest(rotate(vectors[on_sky], frame_axes(sky.frame) @ sky.basis.T))
     screen[on_sky] = np.where(places >= 0, values[places], np.nan)
     if math.degrees(sky.pixel_size) < 2 * picture.wcs.wcs.cdelt[1]:
@@ -69,10 +71,14 @@ def _sin_picture(sky: SinSky, values: np.ndarray) -> Picture:
     geometry, step = sky.geometry, -(-max(sky.shape) // _SIDE)
     image = np.where(sky.visible(), values, np.nan).reshape(sky.shape)
     for axis in 0, 1:
-        high, low = (extreme.reduceat(image, np.arange(0, image.shape[axis], step), axis) for extreme in (np.fmax, np.fmin))
+        high, low = (
+            extreme.reduceat(image, np.arange(0, image.shape[axis], step), axis) for extreme in (np.fmax, np.fmin)
+        )
         image = np.where(high >= -low, high, low)
     (column, row), (dl, dm) = geometry.reference, geometry.cell
-    geometry = replace(geometry, cell=(dl * step, dm * step), reference=((column + 0.5) / step - 0.5, (row + 0.5) / step - 0.5))
+    geometry = replace(
+        geometry, cell=(dl * step, dm * step), reference=((column + 0.5) / step - 0.5, (row + 0.5) / step - 0.5)
+    )
     return Picture(image, WCS(celestial_header(geometry)))
 
 

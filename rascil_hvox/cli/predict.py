@@ -24,8 +24,12 @@ def run(args: Namespace) -> None:
     unit = args.model_unit or model.attrs.get("unit")
     if unit != JY_PER_PIXEL:
         stated = f"is in {unit}" if unit else "does not state its unit"
-        raise ValueError(f"{args.model} {stated}, and a model must be in {JY_PER_PIXEL}: if it is, pass --model-unit {JY_PER_PIXEL}")
+        raise ValueError(
+            f"{args.model} {stated}, and a model must be in {JY_PER_PIXEL}: if it is, pass --model-unit {JY_PER_PIXEL}"
+        )
     if model.sizes["frequency"] > 1 and model["frequency"].isnull().any():
-        raise ValueError(f"{args.model} has {model.sizes['frequency']} columns of unknown frequency: choose one with --model-column")
+        raise ValueError(
+            f"{args.model} has {model.sizes['frequency']} columns of unknown frequency: choose one with --model-column"
+        )
     predict_into_column(ms, model, args.column, partial(Ticker(), "predicting"), **options)
     log.info("wrote %s samples to column %s of %s", f"{ms.samples:,}", args.column, args.ms)

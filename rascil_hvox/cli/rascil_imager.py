@@ -9,5 +9,8 @@ def run(argv: list[str]) -> None:
     parser.add_argument("--epsilon", type=float)
     args, rest = parser.parse_known_args(argv)
     if {"-h", "--help"} & set(rest):
-        print("Runs rascil_imager with --imaging_context hvox. Besides its arguments:\n  --epsilon E   hvox's accuracy (default: 1e-12)\n")
+        print(
+            "Runs rascil_imager with --imaging_context hvox. Besides its arguments:\n  --epsilon E   "
+            "hvox's accuracy (default: 1e-12)\n"
+        )
     run_imager(rest, args.epsilon)

@@ -47,7 +47,13 @@ def draw(args: Namespace) -> Figure:
     rows, columns = picture.values.shape
     figure = Figure((12, 6) if columns > 1.5 * rows else (8.8, 7.6), dpi=110, constrained_layout=True)
     axes = figure.add_subplot()
-    drawn = axes.imshow(picture.values, origin="lower", cmap="inferno", norm=_colour_scale(picture.values, args), interpolation="nearest")
+    drawn = axes.imshow(
+        picture.values,
+        origin="lower",
+        cmap="inferno",
+        norm=_colour_scale(picture.values, args),
+        interpolation="nearest",
+    )
     draw_graticule(axes, picture)
     axes.set_title(f"{Path(args.image).name}: {label}".replace("$", r"\$"))
     figure.colorbar(drawn, shrink=0.85).set_label((image.attrs.get("unit") or "").replace("$", r"\$"))

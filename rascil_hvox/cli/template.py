@@ -34,7 +34,9 @@ def mesh_of(args: Namespace) -> str:
 
 def planes_of(args: Namespace, inputs: list[Input]) -> Planes:
     frequency, width = (np.concatenate([band[k] for source in inputs for band in source.bands]) for k in (0, 1))
-    return Planes.spanning(frequency, width, args.channels_out, (args.pol,) if args.pol in PARALLEL_HANDS else tuple(args.pol))
+    return Planes.spanning(
+        frequency, width, args.channels_out, (args.pol,) if args.pol in PARALLEL_HANDS else tuple(args.pol)
+    )
 
 
 def _centre(inputs: list[Input]) -> tuple[tuple[float, float], float]:
@@ -43,8 +45,8 @@ def _centre(inputs: list[Input]) -> tuple[tuple[float, float], float]:
     vectors = np.array([basis(*centre)[2] for centre in centres])
     if np.ptp(vectors, axis=0).max() < 1e-14:
         return inputs[0].centres[0], 0.0
-    ra, dec = angles(vectors.mean(axis=0))
-    return (float(ra), float(dec)), float(np.arccos(np.clip(vectors @ basis(ra, dec)[2], -1, 1)).max())
+    ra, dec = map(float, angles(vectors.mean(axis=0)))
+    return (ra, dec), float(np.arccos(np.clip(vectors @ basis(ra, dec)[2], -1, 1)).max())
 
 
 def _default_fov(inputs: list[Input]) -> float:
@@ -55,20 +57,35 @@ def _default_fov(inputs: list[Input]) -> float:
     return min(2 * SPEED_OF_LIGHT / lowest / min(diameters), math.pi)
 
 
-def make_template(args: Namespace, inputs: list[Input], planes: Planes, longest_baseline: Callable[[], float]) -> xr.Dataset:
+def make_template(
+    args: Namespace, inputs: list[Input], planes: Planes, longest_baseline: Callable[[], float]
+) -> xr.Dataset:
     """`longest_baseline` reads the data, so it is asked only if it is needed."""
     centre, spread = _centre(inputs)
     if mesh_of(args) == "healpix":
         fov = min((args.fov or _default_fov(inputs)) + 2 * spread, 2 * math.pi)
-        nside, order, frame = args.nside or healpix.nside_for(longest_baseline()), args.order or "ring", args.frame or "icrs"
+        nside, order, frame = (
+            args.nside or healpix.nside_for(longest_baseline()),
+            args.order or "ring",
+            args.frame or "icrs",
+        )
         healpix.check_scheme(nside, order, frame)
         require_memory_for(healpix.disc_pixel_count(nside, fov), planes, bool(args.niter))
         template: xr.Dataset = healpix.empty_healpix_image(nside, planes, order, frame, (centre, fov))
         size = format_angle(healpix.pixel_size(nside))
-        mesh = f"HEALPix, nside {nside} ({size}), {order}, {frame}, a {format_angle(fov)} disc of {template.sizes['pixel']:,} pixels"
+        mesh = (
+            f"HEALPix, nside {nside} ({size}), {order}, {frame}, a {format_angle(fov)} disc of "
+            f"{template.sizes['pixel']:,} pixels"
+        )
     else:
-        width = None if args.size and (args.scale or not args.fov) else 2 * math.sin(min((args.fov or _default_fov(inputs)) / 2 + spread, math.pi / 2))
-        cell = args.scale or (width / max(args.size) if args.size and width else 1 / (healpix.PIXELS_PER_FRINGE * longest_baseline()))
+        width = (
+            None
+            if args.size and (args.scale or not args.fov)
+            else 2 * math.sin(min((args.fov or _default_fov(inputs)) / 2 + spread, math.pi / 2))
+        )
+        cell = args.scale or (
+            width / max(args.size) if args.size and width else 1 / (healpix.PIXELS_PER_FRINGE * longest_baseline())
+        )
         sides = args.size or [2 * math.ceil((width or 0) / cell / 2)]
         shape = sides[-1], sides[0]
         require_memory_for(math.prod(shape), planes, bool(args.niter))

@@ -34,7 +34,10 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
         with hdus:
             for version in (hdu.header["HVOXFMT"] for hdu in hdus if "HVOXFMT" in hdu.header):
                 if not isinstance(version, int) or version > FORMAT_VERSION:
-                    raise ValueError(f"{name} has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade rascil_hvox")
+                    raise ValueError(
+                        f"{name} has format version {version}, and this release reads up to "
+                        f"{FORMAT_VERSION}: upgrade rascil_hvox"
+                    )
             yield hdus
 
 
@@ -61,14 +64,18 @@ def write_cards(header: fits.Header, image: xr.Dataset, planes: Planes) -> None:
         header["BEAMVARY"] = "GAUSS3D", "exp(-d.Q.d/2), d = difference of unit vectors"
         for k, (form, beam) in enumerate(zip(image.attrs["beam_forms"], image.attrs["clean_beams"], strict=True), 1):
             header.extend(exact_card(f"{key.upper()}{k}", value, "[deg] in this plane") for key, value in beam.items())
-            header.extend(exact_card(f"{key}{k}", form[i][j], "its Q, on the ICRS axes") for key, (i, j) in _FORM.items())
+            header.extend(
+                exact_card(f"{key}{k}", form[i][j], "its Q, on the ICRS axes") for key, (i, j) in _FORM.items()
+            )
 
 
 def read_planes(header: fits.Header) -> Planes:
     """From a file of ours."""
     numbers = range(1, header["NCHAN"] + 1)
     bandwidth = np.array([header[f"BAND{k}"] for k in numbers], float) if "BAND1" in header else None
-    return Planes(np.array([header.get(f"FREQ{k}", np.nan) for k in numbers], float), tuple(header["POLNAMES"].split()), bandwidth)
+    return Planes(
+        np.array([header.get(f"FREQ{k}", np.nan) for k in numbers], float), tuple(header["POLNAMES"].split()), bandwidth
+    )
 
 
 def read_beam(header: fits.Header) -> dict[str, Any]:

@@ -57,7 +57,10 @@ def _one(groups: list[Any], index: int | None) -> Any:
 
 def _configuration(group: Any) -> xr.Dataset:
     attrs = {key: _text(value) for key, value in group.attrs.items()}
-    antennas = {key: [_text(v) for v in array] if array.dtype.kind in "SO" else array[()] for key, array in group["configuration"].items()}
+    antennas = {
+        key: [_text(v) for v in array] if array.dtype.kind in "SO" else array[()]
+        for key, array in group["configuration"].items()
+    }
     location = EarthLocation(*(float(part.split()[0]) * u.m for part in attrs["location"].split(",")))
     return make_configuration(attrs["name"], location, attrs["frame"], attrs["receptor_frame"], **antennas)
 

@@ -36,11 +36,18 @@ def healpix_hdus(image: xr.Dataset) -> fits.HDUList:
         name = planes.polarisation[pol] + (f"_{channel + 1}" if len(values) > 1 else "")
         plane, blank = values[channel, pol], np.isnan(values[channel, pol])
         array = np.where(blank, UNSEEN, plane) if blank.any() else plane
-        columns.append(fits.Column(name, "E" if plane.dtype == np.float32 else "D", image.attrs.get("unit"), array=array))
+        columns.append(
+            fits.Column(name, "E" if plane.dtype == np.float32 else "D", image.attrs.get("unit"), array=array)
+        )
     table = fits.BinTableHDU.from_columns(columns, name="SKYMAP")
     table.header.update(
-        PIXTYPE="HEALPIX", ORDERING=order.upper(), NSIDE=nside, COORDSYS=_FRAMES[frame][0], BAD_DATA=UNSEEN,
-        INDXSCHM="IMPLICIT" if whole else "EXPLICIT", OBJECT="FULLSKY" if whole else "PARTIAL",
+        PIXTYPE="HEALPIX",
+        ORDERING=order.upper(),
+        NSIDE=nside,
+        COORDSYS=_FRAMES[frame][0],
+        BAD_DATA=UNSEEN,
+        INDXSCHM="IMPLICIT" if whole else "EXPLICIT",
+        OBJECT="FULLSKY" if whole else "PARTIAL",
     )
     table.header.update({"FIRSTPIX": 0, "LASTPIX": len(indices) - 1} if whole else {"OBS_NPIX": len(indices)})
     for name in (name for name in ("ra", "dec") if name in image.attrs):
@@ -66,10 +73,16 @@ def _frame(header: fits.Header, given: str | None) -> str:
     found = next((frame for frame, spellings in _FRAMES.items() if stated in spellings), None)
     if stated in ("", "UNKNOWN"):
         if given is None:
-            raise ValueError('its sky frame is not stated (no COORDSYS): pass frame="icrs" or "galactic" (--frame on the command line)')
+            raise ValueError(
+                'its sky frame is not stated (no COORDSYS): pass frame="icrs" or "galactic" (--frame '
+                "on the command line)"
+            )
         return given
     if found is None:
-        raise ValueError(f"its sky frame is COORDSYS={stated}{' (ecliptic)' * stated.startswith('E')}; only ICRS and galactic maps are read")
+        raise ValueError(
+            f"its sky frame is COORDSYS={stated}{' (ecliptic)' * stated.startswith('E')}; only ICRS "
+            "and galactic maps are read"
+        )
     if given not in (None, found):
         raise ValueError(f"its sky frame is {found}, not {given}")
     return found
@@ -92,7 +105,7 @@ def _values(table: Any, name: str) -> np.ndarray:
     column = np.asarray(table.data[name]).reshape(-1)
     if column.dtype.kind not in "fiub":
         raise ValueError(f"its column {name} does not hold real numbers")
-    values = column.astype(np.float32 if column.dtype.str[1:] == "f4" else np.float64)
+    values: np.ndarray = column.astype(np.float32 if column.dtype.str[1:] == "f4" else np.float64)
     for blank in UNSEEN, table.header.get("BAD_DATA"), table.columns[name].null:
         if isinstance(blank, int | float):
             values[abs(values - blank) <= (1e-5 * abs(blank) if column.dtype.kind == "f" else 0)] = np.nan
@@ -132,24 +145,32 @@ def _read_table(table: Any, frame: str | None, columns: Sequence[str | int] | st
         raise ValueError(f"its index scheme INDXSCHM={scheme} is not supported")
     if ordering not in ("RING", "NEST", "NESTED"):
         raise ValueError(f"its ORDERING must be RING or NESTED, not {ordering or 'missing'}")
-    index_column = next((name for name in names if name.upper() in _INDEX_COLUMNS), names[0] if scheme == "EXPLICIT" else None)
+    index_column = next(
+        (name for name in names if name.upper() in _INDEX_COLUMNS), names[0] if scheme == "EXPLICIT" else None
+    )
     available = [name for name in names if name != index_column]
     chosen = _chosen(available, columns)
     if not chosen:
         raise ValueError("it has no column of values")
     nside, order, frame = header.get("NSIDE"), "ring" if ordering == "RING" else "nested", _frame(header, frame)
     values = np.stack([_values(table, name) for name in chosen])
-    nside = nside or (None if index_column else math.isqrt(values.shape[1] // 12))
+    nside = nside or (0 if index_column else math.isqrt(values.shape[1] // 12))
     check_scheme(nside, order, frame)
     indices = _indices(table, nside, index_column, values.shape[1])
     if len(indices) != values.shape[1]:
         raise ValueError(f"it lists {len(indices)} pixels for {values.shape[1]} values")
 
     ours = "HVOXFMT" in header
-    planes = read_planes(header) if ours and chosen == available else _foreign_planes([re.sub(r"_\d+$", "", n) if ours else n for n in chosen])
+    planes = (
+        read_planes(header)
+        if ours and chosen == available
+        else _foreign_planes([re.sub(r"_\d+$", "", n) if ours else n for n in chosen])
+    )
     units = {standard_unit(table.columns[name].unit or header.get("BUNIT")) for name in chosen}
     convention = str(header.get("POLCCONV", "unknown")).strip()
-    attrs = read_beam(header) | {name: header[f"CEN{name}"] for name in ("ra", "dec") if ours and f"CEN{name}" in header}
+    attrs = read_beam(header) | {
+        name: header[f"CEN{name}"] for name in ("ra", "dec") if ours and f"CEN{name}" in header
+    }
     attrs |= {
         "unit": units.pop() if len(units) == 1 else "mixed",
         # Other software refers Q and U of a galactic map to galactic north.

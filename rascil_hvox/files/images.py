@@ -15,8 +15,10 @@ from .sin_fits import image_from_header, sin_hdus
 from .ska_classes import as_ska_class
 
 
-def read_image(path: PathLike, *, frame: str | None = None, columns: Sequence[str | int] | str | int | None = None) -> xr.Dataset:
-    """A HealpixImage from HEALPix FITS, or an Image from SIN FITS or RASCIL's HDF5. Options: see `read_healpix_image`."""
+def read_image(
+    path: PathLike, *, frame: str | None = None, columns: Sequence[str | int] | str | int | None = None
+) -> xr.Dataset:
+    """A HealpixImage (see `read_healpix_image` for the options), or an Image from SIN FITS or RASCIL's HDF5."""
     if is_hdf5(path):
         return read_hdf5_image(path)
     with open_fits(path) as hdus:

@@ -20,9 +20,13 @@ def replacing_column(ms: MeasurementSet, name: str) -> Iterator[tuple[Any, str]]
     draft = _DRAFT + secrets.token_hex(4).upper()
     with open_table(ms.path, writable=True) as table:
         table.lock(write=True, nattempts=5)
-        if name in table.colnames() and (table.coldatatype(name) not in ("complex", "dcomplex") or table.isscalarcol(name)):
+        if name in table.colnames() and (
+            table.coldatatype(name) not in ("complex", "dcomplex") or table.isscalarcol(name)
+        ):
             raise ValueError(f"column {name} of {ms.name} does not hold visibilities, and will not be replaced")
-        for stale in (column for column in table.colnames() if column.startswith(_DRAFT)):  # From a run that was killed.
+        for stale in (
+            column for column in table.colnames() if column.startswith(_DRAFT)
+        ):  # From a run that was killed.
             table.removecols(stale)
         try:
             with uninterrupted():

@@ -62,10 +62,19 @@ def create_measurement_set(
             table.addrows(len(first))
             weight = np.ones((len(first), shape[1]), np.float32)
             columns = {
-                "TIME": time * ones, "TIME_CENTROID": time * ones, "INTERVAL": interval * ones, "EXPOSURE": interval * ones,
-                "ANTENNA1": first, "ANTENNA2": second, "UVW": -uvw, "DATA": vis.astype(np.complex64),
-                "FLAG": np.zeros(vis.shape, bool), "WEIGHT": weight, "SIGMA": weight, "STATE_ID": -ones.astype(np.int32),
-            }  # fmt: skip
+                "TIME": time * ones,
+                "TIME_CENTROID": time * ones,
+                "INTERVAL": interval * ones,
+                "EXPOSURE": interval * ones,
+                "ANTENNA1": first,
+                "ANTENNA2": second,
+                "UVW": -uvw,
+                "DATA": vis.astype(np.complex64),
+                "FLAG": np.zeros(vis.shape, bool),
+                "WEIGHT": weight,
+                "SIGMA": weight,
+                "STATE_ID": -ones.astype(np.int32),
+            }
             for column, values in columns.items():
                 table.putcol(column, values, start, len(first))
             times.append(time)
@@ -73,11 +82,32 @@ def create_measurement_set(
     width = [np.full(len(frequency), abs(frequency[1] - frequency[0]) if len(frequency) > 1 else 1e5)]
     codes = np.array([code for product in correlations for code, known in CORRELATIONS.items() if known == product])
     hands = np.array([[product[0] in "YL", product[-1] in "YL"] for product in correlations], np.int32)
-    _fill(name, "ANTENNA", count, NAME=names, STATION=names, POSITION=positions, OFFSET=0 * positions,
-          DISH_DIAMETER=[diameter] * count, MOUNT=["ALT-AZ"] * count, TYPE=["GROUND-BASED"] * count)  # fmt: skip
+    _fill(
+        name,
+        "ANTENNA",
+        count,
+        NAME=names,
+        STATION=names,
+        POSITION=positions,
+        OFFSET=0 * positions,
+        DISH_DIAMETER=[diameter] * count,
+        MOUNT=["ALT-AZ"] * count,
+        TYPE=["GROUND-BASED"] * count,
+    )
     _fill(name, "FIELD", 1, NAME=["simulated"], PHASE_DIR=direction, DELAY_DIR=direction, REFERENCE_DIR=direction)
-    _fill(name, "SPECTRAL_WINDOW", 1, NUM_CHAN=[shape[0]], CHAN_FREQ=[frequency], REF_FREQUENCY=[frequency[0]], MEAS_FREQ_REF=[5],
-          CHAN_WIDTH=width, EFFECTIVE_BW=width, RESOLUTION=width, TOTAL_BANDWIDTH=[width[0].sum()])  # fmt: skip
+    _fill(
+        name,
+        "SPECTRAL_WINDOW",
+        1,
+        NUM_CHAN=[shape[0]],
+        CHAN_FREQ=[frequency],
+        REF_FREQUENCY=[frequency[0]],
+        MEAS_FREQ_REF=[5],
+        CHAN_WIDTH=width,
+        EFFECTIVE_BW=width,
+        RESOLUTION=width,
+        TOTAL_BANDWIDTH=[width[0].sum()],
+    )
     _fill(name, "POLARIZATION", 1, NUM_CORR=[shape[1]], CORR_TYPE=[codes], CORR_PRODUCT=[hands])
     _fill(name, "DATA_DESCRIPTION", 1, SPECTRAL_WINDOW_ID=[0], POLARIZATION_ID=[0])
     _fill(name, "OBSERVATION", 1, TELESCOPE_NAME=["simulated"], TIME_RANGE=[np.array([min(times), max(times)])])

@@ -31,7 +31,9 @@ class Rows:
     def cube(self, name: str) -> np.ndarray:
         values, shape = self.column(name), (self.table.nrows(), len(self.band.frequency), len(self.band.correlations))
         if values.shape != shape:
-            raise ValueError(f"column {name} has cells of shape {values.shape[1:]}, but the subtables describe {shape[1:]}")
+            raise ValueError(
+                f"column {name} has cells of shape {values.shape[1:]}, but the subtables describe {shape[1:]}"
+            )
         return values
 
     def uvw(self) -> np.ndarray:
@@ -54,7 +56,10 @@ class Rows:
         except (RuntimeError, ValueError):
             weights = np.repeat(self.column("WEIGHT")[:, None], len(self.band.frequency), axis=1)
         for row in range(len(weights)):
-            if self.table.iscelldefined("WEIGHT_SPECTRUM", row) and (cell := self.table.getcell("WEIGHT_SPECTRUM", row)).size:
+            if (
+                self.table.iscelldefined("WEIGHT_SPECTRUM", row)
+                and (cell := self.table.getcell("WEIGHT_SPECTRUM", row)).size
+            ):
                 weights[row] = cell
         return weights
 
@@ -108,14 +113,18 @@ class MeasurementSet:
             raise ValueError(f"{self.name} has no rows")
         present = sorted({_split_key(key)[0] for key in counts})
         self.fields = {k: read_field(path, k) for k in _choose_fields(self.name, present, field)}
-        self.counts = {_split_key(key): count for key, count in sorted(counts.items()) if _split_key(key)[0] in self.fields}
+        self.counts = {
+            _split_key(key): count for key, count in sorted(counts.items()) if _split_key(key)[0] in self.fields
+        }
         self.bands = {k: read_band(path, k) for k in sorted({band for _, band in self.counts})}
 
     def require(self, *columns: str) -> None:
         for column in columns:
             if column not in self.columns:
                 data = ", ".join(name for name in self.columns if name.endswith("DATA"))
-                raise ValueError(f"{self.name} has no column {column}" + (f"; its data columns are {data}" if data else ""))
+                raise ValueError(
+                    f"{self.name} has no column {column}" + (f"; its data columns are {data}" if data else "")
+                )
 
     def data_column(self, choice: str | None, weight_column: str | None) -> str:
         """CORRECTED_DATA if it exists, and otherwise DATA."""
@@ -139,7 +148,9 @@ class MeasurementSet:
             for start in range(0, self.nrows, _SURVEY_ROWS):
                 keys, inverse = np.unique(_keys(table, start, _SURVEY_ROWS), return_inverse=True)
                 ids = map(_split_key, keys.tolist())
-                sizes = np.array([len(self.bands[band].frequency) if field in self.fields else 0 for field, band in ids])[inverse]
+                sizes = np.array(
+                    [len(self.bands[band].frequency) if field in self.fields else 0 for field, band in ids]
+                )[inverse]
                 total = before + np.cumsum(sizes)
                 passed = (total // samples > (total - sizes) // samples) & (total < self.samples)
                 cuts += (start + 1 + np.flatnonzero(passed)).tolist()

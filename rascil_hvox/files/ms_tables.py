@@ -92,7 +92,9 @@ def _frame_name(table: Any, column: str, row: int) -> str:
     if "VarRefCol" not in info:
         return str(info.get("Ref", "J2000")).upper()
     code = table.getcell(info["VarRefCol"], row)
-    names = dict(zip(info["TabRefCodes"], info["TabRefTypes"], strict=True)) if "TabRefCodes" in info else _DIRECTION_CODES
+    names = (
+        dict(zip(info["TabRefCodes"], info["TabRefTypes"], strict=True)) if "TabRefCodes" in info else _DIRECTION_CODES
+    )
     return str(code if isinstance(code, str) else names.get(code, f"code {code}")).upper()
 
 
@@ -104,7 +106,10 @@ def _uvw_turn(path: PathLike, centre: tuple[float, float], centre_frame: str) ->
     if frame is None:
         raise ValueError(f"the UVW column of {path} is in the frame {label}; only {', '.join(_FRAMES)} can be imaged")
     if label == "ITRF" and _FRAMES[centre_frame] != "icrs":
-        warnings.warn(f"{path} has a {centre_frame} phase centre and no sky frame for UVW; v is taken to point to J2000 north", stacklevel=2)
+        warnings.warn(
+            f"{path} has a {centre_frame} phase centre and no sky frame for UVW; v is taken to point to J2000 north",
+            stacklevel=2,
+        )
     if frame == "icrs":
         return None
     north = basis(*centre) @ frame_axes(frame)[2]
@@ -120,15 +125,25 @@ def field_names(path: PathLike) -> list[str]:
 def read_field(path: PathLike, row: int) -> Field:
     with open_table(path, "FIELD") as table:
         _check_row(table, row, "FIELD")
-        name, terms, frame = table.getcell("NAME", row), table.getcell("PHASE_DIR", row), _frame_name(table, "PHASE_DIR", row)
-        in_degrees = list(table.getcolkeywords("PHASE_DIR").get("QuantumUnits", ["rad"]))[0] == "deg"
+        name, terms, frame = (
+            table.getcell("NAME", row),
+            table.getcell("PHASE_DIR", row),
+            _frame_name(table, "PHASE_DIR", row),
+        )
+        in_degrees = "deg" in table.getcolkeywords("PHASE_DIR").get("QuantumUnits", [])
         # An id with no ephemeris attached is only a writer's default.
-        ephemeris = "EPHEMERIS_ID" in table.colnames() and f"EPHEM{table.getcell('EPHEMERIS_ID', row)}_" in " ".join(os.listdir(table.name()))
+        ephemeris = "EPHEMERIS_ID" in table.colnames() and f"EPHEM{table.getcell('EPHEMERIS_ID', row)}_" in " ".join(
+            os.listdir(table.name())
+        )
     terms = np.reshape(np.radians(terms) if in_degrees else terms, (-1, 2))
     if frame not in _FRAMES:
-        raise ValueError(f"field {row} of {path} has its phase centre in the frame {frame}; only {', '.join(_FRAMES)} can be imaged")
+        raise ValueError(
+            f"field {row} of {path} has its phase centre in the frame {frame}; only {', '.join(_FRAMES)} can be imaged"
+        )
     if ephemeris or terms[1:].any():
-        raise ValueError(f"field {row} of {path} has a moving phase centre (an ephemeris or a polynomial), which cannot be imaged")
+        raise ValueError(
+            f"field {row} of {path} has a moving phase centre (an ephemeris or a polynomial), which cannot be imaged"
+        )
     longitude, latitude = terms[0]
     if not (math.isfinite(longitude) and abs(latitude) <= math.pi / 2 + 1e-7):
         raise ValueError(f"field {row} of {path} has an impossible phase centre {terms[0]}")

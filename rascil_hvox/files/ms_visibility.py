@@ -34,7 +34,14 @@ def _configuration(path: str, frame: str, used: np.ndarray) -> tuple[xr.Dataset,
         if used.min() < 0 or used.max() >= table.nrows():
             raise ValueError(f"the data of {path} refer to antennas that are not among its {table.nrows()}")
         rows = np.union1d(np.flatnonzero([bool(name) for name in table.getcol("NAME")]), used)
-        columns = {"names": "NAME", "xyz": "POSITION", "diameter": "DISH_DIAMETER", "mount": "MOUNT", "offset": "OFFSET", "stations": "STATION"}
+        columns = {
+            "names": "NAME",
+            "xyz": "POSITION",
+            "diameter": "DISH_DIAMETER",
+            "mount": "MOUNT",
+            "offset": "OFFSET",
+            "stations": "STATION",
+        }
         antennas = {key: np.asarray(table.getcol(column))[rows] for key, column in columns.items()}
     with open_table(path, "OBSERVATION") as table:
         name = table.getcell("TELESCOPE_NAME", 0) if table.nrows() else ""
@@ -43,23 +50,36 @@ def _configuration(path: str, frame: str, used: np.ndarray) -> tuple[xr.Dataset,
     return make_configuration(name, location, "ITRF", receptor, vp_type=[""] * len(rows), **antennas), rows
 
 
-def _visibility(path: str, rows: Rows, data_column: str, weight_column: str | None, autocorrelations: bool) -> xr.Dataset:
+def _visibility(
+    path: str, rows: Rows, data_column: str, weight_column: str | None, autocorrelations: bool
+) -> xr.Dataset:
     frame, products = _frame(rows.band.correlations)
     first, second = rows.column("ANTENNA1"), rows.column("ANTENNA2")
     configuration, antennas = _configuration(path, frame, np.union1d(first, second))
-    low, high = np.searchsorted(antennas, np.minimum(first, second)), np.searchsorted(antennas, np.maximum(first, second))
+    low, high = (
+        np.searchsorted(antennas, np.minimum(first, second)),
+        np.searchsorted(antennas, np.maximum(first, second)),
+    )
     baseline = low * len(antennas) - low * (low + 1) // 2 + high
     times, first_rows, time = np.unique(rows.column("TIME"), return_index=True, return_inverse=True)
     shape = len(times), len(antennas) * (len(antennas) + 1) // 2, len(rows.band.frequency), len(products)
     if len(np.unique(time * shape[1] + baseline)) < len(time):
-        raise ValueError(f"{path} has two rows for one time and baseline, which a Visibility cannot hold; rascil-hvox image can read it")
+        raise ValueError(
+            f"{path} has two rows for one time and baseline, which a Visibility cannot hold; "
+            "rascil-hvox image can read it"
+        )
     machine.require_memory(_BYTES_PER_VALUE * np.prod(shape, dtype=float), f"a Visibility of shape {shape}")
 
     uvw, flags = rows.uvw(), rows.flags()[..., products]
-    vis, weight = rows.cube(data_column)[..., products].astype(complex), np.broadcast_to(rows.weights(weight_column)[..., products], flags.shape)
+    vis, weight = (
+        rows.cube(data_column)[..., products].astype(complex),
+        np.broadcast_to(rows.weights(weight_column)[..., products], flags.shape),
+    )
     bad = ~(np.isfinite(vis) & np.isfinite(weight) & np.isfinite(uvw).all(axis=1)[:, None, None])
     if (bad & ~flags).any():
-        warnings.warn(f"{path}: flagged {(bad & ~flags).sum()} values whose data, weight or UVW are not finite", stacklevel=3)
+        warnings.warn(
+            f"{path}: flagged {(bad & ~flags).sum()} values whose data, weight or UVW are not finite", stacklevel=3
+        )
     # Zeroed as well as flagged, because RASCIL applies flags by multiplying.
     vis[bad], flags[bad], uvw[~np.isfinite(uvw)] = 0, True, 0
     weight = np.where(bad | (weight < 0) | ((first == second) & (not autocorrelations))[:, None, None], 0, weight)
@@ -75,12 +95,23 @@ def _visibility(path: str, rows: Rows, data_column: str, weight_column: str | No
         return grid
 
     interval = rows.column("INTERVAL")[first_rows]
-    return as_ska_class(make_visibility(
-        time=times - np.median(interval) / 2, integration_time=interval, frequency=rows.band.frequency, channel_bandwidth=rows.band.width,
-        uvw=on_grid(uvw, 0), vis=on_grid(vis, 0), weight=on_grid(weight, 0), flags=on_grid(flags, 0), polarisation_frame=frame,
-        phasecentre=SkyCoord(*rows.field.centre, unit="rad"), configuration=configuration, source=rows.field.name,
-        meta={"MSV2": {"FIELD_ID": rows.key[0], "DATA_DESC_ID": rows.key[1]}},
-    ))
+    return as_ska_class(
+        make_visibility(
+            time=times - np.median(interval) / 2,
+            integration_time=interval,
+            frequency=rows.band.frequency,
+            channel_bandwidth=rows.band.width,
+            uvw=on_grid(uvw, 0),
+            vis=on_grid(vis, 0),
+            weight=on_grid(weight, 0),
+            flags=on_grid(flags, 0),
+            polarisation_frame=frame,
+            phasecentre=SkyCoord(*rows.field.centre, unit="rad"),
+            configuration=configuration,
+            source=rows.field.name,
+            meta={"MSV2": {"FIELD_ID": rows.key[0], "DATA_DESC_ID": rows.key[1]}},
+        )
+    )
 
 
 def read_measurement_set(
@@ -91,7 +122,7 @@ def read_measurement_set(
     weight_column: str | None = None,
     autocorrelations: bool = False,
 ) -> list[xr.Dataset]:
-    """A Visibility for each field and spectral window that has rows; of RASCIL's class if ska-sdp-datamodels is installed.
+    """A Visibility for each field and spectral window with rows; of ska-sdp-datamodels' class if that is installed.
 
     As in RASCIL, uvw is minus the UVW column, time is the start of an integration, and missing rows have weight 0.
 
@@ -103,4 +134,7 @@ def read_measurement_set(
     ms = MeasurementSet(path, field)
     column = ms.data_column(data_column, weight_column)
     with open_table(path) as table:
-        return [_visibility(ms.name, rows, column, weight_column, autocorrelations) for rows in ms.groups(table, range(ms.nrows))]
+        return [
+            _visibility(ms.name, rows, column, weight_column, autocorrelations)
+            for rows in ms.groups(table, range(ms.nrows))
+        ]

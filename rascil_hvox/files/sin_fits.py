@@ -34,7 +34,9 @@ def sin_hdus(image: xr.Dataset) -> fits.HDUList:
         raise ValueError(f"a FITS Stokes axis cannot hold {' '.join(planes.polarisation)}")
     step = np.diff(frequency).mean() if len(frequency) > 1 else image.attrs.get("channel_bandwidth", 1.0)
     header.update(CTYPE3="FREQ", CUNIT3="Hz", CRPIX3=1.0, CRVAL3=float(frequency[0]), CDELT3=float(step))
-    header.update(CTYPE4="STOKES", CRPIX4=1.0, CRVAL4=float(codes[0]), CDELT4=float(codes[1] - codes[0] if codes[1:] else 1))
+    header.update(
+        CTYPE4="STOKES", CRPIX4=1.0, CRVAL4=float(codes[0]), CDELT4=float(codes[1] - codes[0] if codes[1:] else 1)
+    )
     write_cards(header, image, planes)
     return fits.HDUList([fits.PrimaryHDU(variable(image, "pixels", DIMS, "an Image").swapaxes(0, 1), header)])
 
@@ -44,7 +46,9 @@ def _step(header: fits.Header, axis: int) -> float:
 
 
 def _axis_values(header: fits.Header, axis: int, count: int) -> np.ndarray:
-    return header.get(f"CRVAL{axis}", 0.0) + (np.arange(count) + 1 - header.get(f"CRPIX{axis}", 0.0)) * _step(header, axis)
+    return header.get(f"CRVAL{axis}", 0.0) + (np.arange(count) + 1 - header.get(f"CRPIX{axis}", 0.0)) * _step(
+        header, axis
+    )
 
 
 def _geometry(header: fits.Header, shape: tuple[int, int]) -> SinGeometry:
@@ -71,11 +75,15 @@ def image_from_header(header: fits.Header, data: np.ndarray, polarisation: tuple
     """An Image from FITS cards and pixels in FITS order. `polarisation` overrides the Stokes axis."""
     if data.ndim < 2:
         raise ValueError("it holds no image")
-    data = data.astype(np.float32 if data.dtype.str[1:] == "f4" else np.float64).reshape((1,) * (4 - data.ndim) + data.shape)
+    data = data.astype(np.float32 if data.dtype.str[1:] == "f4" else np.float64).reshape(
+        (1,) * (4 - data.ndim) + data.shape
+    )
     types = {str(header.get(f"CTYPE{axis}", "")).strip()[:4]: axis for axis in (3, 4)}
     spectral = types.get("FREQ") or types.get("MOME") or 7 - types.get("STOK", 4)
     stokes = 7 - spectral
-    if data.ndim > 4 or any(data.shape[4 - axis] > 1 and types.get(name) != axis for name, axis in (("FREQ", spectral), ("STOK", stokes))):
+    if data.ndim > 4 or any(
+        data.shape[4 - axis] > 1 and types.get(name) != axis for name, axis in (("FREQ", spectral), ("STOK", stokes))
+    ):
         raise ValueError("its axes beyond RA and Dec must be FREQ and STOKES")
     data = data.swapaxes(0, 1) if spectral == 3 else data
     if "HVOXFMT" in header:

@@ -60,7 +60,9 @@ class Gridder:
     def __init__(self, uvw: ArrayLike, sky: SinGrid | ArrayLike, **options: Any) -> None:
         unknown = options.keys() - Options.__dataclass_fields__.keys()
         if unknown:
-            raise TypeError(f"unknown option {min(unknown)!r}; the options are {', '.join(Options.__dataclass_fields__)}")
+            raise TypeError(
+                f"unknown option {min(unknown)!r}; the options are {', '.join(Options.__dataclass_fields__)}"
+            )
         self._options, self._held_bytes = Options(**options), 0
         self._uvw = self._keep(checked_uvw(uvw), not self._options.w_term)
         if not self._options.w_term:
@@ -82,7 +84,10 @@ class Gridder:
 
     @property
     def blocks(self) -> list[BlockInfo]:
-        return [BlockInfo(b.evaluator, b.samples.size, b.pixels.size, b.scratch_bytes + b.loose_bytes) for b in self._plan.blocks]
+        return [
+            BlockInfo(b.evaluator, b.samples.size, b.pixels.size, b.scratch_bytes + b.loose_bytes)
+            for b in self._plan.blocks
+        ]
 
     @property
     def memory(self) -> int:
@@ -94,13 +99,15 @@ class Gridder:
         budget, blocks = self._plan.budget, self.blocks
         lines = [
             f"{len(self._uvw)} samples and {self._mesh.visible.size} pixels by method {self._options.method}, "
-            f"epsilon {budget.epsilon:g}: {len(blocks)} blocks, {budget.workers} at a time, in {format_bytes(self.memory)} of memory"
+            f"epsilon {budget.epsilon:g}: {len(blocks)} blocks, {budget.workers} at a time, in "
+            f"{format_bytes(self.memory)} of memory"
         ]
         for evaluator, count in Counter(block.evaluator for block in blocks).items():
             _, samples, pixels, memory = zip(*(block for block in blocks if block.evaluator == evaluator), strict=True)
             precision = next(np.dtype(block.dtype) for block in self._plan.blocks if block.evaluator == evaluator)
             lines.append(
-                f"  {evaluator}: {count} blocks in {precision}, each up to {max(samples)} samples, {max(pixels)} pixels "
+                f"  {evaluator}: {count} blocks in {precision}, each up to {max(samples)} samples, "
+                f"{max(pixels)} pixels "
                 f"and {format_bytes(max(memory))}"
             )
         return "\n".join(lines)
@@ -110,20 +117,24 @@ class Gridder:
 
     def invert(self, vis: ArrayLike) -> np.ndarray:
         """vis: (..., nvis), complex. Returns float64 (..., ny, nx) or (..., npix)."""
-        sources, leading = _planes("vis", numeric_array("vis", vis, "cfiub"), (len(self._uvw),), np.complex64, np.complex128)
+        sources, leading = _planes(
+            "vis", numeric_array("vis", vis, "cfiub"), (len(self._uvw),), np.complex64, np.complex128
+        )
         images = np.zeros((len(sources), math.prod(self._mesh.shape)))
         self._transform("vis", sources, Runs.whole(len(self._uvw)), images, self._mesh.visible)
         return images.reshape(leading + self._mesh.shape)
 
     def predict(self, image: ArrayLike) -> np.ndarray:
         """image: (..., ny, nx) or (..., npix), real. Returns complex128 (..., nvis)."""
-        sources, leading = _planes("image", numeric_array("image", image, "fiub"), self._mesh.shape, np.float32, np.float64)
+        sources, leading = _planes(
+            "image", numeric_array("image", image, "fiub"), self._mesh.shape, np.float32, np.float64
+        )
         vis = np.zeros((len(sources), len(self._uvw)), np.complex128)
         self._transform("image", sources, self._mesh.visible, vis, Runs.whole(len(self._uvw)))
         return vis.reshape((*leading, len(self._uvw)))
 
     def _transform(self, name: str, sources: np.ndarray, inputs: Runs, targets: np.ndarray, outputs: Runs) -> None:
-        """Fill `targets`. A plane whose terms nearly cancel is done again with tighter kernels, so that epsilon holds."""
+        """Fill `targets`. A plane whose terms nearly cancel is redone with tighter kernels, so that epsilon holds."""
         surveys = [_survey(name, source, inputs) for source in sources]
         plan, pending = self._plan, [k for k, survey in enumerate(surveys) if survey.nonzero]
         while pending and plan.blocks:
@@ -137,7 +148,10 @@ class Gridder:
             if used <= TIGHTEST_EPSILON * 1.001:
                 return
             incoherent = outputs.size / (2 if np.iscomplexobj(sources) else 1)
-            sizes = {k: math.sqrt(outputs.survey(targets[k], surveys[k].scale)[0] / (surveys[k].energy * incoherent)) for k in pending}
+            sizes = {
+                k: math.sqrt(outputs.survey(targets[k], surveys[k].scale)[0] / (surveys[k].energy * incoherent))
+                for k in pending
+            }
             pending = [k for k in pending if self._options.epsilon * sizes[k] * _ROOM < used]
             if pending:
                 needed = max(self._options.epsilon * min(sizes[k] for k in pending), TIGHTEST_EPSILON)
@@ -177,10 +191,14 @@ def _survey(name: str, values: np.ndarray, selection: Runs) -> _Survey:
             return _Survey(1.0, 0.0, 0)
     indices = selection.indices()
     bad = indices[~np.isfinite(values[indices])]
-    raise ValueError(f"{name} must be finite, but holds {len(bad)} NaN or infinite values, the first at flat index {bad[0]}")
+    raise ValueError(
+        f"{name} must be finite, but holds {len(bad)} NaN or infinite values, the first at flat index {bad[0]}"
+    )
 
 
-def _planes(name: str, array: np.ndarray, trailing: tuple[int, ...], single: type, double: type) -> tuple[np.ndarray, tuple[int, ...]]:
+def _planes(
+    name: str, array: np.ndarray, trailing: tuple[int, ...], single: type, double: type
+) -> tuple[np.ndarray, tuple[int, ...]]:
     """The array as (planes, flat), and its leading shape."""
     leading = array.shape[: max(array.ndim - len(trailing), 0)]
     if array.shape[len(leading) :] != trailing:

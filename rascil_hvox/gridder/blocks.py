@@ -74,12 +74,15 @@ class Samples:
 
     def split(self, parts: int) -> list["Samples"]:
         length = -(-self.size // parts)
-        return [Samples(self.runs.section(at, at + length), self.uvw[at : at + length]) for at in range(0, self.size, length)]
+        return [
+            Samples(self.runs.section(at, at + length), self.uvw[at : at + length])
+            for at in range(0, self.size, length)
+        ]
 
 
 @dataclass(eq=False)
 class Block(ABC):
-    """Values are flat, in `dtype`, scaled to about 1, with PADDING to spare; visibilities are (real, imaginary) pairs."""
+    """Values are flat, in `dtype`, scaled to about 1, with PADDING to spare; complex numbers are pairs."""
 
     evaluator: ClassVar[str]
     samples: Samples

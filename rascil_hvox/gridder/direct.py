@@ -12,7 +12,7 @@ from .runs import Runs, read_only
 from .scratch import Scratch
 from .simd import cast, fma, following, imag, item, lanes, load, real, store, zeros
 
-_PAIR_SECONDS = {np.float32: 0.3e-9, np.float64: 0.7e-9}
+_PAIR_SECONDS: dict[type, float] = {np.float32: 0.3e-9, np.float64: 0.7e-9}
 _POINT_SECONDS = 10e-9
 _BATCH = 4096
 _SHORT_SUM = 32  # Terms added in the working precision before the sum moves to float64.
@@ -66,7 +66,7 @@ class DirectBlock(Block):
         pairs.fill(0)
         for at in range(0, self.pixels.size, self.batch):
             lit = at + np.flatnonzero(image[at : min(at + self.batch, self.pixels.size)])
-            weights = np.zeros(2 * len(lit), self.dtype)
+            weights: np.ndarray = np.zeros(2 * len(lit), self.dtype)
             weights[::2] = image[lit]
             sources = -self.mesh.offsets(Runs.from_indices(self.pixels.at(lit)))
             for k in range(0, len(pairs) if len(lit) else 0, self.batch):

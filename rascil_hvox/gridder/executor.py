@@ -73,7 +73,9 @@ def execute(
         return
     local, spare = threading.local(), list[np.ndarray]()  # Fresh pages for every result would slow the transform.
     scratch_bytes = max(job[0].scratch_bytes for job in jobs)
-    result_bytes = max((_ends(block, source)[1][1] + PADDING) * np.dtype(block.dtype).itemsize for block, source, _, _ in jobs)
+    result_bytes = max(
+        (_ends(block, source)[1][1] + PADDING) * np.dtype(block.dtype).itemsize for block, source, _, _ in jobs
+    )
 
     def run(task: tuple[Block, np.ndarray, float, np.ndarray]) -> np.ndarray | None:
         block, source, scale, result = task

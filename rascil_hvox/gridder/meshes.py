@@ -105,7 +105,9 @@ class Points:
         if not np.isfinite(vectors[row : row + 1]).all():
             raise ValueError(f"sky must be finite, but row {row} is {vectors[row]}")
         if not error <= 2 * UNIT_TOLERANCE:
-            raise ValueError(f"sky must hold unit vectors (l, m, n), but row {row} has length {np.hypot.reduce(vectors[row]):.9g}")
+            raise ValueError(
+                f"sky must hold unit vectors (l, m, n), but row {row} has length {np.hypot.reduce(vectors[row]):.9g}"
+            )
         self._normalise = error > 1e-15
 
     def offsets(self, pixels: Runs) -> np.ndarray:
@@ -127,7 +129,9 @@ def _least_unit(vectors: np.ndarray) -> tuple[int, float]:
 
 
 @kernel
-def _point_offsets(vectors: np.ndarray, starts: np.ndarray, offsets: np.ndarray, normalise: bool, out: np.ndarray) -> None:
+def _point_offsets(
+    vectors: np.ndarray, starts: np.ndarray, offsets: np.ndarray, normalise: bool, out: np.ndarray
+) -> None:
     for run in range(len(starts)):
         shift = starts[run] - offsets[run]
         for k in range(offsets[run], offsets[run + 1]):

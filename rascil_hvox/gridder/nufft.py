@@ -54,12 +54,23 @@ class NufftBlock(Block):
         uvw, sky = self.samples.uvw, self.mesh.offsets(self.pixels)
         # Centring here, in turns, rounds less than FINUFFT's own centring in radians.
         uvw_centre, sky_centre = ((box.min(axis=0) + box.max(axis=0)) / 2 for box in (uvw, sky))
-        before, after = _turn(np.einsum("ij,j", uvw - uvw_centre, sky_centre)), _turn(np.einsum("ij,j", sky, uvw_centre))
-        plan = finufft.Plan(
-            3, 3, eps=_tolerance(self.epsilon), isign=1, nthreads=self.threads, upsampfac=oversampling(self.epsilon),
-            showwarn=0, allow_tol_too_small=1,
+        before, after = (
+            _turn(np.einsum("ij,j", uvw - uvw_centre, sky_centre)),
+            _turn(np.einsum("ij,j", sky, uvw_centre)),
         )
-        plan.setpts(*np.ascontiguousarray((uvw - uvw_centre).T), *np.ascontiguousarray(2 * np.pi * (sky - sky_centre).T))
+        plan = finufft.Plan(
+            3,
+            3,
+            eps=_tolerance(self.epsilon),
+            isign=1,
+            nthreads=self.threads,
+            upsampfac=oversampling(self.epsilon),
+            showwarn=0,
+            allow_tol_too_small=1,
+        )
+        plan.setpts(
+            *np.ascontiguousarray((uvw - uvw_centre).T), *np.ascontiguousarray(2 * np.pi * (sky - sky_centre).T)
+        )
         if adjoint:
             return plan.execute_adjoint(values * after.conj()) * before.conj()
         return plan.execute(values * before) * after

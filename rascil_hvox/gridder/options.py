@@ -45,7 +45,9 @@ class Options:
             raise ValueError(f"epsilon must be from 1e-12 to 1e-1, or 0 for the direct sum, not {epsilon!r}")
         if self.threads is not None and not (_is_number(self.threads, numbers.Integral) and self.threads >= 1):
             raise ValueError(f"threads must be a positive integer, not {self.threads!r}")
-        if self.max_memory is not None and not (_is_number(self.max_memory) and LEAST_MEMORY <= self.max_memory < math.inf):
+        if self.max_memory is not None and not (
+            _is_number(self.max_memory) and LEAST_MEMORY <= self.max_memory < math.inf
+        ):
             raise ValueError(f"max_memory must be a number of bytes, at least {LEAST_MEMORY}, not {self.max_memory!r}")
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
@@ -81,7 +83,9 @@ def checked_uvw(value: ArrayLike) -> np.ndarray:
     uvw = coordinates("uvw", value, "nvis")
     if not Runs.whole(uvw.size).survey(uvw.reshape(-1))[0] < _LONGEST_BASELINE**2:
         for row in np.flatnonzero(~(abs(uvw) < _LONGEST_BASELINE).all(axis=1))[:1]:
-            raise ValueError(f"uvw must be finite and below {_LONGEST_BASELINE:g} wavelengths, but row {row} is {uvw[row]}")
+            raise ValueError(
+                f"uvw must be finite and below {_LONGEST_BASELINE:g} wavelengths, but row {row} is {uvw[row]}"
+            )
     return uvw
 
 

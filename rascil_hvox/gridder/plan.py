@@ -37,7 +37,9 @@ class Plan:
 def _held_bytes(blocks: list[Block], uvw: np.ndarray) -> int:
     selections = {runs for block in blocks for runs in (block.pixels, block.samples.runs)}
     copies = {block.samples for block in blocks if not np.may_share_memory(block.samples.uvw, uvw)}
-    return sum(runs.nbytes for runs in selections) + sum(chunk.uvw.nbytes for chunk in copies) + _BLOCK_BYTES * len(blocks)
+    return (
+        sum(runs.nbytes for runs in selections) + sum(chunk.uvw.nbytes for chunk in copies) + _BLOCK_BYTES * len(blocks)
+    )
 
 
 def _chunks(samples: Samples, mesh: Mesh, budget: Budget, options: Options) -> tuple[list[Samples], list[Runs]]:
@@ -46,7 +48,9 @@ def _chunks(samples: Samples, mesh: Mesh, budget: Budget, options: Options) -> t
     if options.method == "paper" and budget.epsilon and (options.vis_chunks is None or options.sky_chunks is None):
         vis_chunks, sky_chunks = paper_chunks(samples, mesh, budget, options.anisotropy)
     if options.vis_chunks is not None:
-        vis_chunks = [samples.select(chunk) for chunk in checked_partition("vis_chunks", options.vis_chunks, samples.size)]
+        vis_chunks = [
+            samples.select(chunk) for chunk in checked_partition("vis_chunks", options.vis_chunks, samples.size)
+        ]
     if options.sky_chunks is not None:
         seen = np.zeros(np.prod(mesh.shape), bool)
         seen[mesh.visible.indices()] = True
@@ -65,7 +69,11 @@ def _blocks(samples: Samples, mesh: Mesh, budget: Budget, options: Options, thre
     if method == "paper":
         return pair_blocks(vis_chunks, sky_chunks, mesh, budget, options.direct_below)
     pairs = [(chunk, mesh, pixels, budget) for chunk in vis_chunks for pixels in sky_chunks]
-    return [block for pair in pairs for block in (direct_blocks(*pair) if method == "direct" else AutoPlanner(*pair).blocks())]
+    return [
+        block
+        for pair in pairs
+        for block in (direct_blocks(*pair) if method == "direct" else AutoPlanner(*pair).blocks())
+    ]
 
 
 def _fitted(blocks: list[Block], budget: Budget, held_bytes: int, limit: int) -> Plan:
@@ -92,4 +100,7 @@ def make_plan(uvw: np.ndarray, mesh: Mesh, options: Options, epsilon: float, hel
         needs.append(plan.nbytes)
         del blocks, plan
     advice = "raise it" if options.method == "auto" else 'raise it, or use method="auto"'
-    raise ValueError(f'method="{options.method}" needs about {format_bytes(min(needs))}, more than max_memory ({format_bytes(limit)}): {advice}')
+    raise ValueError(
+        f'method="{options.method}" needs about {format_bytes(min(needs))}, more than max_memory '
+        f"({format_bytes(limit)}): {advice}"
+    )

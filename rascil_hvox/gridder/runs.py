@@ -98,7 +98,9 @@ def _reals(array: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _take(array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int, scale: float, out: np.ndarray) -> None:
+def _take(
+    array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int, scale: float, out: np.ndarray
+) -> None:
     like = zeros(_DOUBLES, 1)
     for run in range(len(starts)):
         k, stop = width * offsets[run], width * offsets[run + 1]
@@ -113,7 +115,9 @@ def _take(array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int
 
 
 @kernel
-def _add(values: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int, scale: float, out: np.ndarray) -> None:
+def _add(
+    values: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int, scale: float, out: np.ndarray
+) -> None:
     like = zeros(out, 1)
     for run in range(len(starts)):
         k, stop = width * offsets[run], width * offsets[run + 1]
@@ -126,7 +130,9 @@ def _add(values: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int
 
 
 @kernel
-def _survey(array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int, scale: float) -> tuple[float, float]:
+def _survey(
+    array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int, scale: float
+) -> tuple[float, float]:
     energies = counts = zeros(_DOUBLES, 1)
     energy = count = 0.0
     for run in range(len(starts)):

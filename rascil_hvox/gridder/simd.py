@@ -49,7 +49,9 @@ class Emitter:
 
     def view(self, array: int, offset: int) -> "Emitter":
         """One whose `load` and `store` use these arguments as the array and offset."""
-        return Emitter(self.context, self.b, [self.kinds[array], self.kinds[offset]], [self.args[array], self.args[offset]])
+        return Emitter(
+            self.context, self.b, [self.kinds[array], self.kinds[offset]], [self.args[array], self.args[offset]]
+        )
 
     def shuffle(self, first: Any, second: Any, picks: Sequence[int]) -> Any:
         return self.b.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), [*picks]))
@@ -132,7 +134,11 @@ def _register_operator(function: Any, instruction: str) -> None:
     type_callable(function)(lambda context: lambda left, right: _first_vector(left, right))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        e, kind, apply = Emitter(context, builder, signature.args, args), signature.return_type, getattr(builder, instruction)
+        e, kind, apply = (
+            Emitter(context, builder, signature.args, args),
+            signature.return_type,
+            getattr(builder, instruction),
+        )
         if not kind.is_complex:
             return apply(e.vector(0, kind), e.vector(1, kind))
         re, im = e.parts(0)
@@ -226,7 +232,9 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     def emit(e: Emitter) -> None:
         pointer, i32 = e.b.bitcast(e.address(), cgutils.voidptr_t), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, i32, i32, i32])
-        e.b.call(cgutils.get_or_insert_function(e.b.module, kind, "llvm.prefetch.p0"), [pointer, i32(0), i32(3), i32(1)])
+        e.b.call(
+            cgutils.get_or_insert_function(e.b.module, kind, "llvm.prefetch.p0"), [pointer, i32(0), i32(3), i32(1)]
+        )
 
     return define(types.void, [array, offset], emit)
 
@@ -285,7 +293,9 @@ def load_triples(_: Any, array: Any, offset: Any, like: Any) -> Any:
 
     def emit(e: Emitter) -> Any:
         values = e.load(whole)
-        return e.context.make_tuple(e.b, result, [e.shuffle(values, values, range(k, whole.lanes, 3)) for k in range(3)])
+        return e.context.make_tuple(
+            e.b, result, [e.shuffle(values, values, range(k, whole.lanes, 3)) for k in range(3)]
+        )
 
     return define(result, [array, offset, like], emit)
 

@@ -39,7 +39,7 @@ def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bo
         lit = np.flatnonzero((np.nan_to_num(values) != 0).any(axis=(0, 1)) & source.visible())
         for pixels, lmn in directions_in(source, lit, target):
             places = target.nearest(lmn)
-            np.add.at(result, (..., places[places >= 0]), np.nan_to_num(values[..., pixels[places >= 0]]))
+            np.add.at(result.T, places[places >= 0], np.nan_to_num(values.T[pixels[places >= 0]]))
     else:
         for pixels, lmn in directions_in(target, np.flatnonzero(target.visible()), source):
             places, weights = source.neighbours(lmn)
@@ -47,5 +47,7 @@ def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bo
             total = np.where(weights > 0, values[..., places] * weights, 0).sum(axis=2)
             result[..., pixels] = total / np.maximum(weights.sum(axis=0), 1e-300)
     unit = JY_PER_PIXEL if conserve_flux else image.attrs.get("unit") or JY_PER_BEAM
-    attrs = {"unit": JY_PER_BEAM if unit == JY_PER_PIXEL and not conserve_flux else unit} if is_healpix(template) else {}
+    attrs = (
+        {"unit": JY_PER_BEAM if unit == JY_PER_PIXEL and not conserve_flux else unit} if is_healpix(template) else {}
+    )
     return target.filled(template, result, clean_beam=image.attrs.get("clean_beam"), **attrs)

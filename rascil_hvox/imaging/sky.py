@@ -104,7 +104,9 @@ class Sky(ABC):
     def filled(self, template: xr.Dataset, values: np.ndarray, **attrs: Any) -> xr.Dataset:
         """A copy of `template` with these values, given as (frequency, polarisation, size)."""
         dtype = template["pixels"].dtype if template["pixels"].dtype.kind == "f" else float
-        result = with_values(template, "pixels", self.dims, values.reshape(*values.shape[:2], *self.shape).astype(dtype, copy=False))
+        result = with_values(
+            template, "pixels", self.dims, values.reshape(*values.shape[:2], *self.shape).astype(dtype, copy=False)
+        )
         result.attrs.update(attrs)
         return result
 
@@ -123,7 +125,12 @@ class SinSky(Sky):
     dims = image.DIMS
 
     def __init__(self, geometry: SinGeometry) -> None:
-        self.geometry, self.shape, self.centre, self.pixel_size = geometry, geometry.shape, geometry.centre, max(geometry.cell)
+        self.geometry, self.shape, self.centre, self.pixel_size = (
+            geometry,
+            geometry.shape,
+            geometry.centre,
+            max(geometry.cell),
+        )
         (ny, nx), (column, row) = geometry.shape, geometry.reference
         self._grid = SinGrid(geometry.shape, geometry.cell[nx < ny]) if geometry.is_centred else None
         self.l = self._grid.l if self._grid else -(np.arange(nx) - column) * geometry.cell[0]
@@ -194,7 +201,9 @@ class HealpixSky(Sky):
     def lmn(self, pixels: np.ndarray) -> np.ndarray:
         import healpy
 
-        return rotate(np.transpose(healpy.pix2vec(self.nside, self.indices[pixels], nest=self.order == "nested")), self.to_lmn)
+        return rotate(
+            np.transpose(healpy.pix2vec(self.nside, self.indices[pixels], nest=self.order == "nested")), self.to_lmn
+        )
 
     @cached_property
     def _sorter(self) -> np.ndarray | None:
@@ -221,7 +230,9 @@ class HealpixSky(Sky):
         import healpy
 
         longitude, latitude = angles(rotate(lmn, self.to_lmn.T))
-        indices, weights = healpy.get_interp_weights(self.nside, np.pi / 2 - latitude, longitude, nest=self.order == "nested")
+        indices, weights = healpy.get_interp_weights(
+            self.nside, np.pi / 2 - latitude, longitude, nest=self.order == "nested"
+        )
         return self.find(indices), weights
 
     @cached_property

@@ -16,7 +16,10 @@ def _same_pixels(first: xr.Dataset, second: xr.Dataset) -> bool:
     return (
         first["pixels"].shape == second["pixels"].shape
         and all(axis in second.coords and np.array_equal(first[axis], second[axis]) for axis in axes)
-        and all(np.array_equal(first.attrs.get(name, 0), second.attrs.get(name, 0)) for name in (_GEOMETRY[:3] if is_healpix(first) else _GEOMETRY[3:]))
+        and all(
+            np.array_equal(first.attrs.get(name, 0), second.attrs.get(name, 0))
+            for name in (_GEOMETRY[:3] if is_healpix(first) else _GEOMETRY[3:])
+        )
     )
 
 
@@ -29,5 +32,10 @@ def sum_invert_results(results: Iterable[tuple[xr.Dataset, np.ndarray] | None]) 
     if not all(_same_pixels(first, image) for image, _ in pairs):
         raise ValueError("the images to sum must have the same pixels and planes")
     sky, sumwt = sky_of(first), sum(np.asarray(weight, float) for _, weight in pairs)
-    total, weight = sum(sky.values(image) * np.asarray(weight)[..., None] for image, weight in pairs), np.asarray(sumwt)[..., None]
-    return sky.filled(first, np.divide(total, weight, out=np.zeros(np.shape(total)), where=weight > 0)), np.asarray(sumwt)
+    total, weight = (
+        sum(sky.values(image) * np.asarray(weight)[..., None] for image, weight in pairs),
+        np.asarray(sumwt)[..., None],
+    )
+    return sky.filled(first, np.divide(total, weight, out=np.zeros(np.shape(total)), where=weight > 0)), np.asarray(
+        sumwt
+    )

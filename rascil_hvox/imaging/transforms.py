@@ -102,13 +102,18 @@ def predict_hvox(vis: xr.Dataset, model: xr.Dataset, **kwargs: Any) -> xr.Datase
     return with_vis(vis, predicted)
 
 
-def _weighted(setup: _Setup, channels: np.ndarray | slice, matrix: np.ndarray, dopsf: bool) -> tuple[np.ndarray, np.ndarray]:
+def _weighted(
+    setup: _Setup, channels: np.ndarray | slice, matrix: np.ndarray, dopsf: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Weights and weighted visibilities of each polarisation plane, as (plane, row, channel)."""
     data = setup.data
     flagged, weight, vis = data.flags[:, channels] != 0, data.weight[:, channels], data.vis[:, channels]
     if setup.match_ng:
         vis = np.where(flagged, 0, vis)
-    weights, values = np.empty((len(matrix), *vis.shape[:2])), np.zeros((1 if dopsf else len(matrix), *vis.shape[:2]), complex)
+    weights, values = (
+        np.empty((len(matrix), *vis.shape[:2])),
+        np.zeros((1 if dopsf else len(matrix), *vis.shape[:2]), complex),
+    )
     for plane, row in enumerate(matrix):
         # RASCIL does not convert weights: plane p takes those of product p.
         own = plane if matrix.shape[0] == matrix.shape[1] else int(np.flatnonzero(row)[0])
@@ -117,7 +122,9 @@ def _weighted(setup: _Setup, channels: np.ndarray | slice, matrix: np.ndarray, d
         if not np.isfinite(weights[plane]).all():
             weights[plane][flagged[..., own]] = 0
         if plane < len(values):
-            np.multiply(1 + 0j if dopsf else combine(row, vis), weights[plane], out=values[plane], where=weights[plane] != 0)
+            np.multiply(
+                1 + 0j if dopsf else combine(row, vis), weights[plane], out=values[plane], where=weights[plane] != 0
+            )
     for name, array in ("weights", weights), ("visibilities", values):
         if not np.isfinite(array).all():
             raise ValueError(f"the Visibility has unflagged {name} that are NaN or infinite: flag them")
@@ -139,14 +146,15 @@ def invert_hvox(
 
     Keywords (any others are ignored): `epsilon` (1e-12); `threads`; `do_wstacking` (True; False takes n = 1);
     `verbosity` (0; 1 logs the plan); `divide_by_n` (True); `match_ng` (False; True copies ng's treatment of offset
-    images and of partly flagged samples); `max_memory` and `hvox_method`, which are `Gridder`'s `max_memory` and `method`.
+    images and of partly flagged samples); `Gridder`'s `max_memory`, and its `method` as `hvox_method`.
     """
     setup = _Setup(vis, model, kwargs)
     matrix = planes_from_products(setup.planes.polarisation, setup.data.polarisation, "RASCIL")
-    pixels, sumwt = np.zeros((*setup.planes.shape, setup.sky.size)), np.zeros(setup.planes.shape)
+    pixels: np.ndarray = np.zeros((*setup.planes.shape, setup.sky.size))
+    sumwt = np.zeros(setup.planes.shape)
     for plane, channels in setup.channel_groups():
         weights, values = _weighted(setup, channels, matrix, dopsf)
-        sumwt[plane], keep = weights.sum(axis=(1, 2)), weights.any(axis=0)
+        sumwt[plane], keep = weights.sum(axis=(1, 2)), np.asarray(weights.any(axis=0))
         gridder, shift = setup.gridder(channels, keep)
         values = values.reshape(len(values), -1).compress(keep.reshape(-1), axis=1)
         if shift is not None and not dopsf:

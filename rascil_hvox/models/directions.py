@@ -17,7 +17,9 @@ def positive_angle(name: str, angle: Any, most: float = 2 * math.pi) -> float:
     """Radians, from a Quantity, a string with a unit, or a number of radians."""
     value = parse_angle(angle) if isinstance(angle, str) else float(u.Quantity(angle, u.rad).value)
     if not 0 < value <= most * (1 + 1e-12):
-        raise ValueError(f"{name} must be above 0 and at most {math.degrees(most):g} degrees, not {angle} (a bare number is radians)")
+        raise ValueError(
+            f"{name} must be above 0 and at most {math.degrees(most):g} degrees, not {angle} (a bare number is radians)"
+        )
     return value
 
 
@@ -35,11 +37,13 @@ def ra_dec(direction: SkyCoord) -> tuple[float, float]:
 def basis(ra: float, dec: float) -> np.ndarray:
     """Rows: the l (east), m (north) and n axes about a direction."""
     sin_ra, cos_ra, sin_dec, cos_dec = math.sin(ra), math.cos(ra), math.sin(dec), math.cos(dec)
-    return np.array([
-        [-sin_ra, cos_ra, 0],
-        [-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec],
-        [cos_dec * cos_ra, cos_dec * sin_ra, sin_dec],
-    ])
+    return np.array(
+        [
+            [-sin_ra, cos_ra, 0],
+            [-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec],
+            [cos_dec * cos_ra, cos_dec * sin_ra, sin_dec],
+        ]
+    )
 
 
 def angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

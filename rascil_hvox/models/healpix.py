@@ -75,9 +75,14 @@ def check_scheme(nside: Any, order: Any, frame: Any) -> None:
 def checked_pixels(pixels: ArrayLike, nside: int) -> np.ndarray:
     indices = np.asarray(pixels)
     if indices.ndim != 1 or indices.dtype.kind not in "iu" or not indices.size:
-        raise ValueError(f"pixels must be a non-empty list of integer HEALPix indices, not {indices.dtype} of shape {indices.shape}")
+        raise ValueError(
+            f"pixels must be a non-empty list of integer HEALPix indices, not {indices.dtype} of shape {indices.shape}"
+        )
     if indices.min() < 0 or indices.max() >= 12 * nside**2:
-        raise ValueError(f"pixel indices must be from 0 to {12 * nside**2 - 1} at nside {nside}, not {indices.min()} to {indices.max()}")
+        raise ValueError(
+            f"pixel indices must be from 0 to {12 * nside**2 - 1} at nside {nside}, not "
+            f"{indices.min()} to {indices.max()}"
+        )
     if not (indices[1:] > indices[:-1]).all() and len(np.unique(indices)) < len(indices):
         raise ValueError("a pixel index is listed twice")
     return indices.astype(np.int64, copy=False)
@@ -118,7 +123,12 @@ def disc_pixels(nside: int, order: str, frame: str, direction: np.ndarray, radiu
 
 
 def empty_healpix_image(
-    nside: int, planes: Planes, order: str, frame: str, disc: tuple[tuple[float, float], float] | None, pixels: ArrayLike | None = None
+    nside: int,
+    planes: Planes,
+    order: str,
+    frame: str,
+    disc: tuple[tuple[float, float], float] | None,
+    pixels: ArrayLike | None = None,
 ) -> HealpixImage:
     """`disc`: its centre and diameter."""
     check_scheme(nside, order, frame)

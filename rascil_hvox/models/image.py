@@ -57,7 +57,10 @@ class SinGeometry:
 
 def make_image(pixels: np.ndarray, geometry: SinGeometry, planes: Planes, **attrs: Any) -> xr.Dataset:
     (ny, nx), (ra, dec) = geometry.shape, geometry.centre
-    axes = {"y": dec + (np.arange(ny) - ny / 2) * geometry.cell[1], "x": ra + (np.arange(nx) - nx / 2) * geometry.cell[0]}
+    axes = {
+        "y": dec + (np.arange(ny) - ny / 2) * geometry.cell[1],
+        "x": ra + (np.arange(nx) - nx / 2) * geometry.cell[0],
+    }
     widths = np.diff(planes.frequency) if planes.bandwidth is None else planes.bandwidth
     fixed = {
         "data_model": "Image",

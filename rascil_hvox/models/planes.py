@@ -17,7 +17,9 @@ class Planes:
         if image.attrs.get("spectral_type", "FREQ") != "FREQ" and image.sizes["frequency"] > 1:
             raise ValueError(f"the image's spectral axis is {image.attrs['spectral_type']}, not frequency")
         bandwidth = image["bandwidth"].values if "bandwidth" in image.coords else None
-        return Planes(np.asarray(image["frequency"].values, float), tuple(map(str, image["polarisation"].values)), bandwidth)
+        return Planes(
+            np.asarray(image["frequency"].values, float), tuple(map(str, image["polarisation"].values)), bandwidth
+        )
 
     @staticmethod
     def spanning(channels: np.ndarray, widths: np.ndarray, count: int, polarisation: tuple[str, ...]) -> "Planes":
@@ -27,7 +29,10 @@ class Planes:
             raise ValueError(f"cannot make {count} planes of {len(frequency)} distinct channel frequencies")
         cuts = np.arange(count + 1) * len(frequency) // count
         # A channel's edge stops halfway to its neighbour, so that no two planes overlap.
-        gaps, half = np.diff(frequency, prepend=-np.inf, append=np.inf), np.maximum(abs(widths[first]), 1e-9 * frequency) / 2
+        gaps, half = (
+            np.diff(frequency, prepend=-np.inf, append=np.inf),
+            np.maximum(abs(widths[first]), 1e-9 * frequency) / 2,
+        )
         low = (frequency - np.minimum(half, gaps[:-1] / 2))[cuts[:-1]]
         high = (frequency + np.minimum(half, gaps[1:] / 2))[cuts[1:] - 1]
         return Planes((low + high) / 2, polarisation, high - low)

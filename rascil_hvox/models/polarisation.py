@@ -16,7 +16,20 @@ FRAMES = {
 }
 STOKES = FRAMES["stokesIQUV"]
 PARALLEL_HANDS = ("XX", "YY", "RR", "LL")
-FITS_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "RR": -1, "LL": -2, "RL": -3, "LR": -4, "XX": -5, "YY": -6, "XY": -7, "YX": -8}
+FITS_CODES = {
+    "I": 1,
+    "Q": 2,
+    "U": 3,
+    "V": 4,
+    "RR": -1,
+    "LL": -2,
+    "RL": -3,
+    "LR": -4,
+    "XX": -5,
+    "YY": -6,
+    "XY": -7,
+    "YX": -8,
+}
 
 # Each product in terms of (I, Q, U, V).
 _IAU: dict[str, tuple[complex, ...]] = {
@@ -55,14 +68,21 @@ def planes_from_products(planes: Sequence[str], products: Sequence[str], convent
     """The matrix (planes, products) that inverts. A plane needs the products where its row is not zero."""
     table, matrix = _CONVENTIONS[convention], np.zeros((len(planes), len(products)), complex)
     for row, plane in zip(matrix, planes, strict=True):
-        pairs = [pair for pair in _PAIRS if plane in STOKES and set(pair) <= set(products) and table[pair[0]][STOKES.index(plane)]]
+        pairs = [
+            pair
+            for pair in _PAIRS
+            if plane in STOKES and set(pair) <= set(products) and table[pair[0]][STOKES.index(plane)]
+        ]
         if plane in products:
             row[products.index(plane)] = 1
         elif pairs:
             for product in pairs[0]:
                 row[products.index(product)] = np.conj(table[product][STOKES.index(plane)]) / 2
         else:
-            raise ValueError(f"cannot form {'Stokes ' * (plane in STOKES)}{plane} from the correlations present: {' '.join(products)}")
+            raise ValueError(
+                f"cannot form {'Stokes ' * (plane in STOKES)}{plane} from the correlations present: "
+                f"{' '.join(products)}"
+            )
     return matrix
 
 

@@ -56,7 +56,9 @@ class VisibilityArrays:
         names = tuple(map(str, variable(vis, "polarisation", DIMS[3:], _KIND)))
         shape = data.shape[0] * data.shape[1], *data.shape[2:]
         data, weight, flags = (array.reshape(shape) for array in (data, weight, flags))
-        return VisibilityArrays(uvw.reshape(-1, 3), data, weight, flags, frequency, names, ra_dec(vis.attrs["phasecentre"]))
+        return VisibilityArrays(
+            uvw.reshape(-1, 3), data, weight, flags, frequency, names, ra_dec(vis.attrs["phasecentre"])
+        )
 
 
 def channel_widths(vis: xr.Dataset) -> np.ndarray:
@@ -71,16 +73,26 @@ def wavelengths(uvw: np.ndarray, frequency: np.ndarray) -> np.ndarray:
 def with_vis(vis: xr.Dataset, values: np.ndarray) -> xr.Dataset:
     """A copy with new visibilities, given as (row, frequency, polarisation)."""
     old = variable(vis, "vis", DIMS, _KIND)
-    result = with_values(vis, "vis", DIMS, values.reshape(old.shape).astype(np.result_type(old, np.complex64), copy=False))
+    result = with_values(
+        vis, "vis", DIMS, values.reshape(old.shape).astype(np.result_type(old, np.complex64), copy=False)
+    )
     if hasattr(type(vis), _SLOT):
         object.__setattr__(result, _SLOT, None if _slot(vis) is None else _slot(vis).copy())
     return result
 
 
-def make_configuration(name: str, location: EarthLocation, frame: str, receptor_frame: str, **antennas: Any) -> xr.Dataset:
+def make_configuration(
+    name: str, location: EarthLocation, frame: str, receptor_frame: str, **antennas: Any
+) -> xr.Dataset:
     """`antennas`: names, xyz, diameter, mount, vp_type, offset and stations, a row per antenna."""
     variables = {key: (("id", "spatial")[: np.ndim(value)], np.asarray(value)) for key, value in antennas.items()}
-    attrs = {"data_model": "Configuration", "name": name, "location": location, "receptor_frame": receptor_frame, "frame": frame}
+    attrs = {
+        "data_model": "Configuration",
+        "name": name,
+        "location": location,
+        "receptor_frame": receptor_frame,
+        "frame": frame,
+    }
     return xr.Dataset(variables, {"id": np.arange(len(antennas["names"])), "spatial": ["X", "Y", "Z"]}, attrs)
 
 

@@ -58,7 +58,11 @@ class Beam:
         """Full widths at half maximum, and the major axis's angle from north through east; degrees."""
         values, vectors = np.linalg.eigh(self.form[:2, :2])
         major, minor = np.degrees(2 * np.sqrt(_HALF_POWER / values))
-        return {"bmaj": float(major), "bmin": float(minor), "bpa": (math.degrees(math.atan2(*vectors[:, 0])) + 90) % 180 - 90}
+        return {
+            "bmaj": float(major),
+            "bmin": float(minor),
+            "bpa": (math.degrees(math.atan2(*vectors[:, 0])) + 90) % 180 - 90,
+        }
 
     def restore(self, sky: Sky, pixels: np.ndarray, flux: np.ndarray, image: np.ndarray) -> None:
         """Add to `image` (polarisation, size) a beam of peak `flux` (polarisation, component) at each pixel."""
@@ -68,4 +72,6 @@ class Beam:
                 gentlest = max(np.linalg.eigvalsh(across @ self.form @ across)[1], _CUTOFF / _WIDEST**2)
                 around = sky.near(centre, math.sqrt(_CUTOFF / gentlest))
                 d = sky.lmn(around) - centre
-                image[:, around] += peak[:, None] * np.exp(-0.5 * (np.einsum("ki,ij->kj", d, self.form) * d).sum(axis=1))
+                image[:, around] += peak[:, None] * np.exp(
+                    -0.5 * (np.einsum("ki,ij->kj", d, self.form) * d).sum(axis=1)
+                )

@@ -55,7 +55,9 @@ def require_memory_for(pixels: int, planes: Planes, cleaning: bool) -> None:
     machine.require_memory(8.0 * pixels * (2 + copies * math.prod(planes.shape)), f"an image of {pixels:,} pixels")
 
 
-def longest_baseline(inputs: list[Input], planes: Planes, settings: Settings, client: Any, progress: Callable[[str, float], None]) -> float:
+def longest_baseline(
+    inputs: list[Input], planes: Planes, settings: Settings, client: Any, progress: Callable[[str, float], None]
+) -> float:
     """Of the samples that would be imaged, in wavelengths."""
     runner = make_runner(planes, [part for source in inputs for part in source.parts(CHUNK_SAMPLES)], client)
     longest = runner.reduce(baseline_pass, settings, progress=partial(progress, "measuring baselines")).longest
@@ -84,7 +86,10 @@ def _mask(mask: Any, sky: Sky, planes: Planes) -> np.ndarray:
     elif np.shape(mask) in (sky.shape, planes.shape + sky.shape):
         allowed = (np.nan_to_num(mask) != 0).reshape(*np.shape(mask)[: -len(sky.shape)], sky.size)
     else:
-        raise ValueError(f"mask must be an image, or an array of shape {sky.shape} or {planes.shape + sky.shape}, not {np.shape(mask)}")
+        raise ValueError(
+            f"mask must be an image, or an array of shape {sky.shape} or {planes.shape + sky.shape}, "
+            f"not {np.shape(mask)}"
+        )
     if not allowed.any():
         raise ValueError("the mask admits none of the image's pixels")
     return np.broadcast_to(allowed, (*planes.shape, sky.size))
@@ -96,7 +101,8 @@ def _table(model: Components, sky: Sky, planes: Planes) -> Table:
     flux = model.flux[channel, pol, component]
     table = Table(
         [ra, dec, flux, planes.frequency[channel], np.array(planes.polarisation)[pol]],
-        names=("ra", "dec", "flux", "frequency", "stokes"), units={"ra": "deg", "dec": "deg", "flux": "Jy", "frequency": "Hz"},
+        names=("ra", "dec", "flux", "frequency", "stokes"),
+        units={"ra": "deg", "dec": "deg", "flux": "Jy", "frequency": "Hz"},
         meta={"frame": "icrs"},
     )
     return table[np.lexsort((-abs(flux), pol, channel))]
@@ -112,7 +118,10 @@ def _restored(result: ContinuumResult, cycles: MajorCycles) -> ContinuumResult:
     for beam, flux, plane in zip(beams, components.flux, image, strict=True):
         beam.restore(sky, components.pixels, flux, plane)
     shapes = [beam.at_centre() for beam in beams]
-    log.info("restoring beam at the centre: %s by %s", *(format_angle(math.radians(shapes[0][key])) for key in ("bmaj", "bmin")))
+    log.info(
+        "restoring beam at the centre: %s by %s",
+        *(format_angle(math.radians(shapes[0][key])) for key in ("bmaj", "bmin")),
+    )
     forms = [(sky.basis.T @ beam.form @ sky.basis).tolist() for beam in beams]
     return replace(
         result,
@@ -120,13 +129,17 @@ def _restored(result: ContinuumResult, cycles: MajorCycles) -> ContinuumResult:
         residual=sky.filled(result.dirty, cycles.residual.copy(), clean_beam=shapes[0]),
         image=sky.filled(result.dirty, image, clean_beam=shapes[0], clean_beams=shapes, beam_forms=forms),
         components=_table(components, sky, planes),
-        iterations=sum(cycles.iterations.values()), major_cycles=cycles.cycles, diverged=cycles.diverged,
+        iterations=sum(cycles.iterations.values()),
+        major_cycles=cycles.cycles,
+        diverged=cycles.diverged,
     )
 
 
 def _warn_of(totals: Totals, sumwt: np.ndarray, sky: Sky, planes: Planes) -> None:
     if totals.sums.get("spoilt"):
-        warnings.warn(f"dropped {totals.sums['spoilt']} unflagged samples whose data, weight or UVW are not finite", stacklevel=3)
+        warnings.warn(
+            f"dropped {totals.sums['spoilt']} unflagged samples whose data, weight or UVW are not finite", stacklevel=3
+        )
     if not sumwt.any():
         raise ValueError(NO_DATA)
     empty = [f"{channel} ({planes.polarisation[pol]})" for channel, pol in np.argwhere(sumwt == 0)]
@@ -135,7 +148,8 @@ def _warn_of(totals: Totals, sumwt: np.ndarray, sky: Sky, planes: Planes) -> Non
     if sky.pixel_size * totals.longest > 0.75:
         warnings.warn(
             f"the mesh is too coarse for the beam: pixels are {format_angle(sky.pixel_size)} and the finest fringe is "
-            f"{format_angle(1 / totals.longest)}, so sources between pixels will look faint", stacklevel=3,
+            f"{format_angle(1 / totals.longest)}, so sources between pixels will look faint",
+            stacklevel=3,
         )
 
 
@@ -160,11 +174,15 @@ def continuum_imaging(
     field, data_column, weight_column: for MeasurementSets, as in `read_measurement_set`.
     progress: called with the name of a pass and the fraction done.
 
-    Options: `weighting` ("natural", "uniform" or "briggs") and `robust` (0); `rank_filter` (3), the most that a uv cell's
-    weight may be over its neighbours' mean, or 0 for no limit; `taper`, the FWHM on the sky of a Gaussian
-    taper; `min_uv` and `max_uv` in wavelengths; `niter` (0: no CLEAN), for each plane; `gain` (0.1); `mgain` (0.8), the
-    share of the peak cleaned in a major cycle; `threshold` in Jy/beam and `auto_threshold` in measured sigmas, of which
-    the higher stops CLEAN; `nmajor` (100); `chunk_samples`; and the gridder's `epsilon` (1e-5), `threads`, `max_memory`.
+    Options:
+
+    weighting: "natural" (default), "uniform" or "briggs", with `robust` (0).
+    rank_filter: the most that a uv cell's weight may be over its neighbours' mean (3); 0 for no limit.
+    taper: the FWHM on the sky of a Gaussian taper. min_uv, max_uv: wavelengths.
+    niter: the most iterations in each plane (0: no CLEAN). nmajor: the most major cycles (100).
+    gain: the loop gain (0.1). mgain: the share of the peak cleaned in a major cycle (0.8).
+    threshold, auto_threshold: in Jy/beam and in measured sigmas; the higher stops CLEAN.
+    chunk_samples: how many are read at a time. epsilon (1e-5), threads, max_memory: as for `Gridder`.
     """
     settings, sources = Settings(**options), open_inputs(inputs, field, data_column, weight_column)
     sky, planes = sky_of(template, disc_centre(template) or sources[0].centres[0]), Planes.of(template)
@@ -175,9 +193,15 @@ def continuum_imaging(
 
     # Workers follow the plans that a serial run would make, because CLEAN magnifies the least difference in rounding.
     threads = machine.default_threads() if client is None else min(machine.default_threads(), _MOST_CLUSTER_THREADS)
-    gridding = {"epsilon": settings.epsilon, "threads": settings.threads or threads, "max_memory": settings.max_memory or machine.default_memory()}
+    gridding = {
+        "epsilon": settings.epsilon,
+        "threads": settings.threads or threads,
+        "max_memory": settings.max_memory or machine.default_memory(),
+    }
     context = Context(sky, planes, settings, gridding)
-    parts = [part for source in sources for part in source.parts(int(settings.chunk_samples or max(CHUNK_SAMPLES, sky.size // 2)))]
+    parts = [
+        part for source in sources for part in source.parts(int(settings.chunk_samples or max(CHUNK_SAMPLES, sky.size)))
+    ]
     runner = make_runner(context, parts, client, settings.threads)
 
     def reduce(name: str, *arguments: Any) -> Totals:
@@ -196,8 +220,13 @@ def continuum_imaging(
 
     template = xr.Dataset.copy(template, deep=False)
     template.attrs = {key: value for key, value in template.attrs.items() if key not in ("clean_beams", "beam_forms")}
-    dirty, attrs = normalised(totals, "dirty"), {"unit": JY_PER_BEAM, "polarisation_convention": "IAU", "clean_beam": None}
-    result = ContinuumResult(sky.filled(template, dirty, **attrs), sky.filled(template, normalised(totals, "psf"), **attrs), sumwt)
+    dirty, attrs = (
+        normalised(totals, "dirty"),
+        {"unit": JY_PER_BEAM, "polarisation_convention": "IAU", "clean_beam": None},
+    )
+    result = ContinuumResult(
+        sky.filled(template, dirty, **attrs), sky.filled(template, normalised(totals, "psf"), **attrs), sumwt
+    )
     if not settings.niter:
         return result
 

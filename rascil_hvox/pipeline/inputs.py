@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -55,7 +55,10 @@ def _stokes(piece: Piece, planes: Sequence[str]) -> tuple[np.ndarray, np.ndarray
     As in WSClean, a Stokes parameter takes the smaller weight of its two correlations, and is dropped if either is.
     """
     data, matrix = piece.arrays, stokes_matrix(planes, piece.arrays.polarisation)
-    values, weights = np.empty((len(planes), *data.vis.shape[:2]), complex), np.empty((len(planes), *data.vis.shape[:2]))
+    values, weights = (
+        np.empty((len(planes), *data.vis.shape[:2]), complex),
+        np.empty((len(planes), *data.vis.shape[:2])),
+    )
     spoilt, placed = np.zeros(data.vis.shape[:2], bool), np.isfinite(data.uvw).all(axis=1)[:, None]
     for value, weight, row in zip(values, weights, matrix, strict=True):
         first, last = np.flatnonzero(row)[[0, -1]]
@@ -85,7 +88,9 @@ class Part(ABC):
         batches = []
         for key in list(found):
             uvw, vis, weight = zip(*found.pop(key), strict=True)  # type: ignore[assignment]
-            batches.append(Batch(*key, np.concatenate(uvw), np.concatenate(vis, axis=1), np.concatenate(weight, axis=1)))
+            batches.append(
+                Batch(*key, np.concatenate(uvw), np.concatenate(vis, axis=1), np.concatenate(weight, axis=1))
+            )
         return [batch for batch in batches if len(batch.uvw)], spoilt
 
 
@@ -108,7 +113,10 @@ class FilePart(Part):
         with open_table(self.ms.path) as table:
             for rows in self.ms.groups(table, self.rows, _READ_SAMPLES):
                 arrays = rows.uvw(), rows.cube(self.data_column), rows.weights(self.weight_column), rows.flags()
-                yield Piece(VisibilityArrays(*arrays, rows.band.frequency, rows.band.correlations, rows.field.centre), rows.is_cross())
+                yield Piece(
+                    VisibilityArrays(*arrays, rows.band.frequency, rows.band.correlations, rows.field.centre),
+                    rows.is_cross(),
+                )
 
 
 class Input(ABC):
@@ -126,7 +134,9 @@ class Input(ABC):
             planes.assign(frequency)
             stokes_matrix(planes.polarisation, correlations)
             if len(correlations) == 1 and correlations != planes.polarisation:
-                warnings.warn(f"the only correlation present is {correlations[0]}; it is taken for Stokes I", stacklevel=2)
+                warnings.warn(
+                    f"the only correlation present is {correlations[0]}; it is taken for Stokes I", stacklevel=2
+                )
 
 
 class FileInput(Input):
@@ -147,17 +157,25 @@ class MemoryInput(Input):
         self.arrays = arrays = VisibilityArrays.of(vis)
         self.centres, self.bands = [arrays.centre], [(arrays.frequency, channel_widths(vis), arrays.polarisation)]
         configuration = vis.attrs.get("configuration")
-        self.dish_diameter = float(np.median(configuration["diameter"])) if configuration is not None and "diameter" in configuration else None
+        self.dish_diameter = (
+            float(np.median(configuration["diameter"]))
+            if configuration is not None and "diameter" in configuration
+            else None
+        )
 
     def parts(self, samples: int) -> list[Part]:
         data, step = self.arrays, max(samples // len(self.arrays.frequency), 1)
         cuts = (slice(at, at + step) for at in range(0, len(data.uvw), step))
-        pieces = (replace(data, uvw=data.uvw[k], vis=data.vis[k], weight=data.weight[k], flags=data.flags[k]) for k in cuts)
-        return [MemoryPart(Piece(piece, piece.uvw.any(axis=1))) for piece in pieces]  # Autocorrelations have no baseline.
+        pieces = (
+            replace(data, uvw=data.uvw[k], vis=data.vis[k], weight=data.weight[k], flags=data.flags[k]) for k in cuts
+        )
+        return [
+            MemoryPart(Piece(piece, np.asarray(piece.uvw.any(axis=1)))) for piece in pieces
+        ]  # Autocorrelations have no baseline.
 
 
 def open_inputs(
-    sources: object, field: FieldChoice = None, data_column: str | None = None, weight_column: str | None = None
+    sources: Any, field: FieldChoice = None, data_column: str | None = None, weight_column: str | None = None
 ) -> list[Input]:
     """From one or a list of: Visibility Datasets, paths of MeasurementSets, paths of RASCIL's HDF5 files."""
     inputs: list[Input] = []

@@ -38,7 +38,9 @@ class _Best:
 class MajorCycles:
     """`residual` is (frequency, polarisation, size); `misfit` is each plane's weighted sum of |data - model|^2."""
 
-    def __init__(self, context: Context, sketches: dict[Plane, Sketch], mask: np.ndarray, dirty: np.ndarray, misfit: np.ndarray) -> None:
+    def __init__(
+        self, context: Context, sketches: dict[Plane, Sketch], mask: np.ndarray, dirty: np.ndarray, misfit: np.ndarray
+    ) -> None:
         self.context, self.sketches, self.mask = context, sketches, mask
         self.residual, self.model = dirty, Components(np.zeros(0, int), np.zeros((*dirty.shape[:2], 0)))
         self.iterations, self.cycles, self.diverged = dict.fromkeys(sketches, 0), 0, False
@@ -67,8 +69,13 @@ class MajorCycles:
         if peak <= threshold or not left:
             return False
         # A little below the threshold, or the next exact residual would often be a little above it.
-        floor, residual = max(peak * (1 - settings.mgain), 0.97 * threshold), np.where(self.mask[plane], self.residual[plane], 0)
-        pixels, flux, count = minor_cycle(self.context.sky, residual, self.sketches[plane], floor, settings.gain, left, self.context.options)
+        floor, residual = (
+            max(peak * (1 - settings.mgain), 0.97 * threshold),
+            np.where(self.mask[plane], self.residual[plane], 0),
+        )
+        pixels, flux, count = minor_cycle(
+            self.context.sky, residual, self.sketches[plane], floor, settings.gain, left, self.context.options
+        )
         self.model = self.model.with_plane(plane, pixels, flux)
         self.iterations[plane] += count
         return count > 0
@@ -82,7 +89,8 @@ class MajorCycles:
         where = f" in plane {plane[0]}, {planes.polarisation[plane[1]]}" if planes.shape != (1, 1) else ""
         warnings.warn(
             f"CLEAN diverged{where} in major cycle {self.cycles}: stopping with the best model so far, whose residual "
-            f"peaks at {best.peak:.3g} Jy/beam. Try a lower gain or mgain", stacklevel=4,
+            f"peaks at {best.peak:.3g} Jy/beam. Try a lower gain or mgain",
+            stacklevel=4,
         )
         self.model.flux[plane] = 0
         self.model, self.residual[plane] = self.model.with_plane(plane, best.pixels, best.flux), best.residual
@@ -99,8 +107,13 @@ class MajorCycles:
             for plane in sorted(self._open):
                 self._judge(plane, misfit)
             log.info(
-                "major cycle %d: %d iterations, %d components, model %.6g Jy, residual peak %.3g and sigma %.3g Jy/beam",
-                self.cycles, sum(self.iterations.values()), len(self.model.pixels), self.model.flux[:, 0].sum(axis=1).mean(),
-                max(map(self._peak, self.sketches)), robust_sigma(self.residual[min(self.sketches)][self._noise_pixels]),
+                "major cycle %d: %d iterations, %d components, model %.6g Jy, residual peak %.3g and "
+                "sigma %.3g Jy/beam",
+                self.cycles,
+                sum(self.iterations.values()),
+                len(self.model.pixels),
+                self.model.flux[:, 0].sum(axis=1).mean(),
+                max(map(self._peak, self.sketches)),
+                robust_sigma(self.residual[min(self.sketches)][self._noise_pixels]),
             )
         log.info("stopping at the limit of %d major cycles", self.cycles)

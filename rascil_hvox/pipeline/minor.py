@@ -22,8 +22,16 @@ _LANES = 16
 
 @kernel
 def _visit(
-    points: np.ndarray, values: np.ndarray, level: float, gain: float, limit: int,
-    uvw: np.ndarray, weight: np.ndarray, model: np.ndarray, fringe: np.ndarray, steps: np.ndarray,
+    points: np.ndarray,
+    values: np.ndarray,
+    level: float,
+    gain: float,
+    limit: int,
+    uvw: np.ndarray,
+    weight: np.ndarray,
+    model: np.ndarray,
+    fringe: np.ndarray,
+    steps: np.ndarray,
 ) -> int:
     """Fill `steps` with the flux taken at each point, and add it to `model`. `values`: the residual without `model`."""
     like, size, taken = zeros(weight, 1), len(weight), 0
@@ -31,7 +39,10 @@ def _visit(
         explained = like
         for j in range(0, size, lanes(like)):
             turns = load(uvw, j, like) * points[k, 0] + load(uvw, size + j, like) * points[k, 1]
-            z, v = phasor(fma(load(uvw, 2 * size + j, like), points[k, 2] - 1, turns) * -1, weight), load_pairs(model, 2 * j)
+            z, v = (
+                phasor(fma(load(uvw, 2 * size + j, like), points[k, 2] - 1, turns) * -1, weight),
+                load_pairs(model, 2 * j),
+            )
             store_pairs(fringe, 2 * j, z)
             explained = fma(real(z) * real(v) + imag(z) * imag(v), load(weight, j, like), explained)
         value = values[k] - total(explained)

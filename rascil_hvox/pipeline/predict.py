@@ -28,10 +28,17 @@ class _Predictor:
         values = np.where(np.isnan(values) | ~self.sky.visible(), 0, values)
         convention = model.attrs.get("polarisation_convention", "IAU")
         if convention != "IAU" and values[:, [name in ("Q", "U") for name in self.planes.polarisation]].any():
-            raise ValueError(f"the model's Q and U follow the convention {convention!r}, not the IAU's: convert them, or pass --model-column")
+            raise ValueError(
+                f"the model's Q and U follow the convention {convention!r}, not the IAU's: convert "
+                "them, or pass --model-column"
+            )
+        self.mesh: Any
+        self.values: np.ndarray
         lit = np.flatnonzero(values.any(axis=(0, 1)))
         sparse = len(lit) < _SPARSE * self.sky.size
-        self.mesh, self.values = (self.sky.lmn(lit), values[..., lit]) if sparse else (self.sky.mesh, self.sky.to_mesh(values))
+        self.mesh, self.values = (
+            (self.sky.lmn(lit), values[..., lit]) if sparse else (self.sky.mesh, self.sky.to_mesh(values))
+        )
         self.unplaced = 0
 
     def predict(self, rows: Rows) -> np.ndarray:
@@ -42,7 +49,9 @@ class _Predictor:
         out = np.zeros((len(metres), len(assigned), len(matrix)), np.complex64)
         for plane in np.unique(assigned):
             channels = assigned == plane
-            uvw, shift = self.sky.rephase(wavelengths(np.where(placed[:, None], metres, 0), band.frequency[channels]), rows.field.centre)
+            uvw, shift = self.sky.rephase(
+                wavelengths(np.where(placed[:, None], metres, 0), band.frequency[channels]), rows.field.centre
+            )
             vis = dirty2vis(uvw, self.values[plane], self.mesh, **self.options)
             if shift is not None:
                 vis *= shift.conj()
@@ -52,8 +61,10 @@ class _Predictor:
         return out
 
 
-def predict_into_column(ms: MeasurementSet, model: xr.Dataset, column: str, progress: Progress | None = None, **options: Any) -> None:
-    """The model is in Jy/pixel, with no 1/n. Rows of fields that `ms` does not choose keep their values, or get zeros."""
+def predict_into_column(
+    ms: MeasurementSet, model: xr.Dataset, column: str, progress: Progress | None = None, **options: Any
+) -> None:
+    """The model is in Jy/pixel, with no 1/n. Rows of fields not chosen keep their values, or get zeros."""
     ms.require("FLAG")
     predictor = _Predictor(model, next(iter(ms.fields.values())).centre, options)
     for band in ms.bands.values():

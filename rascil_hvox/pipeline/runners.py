@@ -55,12 +55,17 @@ class DaskRunner:
         from distributed import as_completed
 
         shared = self._send(arguments)
-        level = [self.client.submit(_run_on_worker, function, self.context, task, shared, self.threads, pure=False) for task in self.tasks]
+        level = [
+            self.client.submit(_run_on_worker, function, self.context, task, shared, self.threads, pure=False)
+            for task in self.tasks
+        ]
         leaves, priority = as_completed(level), 0
         while len(level) > 1:  # Sums go first, so that partial images do not pile up on the workers.
             priority += 1
             pairs = zip(level[::2], level[1::2], strict=False)
-            level = [self.client.submit(operator.add, *pair, pure=False, priority=priority) for pair in pairs] + level[len(level) & ~1 :]
+            level = [self.client.submit(operator.add, *pair, pure=False, priority=priority) for pair in pairs] + level[
+                len(level) & ~1 :
+            ]
         for done, leaf in enumerate(leaves, 1):
             if leaf.status == "error":
                 leaf.result()
@@ -69,7 +74,9 @@ class DaskRunner:
         return level[0].result()
 
 
-def make_runner(context: object, parts: Sequence[Part], client: Any, threads: int | None = None) -> SerialRunner | DaskRunner:
+def make_runner(
+    context: object, parts: Sequence[Part], client: Any, threads: int | None = None
+) -> SerialRunner | DaskRunner:
     """Its `reduce(function, *arguments)` sums `function(context, task, *arguments)` over the parts."""
     return SerialRunner(context, parts) if client is None else DaskRunner(context, parts, client, threads or 1)
 
@@ -89,5 +96,8 @@ def dask_client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
             yield client
         return
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    with LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=50, **local) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=50, **local) as cluster,
+        Client(cluster) as client,
+    ):
         yield client

@@ -19,13 +19,19 @@ class Sketch:
 
     @staticmethod
     def of(uvw: np.ndarray, weight: np.ndarray, priority: np.ndarray) -> "Sketch":
-        top = np.argpartition(-priority, SKETCH_SIZE)[: SKETCH_SIZE + 1] if len(priority) > SKETCH_SIZE else np.arange(len(priority))
+        top = (
+            np.argpartition(-priority, SKETCH_SIZE)[: SKETCH_SIZE + 1]
+            if len(priority) > SKETCH_SIZE
+            else np.arange(len(priority))
+        )
         top = top[weight[top] > 0]
         top = top[np.argsort(-priority[top], kind="stable")]
         return Sketch(uvw[top], weight[top], priority[top])
 
     def __add__(self, other: "Sketch") -> "Sketch":
-        return Sketch.of(np.r_[self.uvw, other.uvw], np.r_[self.weight, other.weight], np.r_[self.priority, other.priority])
+        return Sketch.of(
+            np.r_[self.uvw, other.uvw], np.r_[self.weight, other.weight], np.r_[self.priority, other.priority]
+        )
 
     def estimate(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """uvw, weights that sum to 1, and each weight's variance, which is 0 if no sample was left out."""

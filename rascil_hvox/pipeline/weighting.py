@@ -21,7 +21,10 @@ def cells_per_wavelength(sky: Sky) -> tuple[float, float]:
 def uv_cells(uvw: np.ndarray, sky: Sky) -> np.ndarray:
     """A number for each sample's cell. A sample and its mirror image share one."""
     sign = np.where((uvw[:, 1] < 0) | ((uvw[:, 1] == 0) & (uvw[:, 0] < 0)), -1.0, 1.0)
-    x, y = (np.floor(uvw[:, k] * sign * scale).clip(-(2**30), 2**30).astype(np.int64) for k, scale in enumerate(cells_per_wavelength(sky)))
+    x, y = (
+        np.floor(uvw[:, k] * sign * scale).clip(-(2**30), 2**30).astype(np.int64)
+        for k, scale in enumerate(cells_per_wavelength(sky))
+    )
     return y * _ROW + x
 
 
@@ -39,7 +42,7 @@ def _local_means(cells: np.ndarray, factors: np.ndarray, empty_is_one: bool) -> 
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """The data weight in each occupied uv cell of one frequency plane. Only those are held, however long the baselines."""
+    """The data weight in each occupied uv cell of one frequency plane. Empty cells cost no memory."""
 
     cells: np.ndarray  # sorted
     sums: np.ndarray  # (polarisation, cell)
@@ -61,7 +64,9 @@ class Density:
             mean = np.maximum((share**2).sum(axis=1, keepdims=True), 1e-300)
             factors = (share > 0) / (1 + (5 * 10.0**-settings.robust) ** 2 * share / mean)
         if settings.rank_filter:  # So that a lone sample does not dominate the noise.
-            factors = np.minimum(factors, settings.rank_filter * _local_means(self.cells, factors, settings.weighting == "briggs"))
+            factors = np.minimum(
+                factors, settings.rank_filter * _local_means(self.cells, factors, settings.weighting == "briggs")
+            )
         return Density(self.cells, factors)
 
     def at(self, cells: np.ndarray) -> np.ndarray:

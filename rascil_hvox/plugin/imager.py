@@ -14,7 +14,9 @@ def run_imager(arguments: list[str], epsilon: float | None) -> None:
     try:
         app = importlib.import_module("rascil.apps.rascil_imager")
     except ImportError as error:
-        raise ImportError(f"rascil_imager cannot be imported ({error}): it comes with RASCIL itself; see docs/rascil.md") from None
+        raise ImportError(
+            f"rascil_imager cannot be imported ({error}): it comes with RASCIL itself; see docs/rascil.md"
+        ) from None
     argv, sys.argv = sys.argv, ["rascil-hvox rascil-imager", *_DEFAULTS, *arguments]
     try:
         app.main()

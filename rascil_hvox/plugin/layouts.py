@@ -37,7 +37,11 @@ def _optional(name: str) -> ModuleType | None:
 def _transforms(package: str) -> dict[Any, Wrapper]:
     name, suffix = _DISPATCHERS[package]
     module = _optional(name)
-    functions = {getattr(module, f"{verb}_{end}", None): getattr(routing, verb) for verb in ("predict", "invert") for end in (suffix, "ng")}
+    functions = {
+        getattr(module, f"{verb}_{end}", None): getattr(routing, verb)
+        for verb in ("predict", "invert")
+        for end in (suffix, "ng")
+    }
     return functions if all(map(can_patch, functions)) else {}
 
 
@@ -57,7 +61,9 @@ def _workflow_modules() -> Iterator[ModuleType]:
 
 def _workflows() -> dict[Any, Wrapper]:
     functions: dict[Any, Wrapper] = {}
-    for function in {item for module in _workflow_modules() for item in vars(module).values() if inspect.isfunction(item)}:
+    for function in {
+        item for module in _workflow_modules() for item in vars(module).values() if inspect.isfunction(item)
+    }:
         parameters = inspect.signature(function).parameters
         takes_keywords = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         if function.__name__ == "sum_invert_results" and can_patch(function):
@@ -80,7 +86,8 @@ def find_functions() -> dict[Any, Wrapper]:
     # From 1.0 on RASCIL has no dispatcher of its own, but nothing else may lack one.
     if not functions or found.get("ska_sdp_func_python") == {} or not all(map(can_patch, workflows)):
         raise ImportError(
-            f"rascil_hvox.register() does not know the layout of the installed {' and '.join(packages)}, and has changed "
+            "rascil_hvox.register() does not know the layout of the installed "
+            f"{' and '.join(packages)}, and has changed "
             f"nothing. Use a release listed in docs/rascil.md. Or: {_INSTEAD}"
         )
     return workflows | functions

@@ -33,7 +33,7 @@ def _unregister_here() -> None:
 
 
 def register(*, epsilon: float | None = None) -> None:
-    """Make RASCIL honour gridder="hvox" and context="hvox", here and on the workers of every Dask client of this process.
+    """Make RASCIL honour gridder="hvox" and context="hvox", here and on the workers of its Dask clients.
 
     It may come before or after other imports, and may be repeated. Calls that do not ask for hvox are unchanged.
 

@@ -43,7 +43,10 @@ def _transform(ours: Callable[..., Any]) -> Callable[..., Any]:
         if context == "2d":
             keywords["do_wstacking"] = False
             if is_healpix(model):  # It is the default of RASCIL's residual workflow.
-                warnings.warn('context="2d" leaves the w term out of a HEALPix image; pass context="hvox" to keep it', stacklevel=2)
+                warnings.warn(
+                    'context="2d" leaves the w term out of a HEALPix image; pass context="hvox" to keep it',
+                    stacklevel=2,
+                )
         return ours(vis, model, **keywords)
 
     return wrapper

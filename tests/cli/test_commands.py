@@ -12,14 +12,14 @@ import healpy
 import numpy as np
 import pytest
 from astropy.io import fits
-from builders import CENTRE, change, column, edit, image, measurement_set
 from casacore.tables import addImagingColumns, table
-from reference import C, error, explicit_vis, healpix_lmn
 
+from builders import CENTRE, change, column, edit, image, measurement_set
 from rascil_hvox import create_healpix_image, read_image, write_image
 from rascil_hvox.angles import parse_angle
 from rascil_hvox.cli import console
 from rascil_hvox.pipeline import predict
+from reference import C, error, explicit_vis, healpix_lmn
 
 GRID = "--size 32 --scale 0.005rad"
 
@@ -47,7 +47,9 @@ def columns(path):
         return {name: opened.getcol(name) for name in opened.colnames() if opened.iscelldefined(name, 0)}
 
 
-@pytest.mark.parametrize("text", ["0.5deg", "30arcmin", "30amin", "1800arcsec", "1.8e3 asec", "30'", ".5 DEG", "1800000mas"])
+@pytest.mark.parametrize(
+    "text", ["0.5deg", "30arcmin", "30amin", "1800arcsec", "1.8e3 asec", "30'", ".5 DEG", "1800000mas"]
+)
 def test_spellings_of_angles(text):
     assert parse_angle(text) == pytest.approx(np.radians(0.5))
 
@@ -55,13 +57,24 @@ def test_spellings_of_angles(text):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("--fov 30", "not an angle with a unit"), ("--scale 4parsec", "not an angle"), ("--fov 400deg", "at most 360deg"), ("--nside 0", "positive"),
-        ("--mesh sin --nside 8", "--nside is for --mesh healpix"), ("--mesh healpix --size 8", "--size is for --mesh sin"),
-        ("--size 8 --scale 1deg --fov 3deg", "either"), ("--mesh sin --fov 200deg", "at most --fov 180deg"), ("--nside 12 --order nested", "power of two"),
-        ("--epsilon 1", "epsilon must be"), ("--weight natural --robust 0", "--robust is for"), ("--threshold bright", "10mJy"), ("--gain 3", "gain"),
-        ("--nside 1048576 --fov 30deg", "224,789,701,213 pixels"), ("--size 900000 --scale 1asec", "810,000,000,000 pixels needs about"), ("--mask absent.fits", "no file"),
+        ("--fov 30", "not an angle with a unit"),
+        ("--scale 4parsec", "not an angle"),
+        ("--fov 400deg", "at most 360deg"),
+        ("--nside 0", "positive"),
+        ("--mesh sin --nside 8", "--nside is for --mesh healpix"),
+        ("--mesh healpix --size 8", "--size is for --mesh sin"),
+        ("--size 8 --scale 1deg --fov 3deg", "either"),
+        ("--mesh sin --fov 200deg", "at most --fov 180deg"),
+        ("--nside 12 --order nested", "power of two"),
+        ("--epsilon 1", "epsilon must be"),
+        ("--weight natural --robust 0", "--robust is for"),
+        ("--threshold bright", "10mJy"),
+        ("--gain 3", "gain"),
+        ("--nside 1048576 --fov 30deg", "224,789,701,213 pixels"),
+        ("--size 900000 --scale 1asec", "810,000,000,000 pixels needs about"),
+        ("--mask absent.fits", "no file"),
     ],
-)  # fmt: skip
+)
 def test_bad_arguments_are_refused_in_a_line(tmp_path, ms, hvox, options, message):
     hvox("image", ms, "--out", tmp_path / "x", options, fails=message)
     assert names(tmp_path) == ["obs.ms"]
@@ -86,7 +99,10 @@ def test_outputs_are_replaced_only_when_asked_and_checked_first(tmp_path, ms, hv
     hvox("show", tmp_path / "x-psf.fits", "--out", tmp_path / "x-dirty.fits", fails="pass --overwrite")
 
 
-@pytest.mark.parametrize(("fault", "message"), [(OSError(errno.ENOSPC, "No space left on device"), "No space left"), (KeyboardInterrupt(), "interrupted")])
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [(OSError(errno.ENOSPC, "No space left on device"), "No space left"), (KeyboardInterrupt(), "interrupted")],
+)
 def test_a_failure_while_writing_leaves_the_old_outputs(tmp_path, ms, hvox, monkeypatch, fault, message):
     (tmp_path / "x-dirty.fits").write_text("mine")
     write, written = fits.HDUList.writeto, []
@@ -113,7 +129,9 @@ def test_the_demo_runs_off_the_network(tmp_path, hvox, monkeypatch):
     monkeypatch.setattr(socket, "socket", lambda *_, **__: pytest.fail("a socket was opened"))
     monkeypatch.chdir(tmp_path)
     assert float(hvox("demo").out.split()[-1]) < 1e-5
-    assert {"demo.ms", "demo-image.fits", "demo-image.png", "demo-components.ecsv"} <= set(names(tmp_path / "hvox-demo"))
+    assert {"demo.ms", "demo-image.fits", "demo-image.png", "demo-components.ecsv"} <= set(
+        names(tmp_path / "hvox-demo")
+    )
     hvox("demo", fails="--overwrite")
     hvox("show http://127.0.0.1/map.fits --out map.png", fails="there is no file")
 
@@ -159,7 +177,9 @@ def test_predict_replaces_data_only_when_told_and_other_fields_never(ms, model, 
     np.testing.assert_array_equal(column(ms, "DATA")[1::2], column(ms, "MODEL_DATA")[1::2])
 
 
-@pytest.mark.parametrize("name", ["ovro_lwa", "lofar_core", "lofar_3c48", "lofar_bda", "paper", "meerkat", "wsrt", "vla"])
+@pytest.mark.parametrize(
+    "name", ["ovro_lwa", "lofar_core", "lofar_3c48", "lofar_bda", "paper", "meerkat", "wsrt", "vla"]
+)
 def test_predict_replaces_a_column_of_real_files(unpack, model, hvox, name):
     path = unpack(name)
     hvox("predict", path, "--model", model)
@@ -177,11 +197,16 @@ def test_an_interrupted_predict_leaves_the_columns_as_they_were(ms, model, hvox,
     change(ms, "MODEL_DATA", lambda data: data + 5)
     before = columns(ms)
     script = (
-        f"import os, sys; from rascil_hvox.cli import console, main; import {predict.__name__} as predict; predict.CHUNK_SAMPLES = 100;"
+        f"import os, sys; from rascil_hvox.cli import console, main; import {predict.__name__} as "
+        "predict; predict.CHUNK_SAMPLES = 100;"
         f"console.Ticker.__call__ = lambda *_: os.kill(os.getpid(), {int(number)}); sys.exit(main.main())"
     )
-    run = subprocess.run([sys.executable, "-c", script, "predict", ms, "--model", model], capture_output=True, text=True, env=os.environ)
-    assert (run.returncode, run.stderr) == ((-9, "") if number == signal.SIGKILL else (130, "rascil-hvox: interrupted\n"))
+    run = subprocess.run(
+        [sys.executable, "-c", script, "predict", ms, "--model", model], capture_output=True, text=True, env=os.environ
+    )
+    assert (run.returncode, run.stderr) == (
+        (-9, "") if number == signal.SIGKILL else (130, "rascil-hvox: interrupted\n")
+    )
     after = columns(ms)
     np.testing.assert_equal({name: after[name] for name in before} if number == signal.SIGKILL else after, before)
     hvox("predict", ms, "--model", model)

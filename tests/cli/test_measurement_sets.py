@@ -8,11 +8,11 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
-from builders import CENTRE, FLUX, FREQUENCY, SOURCES, change, column, edit, image, measurement_set, pixels
 from casacore.tables import makearrcoldesc, makescacoldesc, maketabdesc, table
-from reference import C, error, explicit_dirty, grid_lmn, lmn_about
 
+from builders import CENTRE, FLUX, FREQUENCY, SOURCES, change, column, edit, image, measurement_set, pixels
 from rascil_hvox import invert_hvox, read_measurement_set, sum_invert_results
+from reference import C, error, explicit_dirty, grid_lmn, lmn_about
 
 GRID, CELL = "--size 32 --scale 0.005rad", 0.005
 
@@ -71,11 +71,17 @@ def add_spectrum(path):
 @pytest.mark.parametrize(
     ("correlations", "pol", "planes"),
     [
-        ("XX XY YX YY", "IQUV", [0, 1, 2, 3]), ("XX YY XY YX", "IQUV", [0, 1, 2, 3]), ("YX YY XX XY", "IQUV", [0, 1, 2, 3]),
-        ("RR RL LR LL", "IQUV", [0, 1, 2, 3]), ("LL LR RR RL", "IQUV", [0, 1, 2, 3]), ("YY XX", "IQ", [0, 1]), ("RR LL", "IV", [0, 3]),
-        ("XY YX", "V", [3]), ("I", "I", [0]),
+        ("XX XY YX YY", "IQUV", [0, 1, 2, 3]),
+        ("XX YY XY YX", "IQUV", [0, 1, 2, 3]),
+        ("YX YY XX XY", "IQUV", [0, 1, 2, 3]),
+        ("RR RL LR LL", "IQUV", [0, 1, 2, 3]),
+        ("LL LR RR RL", "IQUV", [0, 1, 2, 3]),
+        ("YY XX", "IQ", [0, 1]),
+        ("RR LL", "IV", [0, 3]),
+        ("XY YX", "V", [3]),
+        ("I", "I", [0]),
     ],
-)  # fmt: skip
+)
 def test_correlations_in_any_order_and_number(tmp_path, dirty, correlations, pol, planes):
     path = measurement_set(tmp_path / "obs.ms", correlations=correlations.split())
     same(dirty(path, f"--pol {pol}"), true_dirty(path)[planes])
@@ -84,7 +90,12 @@ def test_correlations_in_any_order_and_number(tmp_path, dirty, correlations, pol
 
 
 def test_circular_feeds_follow_the_iau(tmp_path):
-    data = column(measurement_set(tmp_path / "obs.ms", correlations=["RR", "RL", "LR", "LL"], flux=np.outer([10, 1, 2, 3], [0, 0, 1])), "DATA")
+    data = column(
+        measurement_set(
+            tmp_path / "obs.ms", correlations=["RR", "RL", "LR", "LL"], flux=np.outer([10, 1, 2, 3], [0, 0, 1])
+        ),
+        "DATA",
+    )
     np.testing.assert_allclose(data[0, 0], [13, 1 + 2j, 1 - 2j, 7])
 
 
@@ -135,7 +146,14 @@ def test_missing_baselines_swapped_antennas_and_autocorrelations(ms, dirty):
     change(ms, "ANTENNA1", lambda _: np.where(swapped, second, first))
     change(ms, "ANTENNA2", lambda _: np.where(swapped, first, second))
     change(ms, "UVW", lambda uvw: np.where(swapped[:, None], -uvw, uvw))
-    change(ms, "DATA", lambda data: np.where(swapped[:, None, None], data[..., [0, 2, 1, 3]].conj(), data) + 1e6 * (first == second)[:, None, None])
+    change(
+        ms,
+        "DATA",
+        lambda data: (
+            np.where(swapped[:, None, None], data[..., [0, 2, 1, 3]].conj(), data)
+            + 1e6 * (first == second)[:, None, None]
+        ),
+    )
     same(dirty(ms, "--pol IQUV"), expected)
     same(scripted(ms), expected)
 
@@ -188,7 +206,9 @@ def test_a_cube_with_descending_channels_and_one_flagged(tmp_path, dirty):
     assert not cube[0, 3].any()
     for plane in range(3):
         same(cube[:, [plane]], true_dirty(path, frequency=FREQUENCY[[plane]])[:1])
-    np.testing.assert_allclose(WCS(fits.getheader(tmp_path / "x-dirty.fits"), fix=False).spectral.pixel_to_world_values(range(4)), FREQUENCY)
+    np.testing.assert_allclose(
+        WCS(fits.getheader(tmp_path / "x-dirty.fits"), fix=False).spectral.pixel_to_world_values(range(4)), FREQUENCY
+    )
 
 
 def set_frame(path, frame, direction, per_row=False):
@@ -198,7 +218,12 @@ def set_frame(path, frame, direction, per_row=False):
         if per_row:
             field.addcols(maketabdesc(makescacoldesc("PhaseDir_Ref", 0)))
             field.putcell("PhaseDir_Ref", 0, 77)
-            info = {"type": "direction", "VarRefCol": "PhaseDir_Ref", "TabRefTypes": ["J2000", frame], "TabRefCodes": np.array([0, 77], np.uint32)}
+            info = {
+                "type": "direction",
+                "VarRefCol": "PhaseDir_Ref",
+                "TabRefTypes": ["J2000", frame],
+                "TabRefCodes": np.array([0, 77], np.uint32),
+            }
         field.putcolkeyword("PHASE_DIR", "MEASINFO", info)
 
 
@@ -218,7 +243,9 @@ def test_phase_centre_frames(tmp_path, ms, dirty, frame, astropy_frame, per_row)
 def test_uvw_towards_galactic_north(ms, dirty):
     expected, centre = true_dirty(ms)[:1], SkyCoord(*CENTRE, unit="rad")
     angle = centre.position_angle(SkyCoord(0, 90, unit="deg", frame="galactic")).rad
-    change(ms, "UVW", lambda uvw: uvw @ [[np.cos(angle), np.sin(angle), 0], [-np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
+    change(
+        ms, "UVW", lambda uvw: uvw @ [[np.cos(angle), np.sin(angle), 0], [-np.sin(angle), np.cos(angle), 0], [0, 0, 1]]
+    )
     with edit(ms) as opened:
         opened.putcolkeyword("UVW", "MEASINFO", {"type": "uvw", "Ref": "GALACTIC"})
     same(dirty(ms), expected)
@@ -228,7 +255,9 @@ def test_uvw_towards_galactic_north(ms, dirty):
 def test_awkward_phase_centres(tmp_path, ms, dirty, hvox, centre):
     set_frame(ms, "J2000", centre)
     same(dirty(ms), true_dirty(ms)[:1])
-    np.testing.assert_allclose(lmn_about(*sky_position(tmp_path / "x-dirty.fits", 10, 12), *centre), SOURCES[0], atol=1e-9)
+    np.testing.assert_allclose(
+        lmn_about(*sky_position(tmp_path / "x-dirty.fits", 10, 12), *centre), SOURCES[0], atol=1e-9
+    )
     hvox("image", ms, "--out", tmp_path / "h", "--fov 10deg --nside 512")
     found = fits.getdata(tmp_path / "h-dirty.fits", 1)
     import healpy

@@ -5,30 +5,48 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from builders import column, pixels
 from matplotlib.image import imread
+
+from builders import column, pixels
+from rascil_hvox import invert_hvox, read_healpix_image, read_image, read_measurement_set, sum_invert_results
 from reference import C, error, explicit_dirty, grid_lmn, healpix_lmn
 
-from rascil_hvox import invert_hvox, read_healpix_image, read_image, read_measurement_set, sum_invert_results
-
-SCALES = {"ovro_lwa": "1deg", "lofar_core": "4amin", "lofar_3c48": "6asec", "lofar_bda": "6arcsec", "wsrt": "15asec", "vla": "0.5asec"}
+SCALES = {
+    "ovro_lwa": "1deg",
+    "lofar_core": "4amin",
+    "lofar_3c48": "6asec",
+    "lofar_bda": "6arcsec",
+    "wsrt": "15asec",
+    "vla": "0.5asec",
+}
 
 
 @pytest.mark.parametrize("name", SCALES)
 def test_dirty_image_and_psf_are_wscleans(shared, unpack, hvox, tmp_path, name):
-    hvox("image", unpack(name), "--out", tmp_path / "x", f"--mesh sin --size 128 --scale {SCALES[name]} --data-column DATA")
+    hvox(
+        "image",
+        unpack(name),
+        "--out",
+        tmp_path / "x",
+        f"--mesh sin --size 128 --scale {SCALES[name]} --data-column DATA",
+    )
     for product in "dirty", "psf":
         ours, theirs = tmp_path / f"x-{product}.fits", shared / f"observed/wsclean/{name}-{product}.fits"
         seen = grid_lmn((128, 128), np.radians(fits.getval(theirs, "CDELT2")))[1]
         assert error(pixels(ours)[..., seen], pixels(theirs)[..., seen]) < 2e-5
-        corners = [WCS(fits.getheader(path), fix=False).celestial.pixel_to_world_values([30, 90], [40, 100]) for path in (ours, theirs)]
+        corners = [
+            WCS(fits.getheader(path), fix=False).celestial.pixel_to_world_values([30, 90], [40, 100])
+            for path in (ours, theirs)
+        ]
         np.testing.assert_allclose(np.mod(corners[0], 360), np.mod(corners[1], 360), atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["ovro_lwa", "wsrt", "vla"])
 def test_a_script_gets_the_same_image(shared, unpack, name):
     reference = read_image(shared / f"observed/wsclean/{name}-dirty.fits")
-    dirty = sum_invert_results(invert_hvox(vis, reference, divide_by_n=False) for vis in read_measurement_set(unpack(name)))[0]
+    dirty = sum_invert_results(
+        invert_hvox(vis, reference, divide_by_n=False) for vis in read_measurement_set(unpack(name))
+    )[0]
     seen = dirty["pixels"].values != 0
     assert error(dirty["pixels"].values[seen], reference["pixels"].values[seen]) < 2e-5
 
@@ -51,7 +69,10 @@ def test_the_column_taken_is_reported(unpack, hvox, tmp_path):
     assert "column CORRECTED_DATA" in hvox("image", unpack("lofar_3c48"), "--out", tmp_path / "x", "--fov 5arcmin").out
 
 
-@pytest.mark.parametrize(("name", "message"), [("meerkat", "every sample is flagged"), ("paper", "Stokes I from the correlations present: XY")])
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("meerkat", "every sample is flagged"), ("paper", "Stokes I from the correlations present: XY")],
+)
 @pytest.mark.parametrize("mesh", ["", "--nside 64"])
 def test_what_cannot_be_imaged_is_refused(unpack, hvox, tmp_path, name, message, mesh):
     hvox("image", unpack(name), "--out", tmp_path / "x", mesh, fails=message)
@@ -61,11 +82,14 @@ def test_what_cannot_be_imaged_is_refused(unpack, hvox, tmp_path, name, message,
 @pytest.mark.parametrize(
     ("path", "options"),
     [
-        ("observed/wsclean/ovro_lwa-dirty.fits", ""), ("observed/healpix/gaia_density.fits", "--stretch log"),
-        ("observed/healpix/wmap_w_iqu_masked.fits", "--frame galactic --pol Q"), ("observed/healpix/gadf_cmap_explicit.fits", ""),
-        ("rascil/04_linear_iquv/dirty.fits", "--pol V --channel 1"), ("rascil/02_mfs/model.h5", ""),
+        ("observed/wsclean/ovro_lwa-dirty.fits", ""),
+        ("observed/healpix/gaia_density.fits", "--stretch log"),
+        ("observed/healpix/wmap_w_iqu_masked.fits", "--frame galactic --pol Q"),
+        ("observed/healpix/gadf_cmap_explicit.fits", ""),
+        ("rascil/04_linear_iquv/dirty.fits", "--pol V --channel 1"),
+        ("rascil/02_mfs/model.h5", ""),
     ],
-)  # fmt: skip
+)
 def test_show_draws_other_programs_images(shared, hvox, tmp_path, path, options):
     hvox("show", shared / path, "--out", tmp_path / "picture.png", options)
     assert len(np.unique(imread(tmp_path / "picture.png")[200:600, 200:700].reshape(-1, 4), axis=0)) > 5

@@ -6,10 +6,10 @@ from unittest import mock
 import healpy
 import numpy as np
 import pytest
-from reference import C, cap, error, explicit_dirty, explicit_vis, grid_lmn, noise
 
 from rascil_hvox import Gridder, SinGrid, dirty2vis, vis2dirty
 from rascil_hvox.gridder import api, direct
+from reference import C, cap, error, explicit_dirty, explicit_vis, grid_lmn, noise
 
 EPSILONS = [1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12]
 TUNED = {"facet", "resampled"}
@@ -28,7 +28,12 @@ SKIES = {
     "disc": (lambda r: disc(), 30, 20, "resampled"),
     "sphere": (lambda r: np.transpose(healpy.pix2vec(32, np.arange(12288))), 3, 3, "resampled"),
     "horizon patch": (lambda r: cap(r, 4000, 0.1, (1, 0.3, 0)), 60, 60, "resampled"),
-    "two patches": (lambda r: np.r_[cap(r, 3000, 0.04, (0.5, 0, 1)), cap(r, 3000, 0.03, (-1, 1, -0.5))], 50, 50, "resampled"),
+    "two patches": (
+        lambda r: np.r_[cap(r, 3000, 0.04, (0.5, 0, 1)), cap(r, 3000, 0.03, (-1, 1, -0.5))],
+        50,
+        50,
+        "resampled",
+    ),
     "500 scattered": (lambda r: cap(r, 500, 1.0), 20, 10, "direct"),
     "one pixel": (lambda r: cap(r, 1, 1.0), 100, 100, "direct"),
     "w = 0, grid": (lambda r: SinGrid((64, 64), 0.01), 45, 0, "facet"),
@@ -39,16 +44,21 @@ SKIES = {
 class Case:
     def __init__(self, uvw, sky, random):
         self.uvw, self.sky = uvw, sky
-        self.lmn, self.seen = grid_lmn(sky.shape, sky.cell) if isinstance(sky, SinGrid) else (sky, np.ones(len(sky), bool))
+        self.lmn, self.seen = (
+            grid_lmn(sky.shape, sky.cell) if isinstance(sky, SinGrid) else (sky, np.ones(len(sky), bool))
+        )
         self.vis, self.image = noise(random, len(uvw)), random.normal(size=self.seen.shape)
-        self.dirty, self.predicted = explicit_dirty(uvw, self.vis, self.lmn), explicit_vis(uvw, self.image[self.seen], self.lmn)
+        self.dirty, self.predicted = (
+            explicit_dirty(uvw, self.vis, self.lmn),
+            explicit_vis(uvw, self.image[self.seen], self.lmn),
+        )
 
     def check(self, gridder, epsilon):
         dirty, predicted = gridder.invert(self.vis), gridder.predict(self.image)
         assert error(dirty[self.seen], self.dirty) <= epsilon
         assert error(predicted, self.predicted) <= epsilon
         assert not dirty[~self.seen].any()
-        # One plan is adjoint to rounding. A result that happens to cancel is redone with another, so that is turned off.
+        # One plan is adjoint to rounding. Redoing a result that happens to cancel would bring in another.
         with mock.patch.object(api, "_ROOM", np.inf):
             dirty, predicted = gridder.invert(self.vis), gridder.predict(self.image)
         mismatch = abs(np.vdot(dirty, self.image) - np.vdot(predicted, self.vis).real)
@@ -111,8 +121,13 @@ def test_paper_meets_epsilon_over_many_mixed_blocks(name):
 @pytest.mark.parametrize("name", ["grid past the horizon", "disc"])
 def test_own_partitions(name, method):
     random, problem = np.random.default_rng(2), case(name)
-    vis_chunks, sky_chunks = np.array_split(random.permutation(3000), 2), np.array_split(np.arange(problem.seen.size), 3)
-    gridder = Gridder(problem.uvw, problem.sky, method=method, vis_chunks=vis_chunks, sky_chunks=sky_chunks, direct_below=0)
+    vis_chunks, sky_chunks = (
+        np.array_split(random.permutation(3000), 2),
+        np.array_split(np.arange(problem.seen.size), 3),
+    )
+    gridder = Gridder(
+        problem.uvw, problem.sky, method=method, vis_chunks=vis_chunks, sky_chunks=sky_chunks, direct_below=0
+    )
     assert len(gridder.blocks) == 6 if method == "paper" else len(gridder.blocks) >= 6
     assert max(block.samples for block in gridder.blocks) <= 1500
     problem.check(gridder, 1e-6)
@@ -132,11 +147,17 @@ def test_random_geometries(seed, dear_direct_sum):
     """Any shape, scale, budget and thread count; baselines over four decades, off centre, and not isotropic."""
     random = np.random.default_rng(seed)
     width, epsilon = 10 ** random.uniform(-4, 0.3), 10 ** random.uniform(-11, -1)
-    uvw = random.normal(size=(700, 3)) * 10 ** random.uniform(-4, 0, (700, 1)) * 10 ** random.uniform(-1, 1.2, 3) / width
+    uvw = (
+        random.normal(size=(700, 3)) * 10 ** random.uniform(-4, 0, (700, 1)) * 10 ** random.uniform(-1, 1.2, 3) / width
+    )
     uvw += random.normal(size=3) / width * (seed % 3 == 0)
     epsilon = max(epsilon, 2e-15 * abs(uvw).max())  # The rounding of n, in the explicit sum.
     shape = tuple(random.integers(1, 70, 2))
-    sky = SinGrid(shape, width / max(shape)) if seed % 2 else cap(random, 1500, width, random.normal(size=3) if seed % 4 else (0, 0, 1))
+    sky = (
+        SinGrid(shape, width / max(shape))
+        if seed % 2
+        else cap(random, 1500, width, random.normal(size=3) if seed % 4 else (0, 0, 1))
+    )
     options = {"epsilon": epsilon, "threads": int(random.integers(1, 6)), "max_memory": 10 ** random.uniform(6.7, 9)}
     Case(uvw, sky, random).check(Gridder(uvw, sky, **options), epsilon)
 
@@ -196,5 +217,12 @@ def test_signs_and_axes_against_ducc():
     wgridder, problem = pytest.importorskip("ducc0.wgridder"), case("undersampled grid")
     ny, nx = problem.sky.shape
     cell = problem.sky.cell
-    ducc = wgridder.ms2dirty(problem.uvw * [-1, 1, -1], np.array([C]), problem.vis[:, None], None, nx, ny, cell, cell, 0, 0, 1e-12, True)
-    assert error(vis2dirty(problem.uvw, problem.vis, problem.sky, epsilon=1e-12).ravel() / problem.lmn[:, 2], ducc.T.ravel()) < 2e-12
+    ducc = wgridder.ms2dirty(
+        problem.uvw * [-1, 1, -1], np.array([C]), problem.vis[:, None], None, nx, ny, cell, cell, 0, 0, 1e-12, True
+    )
+    assert (
+        error(
+            vis2dirty(problem.uvw, problem.vis, problem.sky, epsilon=1e-12).ravel() / problem.lmn[:, 2], ducc.T.ravel()
+        )
+        < 2e-12
+    )

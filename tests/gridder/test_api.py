@@ -5,13 +5,18 @@ import tracemalloc
 import healpy
 import numpy as np
 import pytest
-from reference import cap, error, explicit_dirty, explicit_vis, grid_lmn, noise
 
 from rascil_hvox import Gridder, SinGrid, dirty2vis, vis2dirty
 from rascil_hvox.gridder import LazyPoints
+from reference import cap, error, explicit_dirty, explicit_vis, grid_lmn, noise
 
 RANDOM = np.random.default_rng(0)
-UVW, VIS, GRID, POINTS = RANDOM.normal(0, 30, (5000, 3)), noise(RANDOM, 5000), SinGrid((50, 60), 0.004), cap(RANDOM, 9000, 0.1)
+UVW, VIS, GRID, POINTS = (
+    RANDOM.normal(0, 30, (5000, 3)),
+    noise(RANDOM, 5000),
+    SinGrid((50, 60), 0.004),
+    cap(RANDOM, 9000, 0.1),
+)
 
 
 def test_leading_axes_share_a_plan_and_keep_their_own_scales():
@@ -45,7 +50,9 @@ def test_inputs_of_any_layout_and_type():
 
 
 def test_lazy_points_give_what_an_array_gives():
-    np.testing.assert_array_equal(vis2dirty(UVW, VIS, LazyPoints(len(POINTS), lambda k: POINTS[k])), vis2dirty(UVW, VIS, POINTS))
+    np.testing.assert_array_equal(
+        vis2dirty(UVW, VIS, LazyPoints(len(POINTS), lambda k: POINTS[k])), vis2dirty(UVW, VIS, POINTS)
+    )
 
 
 @pytest.mark.parametrize("method", ["auto", "paper", "monolithic", "direct"])
@@ -61,7 +68,10 @@ def test_pixels_beyond_the_horizon_predict_nothing_even_if_nan():
     lmn, seen = grid_lmn(grid.shape, grid.cell)
     image = np.where(seen, np.random.default_rng(2).normal(size=grid.shape), np.nan)
     for method in "auto", "direct":
-        assert error(dirty2vis(UVW / 10, image, grid, method=method)[:300], explicit_vis(UVW[:300] / 10, image[seen], lmn)) < 1e-6
+        assert (
+            error(dirty2vis(UVW / 10, image, grid, method=method)[:300], explicit_vis(UVW[:300] / 10, image[seen], lmn))
+            < 1e-6
+        )
 
 
 def test_a_sparse_model_is_summed_directly():
@@ -144,9 +154,19 @@ def test_bad_input_is_named(change, message):
 
 
 def test_bad_images_and_grids_are_named():
-    for image, message in (np.ones((60, 50)), "shape"), (np.ones((50, 60), complex), "real"), (np.full((50, 60), np.nan), "finite"):
+    for image, message in (
+        (np.ones((60, 50)), "shape"),
+        (np.ones((50, 60), complex), "real"),
+        (np.full((50, 60), np.nan), "finite"),
+    ):
         with pytest.raises((ValueError, TypeError), match=f"image must.*{message}"):
             dirty2vis(UVW, image, GRID)
-    for shape, cell, message in ((0, 4), 1, "shape"), (4, 1, "shape"), ((4.5, 4), 1, "shape"), ((4, 4), 0, "cell"), ((4, 4), np.nan, "cell"):
+    for shape, cell, message in (
+        ((0, 4), 1, "shape"),
+        (4, 1, "shape"),
+        ((4.5, 4), 1, "shape"),
+        ((4, 4), 0, "cell"),
+        ((4, 4), np.nan, "cell"),
+    ):
         with pytest.raises(ValueError, match=message):
             SinGrid(shape, cell)

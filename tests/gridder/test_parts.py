@@ -4,13 +4,13 @@ import itertools
 
 import numpy as np
 import pytest
-from reference import error
 
 from rascil_hvox.gridder.planning.paper import box_sides, partition
 from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.tuned import fft
 from rascil_hvox.gridder.tuned.kernels import design
 from rascil_hvox.gridder.tuned.layout import lanes_of
+from reference import error
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-7), (np.float64, 7e-16)])
@@ -25,7 +25,9 @@ def test_fft_is_numpys(dtype, tolerance):
 
 @pytest.mark.parametrize("tolerance", [2e-2, 2e-5, 3e-9, 2e-13])
 def test_kernels_meet_their_tolerance_between_the_points_they_were_fitted_on(tolerance):
-    kernels = [design(width, tolerance) for width in range(1, 17)] + [design(width, tolerance, False) for width in (16, 32)]
+    kernels = [design(width, tolerance) for width in range(1, 17)] + [
+        design(width, tolerance, False) for width in (16, 32)
+    ]
     t = np.linspace(-0.5, 0.5, 41)
     for kernel in filter(None, kernels):
         f = np.linspace(0, 0.5 / kernel.sigma, 301)[:, None]
@@ -42,7 +44,9 @@ def test_algorithm_1_fills_the_budget_within_the_anisotropy_limit(anisotropy):
     shares = np.r_[h / uvw_extent, eta / sky_extent]
     assert 16 * 2**3 * np.prod(h * eta) == pytest.approx(5e7)
     assert shares.max() <= min(1, anisotropy * shares.min()) * (1 + 1e-9)
-    np.testing.assert_allclose(np.r_[box_sides(uvw_extent, sky_extent, 1e15, 2, anisotropy)], np.r_[uvw_extent, sky_extent])
+    np.testing.assert_allclose(
+        np.r_[box_sides(uvw_extent, sky_extent, 1e15, 2, anisotropy)], np.r_[uvw_extent, sky_extent]
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -7,9 +7,8 @@ import pytest
 import xarray as xr
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
-from builders import CENTRE, image, uvw_of, visibility
-from reference import error, explicit_dirty, explicit_vis, healpix_lmn, lmn_about
 
+from builders import CENTRE, image, uvw_of, visibility
 from rascil_hvox import (
     HealpixImage,
     create_healpix_image,
@@ -19,13 +18,17 @@ from rascil_hvox import (
     resample_image,
     sum_invert_results,
 )
+from reference import error, explicit_dirty, explicit_vis, healpix_lmn, lmn_about
 
 
 def check_both_ways(vis, model, lmn, factor=1.0, **options):
     weight, data = vis["weight"].values.ravel(), vis["vis"].values.ravel()
     dirty, sumwt = invert_hvox(vis, model, **options)
     assert sumwt == pytest.approx(weight.sum())
-    assert error(dirty["pixels"].values.ravel(), explicit_dirty(uvw_of(vis), weight * data, lmn) * factor / weight.sum()) < 1e-10
+    assert (
+        error(dirty["pixels"].values.ravel(), explicit_dirty(uvw_of(vis), weight * data, lmn) * factor / weight.sum())
+        < 1e-10
+    )
     model["pixels"].values[:] = np.random.default_rng(1).normal(size=model["pixels"].shape)
     exact = explicit_vis(uvw_of(vis), model["pixels"].values.ravel() * factor, lmn)
     assert error(predict_hvox(vis, model, **options)["vis"].values.ravel(), exact) < 1e-10
@@ -33,23 +36,37 @@ def check_both_ways(vis, model, lmn, factor=1.0, **options):
 
 @pytest.mark.parametrize("divide_by_n", [True, False])
 @pytest.mark.parametrize("offset", [(0, 0), (0.1, -0.07)])
-@pytest.mark.parametrize(("shape", "reference"), [((32, 32), (17, 17)), ((31, 31), (16, 16)), ((20, 45), (23, 11)), ((16, 16), (-7, 25.5))])
+@pytest.mark.parametrize(
+    ("shape", "reference"), [((32, 32), (17, 17)), ((31, 31), (16, 16)), ((20, 45), (23, 11)), ((16, 16), (-7, 25.5))]
+)
 def test_every_pixel_is_where_its_wcs_says(shape, reference, offset, divide_by_n):
     centre = np.add(CENTRE, offset)
     model, wcs = image(shape, centre=tuple(centre)), WCS(naxis=2)
     model.attrs["refpixel"][:2] = wcs.wcs.crpix = reference
-    wcs.wcs.ctype, wcs.wcs.crval, wcs.wcs.cdelt = ["RA---SIN", "DEC--SIN"], np.degrees(centre), np.degrees([-0.005, 0.005])
+    wcs.wcs.ctype, wcs.wcs.crval, wcs.wcs.cdelt = (
+        ["RA---SIN", "DEC--SIN"],
+        np.degrees(centre),
+        np.degrees([-0.005, 0.005]),
+    )
     ra, dec = np.radians(wcs.pixel_to_world_values(*np.indices(shape)[::-1].reshape(2, -1)))
     factor = 1 / lmn_about(ra, dec, *centre)[:, 2] if divide_by_n else 1
-    check_both_ways(visibility(frequency=[1.1e8, 1e8, 0.9e8]), model, lmn_about(ra, dec, *CENTRE), factor, divide_by_n=divide_by_n)
+    check_both_ways(
+        visibility(frequency=[1.1e8, 1e8, 0.9e8]), model, lmn_about(ra, dec, *CENTRE), factor, divide_by_n=divide_by_n
+    )
 
 
 @pytest.mark.parametrize("frame", ["icrs", "galactic"])
 @pytest.mark.parametrize("order", ["ring", "nested"])
 @pytest.mark.parametrize("kind", ["disc", "sphere", "list"])
 def test_healpix_has_no_factor_n(kind, order, frame):
-    where = {"disc": {"centre": SkyCoord(40, -10, unit="deg"), "fov": "25deg"}, "sphere": {}, "list": {"pixels": [77, 3, 12 * 4**20 - 1, 4**20]}}
-    model = create_healpix_image({"disc": 64, "sphere": 8, "list": 2**20}[kind], order=order, frame=frame, **where[kind])
+    where = {
+        "disc": {"centre": SkyCoord(40, -10, unit="deg"), "fov": "25deg"},
+        "sphere": {},
+        "list": {"pixels": [77, 3, 12 * 4**20 - 1, 4**20]},
+    }
+    model = create_healpix_image(
+        {"disc": 64, "sphere": 8, "list": 2**20}[kind], order=order, frame=frame, **where[kind]
+    )
     check_both_ways(visibility(), model, healpix_lmn(model, *CENTRE))
 
 
@@ -62,7 +79,9 @@ def test_a_source_of_1_jy_peaks_at_1_far_from_the_centre():
 
 
 def test_the_psf_of_an_offset_image_peaks_at_its_centre():
-    psf = invert_hvox(visibility("linear"), image(frame="stokesIQUV", centre=(0.4, -0.7)), dopsf=True)[0]["pixels"].values
+    psf = invert_hvox(visibility("linear"), image(frame="stokesIQUV", centre=(0.4, -0.7)), dopsf=True)[0][
+        "pixels"
+    ].values
     assert psf[0, 0, 16, 16] == pytest.approx(1, abs=1e-11)
     assert not psf[0, 1:].any()
 
@@ -77,16 +96,24 @@ def test_pixels_beyond_the_horizon_are_zero():
 @pytest.mark.parametrize(
     ("frame", "products"),
     [
-        ("linear", [12, 3 + 4j, 3 - 4j, 8]), ("linearnp", [12, 8]), ("circular", [14, 3 - 2j, -3 - 2j, 6]), ("circularnp", [14, 6]),
-        ("stokesI", [10]), ("stokesIQ", [10, 2]), ("stokesIV", [10, 4]), ("stokesIQUV", [10, 2, 3, 4]),
+        ("linear", [12, 3 + 4j, 3 - 4j, 8]),
+        ("linearnp", [12, 8]),
+        ("circular", [14, 3 - 2j, -3 - 2j, 6]),
+        ("circularnp", [14, 6]),
+        ("stokesI", [10]),
+        ("stokesIQ", [10, 2]),
+        ("stokesIV", [10, 4]),
+        ("stokesIQUV", [10, 2, 3, 4]),
     ],
-)  # fmt: skip
+)
 def test_polarisation_frames(frame, products):
     model = image(frame="stokesIQUV")
     model["pixels"].values[0, :, 16, 16] = 10, 2, 3, 4
     vis = predict_hvox(visibility(frame), model)
     np.testing.assert_allclose(vis["vis"].values[1, 4, 0], products, atol=1e-10)
-    stokes = {"linearnp": "stokesIQ", "circularnp": "stokesIV", "linear": "stokesIQUV", "circular": "stokesIQUV"}.get(frame, frame)
+    stokes = {"linearnp": "stokesIQ", "circularnp": "stokesIV", "linear": "stokesIQUV", "circular": "stokesIQUV"}.get(
+        frame, frame
+    )
     for wanted in stokes, "stokesI":
         centre = invert_hvox(vis, image(frame=wanted))[0]["pixels"].values[0, :, 16, 16]
         np.testing.assert_allclose(centre, [{"I": 10, "Q": 2, "U": 3, "V": 4}[name] for name in wanted[6:]], atol=1e-10)
@@ -95,7 +122,9 @@ def test_polarisation_frames(frame, products):
 def test_stokes_i_predicts_linear_data():
     model = image()
     model["pixels"].values[0, 0, 16, 16] = 2
-    np.testing.assert_allclose(predict_hvox(visibility("linear"), model)["vis"].values[0, 1, 0], [2, 0, 0, 2], atol=1e-11)
+    np.testing.assert_allclose(
+        predict_hvox(visibility("linear"), model)["vis"].values[0, 1, 0], [2, 0, 0, 2], atol=1e-11
+    )
 
 
 def test_flags_that_differ_between_products_hide_anything_and_bias_nothing():
@@ -104,7 +133,12 @@ def test_flags_that_differ_between_products_hide_anything_and_bias_nothing():
     vis = predict_hvox(visibility("linear"), model, divide_by_n=False)
     flags = np.random.default_rng(0).random(vis["flags"].shape) < 0.3
     flags[1, 3] = True
-    vis["flags"].values[:], vis["vis"].values[flags], vis["uvw"].values[1, 3], vis["weight"].values[1, 3] = flags, np.nan, np.nan, np.inf
+    vis["flags"].values[:], vis["vis"].values[flags], vis["uvw"].values[1, 3], vis["weight"].values[1, 3] = (
+        flags,
+        np.nan,
+        np.nan,
+        np.inf,
+    )
     dirty, sumwt = invert_hvox(vis, model, divide_by_n=False)
     np.testing.assert_allclose(dirty["pixels"].values[0, :, 9, 20], [10, 2, 3, 4], atol=1e-10)
     assert sumwt[0, 0] == pytest.approx(vis["weight"].values[..., 0][~flags[..., 0] & ~flags[..., 3]].sum())
@@ -130,7 +164,10 @@ def test_unnormalised_images_and_their_sum():
 
 def test_one_plane_takes_any_channel_and_a_cube_refuses_strays():
     vis = visibility(frequency=[3e8])
-    xr.testing.assert_equal(invert_hvox(vis, image())[0]["pixels"].drop_vars("frequency"), invert_hvox(vis, image(frequency=[3e8]))[0]["pixels"].drop_vars("frequency"))
+    xr.testing.assert_equal(
+        invert_hvox(vis, image())[0]["pixels"].drop_vars("frequency"),
+        invert_hvox(vis, image(frequency=[3e8]))[0]["pixels"].drop_vars("frequency"),
+    )
     for planes in [4e8, 4.1e8], [1e8, 1.1e8]:
         for function in invert_hvox, predict_hvox:
             with pytest.raises(ValueError, match="300 MHz is outside"):
@@ -168,7 +205,11 @@ def test_an_epsilon_beyond_float64_is_served_with_a_warning():
 
 
 def test_bad_input_is_named():
-    for name, message in ("vis", "visibilities that are NaN"), ("weight", "weights that are NaN"), ("uvw", "uvw is not finite"):
+    for name, message in (
+        ("vis", "visibilities that are NaN"),
+        ("weight", "weights that are NaN"),
+        ("uvw", "uvw is not finite"),
+    ):
         vis = visibility()
         vis[name].values[0, 1] = np.nan
         with pytest.raises(ValueError, match=message):

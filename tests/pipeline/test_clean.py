@@ -9,13 +9,13 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
-from builders import CENTRE, change, column, image, measurement_set, pixels
-from reference import C, error, explicit_dirty, grid_lmn, healpix_lmn, lmn_about
 from scipy.ndimage import map_coordinates
 
+from builders import CENTRE, change, column, image, measurement_set, pixels
 from rascil_hvox import HealpixImage, continuum_imaging, create_healpix_image, read_image, read_measurement_set
 from rascil_hvox.pipeline import major, sketch
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
+from reference import C, error, explicit_dirty, grid_lmn, healpix_lmn, lmn_about
 
 FREQUENCY, HOURS = np.array([58e6, 60e6, 62e6]), np.linspace(-1.5, 1.5, 10)
 FLUX = np.array([10, 0.05, 3, 1, 0.05, 0.3, 5, 0.1])
@@ -43,8 +43,13 @@ def flat(path):
 
 
 def wsclean(ms, prefix, options):
-    fixed = "-j 2 -abs-mem 2 -use-wgridder -wgridder-accuracy 1e-6 -no-small-inversion -make-psf -no-update-model-required -data-column DATA"
-    subprocess.run(["wsclean", *f"{fixed} {options}".split(), "-name", prefix, ms], check=True, capture_output=True, cwd=ms.parent)
+    fixed = (
+        "-j 2 -abs-mem 2 -use-wgridder -wgridder-accuracy 1e-6 -no-small-inversion -make-psf "
+        "-no-update-model-required -data-column DATA"
+    )
+    subprocess.run(
+        ["wsclean", *f"{fixed} {options}".split(), "-name", prefix, ms], check=True, capture_output=True, cwd=ms.parent
+    )
 
 
 @pytest.mark.parametrize("weighting", ["natural", "briggs"])
@@ -53,7 +58,9 @@ def test_sources_on_pixel_centres_come_back_across_the_field(tmp_path, hvox, mes
     lmn, places = mesh_lmn(mesh)
     nearest = (lmn @ TARGETS.T).argmax(axis=0)
     ms, at = observe(tmp_path / "obs.ms", lmn[nearest]), places[nearest]
-    log = hvox("image", ms, "--out", tmp_path / "x", MESHES[mesh], f"--weight {weighting} --niter 20000 --threshold 0.2mJy").out
+    log = hvox(
+        "image", ms, "--out", tmp_path / "x", MESHES[mesh], f"--weight {weighting} --niter 20000 --threshold 0.2mJy"
+    ).out
     np.testing.assert_allclose(flat(tmp_path / "x-model.fits")[at], FLUX, rtol=0.01)
     np.testing.assert_allclose(flat(tmp_path / "x-image.fits")[at], FLUX, rtol=0.01)
     assert abs(flat(tmp_path / "x-residual.fits")).max() < 2e-4
@@ -61,7 +68,9 @@ def test_sources_on_pixel_centres_come_back_across_the_field(tmp_path, hvox, mes
 
     table = Table.read(tmp_path / "x-components.ecsv")
     assert table["flux"].sum() == pytest.approx(flat(tmp_path / "x-model.fits").sum())
-    np.testing.assert_allclose(lmn_about(*np.radians([table["ra"][1], table["dec"][1]]), *CENTRE), lmn[nearest[6]], atol=1e-12)
+    np.testing.assert_allclose(
+        lmn_about(*np.radians([table["ra"][1], table["dec"][1]]), *CENTRE), lmn[nearest[6]], atol=1e-12
+    )
 
     data = column(ms, "DATA")
     hvox("predict", ms, "--model", tmp_path / "x-model.fits")
@@ -81,7 +90,9 @@ def test_the_beam_follows_the_psf_across_the_field(tmp_path):
     template = create_healpix_image(256, centre=SkyCoord(*CENTRE, unit="rad"), fov="130deg")
     lmn = healpix_lmn(template, *CENTRE)
     for k, at in enumerate((lmn @ TARGETS[[0, 6, 7]].T).argmax(axis=0)):
-        result = continuum_imaging(observe(tmp_path / f"{k}.ms", lmn[[at]], [1.0]), template, weighting="uniform", niter=500, threshold=1e-3)
+        result = continuum_imaging(
+            observe(tmp_path / f"{k}.ms", lmn[[at]], [1.0]), template, weighting="uniform", niter=500, threshold=1e-3
+        )
         dirty, restored = result.dirty["pixels"].values.ravel(), result.image["pixels"].values.ravel()
         assert type(result.image) is HealpixImage
         assert abs(restored - dirty)[dirty > 0.5].max() < 0.06
@@ -94,10 +105,20 @@ def test_planes_are_cleaned_apart_and_the_products_hold_their_headers(tmp_path, 
     lmn = grid_lmn((64, 64), 0.01)[0][[20 * 64 + 45]]
     ms = observe(tmp_path / "obs.ms", lmn, [[4.0], [1.0], [-2.0], [0.5]], 20, correlations=["RR", "RL", "LR", "LL"])
     change(ms, "DATA", lambda data: data * np.c_[[1, 2, 3]])
-    hvox("image", ms, "--out", tmp_path / "x", "--size 64 --scale 0.01rad --pol IQUV --channels-out 3 --niter 500 --threshold 1mJy")
-    np.testing.assert_allclose(pixels(tmp_path / "x-image.fits")[..., 20, 45], np.outer([4, 1, -2, 0.5], [1, 2, 3]), rtol=1e-3)
+    hvox(
+        "image",
+        ms,
+        "--out",
+        tmp_path / "x",
+        "--size 64 --scale 0.01rad --pol IQUV --channels-out 3 --niter 500 --threshold 1mJy",
+    )
+    np.testing.assert_allclose(
+        pixels(tmp_path / "x-image.fits")[..., 20, 45], np.outer([4, 1, -2, 0.5], [1, 2, 3]), rtol=1e-3
+    )
     restored = read_image(tmp_path / "x-image.fits")
-    assert restored.attrs["clean_beams"][0]["bmaj"] / restored.attrs["clean_beams"][2]["bmaj"] == pytest.approx(62 / 58, rel=0.01)
+    assert restored.attrs["clean_beams"][0]["bmaj"] / restored.attrs["clean_beams"][2]["bmaj"] == pytest.approx(
+        62 / 58, rel=0.01
+    )
     assert [fits.getval(tmp_path / f"x-{name}.fits", "BUNIT") for name in ("model", "image")] == ["Jy/pixel", "Jy/beam"]
     hvox("predict", ms, "--model", tmp_path / "x-model.fits", "--column NEW")
     assert error(column(ms, "NEW"), column(ms, "DATA")) < 1e-3
@@ -121,7 +142,10 @@ def test_limits_and_masks(small):
     mask[22:27, 24:29] = True
     on_sphere = create_healpix_image(4096, centre=SkyCoord(*CENTRE, unit="rad"), fov=0.3)
     on_sphere["pixels"].values[0, 0] = abs(healpix_lmn(on_sphere, *CENTRE)[:, :2] - [-0.05, 0.04]).max(axis=1) < 0.0125
-    models = [continuum_imaging(small, image(), niter=200, mask=given).model["pixels"].values[0, 0] for given in (mask, on_sphere)]
+    models = [
+        continuum_imaging(small, image(), niter=200, mask=given).model["pixels"].values[0, 0]
+        for given in (mask, on_sphere)
+    ]
     np.testing.assert_array_equal(*models)
     assert models[0][24, 26] > 1
     assert not models[0][~mask].any()
@@ -160,11 +184,18 @@ def test_a_sketch_estimates_the_psf_within_its_stated_error():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"gain": 0}, "gain"), ({"mgain": 1.5}, "mgain"), ({"niter": -1}, "niter"), ({"weighting": "robust"}, "weighting"),
-        ({"threshold": np.nan}, "threshold"), ({"min_uv": 5, "max_uv": 2}, "max_uv"), ({"epsilon": 1}, "epsilon"),
-        ({"mask": np.ones((3, 3))}, "shape"), ({"mask": np.zeros((32, 32))}, "admits none"), ({"taper": "5"}, "unit"),
+        ({"gain": 0}, "gain"),
+        ({"mgain": 1.5}, "mgain"),
+        ({"niter": -1}, "niter"),
+        ({"weighting": "robust"}, "weighting"),
+        ({"threshold": np.nan}, "threshold"),
+        ({"min_uv": 5, "max_uv": 2}, "max_uv"),
+        ({"epsilon": 1}, "epsilon"),
+        ({"mask": np.ones((3, 3))}, "shape"),
+        ({"mask": np.zeros((32, 32))}, "admits none"),
+        ({"taper": "5"}, "unit"),
     ],
-)  # fmt: skip
+)
 def test_bad_options_are_named(small, options, message):
     with pytest.raises(ValueError, match=message):
         continuum_imaging(small, image(), **options)
@@ -182,7 +213,15 @@ def test_taper_and_uv_limits_are_their_formulae(tmp_path):
 def test_weights_are_shared_across_inputs_and_chunks(small):
     halves = [small[0].isel(time=[0, 1]), small[0].isel(time=[2, 3])]
     whole = continuum_imaging(small, image(), weighting="uniform", epsilon=1e-10).dirty["pixels"].values
-    assert error(continuum_imaging(halves, image(), weighting="uniform", epsilon=1e-10, chunk_samples=50).dirty["pixels"].values, whole) < 1e-10
+    assert (
+        error(
+            continuum_imaging(halves, image(), weighting="uniform", epsilon=1e-10, chunk_samples=50)
+            .dirty["pixels"]
+            .values,
+            whole,
+        )
+        < 1e-10
+    )
     assert error(continuum_imaging(small, image()).dirty["pixels"].values, whole) > 0.1
 
 
@@ -190,8 +229,16 @@ def test_files_with_different_phase_centres_combine_on_one_map(tmp_path, hvox):
     ra, dec, paths = 0.35, -0.7, []
     for k, centre in enumerate([CENTRE, (0.7, -0.5)]):
         paths.append(tmp_path / f"{k}.ms")
-        simulate_measurement_set(paths[-1], generate_array(20, 110, k), centre, HOURS, FREQUENCY, lmn_about(ra, dec, *centre)[None], [2.0])
-    hvox("image", *paths, "--out", tmp_path / "x", "--fov 20deg --nside 1024 --frame galactic --order nested --robust 0 --niter 300")
+        simulate_measurement_set(
+            paths[-1], generate_array(20, 110, k), centre, HOURS, FREQUENCY, lmn_about(ra, dec, *centre)[None], [2.0]
+        )
+    hvox(
+        "image",
+        *paths,
+        "--out",
+        tmp_path / "x",
+        "--fov 20deg --nside 1024 --frame galactic --order nested --robust 0 --niter 300",
+    )
     restored = read_image(tmp_path / "x-image.fits")
     assert restored["pixels"].values.max() == pytest.approx(2, rel=0.01)
     assert np.hypot(*healpix_lmn(restored, ra, dec)[restored["pixels"].values.argmax(), :2]) < 1.5e-3
@@ -200,7 +247,9 @@ def test_files_with_different_phase_centres_combine_on_one_map(tmp_path, hvox):
         assert error(column(path, "MODEL_DATA"), column(path, "DATA")) < 0.01
 
 
-@pytest.mark.parametrize(("name", "mesh"), [("ovro_lwa", "--fov 180deg"), ("wsrt", "--size 128 --scale 15asec"), ("wsrt", "--fov 30arcmin")])
+@pytest.mark.parametrize(
+    ("name", "mesh"), [("ovro_lwa", "--fov 180deg"), ("wsrt", "--size 128 --scale 15asec"), ("wsrt", "--fov 30arcmin")]
+)
 def test_real_observations_clean_without_diverging(unpack, hvox, tmp_path, name, mesh):
     printed = hvox("image", unpack(name), "--out", tmp_path / "x", mesh, "--niter 2000")
     assert "diverged" not in printed.err
@@ -216,7 +265,15 @@ def test_the_restored_peak_of_wsrt_is_wscleans(unpack, hvox, tmp_path, masked):
     with fits.open(tmp_path / "grid-psf.fits") as mask:
         mask[0].data[:] = np.pad(np.ones((5, 5)), (62, 61)) if masked else 1
         mask.writeto(tmp_path / "mask.fits")
-    hvox("image", ms, "--out", tmp_path / "x", "--size 128 --scale 15asec --mask", tmp_path / "mask.fits", limits.replace("-", "--"))
+    hvox(
+        "image",
+        ms,
+        "--out",
+        tmp_path / "x",
+        "--size 128 --scale 15asec --mask",
+        tmp_path / "mask.fits",
+        limits.replace("-", "--"),
+    )
     wsclean(ms, "w", f"-size 128 128 -scale 15asec -weight natural -mgain 0.8 -fits-mask mask.fits {limits}")
     assert pixels(tmp_path / "x-image.fits").max() == pytest.approx(pixels(tmp_path / "w-image.fits").max(), rel=0.02)
 
@@ -225,10 +282,13 @@ def test_the_restored_peak_of_wsrt_is_wscleans(unpack, hvox, tmp_path, masked):
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
-        ("--weight uniform", "-weight uniform"), ("--robust -1", "-weight briggs -1"), ("--robust 0", "-weight briggs 0"), ("--robust 1", "-weight briggs 1"),
+        ("--weight uniform", "-weight uniform"),
+        ("--robust -1", "-weight briggs -1"),
+        ("--robust 0", "-weight briggs 0"),
+        ("--robust 1", "-weight briggs 1"),
         ("--weight uniform --rank-filter 0", "-weight uniform -weighting-rank-filter 0"),
     ],
-)  # fmt: skip
+)
 def test_weighting_is_wscleans(tmp_path, hvox, ours, theirs):
     ms = observe(tmp_path / "obs.ms", TARGETS[:3], FLUX[:3], noise=1.0)
     change(ms, "WEIGHT", lambda weight: weight * np.random.default_rng(0).uniform(0.2, 3, (len(weight), 1)))

@@ -5,13 +5,13 @@ import signal
 
 import numpy as np
 import pytest
-from builders import CENTRE, FREQUENCY, image, pixels
 from distributed import Client, LocalCluster
-from reference import cap, error
 
+from builders import CENTRE, FREQUENCY, image, pixels
 from rascil_hvox import continuum_imaging
 from rascil_hvox.pipeline import inputs
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
+from reference import cap, error
 
 OPTIONS = {"weighting": "briggs", "niter": 600, "chunk_samples": 4000}
 
@@ -19,13 +19,25 @@ OPTIONS = {"weighting": "briggs", "niter": 600, "chunk_samples": 4000}
 @pytest.fixture(scope="module")
 def ms(tmp_path_factory):
     random, path = np.random.default_rng(0), tmp_path_factory.mktemp("dask") / "obs.ms"
-    simulate_measurement_set(path, generate_array(40, 120), CENTRE, np.linspace(-2, 2, 9), FREQUENCY, cap(random, 9, 0.2), random.random(9), noise=0.3)
+    simulate_measurement_set(
+        path,
+        generate_array(40, 120),
+        CENTRE,
+        np.linspace(-2, 2, 9),
+        FREQUENCY,
+        cap(random, 9, 0.2),
+        random.random(9),
+        noise=0.3,
+    )
     return path
 
 
 @pytest.fixture
 def client():
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -45,7 +57,13 @@ def test_two_workers_give_the_serial_result_and_read_their_own_rows(ms, client, 
 
 
 def test_the_command_with_workers_and_with_a_scheduler(ms, client, hvox, tmp_path):
-    for name, where in {"serial": "", "local": "--workers 2", "given": f"--scheduler {client.scheduler.address}"}.items():
-        printed = hvox("image", ms, "--out", tmp_path / name, "--mesh sin --fov 20deg --niter 100 --chunk-samples 9000", where)
+    for name, where in {
+        "serial": "",
+        "local": "--workers 2",
+        "given": f"--scheduler {client.scheduler.address}",
+    }.items():
+        printed = hvox(
+            "image", ms, "--out", tmp_path / name, "--mesh sin --fov 20deg --niter 100 --chunk-samples 9000", where
+        )
         assert not printed.err
         assert error(pixels(tmp_path / f"{name}-image.fits"), pixels(tmp_path / "serial-image.fits")) < 1e-5

@@ -11,9 +11,6 @@ import pytest
 pytest.importorskip("ska_sdp_func_python", reason="ska-sdp-func-python is only on SKA's own package index")
 
 from astropy.coordinates import SkyCoord
-from builders import measurement_set
-from no_ducc import forbidden
-from reference import error
 from ska_sdp_datamodels.calibration import create_gaintable_from_visibility
 from ska_sdp_datamodels.configuration import create_named_configuration
 from ska_sdp_datamodels.image import Image, create_image
@@ -24,6 +21,9 @@ from ska_sdp_func_python.imaging import invert_visibility, predict_visibility, w
 from ska_sdp_func_python.sky_model import skymodel_calibrate_invert, skymodel_predict_calibrate
 
 import rascil_hvox
+from builders import measurement_set
+from no_ducc import forbidden
+from reference import error
 
 CENTRE = SkyCoord(15, -45, unit="deg")
 IN_NGS_PLACE = """
@@ -44,8 +44,17 @@ def registered():
 
 def observation(vis_frame, image_frame):
     frequency, array = np.array([1e8, 1.1e8]), create_named_configuration("LOWBD2", rmax=200.0)
-    vis = create_visibility(array, np.array([-0.5, 0, 0.4]), frequency, CENTRE, np.full(2, 1e7), polarisation_frame=PolarisationFrame(vis_frame))
-    model = create_image(128, 0.002, CENTRE, PolarisationFrame(image_frame), frequency=1e8, channel_bandwidth=1e7, nchan=2)
+    vis = create_visibility(
+        array,
+        np.array([-0.5, 0, 0.4]),
+        frequency,
+        CENTRE,
+        np.full(2, 1e7),
+        polarisation_frame=PolarisationFrame(vis_frame),
+    )
+    model = create_image(
+        128, 0.002, CENTRE, PolarisationFrame(image_frame), frequency=1e8, channel_bandwidth=1e7, nchan=2
+    )
     model["pixels"].data[:] = np.random.default_rng(0).normal(size=model["pixels"].shape)
     return vis, model
 
@@ -55,13 +64,24 @@ def test_its_own_tests_of_ng_pass_on_hvox(tmp_path):
         pytest.skip("FUNC_PYTHON_SOURCE does not name a checkout of ska-sdp-func-python")
     (tests,) = Path(os.environ["FUNC_PYTHON_SOURCE"]).rglob("test_imaging_ng.py")
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
-    run = subprocess.run([sys.executable, "-c", IN_NGS_PLACE, tests], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    run = subprocess.run(
+        [sys.executable, "-c", IN_NGS_PLACE, tests], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
     assert run.returncode == 0, run.stdout + run.stderr
     assert "3 passed" in run.stdout
 
 
 @pytest.mark.parametrize("request_", [{"gridder": "hvox"}, {"context": "hvox"}])
-@pytest.mark.parametrize("frames", [("stokesI", "stokesI"), ("linear", "stokesIQUV"), ("circular", "stokesIQUV"), ("linearnp", "stokesIQ"), ("circularnp", "stokesIV")])
+@pytest.mark.parametrize(
+    "frames",
+    [
+        ("stokesI", "stokesI"),
+        ("linear", "stokesIQUV"),
+        ("circular", "stokesIQUV"),
+        ("linearnp", "stokesIQ"),
+        ("circularnp", "stokesIV"),
+    ],
+)
 def test_sky_models_agree_with_ng(frames, request_):
     vis, model = observation(*frames)
     gains = create_gaintable_from_visibility(vis)

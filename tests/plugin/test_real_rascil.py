@@ -13,23 +13,30 @@ pytest.importorskip("rascil.workflows", reason="RASCIL is only on SKA's own pack
 
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from builders import measurement_set
 from distributed import Client, LocalCluster
-from no_ducc import forbidden
 from rascil import processing_components as components
 from rascil import workflows
 from rascil.data_models import PolarisationFrame
 from rascil.workflows.rsexecute.execution_support.rsexecute import rsexecute
-from reference import error
 
 import rascil_hvox
+from builders import measurement_set
+from no_ducc import forbidden
+from reference import error
 
 ROOT = Path(__file__).parents[2]
 CLEAN = {"niter": 200, "nmajor": 2, "gain": 0.3, "fractional_threshold": 0.1, "threshold": 0.01, "psf_support": 32}
 PIPELINES = {
     "hogbom": {"algorithm": "hogbom"},
     "multiscale": {"algorithm": "msclean", "scales": [0, 3]},
-    "mmclean with facets": {"algorithm": "mmclean", "scales": [0], "nmoment": 2, "deconvolve_facets": 2, "deconvolve_overlap": 8, "psf_support": 16},
+    "mmclean with facets": {
+        "algorithm": "mmclean",
+        "scales": [0],
+        "nmoment": 2,
+        "deconvolve_facets": 2,
+        "deconvolve_overlap": 8,
+        "psf_support": 16,
+    },
     "ical": {"algorithm": "hogbom", "calibration_context": "T", "do_selfcal": True},
 }
 
@@ -43,10 +50,20 @@ def registered():
 
 
 def observation(corrupt=False):
-    array, centre, vis_list, models = components.create_named_configuration("LOWBD2", rmax=200.0), SkyCoord(15, -45, unit="deg"), [], []
+    array, centre, vis_list, models = (
+        components.create_named_configuration("LOWBD2", rmax=200.0),
+        SkyCoord(15, -45, unit="deg"),
+        [],
+        [],
+    )
     for frequency in np.linspace(0.9e8, 1.1e8, 5):
         vis = components.create_blockvisibility(
-            array, np.linspace(-0.6, 0.6, 3), np.array([frequency]), centre, channel_bandwidth=np.array([5e6]), polarisation_frame=PolarisationFrame("stokesI")
+            array,
+            np.linspace(-0.6, 0.6, 3),
+            np.array([frequency]),
+            centre,
+            channel_bandwidth=np.array([5e6]),
+            polarisation_frame=PolarisationFrame("stokesI"),
         )
         models.append(components.create_image_from_visibility(vis, npixel=128, cellsize=0.002, override_cellsize=False))
         sky = models[-1].copy(deep=True)
@@ -105,10 +122,14 @@ def test_list_workflows_take_a_healpix_template():
     model = rascil_hvox.create_healpix_image_from_visibility(vis_list[0], fov="10deg")
     model["pixels"].data[0, 0, 1234] = 2
     with cluster_without_ducc():
-        predicted = rsexecute.compute(workflows.predict_list_rsexecute_workflow(vis_list, [model] * 3, context="hvox"), sync=True)
+        predicted = rsexecute.compute(
+            workflows.predict_list_rsexecute_workflow(vis_list, [model] * 3, context="hvox"), sync=True
+        )
         dirty = workflows.invert_list_rsexecute_workflow(predicted, [model] * 3, context="hvox")
         total, sumwt = rsexecute.compute(workflows.sum_invert_results_rsexecute(dirty), sync=True)
-        residuals = rsexecute.compute(workflows.residual_list_rsexecute_workflow(predicted, [model] * 3, context="hvox"), sync=True)
+        residuals = rsexecute.compute(
+            workflows.residual_list_rsexecute_workflow(predicted, [model] * 3, context="hvox"), sync=True
+        )
     assert type(total) is rascil_hvox.HealpixImage
     assert total["pixels"].data[0, 0, 1234] == pytest.approx(2, abs=1e-9)
     assert sumwt == pytest.approx(3 * vis_list[0]["weight"].data.sum())
@@ -119,7 +140,8 @@ def test_list_workflows_take_a_healpix_template():
 def test_rascil_imager_cleans_a_measurement_set(tmp_path, on_dask):
     path = measurement_set(tmp_path / "obs.ms", flux=[[0, 0, 4.0]])
     arguments = (
-        f"--epsilon 1e-6 --mode cip --ingest_msname {path} --ingest_dd 0 --ingest_vis_nchan 4 --ingest_chan_per_blockvis 4 "
+        f"--epsilon 1e-6 --mode cip --ingest_msname {path} --ingest_dd 0 --ingest_vis_nchan 4 "
+        "--ingest_chan_per_blockvis 4 "
         "--imaging_npixel 128 --imaging_cellsize 0.002 --clean_algorithm hogbom --clean_nmajor 3 --clean_niter 200 "
         "--clean_threshold 0.001 --clean_psf_support 32 --clean_nmoment 1 --clean_restored_output list"
     ).split()
@@ -127,10 +149,16 @@ def test_rascil_imager_cleans_a_measurement_set(tmp_path, on_dask):
     with cluster_without_ducc() as client:
         rascil_hvox.unregister()  # The command has to reach the workers by itself.
         where = ["--dask_scheduler", client.scheduler.address] if on_dask else ["--use_dask", "False"]
-        subprocess.run([sys.executable, "-c", script, "rascil-imager", *arguments, *where], cwd=ROOT / "tests", check=True)
+        subprocess.run(
+            [sys.executable, "-c", script, "rascil-imager", *arguments, *where], cwd=ROOT / "tests", check=True
+        )
     ours = fits.getdata(next(tmp_path.glob("*restored.fits")), memmap=False)
     assert ours[0, 0, 64, 64] == pytest.approx(4, rel=0.01)
-    subprocess.run([sys.executable, "-m", "rascil.apps.rascil_imager", *arguments[2:], "--use_dask", "False"], cwd=tmp_path, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "rascil.apps.rascil_imager", *arguments[2:], "--use_dask", "False"],
+        cwd=tmp_path,
+        check=True,
+    )
     assert 0 < error(ours, fits.getdata(next(tmp_path.glob("*restored.fits")))) < 1e-6
 
 

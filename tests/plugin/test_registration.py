@@ -7,10 +7,10 @@ import textwrap
 
 import numpy as np
 import pytest
-from builders import image, visibility
 from distributed import Client, LocalCluster
 
 import rascil_hvox
+from builders import image, visibility
 from rascil_hvox import create_healpix_image, invert_hvox, machine, predict_hvox, register, unregister
 from rascil_hvox.plugin import layouts, routing
 
@@ -39,7 +39,9 @@ LAYOUTS = {
 }
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 
-pytestmark = pytest.mark.skipif(any(map(layouts._installed, layouts._DISPATCHERS)), reason="the mock would clash with the real RASCIL")
+pytestmark = pytest.mark.skipif(
+    any(map(layouts._installed, layouts._DISPATCHERS)), reason="the mock would clash with the real RASCIL"
+)
 
 
 @pytest.fixture
@@ -54,7 +56,9 @@ def install(tmp_path, monkeypatch):
             for folder in path.relative_to(tmp_path).parents[:-1]:
                 (tmp_path / folder / "__init__.py").touch()
             path.write_text(textwrap.dedent(source).replace("SUFFIX", suffix).replace("MODULE", name))
-        return lambda verb: getattr(__import__(name, fromlist=["_"]), verb if verb.endswith("_ng") else f"{verb}_{suffix}")
+        return lambda verb: getattr(
+            __import__(name, fromlist=["_"]), verb if verb.endswith("_ng") else f"{verb}_{suffix}"
+        )
 
     yield install
     unregister()
@@ -63,7 +67,12 @@ def install(tmp_path, monkeypatch):
 
 
 def is_ours(result, **options):
-    return np.allclose(result[0]["pixels"].values, invert_hvox(visibility(), image(), **options)[0]["pixels"].values, rtol=0, atol=1e-11)
+    return np.allclose(
+        result[0]["pixels"].values,
+        invert_hvox(visibility(), image(), **options)[0]["pixels"].values,
+        rtol=0,
+        atol=1e-11,
+    )
 
 
 @pytest.mark.parametrize("imported_first", [True, False])
@@ -101,7 +110,11 @@ def test_a_pipeline_that_drops_context_still_gets_hvox(install, layout):
 def test_misspelt_and_conflicting_requests_are_errors(install):
     invert = install("1.x")("invert")
     register()
-    for options, message in ({"gridder": "hvx"}, "unknown gridder 'hvx'"), ({"gridder": "hvox", "context": "wg"}, "different"), ({"gridder": "ng", "context": "hvox"}, "different"):
+    for options, message in (
+        ({"gridder": "hvx"}, "unknown gridder 'hvx'"),
+        ({"gridder": "hvox", "context": "wg"}, "different"),
+        ({"gridder": "ng", "context": "hvox"}, "different"),
+    ):
         with pytest.raises(ValueError, match=message):
             invert(visibility(), image(), **options)
     with pytest.warns(UserWarning, match="leaves the w term out"):
@@ -130,7 +143,10 @@ def test_workers_of_earlier_and_later_clients_and_late_workers(install):
 
     def on_every_worker(client):
         workers = list(client.nthreads())
-        return [client.submit(invert, visibility(), image(), gridder="hvox", workers=[name], pure=False).result() for name in workers]
+        return [
+            client.submit(invert, visibility(), image(), gridder="hvox", workers=[name], pure=False).result()
+            for name in workers
+        ]
 
     with LocalCluster(n_workers=1, **LOOPBACK) as cluster, Client(cluster) as client:
         assert on_every_worker(client)[0][0] == "ng"

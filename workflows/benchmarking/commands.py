@@ -38,7 +38,12 @@ def start_up(layout: Layout, threads: int) -> Iterator[str]:
     yield table_header("a new process, a 256² image and back", "first run (s)", "later runs (s)")
     for name, epsilon in ("float32", 1e-4), ("float64", 1e-12):
         with tempfile.TemporaryDirectory() as cache:
-            runs = [_seconds(sys.executable, "-c", _SMALL_IMAGE.format(epsilon), env=os.environ | {"NUMBA_CACHE_DIR": cache}) for _ in range(2)]
+            runs = [
+                _seconds(
+                    sys.executable, "-c", _SMALL_IMAGE.format(epsilon), env=os.environ | {"NUMBA_CACHE_DIR": cache}
+                )
+                for _ in range(2)
+            ]
         yield table_row(name, *(f"{seconds:.1f}" for seconds in runs))
 
 
@@ -54,15 +59,23 @@ def clean_beside_wsclean(layout: Layout, threads: int) -> Iterator[str]:
     yield table_header("5 million samples, 100 sources, 2048²", "time (s)", "residual rms (mJy)", "restored peak (Jy)")
     with tempfile.TemporaryDirectory() as folder:
         _simulate(Path(folder, "obs.ms"), layout, 5e6, 100)
-        ours = f"--size 2048 --scale 40asec --robust 0 --niter 100000 --mgain 0.8 --auto-threshold 5 --epsilon 1e-4 --threads {threads} --overwrite"
-        theirs = f"-size 2048 2048 -scale 40asec -weight briggs 0 -niter 100000 -mgain 0.8 -auto-threshold 5 -use-wgridder -wgridder-accuracy 1e-4 -j {threads}"
+        ours = (
+            "--size 2048 --scale 40asec --robust 0 --niter 100000 --mgain 0.8 --auto-threshold 5 "
+            f"--epsilon 1e-4 --threads {threads} --overwrite"
+        )
+        theirs = (
+            "-size 2048 2048 -scale 40asec -weight briggs 0 -niter 100000 -mgain 0.8 -auto-threshold 5 "
+            f"-use-wgridder -wgridder-accuracy 1e-4 -j {threads}"
+        )
         runs = {"hvox": [sys.executable, "-m", "rascil_hvox", "image", "obs.ms", "--out", "hvox", *ours.split()]}
         if shutil.which("wsclean"):
             runs["WSClean"] = ["wsclean", *theirs.split(), "-no-update-model-required", "-name", "WSClean", "obs.ms"]
         _seconds(*runs["hvox"], "--niter", 1, cwd=folder)  # Compiles.
         for name, command in runs.items():
             seconds = _seconds(*command, cwd=folder)
-            residual, restored = (fits.getdata(Path(folder, f"{name}-{product}.fits")) for product in ("residual", "image"))
+            residual, restored = (
+                fits.getdata(Path(folder, f"{name}-{product}.fits")) for product in ("residual", "image")
+            )
             yield table_row(name, f"{seconds:.1f}", f"{1e3 * residual.std():.2f}", f"{restored.max():.2f}")
 
 
@@ -81,6 +94,12 @@ def file_sizes(layout: Layout, threads: int) -> Iterator[str]:
             seconds, peak = in_new_process(_dirty_image, Path(folder, "obs.ms"), threads)
         yield table_row(f"{millions} million samples", f"{seconds:.1f}", f"{peak / 1e9:.2f}")
     with tempfile.TemporaryDirectory() as folder:
-        image, path = hvox.create_healpix_image(8192, centre=SkyCoord(*CENTRE, unit="rad"), fov="1deg"), Path(folder, "disc.fits")
-        seconds = timed(lambda: hvox.write_healpix_image(image, path), 1e-9)[0] + timed(lambda: hvox.read_healpix_image(path), 1e-9)[0]
+        image, path = (
+            hvox.create_healpix_image(8192, centre=SkyCoord(*CENTRE, unit="rad"), fov="1deg"),
+            Path(folder, "disc.fits"),
+        )
+        seconds = (
+            timed(lambda: hvox.write_healpix_image(image, path), 1e-9)[0]
+            + timed(lambda: hvox.read_healpix_image(path), 1e-9)[0]
+        )
     yield f"\nA 1 degree disc at nside 8192 is written and read in {seconds:.2f} s."

@@ -53,7 +53,10 @@ class Trial:
         random, shape = np.random.default_rng(0), sky.shape if isinstance(sky, SinGrid) else (len(sky),)
         self.vis = random.normal(size=2 * len(uvw)).astype(dtype).view(np.result_type(dtype, np.complex64))
         self.image = random.standard_normal(shape, dtype)
-        self._pixels, self._samples = random.integers(0, self.image.size, _CHECKED), random.integers(0, len(uvw), _CHECKED)
+        self._pixels, self._samples = (
+            random.integers(0, self.image.size, _CHECKED),
+            random.integers(0, len(uvw), _CHECKED),
+        )
         self._dirty = vis2dirty(uvw, self.vis, directions(sky, self._pixels), epsilon=0)
         self._predicted = dirty2vis(uvw[self._samples], self.image, sky, epsilon=0)
 
@@ -64,13 +67,17 @@ class Trial:
         return relative_error(vis[self._samples], self._predicted)
 
 
-def ducc_jobs(uvw: np.ndarray, grid: SinGrid, trial: Trial, threads: int, w_term: bool = True) -> tuple[Callable[[float], np.ndarray], ...]:
+def ducc_jobs(
+    uvw: np.ndarray, grid: SinGrid, trial: Trial, threads: int, w_term: bool = True
+) -> tuple[Callable[[float], np.ndarray], ...]:
     """Invert and predict as functions of epsilon, with our signs and axes. Converting the inputs is not timed."""
     common = {"uvw": uvw * [-1, 1, -1], "freq": C, "pixsize_x": grid.cell, "pixsize_y": grid.cell, "nthreads": threads}
     common |= {"do_wgridding": w_term, "divide_by_n": False}
     image, (ny, nx) = np.ascontiguousarray(trial.image.T), grid.shape
     return (
-        lambda epsilon: ducc0.wgridder.vis2dirty(vis=trial.vis[:, None], npix_x=nx, npix_y=ny, epsilon=epsilon, **common).T,
+        lambda epsilon: (
+            ducc0.wgridder.vis2dirty(vis=trial.vis[:, None], npix_x=nx, npix_y=ny, epsilon=epsilon, **common).T
+        ),
         lambda epsilon: ducc0.wgridder.dirty2vis(dirty=image, epsilon=epsilon, **common)[:, 0],
     )
 
@@ -133,7 +140,16 @@ def table_header(*columns: str) -> str:
 
 
 def format_header() -> str:
-    return table_header("case", "samples", "ducc0 invert, predict (s)", "hvox (s)", "ducc0 epsilon", "ducc0 error", "hvox error", "ratio")
+    return table_header(
+        "case",
+        "samples",
+        "ducc0 invert, predict (s)",
+        "hvox (s)",
+        "ducc0 epsilon",
+        "ducc0 error",
+        "hvox error",
+        "ratio",
+    )
 
 
 def format_row(result: Result) -> str:
@@ -141,5 +157,12 @@ def format_row(result: Result) -> str:
     ratio = min(theirs.seconds / ours.seconds for theirs, ours in zip(result.ducc, result.ours, strict=True))
     times = [", ".join(f"{run.seconds:.3g}" for run in runs) for runs in (result.ducc, result.ours)]
     errors = [max(run.error for run in runs) for runs in (result.ducc, result.ours)]
-    cells = [f"{len(result.problem.uvw):,}", *times, ", ".join(f"{run.epsilon:.0e}" for run in result.ducc), *(f"{error:.0e}" for error in errors)]
-    return table_row(result.problem.name, *cells, f"{ratio:.1f}x" + " (ERROR NOT MET)" * (max(errors) > result.problem.error))
+    cells = [
+        f"{len(result.problem.uvw):,}",
+        *times,
+        ", ".join(f"{run.epsilon:.0e}" for run in result.ducc),
+        *(f"{error:.0e}" for error in errors),
+    ]
+    return table_row(
+        result.problem.name, *cells, f"{ratio:.1f}x" + " (ERROR NOT MET)" * (max(errors) > result.problem.error)
+    )

@@ -34,14 +34,16 @@ def _positions(path: Path, lines: list[str]) -> np.ndarray:
             except (ValueError, IndexError):
                 positions.append([np.nan] * 3)
             if not np.isfinite(positions[-1]).all() or any(cell.strip() for cell in row[len(header) :]):
-                raise ValueError(f"{path}, line {number}: expected plain numbers with a decimal point, in metres, but found {row}")
+                raise ValueError(
+                    f"{path}, line {number}: expected plain numbers with a decimal point, in metres, but found {row}"
+                )
     if len(positions) < 2:
         raise ValueError(f"{path} has fewer than two stations")
     return np.array(positions)
 
 
 class Layout:
-    """A file has columns east_m, north_m and up_m, and may give lat_deg=... in a comment; by default it is SKA-Low's."""
+    """A file has columns east_m, north_m and up_m, and a comment lat_deg=... unless it is at SKA-Low's."""
 
     def __init__(self, path: Path | None) -> None:
         self.name, self.latitude, self.positions = "a generated array", LATITUDE, None
@@ -52,7 +54,7 @@ class Layout:
             self.latitude = np.radians(float(stated[1])) if stated else LATITUDE
 
     def stations(self, radius: float) -> np.ndarray:
-        """Those within `radius` metres of the mean of all, as RASCIL selects them; or of the median, if that has too few."""
+        """Those within `radius` metres of the mean of all, as in RASCIL; or of the median, if that leaves too few."""
         if self.positions is None:
             return generate_array(int(np.clip(250 + 150 * np.log10(radius / 1000), 13, 512)), radius)
         for centre in self.positions.mean(axis=0), np.median(self.positions, axis=0):
@@ -64,4 +66,9 @@ class Layout:
     def baselines(self, radius: float, times: int) -> np.ndarray:
         """Wavelengths at 150 MHz, over 8 hours, towards declination 45 degrees in the array's own hemisphere."""
         declination = np.copysign(np.pi / 4, self.latitude)
-        return np.concatenate(list(snapshots(self.stations(radius), declination, np.linspace(-4, 4, times), self.latitude))) / WAVELENGTH
+        return (
+            np.concatenate(
+                list(snapshots(self.stations(radius), declination, np.linspace(-4, 4, times), self.latitude))
+            )
+            / WAVELENGTH
+        )

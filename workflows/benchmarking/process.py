@@ -1,5 +1,6 @@
 """Peak resident memory, as Linux counts it."""
 
+import ctypes
 import multiprocessing
 import re
 from collections.abc import Callable
@@ -14,6 +15,7 @@ def resident_bytes(field: str = "VmHWM") -> int:
 
 
 def reset_peak() -> None:
+    ctypes.CDLL(None).malloc_trim(0)  # Freed memory that stayed resident would hide new allocations.
     Path("/proc/self/clear_refs").write_text("5")
 
 

@@ -39,12 +39,16 @@ def _visibility(uvw: np.ndarray, frame: str) -> xr.Dataset:
     vis = _noise(1, len(uvw), 1, len(FRAMES[frame]))
     variables = {"vis": (DIMS, vis), "weight": (DIMS, np.ones(vis.shape)), "flags": (DIMS, np.zeros(vis.shape, int))}
     coords = {"frequency": C, "polarisation": list(FRAMES[frame])}
-    return xr.Dataset(variables | {"uvw": ((*DIMS[:2], "spatial"), uvw[None])}, coords, {"phasecentre": SkyCoord(*CENTRE, unit="rad")})
+    return xr.Dataset(
+        variables | {"uvw": ((*DIMS[:2], "spatial"), uvw[None])}, coords, {"phasecentre": SkyCoord(*CENTRE, unit="rad")}
+    )
 
 
 def _image(sky: hvox.SinGrid, frame: str) -> xr.Dataset:
     planes = Planes(C, FRAMES[frame])
-    return make_image(_noise(*planes.shape, *sky.shape).real.copy(), SinGeometry.centred(sky.shape, sky.cell, CENTRE), planes)
+    return make_image(
+        _noise(*planes.shape, *sky.shape).real.copy(), SinGeometry.centred(sky.shape, sky.cell, CENTRE), planes
+    )
 
 
 def _warm(job: Any) -> float:
@@ -59,31 +63,54 @@ def as_ng_is_called(layout: Layout, threads: int) -> Iterator[str]:
         uvw, sky = problem.uvw, problem.sky
         vis, image, weight = _noise(len(uvw), 1), _noise(*sky.shape).real.copy(), np.ones((len(uvw), 1))
         common = sky.cell, sky.cell, 0, 0, 1e-12, True, threads
-        peers = {
-            hvox.invert_hvox: partial(ducc0.wgridder.ms2dirty, uvw, C, vis, weight, *sky.shape, *common, double_precision_accumulation=True),
+        peers: dict[Any, Any] = {
+            hvox.invert_hvox: partial(
+                ducc0.wgridder.ms2dirty, uvw, C, vis, weight, *sky.shape, *common, double_precision_accumulation=True
+            ),
             hvox.predict_hvox: partial(ducc0.wgridder.dirty2ms, uvw, C, image, None, *common),
         }
         for function, peer in peers.items():
             frames = ("stokesI", "stokesI"), ("linear", "stokesIQUV")
-            one, four = (_warm(partial(function, _visibility(uvw, data), _image(sky, model), threads=threads)) for data, model in frames)
+            one, four = (
+                _warm(partial(function, _visibility(uvw, data), _image(sky, model), threads=threads))
+                for data, model in frames
+            )
             theirs = timed(peer)[0]
-            yield table_row(f"{function.__name__}, {name}", f"{theirs:.3g}", f"{one:.3g}", f"{theirs / one:.1f}x", f"{four / one:.1f}")
+            yield table_row(
+                f"{function.__name__}, {name}",
+                f"{theirs:.3g}",
+                f"{one:.3g}",
+                f"{theirs / one:.1f}x",
+                f"{four / one:.1f}",
+            )
 
 
 def _both_ways(uvw: np.ndarray, sky: Any, **options: Any) -> np.ndarray:
     vis = _noise(len(uvw))
     image = hvox.vis2dirty(uvw, vis, sky, **options)
-    return np.array([_warm(partial(hvox.vis2dirty, uvw, vis, sky, **options)), _warm(partial(hvox.dirty2vis, uvw, image, sky, **options))])
+    return np.array(
+        [
+            _warm(partial(hvox.vis2dirty, uvw, vis, sky, **options)),
+            _warm(partial(hvox.dirty2vis, uvw, image, sky, **options)),
+        ]
+    )
 
 
 def samples_and_threads(layout: Layout, threads: int) -> Iterator[str]:
     yield table_header("ratio of times", "invert", "predict")
-    times = {count: _both_ways(layout.baselines(1e3, count), grid(1024), epsilon=1e-4, threads=threads) for count in (3, 30, 300)}
+    times = {
+        count: _both_ways(layout.baselines(1e3, count), grid(1024), epsilon=1e-4, threads=threads)
+        for count in (3, 30, 300)
+    }
     for few in 3, 30:
-        yield table_row(f"1 km, 1024²: {10 * few} times over {few}", *(f"{ratio:.1f}" for ratio in times[10 * few] / times[few]))
+        yield table_row(
+            f"1 km, 1024²: {10 * few} times over {few}", *(f"{ratio:.1f}" for ratio in times[10 * few] / times[few])
+        )
     for name in "10km", "deep", "double", "healpix":
         problem = CASES[name](layout)
-        one, many = (_both_ways(problem.uvw, problem.sky, epsilon=problem.error, threads=count) for count in (1, threads))
+        one, many = (
+            _both_ways(problem.uvw, problem.sky, epsilon=problem.error, threads=count) for count in (1, threads)
+        )
         yield table_row(f"{name}: 1 thread over {threads}", *(f"{ratio:.2f}" for ratio in one / many))
 
 
@@ -102,19 +129,30 @@ def _peak_working_memory(layout: Layout, name: str, limit: float, threads: int, 
 
 def working_memory(layout: Layout, threads: int) -> Iterator[str]:
     yield table_header("case", "max_memory (MB)", "peak resident, less inputs and outputs (MB)")
-    for name, limit, method in ("3km", 2e7, "auto"), ("10km", 1e8, "auto"), ("deep", 1e8, "auto"), ("healpix", 5e7, "auto"), ("1km", 3e8, "paper"):
+    for name, limit, method in (
+        ("3km", 2e7, "auto"),
+        ("10km", 1e8, "auto"),
+        ("deep", 1e8, "auto"),
+        ("healpix", 5e7, "auto"),
+        ("1km", 3e8, "paper"),
+    ):
         peak = in_new_process(_peak_working_memory, layout, name, limit, threads, method)
         yield table_row(f"{name}, {method}", f"{limit / 1e6:.0f}", f"{peak / 1e6:.0f}")
 
 
 def planner_against_sweep(layout: Layout, threads: int) -> Iterator[str]:
-    """Beside the planner's choice, every tiling that is estimated at under three times its cost, with and without a cut in the samples."""
+    """Every tiling, and some cuts in the samples, estimated at under three times the cost of the planner's choice."""
     yield table_header("case", "partitions tried", "chosen over best")
     for name in "1km", "3km", "10km", "deep", "narrow", "double", "healpix", "wide":
         problem = (CASES | OTHER_CASES)[name](layout)
-        gridder, vis = hvox.Gridder(problem.uvw, problem.sky, epsilon=problem.error, threads=threads), _noise(len(problem.uvw))
+        gridder, vis = (
+            hvox.Gridder(problem.uvw, problem.sky, epsilon=problem.error, threads=threads),
+            _noise(len(problem.uvw)),
+        )
         chosen, mesh = gridder._plan, problem.sky if isinstance(problem.sky, hvox.SinGrid) else Points(problem.sky)
-        planner = AutoPlanner(Samples.whole(problem.uvw), mesh, mesh.visible, Budget(problem.error, threads, chosen.budget.nbytes))
+        planner = AutoPlanner(
+            Samples.whole(problem.uvw), mesh, mesh.visible, Budget(problem.error, threads, chosen.budget.nbytes)
+        )
         whole, partitions = Shell.of(planner.samples), []
         for family in planner.families(whole):
             tilings = ((level, family.tiling(level)) for level in range(24))
@@ -124,7 +162,11 @@ def planner_against_sweep(layout: Layout, threads: int) -> Iterator[str]:
         plans: list[Plan] = [chosen]
         for choices in partitions:
             if sum(choice.seconds for choice in choices) * threads < 3 * chosen.seconds:
-                plans.append(replace(chosen, blocks=sorted((b for c in choices for b in planner.build(c)), key=lambda b: -b.seconds)))
+                plans.append(
+                    replace(
+                        chosen, blocks=sorted((b for c in choices for b in planner.build(c)), key=lambda b: -b.seconds)
+                    )
+                )
         best = np.full(len(plans), np.inf)
         for k, plan in [*enumerate(plans)] * 2:
             gridder._plan = plan
@@ -138,18 +180,21 @@ def planning_share(layout: Layout, threads: int) -> Iterator[str]:
     for name in "1km", "3km", "healpix":
         problem = CASES[name](layout)
         plan = partial(hvox.Gridder.borrowing, problem.uvw, problem.sky, epsilon=1e-12, threads=threads)
-        arrays = [problem.uvw] + [np.arange(len(problem.sky))] * (name == "healpix")
+        arrays: list[Any] = [problem.uvw, *([np.arange(len(problem.sky))] if name == "healpix" else [])]
         times = _warm(partial(plan().invert, _noise(len(problem.uvw)))), _warm(plan)
         hashing = sum(_warm(partial(hashlib.sha1, array)) for array in arrays)
         yield table_row(name, *(f"{seconds:.2g}" for seconds in (*times, hashing)))
 
 
 def _largest(layout: Layout, radius: float, size: int, on_healpix: bool, threads: int) -> list[Any]:
-    uvw, options = layout.baselines(radius, 3), {"epsilon": 1e-4, "threads": threads}
+    options: dict[str, Any] = {"epsilon": 1e-4, "threads": threads}
+    uvw = layout.baselines(radius, 3)
     random, start = np.random.default_rng(0), time.perf_counter()
     if on_healpix:
         vis = _visibility(uvw, "stokesI")
-        dirty = hvox.invert_hvox(vis, hvox.create_healpix_image_from_visibility(vis, fov=FIELD, nside=size), normalise=False, **options)[0]
+        dirty = hvox.invert_hvox(
+            vis, hvox.create_healpix_image_from_visibility(vis, fov=FIELD, nside=size), normalise=False, **options
+        )[0]
         dirty.attrs["unit"], values, flat = "Jy/pixel", vis["vis"].values.ravel(), dirty["pixels"].values.reshape(-1)
         middle = time.perf_counter()
         predicted = hvox.predict_hvox(vis, dirty, **options)["vis"].values.ravel()
@@ -162,11 +207,23 @@ def _largest(layout: Layout, radius: float, size: int, on_healpix: bool, threads
     end, peak = time.perf_counter(), resident_bytes()
     pixels, samples = random.integers(0, len(flat), 400), random.integers(0, len(uvw), 64)
     exact = hvox.dirty2vis(uvw[samples], flat.reshape(sky.shape), sky, epsilon=0)
-    errors = relative_error(flat[pixels], hvox.vis2dirty(uvw, values, lmn(pixels), epsilon=0)), relative_error(predicted[samples], exact)
-    return [f"{len(flat):,}", f"{middle - start:.1f}, {end - middle:.1f}", f"{peak / 1e9:.1f}", f"{errors[0]:.0e}, {errors[1]:.0e}"]
+    errors = (
+        relative_error(flat[pixels], hvox.vis2dirty(uvw, values, lmn(pixels), epsilon=0)),
+        relative_error(predicted[samples], exact),
+    )
+    return [
+        f"{len(flat):,}",
+        f"{middle - start:.1f}, {end - middle:.1f}",
+        f"{peak / 1e9:.1f}",
+        f"{errors[0]:.0e}, {errors[1]:.0e}",
+    ]
 
 
 def largest_cases(layout: Layout, threads: int) -> Iterator[str]:
     yield table_header("epsilon 1e-4", "pixels", "invert, predict (s)", "peak memory of the process (GB)", "errors")
-    for name, *case in ("30 km, 8640²", 3e4, 8640, False), ("100 km, 13500²", 1e5, 13500, False), ("10 km, HEALPix nside 23000", 1e4, 23000, True):
+    for name, *case in (
+        ("30 km, 8640²", 3e4, 8640, False),
+        ("100 km, 13500²", 1e5, 13500, False),
+        ("10 km, HEALPix nside 23000", 1e4, 23000, True),
+    ):
         yield table_row(name, *in_new_process(_largest, layout, *case, threads))

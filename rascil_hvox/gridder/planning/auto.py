@@ -1,4 +1,4 @@
-"""The tuned planner: the cost model picks shells of samples, a tiling of the sky for each, and every block's evaluator."""
+"""The tuned planner: picks by cost the shells of samples, a tiling of the sky for each, and every block's evaluator."""
 
 import itertools
 import math
@@ -79,7 +79,9 @@ class AutoPlanner:
         yield self._caps
 
     def _direct(self, shell: Shell) -> Choice:
-        return Choice(float(direct_seconds(shell.size, self.pixels.size, self.budget.dtype)) / self.budget.workers, shell)
+        return Choice(
+            float(direct_seconds(shell.size, self.pixels.size, self.budget.dtype)) / self.budget.workers, shell
+        )
 
     def best(self, shell: Shell) -> Choice:
         best = self._direct(shell)
@@ -100,7 +102,12 @@ class AutoPlanner:
                 break
             choice = self.price(shell, family, level, tiling)
             # Finer is not worse while chunks are still too wide for a facet, or until it makes more of them.
-            if best.tiling and best.tuned is not None and best.tuned.any() and len(tiling.sizes) > len(best.tiling.sizes):
+            if (
+                best.tiling
+                and best.tuned is not None
+                and best.tuned.any()
+                and len(tiling.sizes) > len(best.tiling.sizes)
+            ):
                 worse += 1
             if choice.seconds < best.seconds:
                 best, worse = choice, 0
@@ -112,13 +119,20 @@ class AutoPlanner:
         itemsize = np.dtype(budget.dtype).itemsize
         fewest = math.ceil(shell.size / min(_MOST_SAMPLES, budget.scratch_bytes / (20 * itemsize + 20)))
         blocks = fewest * len(tiling.sizes)
-        splits = {fewest, fewest * budget.workers // math.gcd(blocks, budget.workers), fewest * max(budget.workers // blocks, 1)}
+        splits = {
+            fewest,
+            fewest * budget.workers // math.gcd(blocks, budget.workers),
+            fewest * max(budget.workers // blocks, 1),
+        }
         direct = direct_seconds(shell.size, tiling.sizes, budget.dtype)
         for way, demand in enumerate(tiling.demands(shell)):
             for parts in sorted(splits) if blocks < 2 * budget.workers else [fewest]:
                 cost = estimate(demand, -(-shell.size // parts), budget)
                 tuned = parts * cost.seconds < direct
-                seconds = _makespan(np.repeat(cost.seconds[tuned], parts), budget.workers) + direct[~tuned].sum() / budget.workers
+                seconds = (
+                    _makespan(np.repeat(cost.seconds[tuned], parts), budget.workers)
+                    + direct[~tuned].sum() / budget.workers
+                )
                 seconds += _FRESH_BYTE_SECONDS * cost.scratch_bytes.max(where=tuned, initial=0)
                 options.append(Choice(seconds, shell, family, level, tiling, way, parts, cost, tuned))
         return min(options, key=lambda choice: choice.seconds)

@@ -38,7 +38,9 @@ class Caps:
         self.family, self.lattice, self.members = family, lattice, members
         self.sizes = cells.sizes * family.selection.size // cells.sizes.sum()
         faces, low, high = FACES[cells.faces] @ family.turn, -cells.boxes[:, :2], cells.boxes[:, 2:]
-        corners = np.stack([np.c_[a[:, 0], b[:, 1], np.ones(len(a))] for a in (low, high) for b in (low, high)], 1) @ faces
+        corners = (
+            np.stack([np.c_[a[:, 0], b[:, 1], np.ones(len(a))] for a in (low, high) for b in (low, high)], 1) @ faces
+        )
         self.frames = _tangent_frames(corners.mean(axis=1), faces[:, 0])
         # A cell's sides are great circles, so in any gnomonic projection its corners bound it.
         local = corners @ self.frames.transpose(0, 2, 1)
@@ -53,7 +55,7 @@ class Caps:
         return self.members[chunk]
 
     def _grids(self, shell: Shell, kernel: Kernel) -> tuple[np.ndarray, ...]:
-        """Each facet's pitch and pixels from centre to edge (both along l and m), its squared radius, and its greatest w."""
+        """Each facet's pitch and half-size in pixels (both along l and m), its squared radius, and its greatest w."""
         axes, normal = self.frames[:, :2], self.frames[:, 2:]
         w_max = shell.reach(normal[:, 0]) * (1 + 1e-14)
         # The sphere's curvature makes each fringe a chirp, a little wider in band than its local frequencies.
@@ -75,29 +77,47 @@ class Caps:
             _, halves, radius2, w_max = self._grids(shell, kernel)
             columns, rows = 2 * halves.T + 1
             # Predict sums the points near a facet pixel without compensation, so there must not be too many.
-            possible = (radius2 <= _WIDEST) & (self.sizes <= 4.0 * crowd_limit(budget) * (rows - kernel.width) * (columns - kernel.width))
-            seconds = np.where(possible, self.sizes * (_POINT_SECONDS + _TAP_SECONDS * itemsize * kernel.width**2), np.inf)
+            possible = (radius2 <= _WIDEST) & (
+                self.sizes <= 4.0 * crowd_limit(budget) * (rows - kernel.width) * (columns - kernel.width)
+            )
+            seconds = np.where(
+                possible, self.sizes * (_POINT_SECONDS + _TAP_SECONDS * itemsize * kernel.width**2), np.inf
+            )
             scratch = (rows * columns + PADDING + TAPS_LENGTH) * itemsize + 128
             turns = w_max * -height(np.minimum(radius2, _WIDEST))
-            demands.append(Demand(rows, columns, turns, np.full(len(rows), 1 / kernel.sigma), self.sizes, seconds, scratch))
+            demands.append(
+                Demand(rows, columns, turns, np.full(len(rows), 1 / kernel.sigma), self.sizes, seconds, scratch)
+            )
         return demands
 
-    def blocks(self, chunks: np.ndarray, shell: Shell, way: int, cost: Estimate, parts: list[Samples]) -> Iterator[Block]:
+    def blocks(
+        self, chunks: np.ndarray, shell: Shell, way: int, cost: Estimate, parts: list[Samples]
+    ) -> Iterator[Block]:
         family, kernel = self.family, self.family.kernels[way]
         pitches, halves, radius2, _ = self._grids(shell, kernel)
         for k in chunks:
             x, y = (int(half) for half in halves[k])
             half_sag = -float(height(radius2[k])) / 2
-            facet = Facet(self.frames[k], (2 * y + 1, 2 * x + 1), (-x, -y), tuple(pitches[k]), (0, 0), -half_sag, half_sag)
+            facet = Facet(
+                self.frames[k], (2 * y + 1, 2 * x + 1), (-x, -y), tuple(pitches[k]), (0, 0), -half_sag, half_sag
+            )
             recipe = cost.recipe(k, 0.0)
             for part in parts:
                 yield ResampledBlock(
-                    part, self.pixels(k), recipe.dtype, *cost.of(k), facet, recipe, family.mesh, kernel, family.budget.batch
+                    part,
+                    self.pixels(k),
+                    recipe.dtype,
+                    *cost.of(k),
+                    facet,
+                    recipe,
+                    family.mesh,
+                    kernel,
+                    family.budget.batch,
                 )
 
 
 class CapFamily:
-    """Ever finer lattices over a selection of pixels. They are compared on a few pixels, and only the best is measured."""
+    """Ever finer lattices over a selection of pixels. They are compared on a few; only the best is measured."""
 
     def __init__(self, mesh: Mesh, selection: Runs, budget: Budget) -> None:
         self.mesh, self.selection, self.budget = mesh, selection, budget
@@ -150,13 +170,20 @@ class CapFamily:
         def bin_batch(batch: Runs) -> tuple[Cells, np.ndarray, np.ndarray, np.ndarray]:
             cells, starts, ids = bin_points(self.mesh.offsets(batch), self.turn, lattice)
             first = np.union1d(starts, batch.offsets[:-1]) if len(batch.starts) > 1 else starts
-            return cells, batch.at(first), np.diff(first, append=batch.size), ids[np.searchsorted(starts, first, "right") - 1]
+            return (
+                cells,
+                batch.at(first),
+                np.diff(first, append=batch.size),
+                ids[np.searchsorted(starts, first, "right") - 1],
+            )
 
         length = int(np.clip(self.budget.worker_bytes // 1024, 256, 1 << 16))
         workers = min(self.budget.workers, -(-self.selection.size // length))
         found, runs, count = list[Cells](), [], 0
         for cells, *batch_runs in ordered_map(bin_batch, self.selection.sections(length), workers):
-            found = [*found, cells] if sum(len(part.ids) for part in found) < length else [Cells.joined([*found, cells])]
+            found = (
+                [*found, cells] if sum(len(part.ids) for part in found) < length else [Cells.joined([*found, cells])]
+            )
             runs.append(batch_runs)
             count += len(batch_runs[0])
             if count * _RUN_BYTES > self.budget.nbytes * 3 // 4:

@@ -15,10 +15,13 @@ from ..tuned.layout import WIDTHS, Layout, lanes_of, make_layout, working_arrays
 
 MAX_SIDE = 1 << 16
 _MAX_PLANES = 1 << 16
-_ROUNDING = {np.float32: 1.5e-7, np.float64: 3.5e-16}  # Relative, on a transformed grid, before the tapers magnify it.
+_ROUNDING: dict[type, float] = {
+    np.float32: 1.5e-7,
+    np.float64: 3.5e-16,
+}  # Relative, on a transformed grid, before the tapers magnify it.
 
 # Nanoseconds per unit of each of `features`, from workflows/calibrate.py. Only their ratios matter.
-FEATURE_NS = {
+FEATURE_NS: dict[type, np.ndarray] = {
     np.float32: np.array([8e4, 15.5, 0.24, 3.6, 9.3, 2.7, 10.2, 4.6, 0.23]),
     np.float64: np.array([8e4, 35, 0.37, 0.9, 16.7, 10, 4.8, 1.0, 0.42]),
 }
@@ -50,7 +53,12 @@ def _kernel_pairs(epsilon: float, dtype: type) -> tuple[list[tuple[Kernel, Kerne
         if kernel and (not kernels or kernel.sigma < kernels[-1].sigma):
             kernels.append(kernel)
     limit = max(epsilon / 3 / _ROUNDING[dtype], 8)
-    pairs = [(uv, w) for uv in kernels for w in kernels if uv.width in WIDTHS[lanes_of(dtype)] and uv.sigma < 4 and uv.gain**2 * w.gain <= limit]
+    pairs = [
+        (uv, w)
+        for uv in kernels
+        for w in kernels
+        if uv.width in WIDTHS[lanes_of(dtype)] and uv.sigma < 4 and uv.gain**2 * w.gain <= limit
+    ]
     return pairs, np.array([[uv.width, w.width, uv.sigma, w.sigma] for uv, w in pairs]).T
 
 
@@ -65,8 +73,15 @@ def features(layout: Layout, rows: Any, columns: Any, filled: Any, samples: int)
     far_strip = np.clip(np.log2(layout.planes * layout.plane * 64 / layout.lanes / 2**19), 0, 4)
     far_half = np.clip(np.log2(half * 128 / 2**22), 0, 4)
     return [
-        1, samples, updates, samples * layout.depth, along_x, along_y, batches * rows * (layout.planes + 2),
-        half * far_half, np.minimum(updates, along_x * layout.window) * far_strip,
+        1,
+        samples,
+        updates,
+        samples * layout.depth,
+        along_x,
+        along_y,
+        batches * rows * (layout.planes + 2),
+        half * far_half,
+        np.minimum(updates, along_x * layout.window) * far_strip,
     ]
 
 
@@ -88,7 +103,14 @@ class Estimate:
     def recipe(self, facet: int, w_min: float) -> Recipe:
         dtype, (size_x, size_y, planes) = self.budget.dtype, self.sizes[facet].tolist()
         uv, w = _kernel_pairs(self.budget.epsilon, dtype)[0][self.pair[facet]]
-        return Recipe(dtype, uv, w, make_layout(size_x, size_y, planes, uv.width, w.width, lanes_of(dtype)), w_min, crowd_limit(self.budget))
+        return Recipe(
+            dtype,
+            uv,
+            w,
+            make_layout(size_x, size_y, planes, uv.width, w.width, lanes_of(dtype)),
+            w_min,
+            crowd_limit(self.budget),
+        )
 
 
 def crowd_limit(budget: Budget) -> int:
@@ -113,7 +135,7 @@ def _cheapest(demand: Demand, samples: int, budget: Budget) -> tuple[np.ndarray,
     loose = 2 * exchange + 160 * (rows + columns)[:, 0] + 192 * budget.batch
 
     counts = features(layouts, rows, columns, demand.filled[:, None], samples)
-    seconds = sum(1e-9 * ns * count for ns, count in zip(FEATURE_NS[dtype], counts, strict=True))
+    seconds: Any = sum(1e-9 * ns * count for ns, count in zip(FEATURE_NS[dtype], counts, strict=True))
     seconds = np.where((scratch <= budget.scratch_bytes) & (planes < _MAX_PLANES), seconds, np.inf)
     best = np.arange(len(seconds)), seconds.argmin(axis=1)
     possible = (loose <= budget.loose_bytes) & (np.maximum(demand.rows, demand.columns) <= MAX_SIDE)
@@ -124,7 +146,9 @@ def _cheapest(demand: Demand, samples: int, budget: Budget) -> tuple[np.ndarray,
 def estimate(demand: Demand, samples: int, budget: Budget) -> Estimate:
     step = int(np.clip(budget.nbytes >> 17, 4, 256))  # Planning has to keep within the budget too.
     batches = (Demand(*(field[at : at + step] for field in demand)) for at in range(0, len(demand.rows), step))
-    return Estimate(budget, *map(np.concatenate, zip(*(_cheapest(batch, samples, budget) for batch in batches), strict=True)))
+    return Estimate(
+        budget, *map(np.concatenate, zip(*(_cheapest(batch, samples, budget) for batch in batches), strict=True))
+    )
 
 
 def least_seconds(samples: int, dtype: type) -> float:

@@ -35,7 +35,14 @@ def _index(a: Vec, lattice: np.ndarray, axis: int, face: Vec) -> Vec:
     # The lattice was fitted to a few points; others just outside it open no new cell.
     position = if_less(position, 0, if_less(position, -0.5, position, 0), position)
     position = if_less(position, count, position, if_less(position, count + 0.5, count - 1, position))
-    return floor(if_less(position, -_INDEX_LIMIT, 0, if_less(position, _INDEX_LIMIT - 1, position + _INDEX_LIMIT, 2 * _INDEX_LIMIT - 1)))
+    return floor(
+        if_less(
+            position,
+            -_INDEX_LIMIT,
+            0,
+            if_less(position, _INDEX_LIMIT - 1, position + _INDEX_LIMIT, 2 * _INDEX_LIMIT - 1),
+        )
+    )
 
 
 @helper
@@ -45,7 +52,11 @@ def _project(l: Vec, m: Vec, n: Vec, turn: np.ndarray, lattice: np.ndarray) -> t
     y = fma(l, item(turn, 3), fma(m, item(turn, 4), n * item(turn, 5)))
     z = fma(l, item(turn, 6), fma(m, item(turn, 7), n * item(turn, 8)))
     face = if_less(x * x, y * y, if_less(z * z, y * y, 4, 0), if_less(z * z, x * x, 2, 0))
-    a, b, out = if_less(face, 1, x, if_less(face, 3, y, z)), if_less(face, 1, y, if_less(face, 3, z, x)), if_less(face, 1, z, if_less(face, 3, x, y))
+    a, b, out = (
+        if_less(face, 1, x, if_less(face, 3, y, z)),
+        if_less(face, 1, y, if_less(face, 3, z, x)),
+        if_less(face, 1, z, if_less(face, 3, x, y)),
+    )
     face, scale = face + if_less(out, 0, 1, 0), 1 / out
     a, b = a * scale, b * scale * if_less(out, 0, -1, 1)
     return a, b, fma(fma(_index(b, lattice, 1, face), 2 * _INDEX_LIMIT, _index(a, lattice, 0, face)), 8, face)
@@ -53,7 +64,7 @@ def _project(l: Vec, m: Vec, n: Vec, turn: np.ndarray, lattice: np.ndarray) -> t
 
 @kernel
 def _bin(offsets: np.ndarray, turn: np.ndarray, lattice: np.ndarray, tail: np.ndarray, runs: np.ndarray) -> int:
-    """From row 1 on, fill a row of `runs` (first point, cell, box) for each run of points in one cell, and return their number."""
+    """Count the runs of points in one cell, and fill `runs` from row 1 on with their first point, cell and box."""
     like, count, cell = zeros(tail, 1), 0, -1.0
     n, low_a, low_b, high_a, high_b = lanes(like), 0.0, 0.0, 0.0, 0.0
     for first in range(0, len(offsets), n):
@@ -92,7 +103,9 @@ class Cells:
 
     @staticmethod
     def joined(parts: Sequence["Cells"]) -> "Cells":
-        return Cells.merged(*(np.concatenate(column) for column in zip(*((p.ids, p.sizes, p.boxes) for p in parts), strict=True)))
+        return Cells.merged(
+            *(np.concatenate(column) for column in zip(*((p.ids, p.sizes, p.boxes) for p in parts), strict=True))
+        )
 
     @property
     def faces(self) -> np.ndarray:
@@ -105,7 +118,7 @@ def bin_points(offsets: np.ndarray, turn: np.ndarray, lattice: np.ndarray) -> tu
     offsets: (l, m, n - 1). turn: from there to the cube's axes.
     lattice: (face, axis, 3), the origin, cells per unit and number of cells, in warped coordinates.
     """
-    runs = np.empty((len(offsets) + 1, 6))
+    runs: np.ndarray = np.empty((len(offsets) + 1, 6))
     runs = runs[1 : 1 + _bin(offsets, turn, lattice, np.empty(32), runs)]
     starts, ids = runs[:, 0].astype(np.int64), runs[:, 1].astype(np.int64)
     return Cells.merged(ids, np.diff(starts, append=len(offsets)), runs[:, 2:]), starts, ids

@@ -77,7 +77,7 @@ def pair_blocks(
             cells = mesh_cells(uvw_extent, sky_extent, budget.epsilon)
             block = nufft_block(samples, mesh, pixels, cells, budget.epsilon, 1)
             if direct_below is None:
-                small = direct_seconds(samples.size, pixels.size, budget.dtype) < block.seconds
+                small = float(direct_seconds(samples.size, pixels.size, budget.dtype)) < block.seconds
             else:
                 small = samples.size * pixels.size < direct_below
             blocks.append(direct_block(samples, mesh, pixels, budget) if small else block)
@@ -88,7 +88,9 @@ def paper_chunks(samples: Samples, mesh: Mesh, budget: Budget, anisotropy: float
     pixels = mesh.visible
     needed = _PARTITION_BYTES * max(samples.size, pixels.size)
     if needed > budget.nbytes:
-        raise ValueError(f'method="paper" needs max_memory of at least {needed} bytes to partition these data, not {budget.nbytes}')
+        raise ValueError(
+            f'method="paper" needs max_memory of at least {needed} bytes to partition these data, not {budget.nbytes}'
+        )
     sky = mesh.offsets(pixels)
     extents, sigma = (np.ptp(samples.uvw, axis=0), np.ptp(sky, axis=0)), oversampling(budget.epsilon)
     # The paper's bound counts one mesh and no kernel margin, so it is tightened until the real meshes fit.
@@ -100,7 +102,9 @@ def paper_chunks(samples: Samples, mesh: Mesh, budget: Budget, anisotropy: float
             break
         mesh_bytes /= max(excess, 1.1)
         if mesh_bytes < COMPLEX_BYTES:
-            raise ValueError(f"max_memory={budget.nbytes} is too small for FINUFFT's smallest mesh at epsilon={budget.epsilon}")
+            raise ValueError(
+                f"max_memory={budget.nbytes} is too small for FINUFFT's smallest mesh at epsilon={budget.epsilon}"
+            )
     longest = int(budget.worker_bytes / 5 / POINT_BYTES)
 
     def chunks(points: np.ndarray, box: np.ndarray) -> list[np.ndarray]:

@@ -46,7 +46,8 @@ def _tangent_planes(l: np.ndarray, m: np.ndarray, spans: np.ndarray, boxes: np.n
         out[k, 0], out[k, 1], out[k, 2], out[k, 3], out[k, 4] = count, slope_l, slope_m, top, bottom
 
 
-def _cuts(start: int, stop: int, count: int) -> np.ndarray:
+def _cuts(limits: tuple[int, ...], count: int) -> np.ndarray:
+    start, stop = limits
     edges = start + np.arange(count + 1) * (stop - start) // count
     return np.stack([edges[:-1], edges[1:]], axis=1)
 
@@ -70,7 +71,9 @@ class Rectangles:
         w_min, w_max = shell.w_limits
         along_m = np.column_stack([np.zeros(len(rows)), np.ones(len(rows)), self.slopes[:, 1]])
         filled, area = 2 * self.grid.cell * shell.reach(along_m), rows * columns
-        return [Demand(rows, columns, (w_max - w_min) * 2 * self.half_sags, filled, area, area * _PIXEL_SECONDS, 0 * area)]
+        return [
+            Demand(rows, columns, (w_max - w_min) * 2 * self.half_sags, filled, area, area * _PIXEL_SECONDS, 0 * area)
+        ]
 
     def pixels(self, chunk: int) -> Runs:
         top, bottom, left, right = self.boxes[chunk]
@@ -78,15 +81,23 @@ class Rectangles:
         rows = np.flatnonzero(stop > first)
         return Runs.of((top + rows) * self.grid.shape[1] + first[rows], (stop - first)[rows])
 
-    def blocks(self, chunks: np.ndarray, shell: Shell, way: int, cost: Estimate, parts: list[Samples]) -> Iterator[Block]:
+    def blocks(
+        self, chunks: np.ndarray, shell: Shell, way: int, cost: Estimate, parts: list[Samples]
+    ) -> Iterator[Block]:
         (ny, nx), cell, frame = self.grid.shape, self.grid.cell, np.eye(3)
         spans = self.grid.spans - nx // 2
         for k in chunks:
             top, bottom, left, right = self.boxes[k].tolist()
             shape = bottom - top, right - left
             facet = Facet(
-                frame, shape, (left - nx // 2, top - ny // 2), (-cell, cell), tuple(self.slopes[k]),
-                self.heights[k], self.half_sags[k], spans[top:bottom],
+                frame,
+                shape,
+                (left - nx // 2, top - ny // 2),
+                (-cell, cell),
+                tuple(self.slopes[k]),
+                self.heights[k],
+                self.half_sags[k],
+                spans[top:bottom],
             )
             pixels = Runs(np.arange(top, bottom) * nx + left, np.arange(shape[0] + 1) * shape[1])
             recipe = cost.recipe(k, shell.w_limits[0])
@@ -113,5 +124,5 @@ class RectangleFamily:
             self._counts.append((down + 1 + down // 6, across) if taller else (down, across + 1 + across // 6))
         if level not in self._made:
             down, across = self._counts[level]
-            self._made[level] = Rectangles(self.grid, _cuts(*self.rows, down), _cuts(*self.columns, across))
+            self._made[level] = Rectangles(self.grid, _cuts(self.rows, down), _cuts(self.columns, across))
         return self._made[level]

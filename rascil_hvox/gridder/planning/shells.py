@@ -14,7 +14,7 @@ _COUNT, _LENGTH2, _FLAT2, _U, _V, _W, _MINUS_W_MIN = range(7)
 
 @helper
 def _octave(u: float, v: float, w: float) -> int:
-    return (np.float64(u * u + v * v + w * w).view(np.int64) >> 53) & (_OCTAVES - 1)
+    return int(np.float64(u * u + v * v + w * w).view(np.int64) >> 53) & (_OCTAVES - 1)
 
 
 @kernel

@@ -25,7 +25,9 @@ class Tiling(Protocol):
     def pixels(self, chunk: int) -> Runs:
         """A chunk's visible pixels."""
 
-    def blocks(self, chunks: np.ndarray, shell: Shell, way: int, cost: Estimate, parts: list[Samples]) -> Iterator[Block]:
+    def blocks(
+        self, chunks: np.ndarray, shell: Shell, way: int, cost: Estimate, parts: list[Samples]
+    ) -> Iterator[Block]:
         """Tuned blocks for these chunks, laid out as `demands(shell)[way]`."""
 
 

@@ -6,7 +6,22 @@ import numpy as np
 
 from ..jit import helper, kernel
 from ..phasor import phasor
-from ..simd import cast, fma, following, if_less, imag, item, lanes, load, load_complex, make_complex, real, sqrt, store, zeros
+from ..simd import (
+    cast,
+    fma,
+    following,
+    if_less,
+    imag,
+    item,
+    lanes,
+    load,
+    load_complex,
+    make_complex,
+    real,
+    sqrt,
+    store,
+    zeros,
+)
 from .fft import FftPlan, fft
 from .layout import Layout, Work
 from .rows import clear, half_offset
@@ -38,7 +53,9 @@ def _survey_batch(first: int, surface: Surface, work: Work) -> None:
     l, column = load(surface.l, first, like), load(_LANE_NUMBERS, 0, like) + first
     for row in range(len(surface.m)):
         r2 = l * l + surface.m[row] ** 2
-        sag = (0 - r2) / (1 + sqrt(if_less(r2, 1, 1 - r2, 0))) - load(surface.plane_l, first, like) - surface.plane_m[row]
+        sag = (
+            (0 - r2) / (1 + sqrt(if_less(r2, 1, 1 - r2, 0))) - load(surface.plane_l, first, like) - surface.plane_m[row]
+        )
         seen = if_less(column, surface.spans[row, 0], 0, if_less(column, surface.spans[row, 1], 1, 0))
         sag = sag * seen
         store(work.sag, row * lanes(like), sag)
@@ -77,7 +94,9 @@ def _read_column(batch: int, plane: int, layout: Layout, work: Work) -> None:
 
 
 @kernel
-def invert_columns(layout: Layout, surface: Surface, plan: FftPlan, slots: np.ndarray, work: Work, image: np.ndarray) -> None:
+def invert_columns(
+    layout: Layout, surface: Surface, plan: FftPlan, slots: np.ndarray, work: Work, image: np.ndarray
+) -> None:
     """`slots`: where the FFT leaves each image row. `image` has a vector to spare."""
     like, rows = zeros(image, 1), len(surface.m)
     n = lanes(like)
@@ -93,7 +112,10 @@ def invert_columns(layout: Layout, surface: Surface, plan: FftPlan, slots: np.nd
             fft(work.line, plan)
             w = surface.w_first + plane * surface.w_step
             for row in range(rows):
-                z, g = phasor(load(work.sag, row * n, like) * w, image), load_complex(work.line, 2 * n * item(slots, row))
+                z, g = (
+                    phasor(load(work.sag, row * n, like) * w, image),
+                    load_complex(work.line, 2 * n * item(slots, row)),
+                )
                 at = (rows + row) * n
                 store(work.pixels, at, fma(real(z), real(g), load(work.pixels, at, like) - imag(z) * imag(g)))
         for row in range(rows):
@@ -102,7 +124,9 @@ def invert_columns(layout: Layout, surface: Surface, plan: FftPlan, slots: np.nd
 
 
 @kernel
-def predict_columns(layout: Layout, surface: Surface, plan: FftPlan, slots: np.ndarray, work: Work, image: np.ndarray) -> None:
+def predict_columns(
+    layout: Layout, surface: Surface, plan: FftPlan, slots: np.ndarray, work: Work, image: np.ndarray
+) -> None:
     """`slots`: where the FFT leaves each y cell."""
     like, rows = zeros(image, 1), len(surface.m)
     n = lanes(like)
@@ -110,7 +134,9 @@ def predict_columns(layout: Layout, surface: Surface, plan: FftPlan, slots: np.n
         _survey_batch(batch * n, surface, work)
         for row in range(rows):
             taper, value = load(work.pixels, row * n, like), load(image, row * surface.columns + batch * n, like)
-            store(work.pixels, row * n, if_less(like, taper, value * taper, 0))  # Beyond the horizon even NaN is ignored.
+            store(
+                work.pixels, row * n, if_less(like, taper, value * taper, 0)
+            )  # Beyond the horizon even NaN is ignored.
         for plane in range(layout.planes):
             if not _any_used(work.used, plane):
                 continue

@@ -55,21 +55,32 @@ class Facet:
         x, y, z = self.frame[2]
         pole = np.array([x, y, -(x * x + y * y) / (1 + z) if z > 0 else z - 1])
         l0, m0 = (np.add(self.first, np.floor_divide(self.shape[::-1], 2))) * self.pitch
-        return np.array([
-            along_l * self.pitch[0] * recipe.layout.size_x,
-            along_m * self.pitch[1] * recipe.layout.size_y,
-            self.frame[2] / self._w_step(recipe),
-            pole + l0 * along_l + m0 * along_m + self.height * self.frame[2],
-        ])
+        return np.array(
+            [
+                along_l * self.pitch[0] * recipe.layout.size_x,
+                along_m * self.pitch[1] * recipe.layout.size_y,
+                self.frame[2] / self._w_step(recipe),
+                pole + l0 * along_l + m0 * along_m + self.height * self.frame[2],
+            ]
+        )
 
     def _surface(self, recipe: Recipe) -> Surface:
         (rows, columns), layout, w_step = self.shape, recipe.layout, self._w_step(recipe)
         l = (self.first[0] + np.arange(columns + PADDING)) * self.pitch[0]
         m = (self.first[1] + np.arange(rows)) * self.pitch[1]
-        spans = np.tile([0, columns], (rows, 1)) if self.spans is None else np.clip(self.spans - self.first[0], 0, columns)
+        spans = (
+            np.tile([0, columns], (rows, 1)) if self.spans is None else np.clip(self.spans - self.first[0], 0, columns)
+        )
         return Surface(
-            columns, l, m, self.height + self.slope[0] * l, self.slope[1] * m, spans, self.half_sag,
-            recipe.w_min + (1 - layout.depth / 2) * w_step, w_step,
+            columns,
+            l,
+            m,
+            self.height + self.slope[0] * l,
+            self.slope[1] * m,
+            spans,
+            self.half_sag,
+            recipe.w_min + (1 - layout.depth / 2) * w_step,
+            w_step,
             _axis(recipe.uv_kernel, layout.size_x, columns, recipe.dtype)[0],
             _axis(recipe.uv_kernel, layout.size_y, rows, recipe.dtype)[0],
             recipe.w_kernel.taper.astype(recipe.dtype),
@@ -77,7 +88,12 @@ class Facet:
 
     def _locate(self, recipe: Recipe, uvw: np.ndarray, vis: np.ndarray, scratch: Scratch) -> Work:
         arrays = working_arrays(recipe.layout, *self.shape, len(uvw))
-        work = Work(**{name: scratch.empty(size, recipe.dtype if kind == "real" else kind) for name, (size, kind) in arrays.items()})
+        work = Work(
+            **{
+                name: scratch.empty(size, recipe.dtype if kind == "real" else kind)
+                for name, (size, kind) in arrays.items()
+            }
+        )
         locate(uvw, vis, self._matrix(recipe), recipe.w_min / self._w_step(recipe), recipe.layout, work)
         return work
 
@@ -94,8 +110,12 @@ class Facet:
         """The transpose of `invert`, conjugated."""
         layout, dtype = recipe.layout, recipe.dtype
         work = self._locate(recipe, uvw, np.empty(0, dtype), scratch)
-        predict_columns(layout, self._surface(recipe), plan_fft(layout.size_y, dtype), _all_slots(layout.size_y), work, image)
-        predict_rows(layout, _tables(recipe), plan_fft(layout.size_x, dtype), _all_slots(layout.size_x), self.shape[1], work)
+        predict_columns(
+            layout, self._surface(recipe), plan_fft(layout.size_y, dtype), _all_slots(layout.size_y), work, image
+        )
+        predict_rows(
+            layout, _tables(recipe), plan_fft(layout.size_x, dtype), _all_slots(layout.size_x), self.shape[1], work
+        )
         collect(work, vis[: 2 * len(uvw)])
 
 
@@ -103,7 +123,7 @@ class Facet:
 def _axis(kernel: Kernel, size: int, pixels: int, dtype: type) -> tuple[np.ndarray, np.ndarray]:
     """The padded taper along one axis of the image, and where the FFT leaves each pixel."""
     offsets = np.arange(pixels) - pixels // 2
-    taper = np.zeros(pixels + PADDING, dtype)
+    taper: np.ndarray = np.zeros(pixels + PADDING, dtype)
     taper[:pixels] = np.polyval(kernel.taper, (2 * kernel.sigma * offsets / size) ** 2)
     return taper, output_slots(size, offsets)
 
@@ -116,7 +136,9 @@ def _all_slots(size: int) -> np.ndarray:
 def _tables(recipe: Recipe) -> Tables:
     uv, w, layout, dtype = recipe.uv_kernel, recipe.w_kernel, recipe.layout, recipe.dtype
     along_y = tap_table(uv, dtype, layout.lanes, shifts=layout.lanes // 2, repeat=2, pieces=layout.window)
-    return Tables(tap_table(uv, dtype, TAPS), along_y, tap_table(w, dtype, TAPS), len(uv.taps), len(w.taps), recipe.crowd)
+    return Tables(
+        tap_table(uv, dtype, TAPS), along_y, tap_table(w, dtype, TAPS), len(uv.taps), len(w.taps), recipe.crowd
+    )
 
 
 @dataclass(eq=False)

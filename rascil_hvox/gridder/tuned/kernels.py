@@ -95,7 +95,9 @@ def design(width: int, tolerance: float, tapered: bool = True) -> Kernel | None:
 
 
 @lru_cache(maxsize=64)
-def tap_table(kernel: Kernel, dtype: type, length: int, shifts: int = 1, repeat: int = 1, pieces: int = 1) -> np.ndarray:
+def tap_table(
+    kernel: Kernel, dtype: type, length: int, shifts: int = 1, repeat: int = 1, pieces: int = 1
+) -> np.ndarray:
     """The taps' polynomials for vectors of `length` lanes, as flat (shift, piece, term, lane).
 
     The taps fill `pieces` vectors in turn, each `repeat` times over, and moved `shift` taps along.

@@ -5,8 +5,22 @@ import numpy as np
 from ..jit import helper, kernel
 from ..phasor import phasor
 from ..simd import (
-    Vec, cast, floor, fma, if_less, imag, item, lanes, load_pairs, load_triples, make_complex, real, store,
-    store_integers, store_records, zeros,
+    Vec,
+    cast,
+    floor,
+    fma,
+    if_less,
+    imag,
+    item,
+    lanes,
+    load_pairs,
+    load_triples,
+    make_complex,
+    real,
+    store,
+    store_integers,
+    store_records,
+    zeros,
 )
 from .layout import RECORD, TILE_W, TILE_X, Layout, Work
 
@@ -49,7 +63,7 @@ def _locate_vector(
         value = value * make_complex(real(given), imag(given) * cast(sign, records))
     offsets = cast(dx, records), cast(dy, records), cast(z - plane - 0.5, records)
     cells = cast(x, records), cast(y, records), cast(plane, records)
-    store_records(records, RECORD * k, offsets + cells + (real(value), imag(value)))  # noqa: RUF005
+    store_records(records, RECORD * k, offsets + cells + (real(value), imag(value)))
     store(work.signs, k, cast(sign, records))
     tile = fma(floor(y * (1 / lanes(u))), layout.tiles_x, floor(x * (1 / TILE_X)))
     store_integers(work.keys, k, fma(tile, layout.tiles_w, floor(plane * (1 / TILE_W))))

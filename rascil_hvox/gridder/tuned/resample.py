@@ -37,12 +37,14 @@ def _place(stencil: Stencil, axis: int, size: int, points: np.ndarray, k: int, l
     position = item(matrix, 4 * axis + 3)
     for j in range(3):
         position += item(matrix, 4 * axis + j) * item(points, 3 * k + j)
-    first = min(max(np.int64(position), 0), size - stencil.width)
+    first = min(max(int(position), 0), size - stencil.width)
     return first, taps_at(stencil.table, 0, stencil.terms, position - first - 0.5, like)
 
 
 @helper
-def _apply(stencil: Stencil, points: np.ndarray, grid: np.ndarray, values: np.ndarray, adjoint: bool, like: Vec) -> None:
+def _apply(
+    stencil: Stencil, points: np.ndarray, grid: np.ndarray, values: np.ndarray, adjoint: bool, like: Vec
+) -> None:
     # A group's points lie far apart in the list: a neighbour would have to wait for the last one's stores.
     taps, width, stride = stencil.taps, lanes(like), -(-len(points) // _GROUP) | 1
     for first in range(stride):

@@ -31,7 +31,11 @@ def _drain(plane: int, layout: Layout, work: Work) -> None:
         if x < layout.size_x:
             store(line, 2 * n * x, load_pairs(strip, at))
         else:
-            store(line, 2 * n * (x - layout.size_x), load_complex(line, 2 * n * (x - layout.size_x)) + load_pairs(strip, at))
+            store(
+                line,
+                2 * n * (x - layout.size_x),
+                load_complex(line, 2 * n * (x - layout.size_x)) + load_pairs(strip, at),
+            )
         for k in range(4):
             if k < layout.window - 1:
                 store(strip, at + k * n, load(strip, at + (k + 2) * n, zero))
@@ -63,7 +67,9 @@ def invert_rows(layout: Layout, tables: Tables, plan: FftPlan, slots: np.ndarray
             fft(work.line, plan)
             for first in range(0, len(slots), n):
                 for k in range(n):
-                    store(work.square, 2 * n * k, load_complex(work.line, 2 * n * slots[min(first + k, len(slots) - 1)]))
+                    store(
+                        work.square, 2 * n * k, load_complex(work.line, 2 * n * slots[min(first + k, len(slots) - 1)])
+                    )
                 transpose(work.square, 0, work.half, half_offset(layout, first // n, plane, strip))
 
 

@@ -37,19 +37,31 @@ def _evaluate_taps(first: int, count: int, plane: int, weigh: bool, layout: Layo
     for k in range(count):
         prefetch(records, RECORD * item(work.order, first + k + GROUP))
         at = RECORD * item(work.order, first + k)
-        x, y, z = np.int64(item(records, at + CELL_X)), np.int64(item(records, at + CELL_Y)), np.int64(item(records, at + CELL_W))
+        x, y, z = (
+            np.int64(item(records, at + CELL_X)),
+            np.int64(item(records, at + CELL_Y)),
+            np.int64(item(records, at + CELL_W)),
+        )
         work.starts[k] = z * plane + x * layout.cell + 2 * (y & per_vector)
         store(taps, _ALONG_X + k * TAPS, taps_at(tables.x, 0, tables.terms_xy, item(records, at + OFFSET_X), like))
         store(taps, _ALONG_W + k * TAPS, taps_at(tables.w, 0, tables.terms_w, item(records, at + OFFSET_W), like))
         value, j = pairs(item(records, at + REAL), item(records, at + IMAG), native) if weigh else native + 1, 0
         while j < layout.window:
-            along_y = taps_at(tables.y, (y & (per_vector - 1)) * layout.window + j, tables.terms_xy, item(records, at + OFFSET_Y), native)
+            along_y = taps_at(
+                tables.y,
+                (y & (per_vector - 1)) * layout.window + j,
+                tables.terms_xy,
+                item(records, at + OFFSET_Y),
+                native,
+            )
             store(taps, _ALONG_Y + (k * layout.window + j) * lanes(native), along_y * value)
             j = following(j)
 
 
 @helper
-def _apply_group(grid: np.ndarray, origin: int, plane: int, count: int, layout: Layout, work: Work, spreading: bool) -> None:
+def _apply_group(
+    grid: np.ndarray, origin: int, plane: int, count: int, layout: Layout, work: Work, spreading: bool
+) -> None:
     """Plane by plane, so that what a group touches stays in the first-level cache."""
     taps, length, z = work.taps, layout.window * layout.lanes, 0
     while z < layout.depth:
@@ -65,7 +77,9 @@ def _apply_group(grid: np.ndarray, origin: int, plane: int, count: int, layout: 
 
 
 @kernel
-def _spread(start: int, stop: int, grid: np.ndarray, origin: int, plane: int, layout: Layout, tables: Tables, work: Work) -> None:
+def _spread(
+    start: int, stop: int, grid: np.ndarray, origin: int, plane: int, layout: Layout, tables: Tables, work: Work
+) -> None:
     for first in range(start, stop, GROUP):
         _evaluate_taps(first, min(GROUP, stop - first), plane, True, layout, tables, work)
         _apply_group(grid, origin, plane, min(GROUP, stop - first), layout, work, True)
@@ -99,14 +113,16 @@ def spread_strip(strip: int, layout: Layout, tables: Tables, work: Work) -> None
             _spread(done, start if crowded else stop, work.strip, np.int64(0), layout.plane, layout, tables, work)
             done = stop
         if crowded:
-            _spread_crowd(start, stop, tile // layout.tiles_w * TILE_X, tile % layout.tiles_w * TILE_W, layout, tables, work)
+            _spread_crowd(
+                start, stop, tile // layout.tiles_w * TILE_X, tile % layout.tiles_w * TILE_W, layout, tables, work
+            )
 
 
 @kernel
 def gather_strip(strip: int, layout: Layout, tables: Tables, work: Work) -> None:
     """Multiply each of the strip's samples by the grid's value there."""
     tiles, taps, records, zero = layout.tiles_x * layout.tiles_w, work.taps, work.records, zeros(work.taps, 1)
-    stop, length = np.int64(work.ends[(strip + 1) * tiles]), layout.window * lanes(zero)
+    stop, length = work.ends[(strip + 1) * tiles], layout.window * lanes(zero)
     for at in range(_ALONG_Y + GROUP * length, len(taps), lanes(zero)):
         store(taps, at, zero)
     for first in range(np.int64(work.ends[strip * tiles]), stop, GROUP):

@@ -36,7 +36,9 @@ class _Stencil:
         for x, cell in enumerate(self.cells):
             tap = e.splat(e.b.load(self._along_x.address(x)), kind)
             row = [e.load(kind, cell + j) for j in self.pieces]
-            sums = [e.call("fmuladd", value, tap, sums[k]) if sums else e.b.fmul(value, tap) for k, value in enumerate(row)]
+            sums = [
+                e.call("fmuladd", value, tap, sums[k]) if sums else e.b.fmul(value, tap) for k, value in enumerate(row)
+            ]
         for j, total in zip(self.pieces, sums, strict=True):
             self._column.store(e.call("fmuladd", total, self.scale, self._column.load(kind, j)), j)
 

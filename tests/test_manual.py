@@ -1,0 +1,87 @@
+"""The manual's examples and the scripts in workflows/ run as they stand."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from benchmarking.layouts import Layout
+from builders import image, measurement_set
+
+import rascil_hvox
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def pages_with(language, text):
+    found = [page for page in PAGES if any(text in example for example in examples(page, language))]
+    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    measurement_set(tmp_path / "obs.ms", noise=0.1)
+    return tmp_path
+
+
+@pages_with("python", "")
+def test_python_examples(page, folder, request):
+    names = {}
+    if "register()" in examples(page, "python")[0]:
+        imaging = pytest.importorskip("ska_sdp_func_python.imaging", reason="this example needs ska-sdp-func-python")
+        request.addfinalizer(rascil_hvox.unregister)
+        names = vars(imaging) | {"vis": rascil_hvox.read_measurement_set("obs.ms")[0], "model": image()}
+    for example in examples(page, "python"):
+        exec(example, names)
+    assert np.isfinite(names.get("dirty", names.get("disc"))["pixels"]).all()
+
+
+@pages_with("sh", "rascil-hvox image")
+def test_command_examples(page, folder, hvox):
+    for line in "".join(examples(page, "sh")).splitlines():
+        if line.startswith("rascil-hvox") and "--scheduler" not in line:  # tests/pipeline starts a scheduler.
+            assert "wrote" in hvox(line.removeprefix("rascil-hvox")).out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]*)#?([^)"]*)', page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else []
+        assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize(
+    ("command", "printed"),
+    [
+        ("ms_to_healpix.py obs.ms dirty.fits 12deg", "dirty.fits: nside"),
+        ("compare_with_ducc.py obs.ms --size 64", "| your baselines | 720 |"),
+        ("benchmark.py tiny", "| tiny: 300 m"),
+    ],
+)
+def test_workflow_scripts(folder, monkeypatch, capsys, command, printed):
+    monkeypatch.setattr(sys, "argv", command.split())
+    runpy.run_path(str(ROOT / "workflows" / sys.argv[0]), run_name="__main__")
+    output = capsys.readouterr().out
+    assert printed in output
+    assert "NOT MET" not in output
+
+
+@pytest.mark.parametrize(("encoding", "delimiter"), [("utf-8", ","), ("utf-8-sig", ";"), ("utf-16", "\t")])
+def test_layout_files(tmp_path, encoding, delimiter):
+    text = "A title\n# lat_deg=52.9\nName,North_m, east_m,up_m\né,2,1,3\n\nb,5,4,6\n".replace(",", delimiter)
+    (tmp_path / "array.csv").write_text(text, encoding)
+    layout = Layout(tmp_path / "array.csv")
+    assert (layout.positions.tolist(), layout.latitude) == ([[1, 2, 3], [4, 5, 6]], np.radians(52.9))
+    (tmp_path / "array.csv").write_text(text.replace("4", '"4,5"'), encoding)
+    with pytest.raises(ValueError, match="line 6"):
+        Layout(tmp_path / "array.csv")

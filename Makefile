@@ -2,7 +2,7 @@ PYTHON ?= python3
 OLDEST_PYTHON ?= python3.10
 CORE_TESTS = tests/gridder tests/imaging tests/files tests/cli tests/plugin -k "not other_methods"
 
-.PHONY: demo test test-oldest
+.PHONY: demo test test-oldest test-install
 
 demo: .venv/installed
 	.venv/bin/rascil-hvox demo --overwrite
@@ -16,6 +16,14 @@ test: .venv/tools
 # The core tests beside the libraries that RASCIL 1.x pins.
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/pytest $(CORE_TESTS)
+
+# The demo from a wheel and from the last commit, each in a new venv outside the checkout.
+test-install:
+	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; cd "$$work"; \
+	$(PYTHON) -m venv wheel; $(PYTHON) -m venv git; \
+	wheel/bin/pip wheel --quiet --no-deps "git+file://$(CURDIR)"; \
+	wheel/bin/pip install --quiet ./rascil_hvox-*.whl; wheel/bin/rascil-hvox demo --quiet --out from-wheel; \
+	git/bin/pip install --quiet "git+file://$(CURDIR)"; git/bin/rascil-hvox demo --quiet --out from-git
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit("Python 3.10 or later is needed: run make PYTHON=..." if sys.version_info < (3, 10) else 0)'

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from benchmarking.layouts import Layout
-from builders import image, measurement_set
 
 import rascil_hvox
+from benchmarking.layouts import Layout
+from builders import image, measurement_set
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

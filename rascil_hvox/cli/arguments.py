@@ -10,7 +10,6 @@ from .. import __version__
 from ..angles import parse_angle
 
 POLARISATIONS = ("I", "Q", "U", "V", "IQ", "IV", "IQUV", "XX", "YY", "RR", "LL")
-DEFAULT_EPSILON = 1e-5
 
 
 class Parser(argparse.ArgumentParser):
@@ -56,9 +55,7 @@ def _add_frame(group: Any, what: str) -> None:
 
 def _add_gridding(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("gridding")
-    group.add_argument(
-        "--epsilon", type=float, default=DEFAULT_EPSILON, metavar="E", help="relative error (default: %(default)g)"
-    )
+    group.add_argument("--epsilon", type=float, metavar="E", help="relative error (default: 1e-5)")
     group.add_argument("--threads", type=_count, metavar="N", help="default: every core; on a Dask worker, 1")
     group.add_argument(
         "--max-memory", type=_bytes, metavar="4GB", help="the gridder's working memory (default: a quarter of all)"
@@ -111,6 +108,7 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     add("--auto-threshold", type=float, metavar="SIGMAS", help="stop at this many measured sigmas")
     add("--nmajor", type=_count, metavar="N", help="most major cycles (default: 100)")
     add("--mask", metavar="MASK.fits", help="an image on any mesh; CLEAN looks where it is not zero")
+    add("--mask-frame", choices=("icrs", "galactic"), help="of a HEALPix mask that does not say")
     group = _add_gridding(parser)
     group.add_argument(
         "--chunk-samples", type=_count, metavar="N", help="samples read at a time (default: 2 million or more)"

@@ -42,10 +42,8 @@ def _error(path: Path, dirty: xr.Dataset) -> float:
     """Of a naturally weighted image, against the defining sum in plain NumPy on some of its pixels."""
     with open_table(path) as table:
         data, metres = table.getcol("DATA"), table.getcol("UVW")
-    vis, uvw = (
-        (data[..., 0] + data[..., 3]).ravel() / 2,
-        (metres[:, None] * _FREQUENCY[:, None] / SPEED_OF_LIGHT).reshape(-1, 3),
-    )
+    vis = (data[..., 0] + data[..., 3]).ravel() / 2
+    uvw = (metres[:, None] * _FREQUENCY[:, None] / SPEED_OF_LIGHT).reshape(-1, 3)
     sky = sky_of(dirty)
     pixels = np.random.default_rng(2).choice(sky.size, 200, replace=False)
     exact = np.array(

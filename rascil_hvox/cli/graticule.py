@@ -45,7 +45,9 @@ def draw_graticule(axes: Any, picture: Picture) -> None:
     label_latitude = float(np.clip(middle[1], *np.interp([0.3, 0.7], [0, 1], ranges[1])))
     for k, axis in enumerate((axes.xaxis, axes.yaxis)):
         levels, decimals = _levels(*ranges[k])
-        labels = [f"{level + 0 if k else round(level, decimals) % 360:.{decimals}f}°" for level in levels]
+        labels = [
+            f"{level + 0:+.{decimals}f}°" if k else f"{round(level, decimals) % 360:.{decimals}f}°" for level in levels
+        ]
         along = np.linspace(*ranges[1 - k], 361)
         for level in levels:
             x, y = _screen(picture, *((along, level) if k else (level, along)))
@@ -61,7 +63,7 @@ def draw_graticule(axes: Any, picture: Picture) -> None:
         if wide:
             axis.set_ticks([])
             for (x, y), label in zip(places.T, labels, strict=True):
-                if np.isfinite(x + y):
+                if 0.04 * columns * k < x < columns * (0.96 + 0.04 * k) and 0.02 * rows < y < 0.98 * rows:
                     axes.text(x, y, label, ha="right" if k else "left", va="top" if k else "bottom", **_TEXT)
         else:
             places = _screen(picture, ranges[0][1], levels) if k else places

@@ -1,5 +1,7 @@
 """`rascil-hvox image`."""
 
+import os
+import warnings
 from argparse import Namespace
 from dataclasses import fields
 
@@ -19,6 +21,11 @@ def _options(args: Namespace) -> dict[str, object]:
     }
     if args.robust is not None and options.setdefault("weighting", "briggs") != "briggs":
         raise ValueError(f"--robust is for --weight briggs, not {args.weighting}")
+    for name in ("gain", "mgain", "threshold", "auto_threshold", "nmajor", "mask") if args.niter is None else ():
+        if getattr(args, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} is for CLEAN, which needs --niter")
+    if not os.path.basename(args.out):
+        raise ValueError(f"--out is the start of the files' names, not a folder: try {os.path.join(args.out, 'sky')}")
     return options
 
 
@@ -32,7 +39,7 @@ def run(args: Namespace) -> ContinuumResult:
     settings, paths = Settings(**options), destinations(args.out, bool(args.niter))  # type: ignore[arg-type]
     mesh_of(args)
     check_destinations(list(paths.values()), args.overwrite, "--overwrite")
-    mask = args.mask and read_image(args.mask)
+    mask = args.mask and read_image(args.mask, frame=args.mask_frame)
     inputs = open_inputs(args.inputs, args.field, args.data_column, args.weight_column)
     planes = planes_of(args, inputs)
     for source in inputs:
@@ -58,4 +65,7 @@ def run(args: Namespace) -> ContinuumResult:
             else:
                 image_hdus(getattr(result, name)).writeto(draft)
     log.info("wrote %s", ", ".join(paths.values()))
+    stale = [path for name, path in destinations(args.out, True).items() if name not in paths and os.path.exists(path)]
+    if stale:
+        warnings.warn(f"left from an earlier run, and not replaced: {', '.join(stale)}", stacklevel=1)
     return result

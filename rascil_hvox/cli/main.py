@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 from collections.abc import Sequence
+from typing import Any
 
 from .arguments import build_parser
 from .console import console
@@ -22,9 +23,18 @@ def _run(argv: list[str]) -> None:
         importlib.import_module(f".{args.command}", __package__).run(args)
 
 
+def _interrupt_again(lost: Any) -> None:
+    """Python drops an interrupt that lands in a finaliser or a garbage-collection callback."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that a batch system's stop cleans up too.
+        sys.unraisablehook = _interrupt_again
     try:
         _run(list(sys.argv[1:] if argv is None else argv))
     except KeyboardInterrupt:

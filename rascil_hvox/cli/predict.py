@@ -6,14 +6,16 @@ from functools import partial
 
 from ..files.images import read_image
 from ..files.ms_rows import MeasurementSet
-from ..gridder.options import Options
+from ..gridder import Options
 from ..models.units import JY_PER_PIXEL
 from ..pipeline.predict import predict_into_column
+from ..pipeline.settings import Settings
 from .console import Ticker, log
 
 
 def run(args: Namespace) -> None:
-    options = {"epsilon": args.epsilon, "threads": args.threads, "max_memory": args.max_memory}
+    epsilon = Settings.epsilon if args.epsilon is None else args.epsilon
+    options = {"epsilon": epsilon, "threads": args.threads, "max_memory": args.max_memory}
     Options(**options)
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", args.column):
         raise ValueError(f"--column must be a name of letters, digits and underscores, not {args.column!r}")

@@ -1,6 +1,7 @@
 """The empty image that the arguments of `image` ask for."""
 
 import math
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 
@@ -64,11 +65,9 @@ def make_template(
     centre, spread = _centre(inputs)
     if mesh_of(args) == "healpix":
         fov = min((args.fov or _default_fov(inputs)) + 2 * spread, 2 * math.pi)
-        nside, order, frame = (
-            args.nside or healpix.nside_for(longest_baseline()),
-            args.order or "ring",
-            args.frame or "icrs",
-        )
+        nside = args.nside or healpix.nside_for(longest_baseline())
+        order = args.order or "ring"
+        frame = args.frame or "icrs"
         healpix.check_scheme(nside, order, frame)
         require_memory_for(healpix.disc_pixel_count(nside, fov), planes, bool(args.niter))
         template: xr.Dataset = healpix.empty_healpix_image(nside, planes, order, frame, (centre, fov))
@@ -78,16 +77,21 @@ def make_template(
             f"{template.sizes['pixel']:,} pixels"
         )
     else:
-        width = (
-            None
-            if args.size and (args.scale or not args.fov)
-            else 2 * math.sin(min((args.fov or _default_fov(inputs)) / 2 + spread, math.pi / 2))
-        )
-        cell = args.scale or (
-            width / max(args.size) if args.size and width else 1 / (healpix.PIXELS_PER_FRINGE * longest_baseline())
-        )
-        sides = args.size or [2 * math.ceil((width or 0) / cell / 2)]
+        width = 0.0
+        if args.fov or not args.size:
+            width = 2 * math.sin(min((args.fov or _default_fov(inputs)) / 2 + spread, math.pi / 2))
+        if args.size and width:
+            cell = width / max(args.size)
+        else:
+            cell = args.scale or 1 / (healpix.PIXELS_PER_FRINGE * longest_baseline())
+        sides = args.size or [2 * math.ceil(width / cell / 2)]
         shape = sides[-1], sides[0]
+        if spread > math.asin(min(max(shape) * cell / 2, 1)):
+            warnings.warn(
+                f"the grid lies between phase centres that are up to {format_angle(spread)} away, and "
+                "does not reach them: use --fov",
+                stacklevel=1,
+            )
         require_memory_for(math.prod(shape), planes, bool(args.niter))
         template = make_image(np.zeros(planes.shape + shape), SinGeometry.centred(shape, cell, centre), planes)
         mesh = f"SIN grid, {shape[1]} x {shape[0]} pixels of {format_angle(cell)}"

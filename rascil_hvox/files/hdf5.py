@@ -12,7 +12,7 @@ from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.io import fits
 
 from ..models.polarisation import frame_names
-from ..models.visibility import DIMS, make_configuration, make_visibility
+from ..models.visibility import make_configuration, make_visibility, set_imaging_weight
 from .atomic import PathLike
 from .sin_fits import image_from_header
 from .ska_classes import as_ska_class
@@ -78,11 +78,9 @@ def _visibility(group: Any) -> xr.Dataset:
         configuration=_configuration(group["configuration"]),
         meta=None if meta == "None" else {"text": meta},  # It is Python source, and is not evaluated.
     )
-    if "data_imaging_weight" not in group:
-        return as_ska_class(vis)
-    imaging_weight = group["data_imaging_weight"][()]
     vis = as_ska_class(vis)
-    vis["imaging_weight"] = DIMS, imaging_weight
+    if "data_imaging_weight" in group:
+        set_imaging_weight(vis, group["data_imaging_weight"][()])
     return vis
 
 

@@ -75,7 +75,7 @@ def _frame(header: fits.Header, given: str | None) -> str:
         if given is None:
             raise ValueError(
                 'its sky frame is not stated (no COORDSYS): pass frame="icrs" or "galactic" (--frame '
-                "on the command line)"
+                "on the command line; for a mask, --mask-frame)"
             )
         return given
     if found is None:

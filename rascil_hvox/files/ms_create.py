@@ -19,14 +19,13 @@ def _fill(path: str, subtable: str, count: int, **columns: Any) -> None:
                 opened.putcell(name, row, values[row])
 
 
-def tiled_column(name: str, like: Any, shape: Sequence[int]) -> tuple[dict[str, Any], dict[str, Any]]:
+def tiled_column(name: str, kind: str, shape: Sequence[int]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Descriptions of an array column of any cell shape, and of a storage manager that is its alone."""
     from casacore.tables import makearrcoldesc, maketabdesc
 
     channels, correlations = shape
     tile = np.array([correlations, channels, max(32768 // (channels * correlations), 1)], np.int32)
-    kind = {complex: "complex", bool: "boolean"}[type(like)]
-    description = maketabdesc(makearrcoldesc(name, like, ndim=2, valuetype=kind))
+    description = maketabdesc(makearrcoldesc(name, False if kind == "boolean" else 0j, ndim=2, valuetype=kind))
     return description, {"TYPE": "TiledShapeStMan", "NAME": f"Tiled{name}", "SPEC": {"DEFAULTTILESHAPE": tile}}
 
 
@@ -54,8 +53,8 @@ def create_measurement_set(
     times = []
     with default_ms(name) as table:
         table.removecols("FLAG")
-        table.addcols(*tiled_column("FLAG", False, shape))
-        table.addcols(*tiled_column("DATA", 0j, shape))
+        table.addcols(*tiled_column("FLAG", "boolean", shape))
+        table.addcols(*tiled_column("DATA", "complex", shape))
         table.putcolkeyword("UVW", "MEASINFO", {"type": "uvw", "Ref": "J2000"})
         for time, uvw, vis in snapshots:
             start, ones = table.nrows(), np.ones(len(first))

@@ -87,7 +87,9 @@ def _choose_fields(path: str, present: list[int], choice: FieldChoice) -> list[i
     names = dict(enumerate(field_names(path)))
     listing = ", ".join(f"{k} ({names.get(k, '?')})" for k in present[:12]) + ", ..." * (len(present) > 12)
     if choice is None and len(present) > 1:
-        raise ValueError(f"{path} has data for fields {listing}: choose with --field (a number, a name, or all)")
+        raise ValueError(
+            f"{path} has data for fields {listing}: choose with --field (in Python, field=) by number, by name, or all"
+        )
     chosen: set[int] = set()
     for item in ["all"] if choice is None else [choice] if isinstance(choice, int | str | np.integer) else choice:
         found = [k for k in present if str(item) == str(k)] or [k for k in present if item in (names.get(k), "all")]

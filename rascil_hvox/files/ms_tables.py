@@ -98,7 +98,9 @@ def _frame_name(table: Any, column: str, row: int) -> str:
     return str(code if isinstance(code, str) else names.get(code, f"code {code}")).upper()
 
 
-def _uvw_turn(path: PathLike, centre: tuple[float, float], centre_frame: str) -> np.ndarray | None:
+def _uvw_turn(
+    path: PathLike, stated: tuple[float, float], centre_frame: str, centre: tuple[float, float]
+) -> np.ndarray | None:
     with open_table(path) as table:
         label = _frame_name(table, "UVW", 0)
     # Many files say ITRF, casacore's default, of what are J2000 coordinates.
@@ -112,7 +114,9 @@ def _uvw_turn(path: PathLike, centre: tuple[float, float], centre_frame: str) ->
         )
     if frame == "icrs":
         return None
-    north = basis(*centre) @ frame_axes(frame)[2]
+    # At the frame's own pole, north is defined only by the stated longitude.
+    towards = basis(*stated)[1] @ frame_axes(frame) if frame == _FRAMES[centre_frame] else frame_axes(frame)[2]
+    north = basis(*centre) @ towards
     sin, cos = north[:2] / math.hypot(*north[:2])
     return np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
@@ -125,11 +129,9 @@ def field_names(path: PathLike) -> list[str]:
 def read_field(path: PathLike, row: int) -> Field:
     with open_table(path, "FIELD") as table:
         _check_row(table, row, "FIELD")
-        name, terms, frame = (
-            table.getcell("NAME", row),
-            table.getcell("PHASE_DIR", row),
-            _frame_name(table, "PHASE_DIR", row),
-        )
+        name = table.getcell("NAME", row)
+        terms = table.getcell("PHASE_DIR", row)
+        frame = _frame_name(table, "PHASE_DIR", row)
         in_degrees = "deg" in table.getcolkeywords("PHASE_DIR").get("QuantumUnits", [])
         # An id with no ephemeris attached is only a writer's default.
         ephemeris = "EPHEMERIS_ID" in table.colnames() and f"EPHEM{table.getcell('EPHEMERIS_ID', row)}_" in " ".join(
@@ -148,4 +150,4 @@ def read_field(path: PathLike, row: int) -> Field:
     if not (math.isfinite(longitude) and abs(latitude) <= math.pi / 2 + 1e-7):
         raise ValueError(f"field {row} of {path} has an impossible phase centre {terms[0]}")
     centre = ra_dec(SkyCoord(longitude, np.clip(latitude, -math.pi / 2, math.pi / 2), unit="rad", frame=_FRAMES[frame]))
-    return Field(name, centre, _uvw_turn(path, centre, frame))
+    return Field(name, centre, _uvw_turn(path, (longitude, latitude), frame, centre))

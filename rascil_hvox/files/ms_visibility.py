@@ -8,7 +8,7 @@ import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 
 from .. import machine
-from ..models.polarisation import FRAMES, PARALLEL_HANDS
+from ..models.polarisation import FRAMES, is_lone_hand
 from ..models.visibility import make_configuration, make_visibility
 from .atomic import PathLike
 from .ms_rows import FieldChoice, MeasurementSet, Rows
@@ -20,7 +20,7 @@ _BYTES_PER_VALUE = 64
 
 def _frame(correlations: tuple[str, ...]) -> tuple[str, list[int]]:
     """RASCIL's frame, and where each of its products stands in the file."""
-    if len(correlations) == 1 and correlations[0] in PARALLEL_HANDS:  # As RASCIL writes and reads Stokes I.
+    if is_lone_hand(correlations):
         return "stokesI", [0]
     for frame, names in FRAMES.items():
         if sorted(names) == sorted(correlations):
@@ -56,10 +56,8 @@ def _visibility(
     frame, products = _frame(rows.band.correlations)
     first, second = rows.column("ANTENNA1"), rows.column("ANTENNA2")
     configuration, antennas = _configuration(path, frame, np.union1d(first, second))
-    low, high = (
-        np.searchsorted(antennas, np.minimum(first, second)),
-        np.searchsorted(antennas, np.maximum(first, second)),
-    )
+    low = np.searchsorted(antennas, np.minimum(first, second))
+    high = np.searchsorted(antennas, np.maximum(first, second))
     baseline = low * len(antennas) - low * (low + 1) // 2 + high
     times, first_rows, time = np.unique(rows.column("TIME"), return_index=True, return_inverse=True)
     shape = len(times), len(antennas) * (len(antennas) + 1) // 2, len(rows.band.frequency), len(products)
@@ -71,10 +69,8 @@ def _visibility(
     machine.require_memory(_BYTES_PER_VALUE * np.prod(shape, dtype=float), f"a Visibility of shape {shape}")
 
     uvw, flags = rows.uvw(), rows.flags()[..., products]
-    vis, weight = (
-        rows.cube(data_column)[..., products].astype(complex),
-        np.broadcast_to(rows.weights(weight_column)[..., products], flags.shape),
-    )
+    vis = rows.cube(data_column)[..., products].astype(complex)
+    weight = np.broadcast_to(rows.weights(weight_column)[..., products], flags.shape)
     bad = ~(np.isfinite(vis) & np.isfinite(weight) & np.isfinite(uvw).all(axis=1)[:, None, None])
     if (bad & ~flags).any():
         warnings.warn(

@@ -1,6 +1,7 @@
 """FITS images in the SIN projection, laid out as WSClean's and RASCIL's: RA, Dec, and frequency and Stokes axes."""
 
 import math
+import warnings
 
 import astropy.units as u
 import numpy as np
@@ -32,6 +33,11 @@ def sin_hdus(image: xr.Dataset) -> fits.HDUList:
     frequency, codes = planes.frequency, [FITS_CODES[name] for name in planes.polarisation]
     if len(set(np.diff(codes))) > 1:
         raise ValueError(f"a FITS Stokes axis cannot hold {' '.join(planes.polarisation)}")
+    if len(frequency) > 2 and np.ptp(np.diff(frequency)) > 1e-3 * abs(np.diff(frequency)).min():
+        warnings.warn(
+            "the planes are unevenly spaced, which a FITS axis cannot say: their frequencies are in the cards FREQn",
+            stacklevel=3,
+        )
     step = np.diff(frequency).mean() if len(frequency) > 1 else image.attrs.get("channel_bandwidth", 1.0)
     header.update(CTYPE3="FREQ", CUNIT3="Hz", CRPIX3=1.0, CRVAL3=float(frequency[0]), CDELT3=float(step))
     header.update(

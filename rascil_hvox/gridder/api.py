@@ -17,7 +17,7 @@ from .plan import Plan, make_plan
 from .runs import Runs
 
 # Errors scale with the input's norm. The kernels leave this much room for a result that comes out smaller than that.
-_ROOM = 3
+_ROOM = 2.5
 
 
 class BlockInfo(NamedTuple):
@@ -50,6 +50,8 @@ class Gridder:
     anisotropy: method="paper" only; the limit alpha of its Algorithm 1. Default 1.
     direct_below: method="paper" only; blocks with fewer sample-pixel pairs are summed directly. Default, by cost.
     progress: called with the fraction done of each transform.
+
+    A source outside the image that far outshines all within it adds an error relative to its own brightness.
 
     The plan copies `uvw` and `sky` if they take less than an eighth of `max_memory`. Larger ones must not be changed
     while it is in use.

@@ -1,7 +1,10 @@
 """How every kernel is compiled and cached."""
 
 import hashlib
+import logging
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,17 +26,24 @@ _DIGEST = _source_digest()
 class _PackageCache(FunctionCache):
     """Numba watches only a kernel's own file, and would keep stale copies of the helpers compiled into it."""
 
+    quiet_until = 0.0
+
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return (*super()._index_key(signature, codegen), _DIGEST)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        found = super().load_overload(signature, context)
+        if found is None and time.monotonic() > _PackageCache.quiet_until:
+            _PackageCache.quiet_until = time.monotonic() + 60
+            logging.getLogger("rascil_hvox").info("compiling kernels for this processor; later runs will reuse them")
+        return found
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     compiled = numba.njit(**_OPTIONS)(function)
-    try:
+    with suppress(RuntimeError):  # If no folder is writable, every process compiles.
         compiled._cache = _PackageCache(function)
-    except RuntimeError:  # No folder is writable: compile in every process.
-        return compiled
     return compiled
 
 

@@ -5,11 +5,11 @@ import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from .jit import kernel
+from .jit import helper, kernel
 from .runs import Runs, read_only
 
 UNIT_TOLERANCE = 1e-6  # Admits vectors that were rounded to float32.
@@ -28,9 +28,12 @@ class Mesh(Protocol):
         """(l, m, n - 1) of visible pixels, shape (pixels.size, 3)."""
 
 
-def height(r2: np.ndarray) -> np.ndarray:
-    """n - 1 from l^2 + m^2, without cancellation."""
+def height(r2: Any) -> Any:
+    """n - 1 from l^2 + m^2 <= 1, without cancellation."""
     return -r2 / (1 + np.sqrt(1 - r2))
+
+
+scalar_height = helper(height)
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ def _grid_offsets(l: np.ndarray, m: np.ndarray, starts: np.ndarray, offsets: np.
             if column == len(l):
                 row, column = row + 1, 0
             r2 = l[column] ** 2 + m[row] ** 2
-            out[k, 0], out[k, 1], out[k, 2] = l[column], m[row], -r2 / (1 + math.sqrt(1 - r2))
+            out[k, 0], out[k, 1], out[k, 2] = l[column], m[row], scalar_height(r2)
             column += 1
 
 

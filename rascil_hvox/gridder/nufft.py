@@ -1,11 +1,13 @@
 """Blocks evaluated by FINUFFT's type-3 transform, as in the paper."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .blocks import Block, Samples, exchange_bytes
 from .meshes import Mesh
+from .phasor import unit_phasors
 from .runs import Runs
 from .scratch import Scratch
 
@@ -37,10 +39,6 @@ def nufft_seconds(points: int, cells: float, epsilon: float) -> float:
     return 2e-3 + points * (200e-9 + 1e-9 * _width(epsilon) ** 3) + cells * 20e-9
 
 
-def _turn(turns: np.ndarray) -> np.ndarray:
-    return np.exp(2j * np.pi * (turns - np.rint(turns)))
-
-
 @dataclass(eq=False)
 class NufftBlock(Block):
     evaluator = "finufft"
@@ -54,10 +52,10 @@ class NufftBlock(Block):
         uvw, sky = self.samples.uvw, self.mesh.offsets(self.pixels)
         # Centring here, in turns, rounds less than FINUFFT's own centring in radians.
         uvw_centre, sky_centre = ((box.min(axis=0) + box.max(axis=0)) / 2 for box in (uvw, sky))
-        before, after = (
-            _turn(np.einsum("ij,j", uvw - uvw_centre, sky_centre)),
-            _turn(np.einsum("ij,j", sky, uvw_centre)),
-        )
+        before = unit_phasors(np.einsum("ij,j", uvw - uvw_centre, sky_centre))
+        after = unit_phasors(np.einsum("ij,j", sky, uvw_centre))
+        # From 2.6 on it would raise where rounding limits the tolerance, which is a hundredth of epsilon.
+        lenient: dict[str, Any] = {} if finufft.__version__.startswith("2.5.") else {"allow_tol_too_small": 1}
         plan = finufft.Plan(
             3,
             3,
@@ -66,7 +64,7 @@ class NufftBlock(Block):
             nthreads=self.threads,
             upsampfac=oversampling(self.epsilon),
             showwarn=0,
-            allow_tol_too_small=1,
+            **lenient,
         )
         plan.setpts(
             *np.ascontiguousarray((uvw - uvw_centre).T), *np.ascontiguousarray(2 * np.pi * (sky - sky_centre).T)

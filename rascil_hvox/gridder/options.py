@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -89,15 +89,21 @@ def checked_uvw(value: ArrayLike) -> np.ndarray:
     return uvw
 
 
-def checked_partition(name: str, chunks: Sequence[ArrayLike], size: int) -> list[np.ndarray]:
-    """Non-empty, sorted index arrays that hold each of range(size) once."""
-    arrays = [np.asarray(chunk) for chunk in chunks if np.size(chunk)]
-    if any(array.ndim != 1 or array.dtype.kind not in "iu" for array in arrays):
-        raise ValueError(f"{name} must be a list of one-dimensional arrays of integer indices")
-    arrays = [np.sort(array).astype(np.int64) for array in arrays]
-    if any(array[0] < 0 or array[-1] >= size for array in arrays):
-        raise ValueError(f"{name} holds an index outside 0 to {size - 1}")
-    counts = np.bincount(np.concatenate([np.zeros(0, np.int64), *arrays]), minlength=size)
-    for index in np.flatnonzero(counts != 1)[:1]:
-        raise ValueError(f"{name} must hold every index once, but holds {index} {counts[index]} times")
-    return arrays
+def checked_partition(name: str, chunks: Sequence[ArrayLike], size: int) -> Iterator[np.ndarray]:
+    """Non-empty, sorted index arrays that hold each of range(size) once; one at a time, to spare memory."""
+    seen = np.zeros(size, bool)
+    for array in (np.asarray(chunk) for chunk in chunks if np.size(chunk)):
+        if array.ndim != 1 or array.dtype.kind not in "iu":
+            raise ValueError(f"{name} must be a list of one-dimensional arrays of integer indices")
+        if not (array[1:] > array[:-1]).all():
+            array = np.sort(array)
+        if array[0] < 0 or array[-1] >= size:
+            raise ValueError(f"{name} holds an index outside 0 to {size - 1}")
+        repeated = seen[array]
+        repeated[1:] |= array[1:] == array[:-1]
+        if repeated.any():
+            raise ValueError(f"{name} must hold every index once, but holds {array[repeated.argmax()]} twice")
+        seen[array] = True
+        yield array.astype(np.int64, copy=False)
+    if not seen.all():
+        raise ValueError(f"{name} must hold every index once, but lacks {seen.argmin()}")

@@ -47,3 +47,8 @@ def phasor(turns: Vec, precision: np.ndarray) -> Vec:
     s, c = r * _sine(square), _cosine(square)
     twice = s + s
     return make_complex(fma(twice, 0 - s, 1), twice * c)
+
+
+def unit_phasors(turns: np.ndarray) -> np.ndarray:
+    """The same in NumPy, in float64."""
+    return np.exp(2j * np.pi * (turns - np.rint(turns)))

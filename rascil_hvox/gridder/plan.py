@@ -52,10 +52,8 @@ def _chunks(samples: Samples, mesh: Mesh, budget: Budget, options: Options) -> t
             samples.select(chunk) for chunk in checked_partition("vis_chunks", options.vis_chunks, samples.size)
         ]
     if options.sky_chunks is not None:
-        seen = np.zeros(np.prod(mesh.shape), bool)
-        seen[mesh.visible.indices()] = True
-        chunks = checked_partition("sky_chunks", options.sky_chunks, len(seen))
-        sky_chunks = [Runs.from_indices(chunk[seen[chunk]]) for chunk in chunks if seen[chunk].any()]
+        chunks = checked_partition("sky_chunks", options.sky_chunks, int(np.prod(mesh.shape)))
+        sky_chunks = [runs for chunk in chunks if (runs := mesh.visible.among(chunk, budget.batch)).size]
     return vis_chunks, sky_chunks
 
 

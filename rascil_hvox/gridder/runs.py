@@ -52,6 +52,14 @@ class Runs:
         run = np.searchsorted(self.offsets, positions, "right") - 1
         return self.starts[run] + positions - self.offsets[run]
 
+    def among(self, indices: np.ndarray, batch: int) -> "Runs":
+        """Those of some sorted indices that this selection, itself sorted, holds."""
+        parts, stops = [], self.starts + np.diff(self.offsets)
+        for some in (indices[at : at + batch] for at in range(0, len(indices), batch)):
+            run = np.searchsorted(self.starts, some, "right") - 1
+            parts.append(Runs.from_indices(some[(run >= 0) & (some < stops[run])]))
+        return Runs.join(parts)
+
     def section(self, start: int, stop: int) -> "Runs":
         """The selection of `indices()[start:stop]`."""
         if start == 0 and stop >= self.size:

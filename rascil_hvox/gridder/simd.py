@@ -134,11 +134,9 @@ def _register_operator(function: Any, instruction: str) -> None:
     type_callable(function)(lambda context: lambda left, right: _first_vector(left, right))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        e, kind, apply = (
-            Emitter(context, builder, signature.args, args),
-            signature.return_type,
-            getattr(builder, instruction),
-        )
+        e = Emitter(context, builder, signature.args, args)
+        kind = signature.return_type
+        apply = getattr(builder, instruction)
         if not kind.is_complex:
             return apply(e.vector(0, kind), e.vector(1, kind))
         re, im = e.parts(0)

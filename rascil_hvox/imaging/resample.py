@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from ..models.directions import rotate
-from ..models.healpix import is_healpix
 from ..models.planes import Planes
 from ..models.units import JY_PER_BEAM, JY_PER_PIXEL
 from .sky import Sky, sky_of
@@ -46,8 +45,9 @@ def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bo
             weights = np.where((places >= 0) & (source.nearest(lmn) >= 0), weights, 0)
             total = np.where(weights > 0, values[..., places] * weights, 0).sum(axis=2)
             result[..., pixels] = total / np.maximum(weights.sum(axis=0), 1e-300)
-    unit = JY_PER_PIXEL if conserve_flux else image.attrs.get("unit") or JY_PER_BEAM
-    attrs = (
-        {"unit": JY_PER_BEAM if unit == JY_PER_PIXEL and not conserve_flux else unit} if is_healpix(template) else {}
-    )
-    return target.filled(template, result, clean_beam=image.attrs.get("clean_beam"), **attrs)
+    attrs = {
+        name: image.attrs[name] for name in ("unit", "clean_beam", "polarisation_convention") if name in image.attrs
+    }
+    if conserve_flux or attrs.get("unit", JY_PER_PIXEL) == JY_PER_PIXEL:
+        attrs["unit"] = JY_PER_PIXEL if conserve_flux else JY_PER_BEAM
+    return target.filled(template, result, **attrs)

@@ -1,5 +1,6 @@
 """One small interface over both kinds of image: where the pixels are. Pixels are counted flat."""
 
+import logging
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..gridder import LazyPoints, SinGrid
+from ..gridder import Gridder, LazyPoints, SinGrid, unit_phasors
 from ..models import healpix, image
 from ..models.directions import angles, basis, frame_axes, rotate
 from ..models.image import SinGeometry
@@ -117,24 +118,32 @@ class Sky(ABC):
 
 def shift_factor(uvw: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """What moves visibilities to a phase centre at `offset`, which is (l, m, n - 1)."""
-    turns = rotate(uvw, offset[:, None])[:, 0]
-    return np.exp(2j * np.pi * (turns - np.rint(turns)))
+    return unit_phasors(rotate(uvw, offset[:, None])[:, 0])
+
+
+def plan(uvw: np.ndarray, mesh: Any, verbose: bool = False, **options: Any) -> Gridder:
+    gridder = Gridder.borrowing(uvw, mesh, **options)
+    if verbose:
+        logging.getLogger("rascil_hvox").info("hvox: %s", gridder.describe())
+    return gridder
 
 
 class SinSky(Sky):
     dims = image.DIMS
 
     def __init__(self, geometry: SinGeometry) -> None:
-        self.geometry, self.shape, self.centre, self.pixel_size = (
-            geometry,
-            geometry.shape,
-            geometry.centre,
-            max(geometry.cell),
-        )
+        self.geometry = geometry
+        self.shape = geometry.shape
+        self.centre = geometry.centre
+        self.pixel_size = max(geometry.cell)
         (ny, nx), (column, row) = geometry.shape, geometry.reference
         self._grid = SinGrid(geometry.shape, geometry.cell[nx < ny]) if geometry.is_centred else None
         self.l = self._grid.l if self._grid else -(np.arange(nx) - column) * geometry.cell[0]
         self.m = self._grid.m if self._grid else (np.arange(ny) - row) * geometry.cell[1]
+
+    def middle(self) -> np.ndarray:
+        """(l, m, n) of pixel (ny // 2, nx // 2), which for a facet is not the reference pixel."""
+        return self.lmn(np.array([len(self.m) // 2 * len(self.l) + len(self.l) // 2]))[0]
 
     def n(self) -> np.ndarray:
         """Of every pixel; infinite beyond the horizon, so that dividing by it gives 0."""

@@ -8,18 +8,17 @@ import xarray as xr
 from ..models.healpix import is_healpix
 from .sky import sky_of
 
-_GEOMETRY = ("nside", "order", "frame", "ra", "dec", "refpixel")
-
 
 def _same_pixels(first: xr.Dataset, second: xr.Dataset) -> bool:
-    axes = "polarisation", *(["pixel"] if is_healpix(first) else ["x", "y"])
+    """One plane may be summed over frequencies; the planes of cubes must agree."""
+    axes, attrs = (
+        (["pixel"], ["nside", "order", "frame"]) if is_healpix(first) else (["x", "y"], ["ra", "dec", "refpixel"])
+    )
+    axes += ["polarisation", "frequency"] if first.sizes["frequency"] > 1 else ["polarisation"]
     return (
         first["pixels"].shape == second["pixels"].shape
         and all(axis in second.coords and np.array_equal(first[axis], second[axis]) for axis in axes)
-        and all(
-            np.array_equal(first.attrs.get(name, 0), second.attrs.get(name, 0))
-            for name in (_GEOMETRY[:3] if is_healpix(first) else _GEOMETRY[3:])
-        )
+        and all(np.array_equal(first.attrs.get(name, 0), second.attrs.get(name, 0)) for name in attrs)
     )
 
 
@@ -31,11 +30,10 @@ def sum_invert_results(results: Iterable[tuple[xr.Dataset, np.ndarray] | None]) 
     first = pairs[0][0]
     if not all(_same_pixels(first, image) for image, _ in pairs):
         raise ValueError("the images to sum must have the same pixels and planes")
-    sky, sumwt = sky_of(first), sum(np.asarray(weight, float) for _, weight in pairs)
-    total, weight = (
-        sum(sky.values(image) * np.asarray(weight)[..., None] for image, weight in pairs),
-        np.asarray(sumwt)[..., None],
-    )
-    return sky.filled(first, np.divide(total, weight, out=np.zeros(np.shape(total)), where=weight > 0)), np.asarray(
-        sumwt
-    )
+    sky = sky_of(first)
+    sumwt = np.sum([weight for _, weight in pairs], axis=0, dtype=float)
+    total = np.zeros(sky.values(first).shape)
+    for image, weight in pairs:
+        total += sky.values(image) * np.asarray(weight)[..., None]
+    total /= np.where(sumwt > 0, sumwt, np.inf)[..., None]
+    return sky.filled(first, total), sumwt

@@ -1,25 +1,33 @@
 """`predict_hvox` and `invert_hvox`, which stand in for RASCIL's `predict_ng` and `invert_ng`."""
 
-import logging
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..gridder import Gridder
+from ..gridder import TIGHTEST_EPSILON
 from ..models.directions import basis
 from ..models.healpix import is_healpix
 from ..models.image import SinGeometry
 from ..models.planes import Planes
-from ..models.polarisation import combine, planes_from_products, products_from_planes
+from ..models.polarisation import CONVENTIONS, combine, conventions_differ, planes_from_products
 from ..models.units import JY_PER_BEAM, JY_PER_PIXEL, check_model_unit
 from ..models.visibility import VisibilityArrays, wavelengths, with_vis
-from .sky import SinSky, shift_factor, sky_of
+from .predictor import Predictor
+from .sky import SinSky, Sky, plan, shift_factor, sky_of
 
-log = logging.getLogger("rascil_hvox")
-_TIGHTEST = 1e-12
+
+class _NgSky(SinSky):
+    """An image as ng sees it: centred on its middle pixel, to which the phases are moved but uvw is not turned."""
+
+    def __init__(self, sky: SinSky) -> None:
+        super().__init__(SinGeometry.centred(sky.geometry.shape, sky.geometry.cell[0], sky.centre))
+        self._direction = sky.middle() @ sky.basis
+
+    def rephase(self, uvw: np.ndarray, phase_centre: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+        axes = basis(*phase_centre)
+        return uvw, shift_factor(uvw, axes @ (self._direction - axes[2]))
 
 
 class _Setup:
@@ -29,46 +37,32 @@ class _Setup:
         self.data = VisibilityArrays.of(vis)
         self.sky = sky_of(model, self.data.centre)
         self.planes = Planes.of(model)
-        self.match_ng, self.verbose = bool(keywords.get("match_ng")), bool(keywords.get("verbosity"))
-        epsilon = keywords.get("epsilon", _TIGHTEST)
-        if isinstance(epsilon, float) and 0 < epsilon < _TIGHTEST:
-            warnings.warn(f"epsilon={epsilon} is beyond float64 gridding; using {_TIGHTEST}", stacklevel=3)
-            epsilon = _TIGHTEST
-        w_term = bool(keywords.get("do_wstacking", True))
-        self.options = {"epsilon": epsilon, "w_term": w_term, "method": keywords.get("hvox_method", "auto")}
-        self.options |= {name: keywords.get(name) or None for name in ("threads", "max_memory")}
-        self._ng_offset: np.ndarray | None = None
-        if self.match_ng and isinstance(self.sky, SinSky):
-            self._centre_as_ng(self.sky)
-        self.n = self.sky.n() if isinstance(self.sky, SinSky) and w_term and keywords.get("divide_by_n", True) else None
+        self.match_ng = bool(keywords.get("match_ng"))
+        self.convention = keywords.get("polarisation_convention", "RASCIL")
+        if self.convention not in CONVENTIONS:
+            raise ValueError(f'polarisation_convention must be "RASCIL" or "IAU", not {self.convention!r}')
+        epsilon = keywords.get("epsilon", TIGHTEST_EPSILON)
+        if isinstance(epsilon, float) and 0 < epsilon < TIGHTEST_EPSILON:
+            warnings.warn(f"epsilon={epsilon} is beyond float64 gridding; using {TIGHTEST_EPSILON}", stacklevel=3)
+            epsilon = TIGHTEST_EPSILON
+        self.options: dict[str, Any] = {
+            "epsilon": epsilon,
+            "w_term": bool(keywords.get("do_wstacking", True)),
+            "method": keywords.get("hvox_method", "auto"),
+            "threads": keywords.get("threads") or None,
+            "max_memory": keywords.get("max_memory"),
+            "verbose": bool(keywords.get("verbosity")),
+        }
+        self.n = None
+        if isinstance(self.sky, SinSky):
+            self.sky = _NgSky(self.sky) if self.match_ng else self.sky
+            if self.options["w_term"] and keywords.get("divide_by_n", True):
+                self.n = self.sky.n()
 
-    def _centre_as_ng(self, sky: SinSky) -> None:
-        """ng moves the phase centre to the middle pixel, but leaves uvw unrotated."""
-        ny, nx = sky.shape
-        middle, axes = sky.lmn(np.array([ny // 2 * nx + nx // 2]))[0] @ sky.basis, basis(*self.data.centre)
-        self._ng_offset = axes @ (middle - axes[2])
-        self.sky = SinSky(SinGeometry.centred((ny, nx), sky.geometry.cell[0], sky.centre))
 
-    def channel_groups(self) -> Iterator[tuple[int, np.ndarray | slice]]:
-        """Each image plane that has channels, with them."""
-        assigned = self.planes.assign(self.data.frequency)
-        for plane in np.unique(assigned).tolist():
-            yield plane, slice(None) if (assigned == plane).all() else np.flatnonzero(assigned == plane)
-
-    def gridder(self, channels: np.ndarray | slice, keep: np.ndarray) -> tuple[Gridder, np.ndarray | None]:
-        """A plan for the samples (row, channel) to `keep`, and the factor that moves them to the image's centre."""
-        uvw = wavelengths(self.data.uvw, self.data.frequency[channels])
-        uvw = uvw if keep.all() else uvw[keep.reshape(-1)]
-        if not np.isfinite(uvw).all():
-            raise ValueError("the Visibility has unflagged samples whose uvw is not finite")
-        if self._ng_offset is None:
-            uvw, shift = self.sky.rephase(uvw, self.data.centre)
-        else:
-            shift = shift_factor(uvw, self._ng_offset)
-        gridder = Gridder.borrowing(uvw, self.sky.mesh, **self.options)
-        if self.verbose:
-            log.info("hvox: %s", gridder.describe())
-        return gridder, shift
+def _require_finite(values: np.ndarray, name: str) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(f"the Visibility has unflagged {name} that are NaN or infinite: flag them")
 
 
 def predict_hvox(vis: xr.Dataset, model: xr.Dataset, **kwargs: Any) -> xr.Dataset:
@@ -80,26 +74,26 @@ def predict_hvox(vis: xr.Dataset, model: xr.Dataset, **kwargs: Any) -> xr.Datase
     Keywords: as for `invert_hvox`.
     """
     setup = _Setup(vis, model, kwargs)
-    data, sky = setup.data, setup.sky
-    matrix = products_from_planes(data.polarisation, setup.planes.polarisation, "RASCIL")
-    if is_healpix(model):
-        check_model_unit(model.attrs.get("unit", JY_PER_PIXEL))
-    pixels, needed = sky.values(model), np.flatnonzero(matrix.any(axis=0))
-    predicted = np.zeros(data.vis.shape, complex)
-    for plane, channels in setup.channel_groups():
-        keep = np.isfinite(data.uvw).all(axis=1)[:, None] | (data.flags[:, channels] == 0).any(axis=2)
-        image = pixels[plane] if len(needed) == len(pixels[plane]) else pixels[plane, needed]
-        if is_healpix(model) and np.isnan(image).any():
-            image = np.where(np.isnan(image), 0, image)
-        gridder, shift = setup.gridder(channels, keep)
-        values = gridder.predict(sky.to_mesh(image if setup.n is None else image / setup.n))
-        if shift is not None:
-            values *= shift.conj()
-        products = np.zeros((keep.size, len(matrix)), complex)
-        for k, row in enumerate(matrix[:, needed]):
-            products[slice(None) if keep.all() else keep.reshape(-1), k] = combine(row, values.T)
-        predicted[:, channels] = products.reshape(*keep.shape, len(matrix))
-    return with_vis(vis, predicted)
+    data, values = setup.data, setup.sky.values(model)
+    _require_finite(data.uvw[(data.flags == 0).any(axis=(1, 2))], "uvw")
+    check_model_unit(model.attrs.get("unit", JY_PER_PIXEL))
+    stated = model.attrs.get("polarisation_convention", "RASCIL")
+    if (
+        stated != "RASCIL"
+        and "polarisation_convention" not in kwargs
+        and conventions_differ(setup.planes.polarisation, data.polarisation)
+    ):
+        warnings.warn(
+            f"the model's Q and U are labelled {stated}, but circular feeds are predicted in RASCIL's convention: "
+            'pass polarisation_convention="IAU" or "RASCIL"',
+            stacklevel=2,
+        )
+    if is_healpix(model) and np.isnan(values).any():
+        values = np.where(np.isnan(values), 0, values)
+    predictor = Predictor(
+        setup.sky, setup.planes, values if setup.n is None else values / setup.n, setup.convention, setup.options
+    )
+    return with_vis(vis, predictor.predict(data.uvw, data.frequency, data.polarisation, data.centre))
 
 
 def _weighted(
@@ -110,10 +104,8 @@ def _weighted(
     flagged, weight, vis = data.flags[:, channels] != 0, data.weight[:, channels], data.vis[:, channels]
     if setup.match_ng:
         vis = np.where(flagged, 0, vis)
-    weights, values = (
-        np.empty((len(matrix), *vis.shape[:2])),
-        np.zeros((1 if dopsf else len(matrix), *vis.shape[:2]), complex),
-    )
+    weights = np.empty((len(matrix), *vis.shape[:2]))
+    values = np.zeros((1 if dopsf else len(matrix), *vis.shape[:2]), complex)
     for plane, row in enumerate(matrix):
         # RASCIL does not convert weights: plane p takes those of product p.
         own = plane if matrix.shape[0] == matrix.shape[1] else int(np.flatnonzero(row)[0])
@@ -125,10 +117,16 @@ def _weighted(
             np.multiply(
                 1 + 0j if dopsf else combine(row, vis), weights[plane], out=values[plane], where=weights[plane] != 0
             )
-    for name, array in ("weights", weights), ("visibilities", values):
-        if not np.isfinite(array).all():
-            raise ValueError(f"the Visibility has unflagged {name} that are NaN or infinite: flag them")
+    _require_finite(weights, "weights")
+    _require_finite(values, "visibilities")
     return weights, values
+
+
+def _psf_shift(sky: Sky, uvw: np.ndarray) -> np.ndarray | None:
+    """The PSF is of a source at the sky's centre, but for a facet at its middle pixel, where CLEAN looks for it."""
+    if not isinstance(sky, SinSky) or sky.geometry.is_centred:
+        return None
+    return shift_factor(uvw, np.array([0, 0, 1]) - sky.middle())
 
 
 def invert_hvox(
@@ -146,31 +144,36 @@ def invert_hvox(
 
     Keywords (any others are ignored): `epsilon` (1e-12); `threads`; `do_wstacking` (True; False takes n = 1);
     `verbosity` (0; 1 logs the plan); `divide_by_n` (True); `match_ng` (False; True copies ng's treatment of offset
-    images and of partly flagged samples); `Gridder`'s `max_memory`, and its `method` as `hvox_method`.
+    images and of partly flagged samples); `polarisation_convention` ("RASCIL", or "IAU"); `Gridder`'s
+    `max_memory`, and its `method` as `hvox_method`.
     """
     setup = _Setup(vis, model, kwargs)
-    matrix = planes_from_products(setup.planes.polarisation, setup.data.polarisation, "RASCIL")
+    matrix = planes_from_products(setup.planes.polarisation, setup.data.polarisation, setup.convention)
     pixels: np.ndarray = np.zeros((*setup.planes.shape, setup.sky.size))
     sumwt = np.zeros(setup.planes.shape)
-    for plane, channels in setup.channel_groups():
+    for plane, channels in setup.planes.groups(setup.data.frequency):
         weights, values = _weighted(setup, channels, matrix, dopsf)
         sumwt[plane], keep = weights.sum(axis=(1, 2)), np.asarray(weights.any(axis=0))
-        gridder, shift = setup.gridder(channels, keep)
+        uvw = wavelengths(setup.data.uvw, setup.data.frequency[channels]).compress(keep.reshape(-1), axis=0)
+        _require_finite(uvw, "uvw")
+        uvw, shift = setup.sky.rephase(uvw, setup.data.centre)
+        if dopsf:
+            shift = _psf_shift(setup.sky, uvw)
         values = values.reshape(len(values), -1).compress(keep.reshape(-1), axis=1)
-        if shift is not None and not dopsf:
+        if shift is not None:
             values *= shift
         if normalise:
             total = sumwt[plane, : len(values), None]
             values *= np.divide(1, total, out=np.zeros_like(total), where=total > 0)
-        images = setup.sky.from_mesh(gridder.invert(values))
+        images = setup.sky.from_mesh(plan(uvw, setup.sky.mesh, **setup.options).invert(values))
         if setup.n is not None:
             images /= setup.n
         if images.size == pixels.size:  # No copy of a large image.
             pixels = images[None]
         else:
             pixels[plane, : len(images)] = images
-    attrs = {}
-    if is_healpix(model):
-        is_iau = np.array_equal(matrix, planes_from_products(setup.planes.polarisation, setup.data.polarisation, "IAU"))
-        attrs = {"unit": JY_PER_BEAM, "polarisation_convention": "IAU" if is_iau else "RASCIL"}
+    differ = conventions_differ(setup.planes.polarisation, setup.data.polarisation)
+    labels = {"unit": JY_PER_BEAM, "polarisation_convention": setup.convention if differ else "IAU"}
+    # RASCIL's own Images have neither attribute, and get one only where it would be misread without.
+    attrs = {name: value for name, value in labels.items() if name in model.attrs or value == "RASCIL"}
     return setup.sky.filled(model, pixels, **attrs), sumwt

@@ -1,5 +1,6 @@
 """The frequency and polarisation axes of an image."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,10 +30,8 @@ class Planes:
             raise ValueError(f"cannot make {count} planes of {len(frequency)} distinct channel frequencies")
         cuts = np.arange(count + 1) * len(frequency) // count
         # A channel's edge stops halfway to its neighbour, so that no two planes overlap.
-        gaps, half = (
-            np.diff(frequency, prepend=-np.inf, append=np.inf),
-            np.maximum(abs(widths[first]), 1e-9 * frequency) / 2,
-        )
+        gaps = np.diff(frequency, prepend=-np.inf, append=np.inf)
+        half = np.maximum(abs(widths[first]), 1e-9 * frequency) / 2
         low = (frequency - np.minimum(half, gaps[:-1] / 2))[cuts[:-1]]
         high = (frequency + np.minimum(half, gaps[1:] / 2))[cuts[1:] - 1]
         return Planes((low + high) / 2, polarisation, high - low)
@@ -58,14 +57,19 @@ class Planes:
             outside = (planes < 0) | (planes >= count)
         else:
             distance = abs(channels[:, None] - self.frequency)
-            widest = np.diff(np.sort(self.frequency)).max()
-            within = distance <= (0.5 * (widest if self.bandwidth is None else self.bandwidth))
-            planes = np.where(within | ~within.any(axis=1, keepdims=True), distance, np.inf).argmin(axis=1)
-            outside = distance.min(axis=1) > 0.5 * widest
-            outside &= ~within.any(axis=1)
+            widths = np.diff(np.sort(self.frequency)).max() if self.bandwidth is None else self.bandwidth
+            # A plane whose band holds the channel comes before one whose centre is nearer.
+            planes = np.lexsort((distance, distance > widths / 2))[:, 0]
+            outside = (distance > (widths / 2 if self.bandwidth is None else widths)).all(axis=1)
         if outside.any():
             raise ValueError(
-                f"the channel at {channels[outside][0] / 1e6:.9g} MHz is outside the image's planes, which are from "
+                f"the channel at {channels[outside][0] / 1e6:.9g} MHz is outside the image's planes, which lie from "
                 f"{self.frequency.min() / 1e6:.9g} to {self.frequency.max() / 1e6:.9g} MHz"
             )
         return planes
+
+    def groups(self, channels: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
+        """Each plane that has some of these channels, with them."""
+        assigned = self.assign(channels)
+        for plane in np.unique(assigned).tolist():
+            yield plane, slice(None) if (assigned == plane).all() else np.flatnonzero(assigned == plane)

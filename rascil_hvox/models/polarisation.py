@@ -38,7 +38,7 @@ _IAU: dict[str, tuple[complex, ...]] = {
     "RR": (1, 0, 0, 1), "RL": (0, 1, 1j, 0), "LR": (0, 1, -1j, 0), "LL": (1, 0, 0, -1),
 }  # fmt: skip
 # RASCIL's circular cross hands are -i times the IAU's.
-_CONVENTIONS = {"IAU": _IAU, "RASCIL": _IAU | {"RL": (0, -1j, 1, 0), "LR": (0, -1j, -1, 0)}}
+CONVENTIONS = {"IAU": _IAU, "RASCIL": _IAU | {"RL": (0, -1j, 1, 0), "LR": (0, -1j, -1, 0)}}
 _PAIRS = (("XX", "YY"), ("XY", "YX"), ("RR", "LL"), ("RL", "LR"))
 
 
@@ -54,9 +54,19 @@ def frame_of(names: Sequence[str]) -> str | None:
     return next((frame for frame, products in FRAMES.items() if products == tuple(names)), None)
 
 
+def is_lone_hand(products: Sequence[str]) -> bool:
+    """RASCIL writes Stokes I as one parallel hand, and reads such a file as Stokes I."""
+    return len(products) == 1 and products[0] in PARALLEL_HANDS
+
+
+def conventions_differ(planes: Sequence[str], products: Sequence[str]) -> bool:
+    """Whether it matters which convention is used: only for Q and U from circular feeds."""
+    return bool({"Q", "U"} & set(planes) and {"RL", "LR"} & set(products))
+
+
 def products_from_planes(products: Sequence[str], planes: Sequence[str], convention: str) -> np.ndarray:
     """The matrix (products, planes) that predicts. Stokes parameters that the image lacks are zero."""
-    table = _CONVENTIONS[convention]
+    table = CONVENTIONS[convention]
     if set(planes) <= set(STOKES) and set(products) <= table.keys():
         return np.array([[table[product][STOKES.index(plane)] for plane in planes] for product in products], complex)
     if set(products) <= set(planes):
@@ -66,7 +76,7 @@ def products_from_planes(products: Sequence[str], planes: Sequence[str], convent
 
 def planes_from_products(planes: Sequence[str], products: Sequence[str], convention: str) -> np.ndarray:
     """The matrix (planes, products) that inverts. A plane needs the products where its row is not zero."""
-    table, matrix = _CONVENTIONS[convention], np.zeros((len(planes), len(products)), complex)
+    table, matrix = CONVENTIONS[convention], np.zeros((len(planes), len(products)), complex)
     for row, plane in zip(matrix, planes, strict=True):
         pairs = [
             pair

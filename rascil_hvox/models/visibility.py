@@ -61,6 +61,14 @@ class VisibilityArrays:
         )
 
 
+def set_imaging_weight(vis: xr.Dataset, weight: np.ndarray) -> None:
+    """Where the Dataset's class will look for it, and write it when it is reweighted."""
+    if hasattr(type(vis), _SLOT):
+        object.__setattr__(vis, _SLOT, xr.DataArray(weight, dims=DIMS))
+    else:
+        vis["imaging_weight"] = DIMS, weight
+
+
 def channel_widths(vis: xr.Dataset) -> np.ndarray:
     return vis["channel_bandwidth"].values if "channel_bandwidth" in vis.variables else np.zeros(vis.sizes["frequency"])
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..gridder.direct import exponential_sum
+from ..gridder import exponential_sum
 from ..imaging.sky import Sky
 from .sketch import Sketch
 
@@ -64,6 +64,9 @@ class Beam:
             "bpa": (math.degrees(math.atan2(*vectors[:, 0])) + 90) % 180 - 90,
         }
 
+    def response(self, d: np.ndarray) -> np.ndarray:
+        return np.exp(-0.5 * (np.einsum("ki,ij->kj", d, self.form) * d).sum(axis=1))
+
     def restore(self, sky: Sky, pixels: np.ndarray, flux: np.ndarray, image: np.ndarray) -> None:
         """Add to `image` (polarisation, size) a beam of peak `flux` (polarisation, component) at each pixel."""
         for centre, peak in zip(sky.lmn(pixels), flux.T, strict=True):
@@ -71,7 +74,4 @@ class Beam:
                 across = np.eye(3) - np.outer(centre, centre)
                 gentlest = max(np.linalg.eigvalsh(across @ self.form @ across)[1], _CUTOFF / _WIDEST**2)
                 around = sky.near(centre, math.sqrt(_CUTOFF / gentlest))
-                d = sky.lmn(around) - centre
-                image[:, around] += peak[:, None] * np.exp(
-                    -0.5 * (np.einsum("ki,ij->kj", d, self.form) * d).sum(axis=1)
-                )
+                image[:, around] += peak[:, None] * self.response(sky.lmn(around) - centre)

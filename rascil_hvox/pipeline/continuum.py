@@ -30,8 +30,12 @@ from .settings import Settings
 
 log = logging.getLogger("rascil_hvox")
 CHUNK_SAMPLES = 1 << 21
-NO_DATA = "there is nothing to image: every sample is flagged, has no weight, or lies outside the uv limits"
+NO_DATA = (
+    "there is nothing to image: every sample is flagged in a correlation that it needs, has no weight or no baseline, "
+    "or is cut by the uv limits or the taper"
+)
 _MOST_CLUSTER_THREADS = 8
+_GRATING_LOBE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,7 @@ class ContinuumResult:
 
 
 def require_memory_for(pixels: int, planes: Planes, cleaning: bool) -> None:
-    copies = 9 if cleaning else 6  # Products, partial sums, and the copy made for FITS.
+    copies = 10 if cleaning else 6  # Products, partial sums, and the copy made for FITS.
     machine.require_memory(8.0 * pixels * (2 + copies * math.prod(planes.shape)), f"an image of {pixels:,} pixels")
 
 
@@ -117,6 +121,14 @@ def _restored(result: ContinuumResult, cycles: MajorCycles) -> ContinuumResult:
     beams = [fitted.get(channel, fitted[min(fitted)]) for channel in range(len(image))]
     for beam, flux, plane in zip(beams, components.flux, image, strict=True):
         beam.restore(sky, components.pixels, flux, plane)
+    channel, pol = min(cycles.sketches)
+    lobes = np.flatnonzero((sky.values(result.psf)[channel, pol] > _GRATING_LOBE) & cycles.mask[channel, pol])
+    if (beams[channel].response(sky.lmn(lobes) - [0, 0, 1]) < 0.01).any():
+        warnings.warn(
+            f"the PSF has sidelobes above {_GRATING_LOBE:.0%} of its peak, so CLEAN may have put "
+            "sources on them: pass a mask",
+            stacklevel=3,
+        )
     shapes = [beam.at_centre() for beam in beams]
     log.info(
         "restoring beam at the centre: %s by %s",
@@ -140,8 +152,10 @@ def _warn_of(totals: Totals, sumwt: np.ndarray, sky: Sky, planes: Planes) -> Non
         warnings.warn(
             f"dropped {totals.sums['spoilt']} unflagged samples whose data, weight or UVW are not finite", stacklevel=3
         )
-    if not sumwt.any():
+    if not (sumwt.any() and totals.longest):
         raise ValueError(NO_DATA)
+    if not any(np.any(value) for key, value in totals.sums.items() if key[0] == "misfit"):
+        warnings.warn("every unflagged visibility is zero: is this the right data column?", stacklevel=3)
     empty = [f"{channel} ({planes.polarisation[pol]})" for channel, pol in np.argwhere(sumwt == 0)]
     if empty:
         warnings.warn(f"no unflagged data for plane {', '.join(empty)}: it is left zero", stacklevel=3)
@@ -220,10 +234,8 @@ def continuum_imaging(
 
     template = xr.Dataset.copy(template, deep=False)
     template.attrs = {key: value for key, value in template.attrs.items() if key not in ("clean_beams", "beam_forms")}
-    dirty, attrs = (
-        normalised(totals, "dirty"),
-        {"unit": JY_PER_BEAM, "polarisation_convention": "IAU", "clean_beam": None},
-    )
+    dirty = normalised(totals, "dirty")
+    attrs = {"unit": JY_PER_BEAM, "polarisation_convention": "IAU", "clean_beam": None}
     result = ContinuumResult(
         sky.filled(template, dirty, **attrs), sky.filled(template, normalised(totals, "psf"), **attrs), sumwt
     )

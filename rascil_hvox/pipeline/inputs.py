@@ -17,7 +17,7 @@ from ..files.hdf5 import is_hdf5, read_hdf5_visibilities
 from ..files.ms_rows import FieldChoice, MeasurementSet
 from ..files.ms_tables import open_table
 from ..models.planes import Planes
-from ..models.polarisation import PARALLEL_HANDS, combine, planes_from_products
+from ..models.polarisation import combine, is_lone_hand, planes_from_products
 from ..models.visibility import VisibilityArrays, channel_widths, wavelengths
 
 log = logging.getLogger("rascil_hvox")
@@ -43,8 +43,7 @@ class Piece(NamedTuple):
 
 
 def stokes_matrix(planes: Sequence[str], correlations: tuple[str, ...]) -> np.ndarray:
-    """As RASCIL does, a lone parallel hand stands for Stokes I."""
-    if tuple(planes) == ("I",) and len(correlations) == 1 and correlations[0] in PARALLEL_HANDS:
+    if tuple(planes) == ("I",) and is_lone_hand(correlations):
         return np.ones((1, 1), complex)
     return planes_from_products(planes, correlations, "IAU")
 
@@ -55,10 +54,8 @@ def _stokes(piece: Piece, planes: Sequence[str]) -> tuple[np.ndarray, np.ndarray
     As in WSClean, a Stokes parameter takes the smaller weight of its two correlations, and is dropped if either is.
     """
     data, matrix = piece.arrays, stokes_matrix(planes, piece.arrays.polarisation)
-    values, weights = (
-        np.empty((len(planes), *data.vis.shape[:2]), complex),
-        np.empty((len(planes), *data.vis.shape[:2])),
-    )
+    values = np.empty((len(planes), *data.vis.shape[:2]), complex)
+    weights = np.empty((len(planes), *data.vis.shape[:2]))
     spoilt, placed = np.zeros(data.vis.shape[:2], bool), np.isfinite(data.uvw).all(axis=1)[:, None]
     for value, weight, row in zip(values, weights, matrix, strict=True):
         first, last = np.flatnonzero(row)[[0, -1]]
@@ -188,6 +185,9 @@ def open_inputs(
             inputs += map(MemoryInput, read_hdf5_visibilities(source))
         else:
             inputs.append(FileInput(source, field, data_column, weight_column))
+    paths = [os.path.realpath(source.ms.path) for source in inputs if isinstance(source, FileInput)]
+    if len(set(paths)) < len(paths):
+        raise ValueError(f"{max(paths, key=paths.count)} is given twice")
     if not inputs:
         raise ValueError("there are no inputs to image")
     return inputs

@@ -55,7 +55,9 @@ class MajorCycles:
         return float(abs(self.residual[plane]).max(where=self.mask[plane], initial=0))
 
     def _state(self, plane: Plane, misfit: np.ndarray) -> _Best:
-        return _Best(self._peak(plane), misfit[plane], self.residual[plane], self.model.pixels, self.model.flux[plane])
+        # Copies, because a view would keep the whole of an old cube alive.
+        residual, flux = self.residual[plane].copy(), self.model.flux[plane].copy()
+        return _Best(self._peak(plane), misfit[plane], residual, self.model.pixels, flux)
 
     def _threshold(self, plane: Plane) -> float:
         settings = self.context.settings
@@ -69,10 +71,8 @@ class MajorCycles:
         if peak <= threshold or not left:
             return False
         # A little below the threshold, or the next exact residual would often be a little above it.
-        floor, residual = (
-            max(peak * (1 - settings.mgain), 0.97 * threshold),
-            np.where(self.mask[plane], self.residual[plane], 0),
-        )
+        floor = max(peak * (1 - settings.mgain), 0.97 * threshold)
+        residual = np.where(self.mask[plane], self.residual[plane], 0)
         pixels, flux, count = minor_cycle(
             self.context.sky, residual, self.sketches[plane], floor, settings.gain, left, self.context.options
         )

@@ -8,51 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..gridder import Gridder
-from ..gridder.jit import kernel
-from ..gridder.phasor import phasor
-from ..gridder.simd import fma, imag, lanes, load, load_pairs, real, store_pairs, total, zeros
+from ..gridder import Gridder, Pursuit
 from ..imaging.sky import Sky
 from .sketch import Sketch
 
 _MOST_ACTIVE = 32768
 _DEEPEST = 1e-3  # Of the peak, in one minor cycle: it works in float32.
-_LANES = 16
-
-
-@kernel
-def _visit(
-    points: np.ndarray,
-    values: np.ndarray,
-    level: float,
-    gain: float,
-    limit: int,
-    uvw: np.ndarray,
-    weight: np.ndarray,
-    model: np.ndarray,
-    fringe: np.ndarray,
-    steps: np.ndarray,
-) -> int:
-    """Fill `steps` with the flux taken at each point, and add it to `model`. `values`: the residual without `model`."""
-    like, size, taken = zeros(weight, 1), len(weight), 0
-    for k in range(len(points)):
-        explained = like
-        for j in range(0, size, lanes(like)):
-            turns = load(uvw, j, like) * points[k, 0] + load(uvw, size + j, like) * points[k, 1]
-            z, v = (
-                phasor(fma(load(uvw, 2 * size + j, like), points[k, 2] - 1, turns) * -1, weight),
-                load_pairs(model, 2 * j),
-            )
-            store_pairs(fringe, 2 * j, z)
-            explained = fma(real(z) * real(v) + imag(z) * imag(v), load(weight, j, like), explained)
-        value = values[k] - total(explained)
-        if abs(value) >= level:
-            steps[k], taken = gain * value, taken + 1
-            for j in range(0, 2 * size, 2 * lanes(like)):
-                store_pairs(model, j, load_pairs(model, j) + load_pairs(fringe, j) * steps[k])
-            if taken == limit:
-                break
-    return taken
 
 
 def _active_pixels(strength: np.ndarray, floor: float) -> tuple[np.ndarray, float]:
@@ -74,25 +35,20 @@ def minor_cycle(
     start, points, floor = residual[active] / scale, sky.lmn(active), floor / scale
     uvw, weight, variance = sketch.estimate()
     gridder = Gridder.borrowing(uvw, points, **options | {"epsilon": 1e-4})
-
-    padding = -len(weight) % _LANES
-    columns, weights = np.pad(uvw, ((0, padding), (0, 0))).T.copy(), np.pad(weight, (0, padding)).astype(np.float32)
-    model, fringe = np.zeros((2, 2 * len(weights)), np.float32)
-    vis = model.view(np.complex64)[: len(weight)]
+    pursuit = Pursuit(uvw, weight)
     current, flux, done = start, np.zeros(len(active)), 0
     while done < limit:
         peak = abs(current).max()
         # Below the sketch's own error, only a major cycle can tell what is real.
-        if peak <= max(floor, 4 * np.sqrt((variance * abs(vis) ** 2).sum() / 2)):
+        if peak <= max(floor, 4 * np.sqrt((variance * abs(pursuit.vis) ** 2).sum() / 2)):
             break
         level = max(peak * max(1 - gain, 0.8), floor)
         chosen = np.flatnonzero(abs(current) >= level)
         chosen = chosen[np.argsort(-abs(current[chosen]), kind="stable")]
-        steps = np.zeros(len(chosen))
-        taken = _visit(points[chosen], start[chosen], level, gain, limit - done, columns, weights, model, fringe, steps)
-        if not taken:
+        steps = pursuit.visit(points[chosen], start[chosen], level, gain, limit - done)
+        if not steps.any():
             break
         flux[chosen] += steps
-        done += taken
-        current = start - gridder.invert(vis * weight)
+        done += int(np.count_nonzero(steps))
+        current = start - gridder.invert(pursuit.vis * weight)
     return active[flux != 0], flux[flux != 0] * scale, done

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..gridder import Gridder, dirty2vis
-from ..gridder.executor import Progress
+from ..gridder import Gridder, Progress, dirty2vis
 from ..imaging.sky import Sky
 from ..models.planes import Planes
 from .inputs import Batch, Part

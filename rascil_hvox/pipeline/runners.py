@@ -2,10 +2,11 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from ..gridder.executor import Progress, limit_threads
+from ..files.atomic import uninterrupted
+from ..gridder import Progress, limit_threads
 from .inputs import Part
 from .passes import Task, Totals, share_of
 
@@ -90,14 +91,18 @@ def dask_client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
     try:
         from distributed import Client, LocalCluster
     except ImportError:
-        raise ImportError('--scheduler and --workers need Dask: pip install "dask[distributed]"') from None
+        raise ImportError(
+            '--scheduler and --workers need Dask: in this environment, pip install "dask[distributed]"'
+        ) from None
     if scheduler is not None:
         with Client(scheduler, timeout=10) as client:
             yield client
         return
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    with (
-        LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=50, **local) as cluster,
-        Client(cluster) as client,
-    ):
+    with ExitStack() as stack:
+        with uninterrupted():  # A cluster that is half started cannot be closed.
+            cluster = stack.enter_context(
+                LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=50, **local)
+            )
+            client = stack.enter_context(Client(cluster))
         yield client

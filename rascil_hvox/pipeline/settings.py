@@ -5,7 +5,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-from ..gridder.options import Options
+from ..gridder import Options
 from ..models.directions import positive_angle
 
 WEIGHTINGS = ("natural", "uniform", "briggs")

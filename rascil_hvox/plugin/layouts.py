@@ -17,7 +17,7 @@ _DISPATCHERS = {
     "ska_sdp_func_python": ("ska_sdp_func_python.imaging.imaging", "visibility"),  # RASCIL 1.x and 2.x
     "rascil": ("rascil.processing_components.imaging.imaging", "blockvisibility"),  # RASCIL 0.7
 }
-_INSTEAD = "Call rascil_hvox.predict_hvox and rascil_hvox.invert_hvox directly; they need no registration."
+_INSTEAD = "call rascil_hvox.predict_hvox and rascil_hvox.invert_hvox directly; they need no registration."
 
 
 def _installed(package: str) -> bool:
@@ -78,7 +78,7 @@ def find_functions() -> dict[Any, Wrapper]:
     if not packages:
         raise ImportError(
             "rascil_hvox.register() found neither RASCIL nor ska-sdp-func-python. Install one from SKA's package index "
-            f"(see docs/rascil.md). Or: {_INSTEAD}"
+            f"(see docs/rascil.md). Otherwise, {_INSTEAD}"
         )
     found = {package: _transforms(package) for package in packages}
     functions = {function: wrapper for transforms in found.values() for function, wrapper in transforms.items()}
@@ -88,6 +88,6 @@ def find_functions() -> dict[Any, Wrapper]:
         raise ImportError(
             "rascil_hvox.register() does not know the layout of the installed "
             f"{' and '.join(packages)}, and has changed "
-            f"nothing. Use a release listed in docs/rascil.md. Or: {_INSTEAD}"
+            f"nothing. Use a release listed in docs/rascil.md. Otherwise, {_INSTEAD}"
         )
     return workflows | functions

@@ -29,10 +29,8 @@ def patch(function: Any, wrapper: Wrapper) -> Callable[[], None]:
     table = function.__globals__.setdefault(_TABLE, {})
     table[key] = lambda *args, **kwargs: wrapper(original, *args, **kwargs)
     constants = tuple(key if constant == "<key>" else constant for constant in _trampoline.__code__.co_consts)
-    function.__code__, function.__defaults__ = (
-        _trampoline.__code__.replace(co_consts=constants, co_name=code.co_name),
-        None,
-    )
+    function.__code__ = _trampoline.__code__.replace(co_consts=constants, co_name=code.co_name)
+    function.__defaults__ = None
     function.__wrapped__ = original  # For `inspect.signature`.
 
     def undo() -> None:

@@ -4,8 +4,9 @@ import importlib.util
 import threading
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
-from ..gridder.options import Options
+from ..gridder import Options
 from . import routing
 from .layouts import find_functions
 from .patching import patch
@@ -20,7 +21,7 @@ def _undo(steps: list[Callable[[], None]]) -> None:
         steps.pop()()
 
 
-def _register_here(defaults: dict[str, float]) -> None:
+def _register_here(defaults: dict[str, Any]) -> None:
     with _lock:
         if not _patches:
             _patches.extend([patch(function, wrapper) for function, wrapper in find_functions().items()])
@@ -39,7 +40,11 @@ def register(*, epsilon: float | None = None) -> None:
 
     epsilon: the accuracy of calls that set none; by default 1e-12, as for ng.
     """
-    defaults = {} if epsilon is None else {"epsilon": Options(epsilon=epsilon).epsilon}
+    register_with(epsilon, {})
+
+
+def register_with(epsilon: float | None, keywords: dict[str, Any]) -> None:
+    defaults = keywords | ({} if epsilon is None else {"epsilon": Options(epsilon=epsilon).epsilon})
     _register_here(defaults)
     if importlib.util.find_spec("distributed"):
         from . import workers
@@ -56,4 +61,4 @@ def unregister() -> None:
         from . import workers
 
         _undo(_dask_hooks)
-        workers.send_to_running_clients(_unregister_here)
+        workers.withdraw_from_running_clients(_unregister_here)

@@ -19,7 +19,13 @@ class Registration(WorkerPlugin):
         self.action = action
 
     def setup(self, worker: Any) -> None:
-        self.action()
+        try:
+            self.action()
+        except Exception:
+            # Dask would log this and keep a joining worker (no heartbeat yet), which would then run ng in hvox's place.
+            if not worker.periodic_callbacks["heartbeat"].is_running():
+                worker.loop.add_callback(worker.close)
+            raise
 
 
 def _send(client: Any, action: Callable[[], None]) -> Any:
@@ -33,14 +39,28 @@ def _in_worker() -> bool:
     return False
 
 
-def send_to_running_clients(action: Callable[[], None]) -> None:
+def _on_running_clients(call: Callable[[Any], Any]) -> None:
     for client in [] if _in_worker() else list(Client._instances):
         if client.status != "running":
             continue
         if client.asynchronous:
-            client.loop.add_callback(_send, client, action)
+            client.loop.add_callback(call, client)
         else:
-            _send(client, action)
+            call(client)
+
+
+def send_to_running_clients(action: Callable[[], None]) -> None:
+    _on_running_clients(lambda client: _send(client, action))
+
+
+def withdraw_from_running_clients(undo: Callable[[], None]) -> None:
+    """Run `undo` on their workers, and leave nothing with their schedulers."""
+
+    async def withdraw(client: Any) -> None:
+        await _send(client, undo)
+        await client.unregister_worker_plugin(_NAME)
+
+    _on_running_clients(lambda client: client.sync(withdraw, client))
 
 
 def send_to_future_clients(action: Callable[[], None]) -> Callable[[], None]:

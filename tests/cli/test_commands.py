@@ -12,7 +12,7 @@ import healpy
 import numpy as np
 import pytest
 from astropy.io import fits
-from casacore.tables import addImagingColumns, table
+from casacore.tables import addImagingColumns, makearrcoldesc, maketabdesc, table
 
 from builders import CENTRE, change, column, edit, image, measurement_set
 from rascil_hvox import create_healpix_image, read_image, write_image
@@ -69,10 +69,12 @@ def test_spellings_of_angles(text):
         ("--epsilon 1", "epsilon must be"),
         ("--weight natural --robust 0", "--robust is for"),
         ("--threshold bright", "10mJy"),
-        ("--gain 3", "gain"),
+        ("--niter 1 --gain 3", "gain"),
         ("--nside 1048576 --fov 30deg", "224,789,701,213 pixels"),
         ("--size 900000 --scale 1asec", "810,000,000,000 pixels needs about"),
-        ("--mask absent.fits", "no file"),
+        ("--niter 1 --mask absent.fits", "no file"),
+        ("--threshold 1", "needs --niter"),
+        ("--out folder/", "not a folder"),
     ],
 )
 def test_bad_arguments_are_refused_in_a_line(tmp_path, ms, hvox, options, message):
@@ -211,3 +213,44 @@ def test_an_interrupted_predict_leaves_the_columns_as_they_were(ms, model, hvox,
     np.testing.assert_equal({name: after[name] for name in before} if number == signal.SIGKILL else after, before)
     hvox("predict", ms, "--model", model)
     assert columns(ms).keys() == before.keys()
+
+
+def test_predict_keeps_other_fields_cell_by_cell_and_in_their_precision(ms, model, hvox):
+    with edit(ms, "FIELD") as fields:
+        fields.copyrows(fields)
+    change(ms, "FIELD_ID", lambda ids: np.arange(len(ids)) // 90)
+    with edit(ms) as opened:
+        opened.addcols(maketabdesc(makearrcoldesc("MODEL_DATA", 0j, ndim=2, valuetype="dcomplex")))
+        opened.putcol("MODEL_DATA", np.full((89, 4, 4), np.pi + 0j), 91, 89)
+    for name in "MODEL_DATA", "CORRECTED_DATA":
+        hvox("predict", ms, "--model", model, "--field 0 --column", name)
+    assert (column(ms, "MODEL_DATA")[91:] == np.pi).all()
+    np.testing.assert_array_equal(column(ms, "CORRECTED_DATA")[90:], column(ms, "DATA")[90:])
+
+
+def test_predict_refuses_first_what_it_could_not_finish_safely(tmp_path, ms, model, hvox):
+    with edit(ms) as opened:
+        pair = [makearrcoldesc(name, 0j, shape=[4, 4], valuetype="complex") for name in ("MODEL_DATA", "OTHER_DATA")]
+        opened.addcols(maketabdesc(pair), {"TYPE": "TiledColumnStMan", "NAME": "both", "SPEC": {}})
+        with opened.selectrows([1, 2, 3]) as view:
+            view.copy(str(tmp_path / "view.ms")).close()
+    before = columns(ms).keys()
+    hvox("predict", ms, "--model", model, fails="stored together")
+    hvox("predict", tmp_path / "view.ms", "--model", model, "--column NEW", fails="only refers to")
+    for name in "WEIGHT_SPECTRUM", "data":
+        hvox("predict", ms, "--model", model, "--column", name, fails="mistaken for")
+    write_image(image().assign_attrs(unit="Jy/pixel").where(False), tmp_path / "blank.fits")
+    hvox("predict", ms, "--model", tmp_path / "blank.fits", "--column NEW", fails="every pixel of the model is blank")
+    assert columns(ms).keys() == before
+
+
+def test_likely_slips_draw_a_word(tmp_path, ms, hvox):
+    hvox("image", ms, ms, "--out", tmp_path / "x", fails="given twice")
+    far = measurement_set(tmp_path / "far.ms", centre=(1.0, -0.5), frequency=[1e8, 3e8])
+    assert "does not reach them" in hvox("image", ms, far, "--out", tmp_path / "x", GRID).err
+    assert "unevenly spaced" in hvox("image", ms, far, "--out", tmp_path / "y", GRID, "--channels-out 5").err
+    healpy.write_map(tmp_path / "mask.fits", np.ones(12), dtype=float)
+    cleaning = "image", ms, "--out", tmp_path / "z", GRID, "--niter 5 --mask", tmp_path / "mask.fits"
+    hvox(*cleaning, fails="--mask-frame")
+    hvox(*cleaning, "--mask-frame galactic")
+    assert "left from an earlier run" in hvox("image", ms, "--out", tmp_path / "z", GRID, "--overwrite").err

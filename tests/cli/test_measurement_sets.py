@@ -302,3 +302,22 @@ def test_what_is_missing_is_named_and_nothing_written(tmp_path, ms, hvox):
     refused(ms, GRID, "every sample is flagged")
     (ms / "table.dat").write_bytes((ms / "table.dat").read_bytes()[:100])
     refused(ms, "", "cannot read")
+
+
+@pytest.mark.parametrize("latitude", [np.pi / 2, -np.pi / 2])
+def test_a_galactic_pole_with_galactic_uvw(tmp_path, ms, hvox, latitude):
+    set_frame(ms, "GALACTIC", [0.7, latitude])
+    with edit(ms) as opened:
+        opened.putcolkeyword("UVW", "MEASINFO", {"type": "uvw", "Ref": "GALACTIC"})
+    hvox("image", ms, "--out", tmp_path / "x", "--size 128 --scale 0.001rad")
+    y, x = np.unravel_index(pixels(tmp_path / "x-dirty.fits").argmax(), (128, 128))
+    peak = SkyCoord(*sky_position(tmp_path / "x-dirty.fits", x, y), unit="rad").galactic
+    np.testing.assert_allclose(lmn_about(peak.l.rad, peak.b.rad, 0.7, latitude), SOURCES[0], atol=0.003)
+
+
+def test_no_signal_and_no_baselines_are_noticed(tmp_path, ms, dirty, hvox):
+    change(ms, "DATA", lambda data: data * 0)
+    assert not dirty(ms).any()
+    assert "every unflagged visibility is zero" in dirty.warnings
+    change(ms, "UVW", lambda uvw: uvw * 0)
+    hvox("image", ms, "--out", tmp_path / "y", GRID, fails="no baseline")

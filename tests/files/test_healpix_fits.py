@@ -217,10 +217,8 @@ def test_gaia_gadf_and_multi_order(shared):
     np.testing.assert_allclose(
         healpy.pix2ang(64, gaia["pixels"].values.argmax(), nest=True, lonlat=True), [270.7, -32.8], atol=0.05
     )
-    gadf, table = (
-        read_healpix_image(folder / "gadf_cmap_explicit.fits"),
-        fits.getdata(folder / "gadf_cmap_explicit.fits", 1),
-    )
+    gadf = read_healpix_image(folder / "gadf_cmap_explicit.fits")
+    table = fits.getdata(folder / "gadf_cmap_explicit.fits", 1)
     assert (gadf.attrs["frame"], gadf.sizes["pixel"]) == ("galactic", 91)
     np.testing.assert_array_equal(gadf["pixel"].values, table["PIX"])
     np.testing.assert_array_equal(gadf["pixels"].values[:, 0], [table[name] for name in table.names[1:]])

@@ -48,10 +48,8 @@ class Case:
             grid_lmn(sky.shape, sky.cell) if isinstance(sky, SinGrid) else (sky, np.ones(len(sky), bool))
         )
         self.vis, self.image = noise(random, len(uvw)), random.normal(size=self.seen.shape)
-        self.dirty, self.predicted = (
-            explicit_dirty(uvw, self.vis, self.lmn),
-            explicit_vis(uvw, self.image[self.seen], self.lmn),
-        )
+        self.dirty = explicit_dirty(uvw, self.vis, self.lmn)
+        self.predicted = explicit_vis(uvw, self.image[self.seen], self.lmn)
 
     def check(self, gridder, epsilon):
         dirty, predicted = gridder.invert(self.vis), gridder.predict(self.image)
@@ -121,10 +119,8 @@ def test_paper_meets_epsilon_over_many_mixed_blocks(name):
 @pytest.mark.parametrize("name", ["grid past the horizon", "disc"])
 def test_own_partitions(name, method):
     random, problem = np.random.default_rng(2), case(name)
-    vis_chunks, sky_chunks = (
-        np.array_split(random.permutation(3000), 2),
-        np.array_split(np.arange(problem.seen.size), 3),
-    )
+    vis_chunks = np.array_split(random.permutation(3000), 2)
+    sky_chunks = np.array_split(np.arange(problem.seen.size), 3)
     gridder = Gridder(
         problem.uvw, problem.sky, method=method, vis_chunks=vis_chunks, sky_chunks=sky_chunks, direct_below=0
     )

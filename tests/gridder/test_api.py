@@ -11,12 +11,10 @@ from rascil_hvox.gridder import LazyPoints
 from reference import cap, error, explicit_dirty, explicit_vis, grid_lmn, noise
 
 RANDOM = np.random.default_rng(0)
-UVW, VIS, GRID, POINTS = (
-    RANDOM.normal(0, 30, (5000, 3)),
-    noise(RANDOM, 5000),
-    SinGrid((50, 60), 0.004),
-    cap(RANDOM, 9000, 0.1),
-)
+UVW = RANDOM.normal(0, 30, (5000, 3))
+VIS = noise(RANDOM, 5000)
+GRID = SinGrid((50, 60), 0.004)
+POINTS = cap(RANDOM, 9000, 0.1)
 
 
 def test_leading_axes_share_a_plan_and_keep_their_own_scales():
@@ -116,6 +114,16 @@ def test_allocations_stay_within_max_memory(mesh, epsilon, limit):
     assert error(dirty.ravel()[::2001], explicit_dirty(uvw, vis, lmn[::2001])) <= epsilon
 
 
+def test_own_sky_chunks_stay_within_max_memory():
+    chunks = np.array_split(np.arange(10**6), 40)
+    Gridder(UVW[:10], SinGrid((1000, 1000), 1e-4), sky_chunks=chunks)
+    tracemalloc.start()
+    Gridder(UVW[:10], SinGrid((1000, 1000), 1e-4), sky_chunks=chunks, max_memory=4e6)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4e6
+
+
 def spoilt(array, value):
     array = array.copy()
     array.flat[7] = value
@@ -143,8 +151,8 @@ def spoilt(array, value):
         ({"epsilom": 1e-3}, "unknown option 'epsilom'"),
         ({"anisotropy": 0.5}, "anisotropy"),
         ({"method": "monolithic", "uvw": UVW * 1000}, "needs about .* max_memory"),
-        ({"vis_chunks": [np.arange(4999)]}, "holds 4999 0 times"),
-        ({"sky_chunks": [np.arange(9000), [5]]}, "holds 5 2 times"),
+        ({"vis_chunks": [np.arange(4999)]}, "lacks 4999"),
+        ({"sky_chunks": [np.arange(9000), [5]]}, "holds 5 twice"),
         ({"vis_chunks": [np.arange(5001)]}, "outside"),
     ],
 )

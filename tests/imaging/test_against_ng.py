@@ -27,11 +27,9 @@ DEFAULTS_DIFFER = {"07_offset_centre", "09_linear_to_I_flags"}
 )
 def test_recorded_case(shared, name, match_ng):
     folder = shared / "rascil" / name
-    vis, model, expected = (
-        read_hdf5_visibility(folder / "vis.h5"),
-        read_hdf5_image(folder / "model.h5"),
-        np.load(folder / "expected.npz"),
-    )
+    vis = read_hdf5_visibility(folder / "vis.h5")
+    model = read_hdf5_image(folder / "model.h5")
+    expected = np.load(folder / "expected.npz")
     vis["imaging_weight"] = DIMS, expected["imaging_weight"]
     options = {"do_wstacking": bool(expected["do_wstacking"]), "match_ng": match_ng}
     for key in "dirty", "psf":

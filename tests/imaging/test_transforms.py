@@ -43,11 +43,9 @@ def test_every_pixel_is_where_its_wcs_says(shape, reference, offset, divide_by_n
     centre = np.add(CENTRE, offset)
     model, wcs = image(shape, centre=tuple(centre)), WCS(naxis=2)
     model.attrs["refpixel"][:2] = wcs.wcs.crpix = reference
-    wcs.wcs.ctype, wcs.wcs.crval, wcs.wcs.cdelt = (
-        ["RA---SIN", "DEC--SIN"],
-        np.degrees(centre),
-        np.degrees([-0.005, 0.005]),
-    )
+    wcs.wcs.ctype = ["RA---SIN", "DEC--SIN"]
+    wcs.wcs.crval = np.degrees(centre)
+    wcs.wcs.cdelt = np.degrees([-0.005, 0.005])
     ra, dec = np.radians(wcs.pixel_to_world_values(*np.indices(shape)[::-1].reshape(2, -1)))
     factor = 1 / lmn_about(ra, dec, *centre)[:, 2] if divide_by_n else 1
     check_both_ways(
@@ -133,12 +131,10 @@ def test_flags_that_differ_between_products_hide_anything_and_bias_nothing():
     vis = predict_hvox(visibility("linear"), model, divide_by_n=False)
     flags = np.random.default_rng(0).random(vis["flags"].shape) < 0.3
     flags[1, 3] = True
-    vis["flags"].values[:], vis["vis"].values[flags], vis["uvw"].values[1, 3], vis["weight"].values[1, 3] = (
-        flags,
-        np.nan,
-        np.nan,
-        np.inf,
-    )
+    vis["flags"].values[:] = flags
+    vis["vis"].values[flags] = np.nan
+    vis["uvw"].values[1, 3] = np.nan
+    vis["weight"].values[1, 3] = np.inf
     dirty, sumwt = invert_hvox(vis, model, divide_by_n=False)
     np.testing.assert_allclose(dirty["pixels"].values[0, :, 9, 20], [10, 2, 3, 4], atol=1e-10)
     assert sumwt[0, 0] == pytest.approx(vis["weight"].values[..., 0][~flags[..., 0] & ~flags[..., 3]].sum())
@@ -208,7 +204,7 @@ def test_bad_input_is_named():
     for name, message in (
         ("vis", "visibilities that are NaN"),
         ("weight", "weights that are NaN"),
-        ("uvw", "uvw is not finite"),
+        ("uvw", "uvw that are NaN"),
     ):
         vis = visibility()
         vis[name].values[0, 1] = np.nan
@@ -250,3 +246,46 @@ def test_resampling_is_close_and_conserves_a_models_flux():
     model = resample_image(disc, grid)
     assert model["pixels"].values.sum() == 5
     assert error(predict_hvox(vis, model)["vis"].values, predict_hvox(vis, disc)["vis"].values) < 0.05
+
+
+def test_a_model_keeps_its_flux_and_labels_there_and_back():
+    centre = SkyCoord(*CENTRE, unit="rad")
+    model = create_healpix_image(128, centre=centre, fov=0.1).assign_attrs(polarisation_convention="RASCIL")
+    model["pixels"].values[0, 0, 50] = 1
+    back = resample_image(resample_image(model, image()), create_healpix_image(2048, centre=centre, fov=0.15))
+    assert (back["pixels"].values.sum(), back.attrs["unit"], back.attrs["polarisation_convention"]) == (
+        1,
+        "Jy/pixel",
+        "RASCIL",
+    )
+
+
+def test_circular_conventions_are_chosen_and_labelled():
+    vis = visibility("circular")
+    model = image(frame="stokesIQUV").assign_attrs(polarisation_convention="IAU", unit="Jy/pixel")
+    model["pixels"].values[0, 1, 16, 16] = 1
+    with pytest.warns(UserWarning, match="labelled IAU"):
+        np.testing.assert_allclose(predict_hvox(vis, model)["vis"].values[0, 1, 0], [0, -1j, -1j, 0], atol=1e-12)
+    iau = predict_hvox(vis, model, polarisation_convention="IAU")
+    np.testing.assert_allclose(iau["vis"].values[0, 1, 0], [0, 1, 1, 0], atol=1e-12)
+    dirty = invert_hvox(iau, model, polarisation_convention="IAU")[0]
+    assert dirty["pixels"].values[0, 1, 16, 16] == pytest.approx(1)
+    assert (dirty.attrs["polarisation_convention"], dirty.attrs["unit"]) == ("IAU", "Jy/beam")
+    assert invert_hvox(iau, image(frame="stokesIQUV"))[0].attrs["polarisation_convention"] == "RASCIL"
+
+
+def test_the_psf_of_a_facet_peaks_at_its_middle():
+    facet = image()
+    facet.attrs["refpixel"][:2] = 33, -3
+    assert invert_hvox(visibility(), facet, dopsf=True, divide_by_n=False)[0]["pixels"].values[
+        0, 0, 16, 16
+    ] == pytest.approx(1, abs=1e-11)
+
+
+def test_cubes_of_other_frequencies_are_not_mixed():
+    cube = image(frequency=[1e8, 1.01e8, 2e8]).assign_coords(bandwidth=("frequency", [1e6] * 3))
+    assert invert_hvox(visibility(frequency=[1.012e8]), cube)[1].astype(bool).ravel().tolist() == [False, True, False]
+    with pytest.raises(ValueError, match="140 MHz is outside"):
+        invert_hvox(visibility(frequency=[1.4e8]), cube)
+    with pytest.raises(ValueError, match="same pixels and planes"):
+        sum_invert_results([(cube, np.ones((3, 1))), (cube.isel(frequency=[2, 1, 0]), np.ones((3, 1)))])

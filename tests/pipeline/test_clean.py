@@ -253,6 +253,7 @@ def test_files_with_different_phase_centres_combine_on_one_map(tmp_path, hvox):
 def test_real_observations_clean_without_diverging(unpack, hvox, tmp_path, name, mesh):
     printed = hvox("image", unpack(name), "--out", tmp_path / "x", mesh, "--niter 2000")
     assert "diverged" not in printed.err
+    assert ("sidelobes above 80%" in printed.err) == (name == "wsrt")
     assert abs(flat(tmp_path / "x-residual.fits")).max() < 0.3 * abs(flat(tmp_path / "x-dirty.fits")).max()
 
 
@@ -312,3 +313,10 @@ def test_stokes_parameters_and_beam_are_wscleans(tmp_path, hvox, correlations):
         place = 64 + 2 * width * np.c_[[np.cos(angle), -np.sin(angle)]]
         assert map_coordinates(pixels(tmp_path / "w-psf.fits")[0, 0], place) == pytest.approx(0.5, abs=0.01)
     assert abs((ours["BPA"] - theirs["BPA"] + 90) % 180 - 90) < 10
+
+
+def test_cleaning_noise_free_data_with_no_threshold_ends_quietly(tmp_path, hvox):
+    ms = observe(tmp_path / "obs.ms", grid_lmn((64, 64), 0.01)[0][[500, 2222]], [3.0, 1.0], 20)
+    printed = hvox("image", ms, "--out", tmp_path / "x", "--size 64 --scale 0.01rad --niter 100000")
+    assert not printed.err
+    assert abs(flat(tmp_path / "x-residual.fits")).max() < 1e-6

@@ -50,12 +50,10 @@ def registered():
 
 
 def observation(corrupt=False):
-    array, centre, vis_list, models = (
-        components.create_named_configuration("LOWBD2", rmax=200.0),
-        SkyCoord(15, -45, unit="deg"),
-        [],
-        [],
-    )
+    array = components.create_named_configuration("LOWBD2", rmax=200.0)
+    centre = SkyCoord(15, -45, unit="deg")
+    vis_list = []
+    models = []
     for frequency in np.linspace(0.9e8, 1.1e8, 5):
         vis = components.create_blockvisibility(
             array,

@@ -2,8 +2,10 @@
 
 import inspect
 import pickle
+import subprocess
 import sys
 import textwrap
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -165,3 +167,19 @@ def test_workers_of_earlier_and_later_clients_and_late_workers(install):
 
 def test_every_public_name_resolves():
     assert all(callable(getattr(rascil_hvox, name)) for name in rascil_hvox.__all__)
+
+
+def test_a_late_worker_that_cannot_register_takes_no_tasks(install, tmp_path):
+    invert = install("1.x")("invert")
+    register()
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster, Client(cluster) as client:
+        source = Path(inspect.getfile(inspect.unwrap(invert)))
+        source.write_text(source.read_text() + "\npredict_ng = None\n")  # A layout that the worker will not know.
+        future = client.submit(invert, visibility(), image(), gridder="hvox")
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--no-nanny"]
+        command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1"]
+        worker = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=100)
+        assert "does not know the layout" in worker.stderr
+        assert not future.done()
+        unregister()
+        assert "rascil-hvox" not in cluster.scheduler.worker_plugins

@@ -94,10 +94,8 @@ def file_sizes(layout: Layout, threads: int) -> Iterator[str]:
             seconds, peak = in_new_process(_dirty_image, Path(folder, "obs.ms"), threads)
         yield table_row(f"{millions} million samples", f"{seconds:.1f}", f"{peak / 1e9:.2f}")
     with tempfile.TemporaryDirectory() as folder:
-        image, path = (
-            hvox.create_healpix_image(8192, centre=SkyCoord(*CENTRE, unit="rad"), fov="1deg"),
-            Path(folder, "disc.fits"),
-        )
+        image = hvox.create_healpix_image(8192, centre=SkyCoord(*CENTRE, unit="rad"), fov="1deg")
+        path = Path(folder, "disc.fits")
         seconds = (
             timed(lambda: hvox.write_healpix_image(image, path), 1e-9)[0]
             + timed(lambda: hvox.read_healpix_image(path), 1e-9)[0]

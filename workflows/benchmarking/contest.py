@@ -53,10 +53,8 @@ class Trial:
         random, shape = np.random.default_rng(0), sky.shape if isinstance(sky, SinGrid) else (len(sky),)
         self.vis = random.normal(size=2 * len(uvw)).astype(dtype).view(np.result_type(dtype, np.complex64))
         self.image = random.standard_normal(shape, dtype)
-        self._pixels, self._samples = (
-            random.integers(0, self.image.size, _CHECKED),
-            random.integers(0, len(uvw), _CHECKED),
-        )
+        self._pixels = random.integers(0, self.image.size, _CHECKED)
+        self._samples = random.integers(0, len(uvw), _CHECKED)
         self._dirty = vis2dirty(uvw, self.vis, directions(sky, self._pixels), epsilon=0)
         self._predicted = dirty2vis(uvw[self._samples], self.image, sky, epsilon=0)
 

@@ -145,10 +145,8 @@ def planner_against_sweep(layout: Layout, threads: int) -> Iterator[str]:
     yield table_header("case", "partitions tried", "chosen over best")
     for name in "1km", "3km", "10km", "deep", "narrow", "double", "healpix", "wide":
         problem = (CASES | OTHER_CASES)[name](layout)
-        gridder, vis = (
-            hvox.Gridder(problem.uvw, problem.sky, epsilon=problem.error, threads=threads),
-            _noise(len(problem.uvw)),
-        )
+        gridder = hvox.Gridder(problem.uvw, problem.sky, epsilon=problem.error, threads=threads)
+        vis = _noise(len(problem.uvw))
         chosen, mesh = gridder._plan, problem.sky if isinstance(problem.sky, hvox.SinGrid) else Points(problem.sky)
         planner = AutoPlanner(
             Samples.whole(problem.uvw), mesh, mesh.visible, Budget(problem.error, threads, chosen.budget.nbytes)

@@ -52,11 +52,9 @@ def _project(l: Vec, m: Vec, n: Vec, turn: np.ndarray, lattice: np.ndarray) -> t
     y = fma(l, item(turn, 3), fma(m, item(turn, 4), n * item(turn, 5)))
     z = fma(l, item(turn, 6), fma(m, item(turn, 7), n * item(turn, 8)))
     face = if_less(x * x, y * y, if_less(z * z, y * y, 4, 0), if_less(z * z, x * x, 2, 0))
-    a, b, out = (
-        if_less(face, 1, x, if_less(face, 3, y, z)),
-        if_less(face, 1, y, if_less(face, 3, z, x)),
-        if_less(face, 1, z, if_less(face, 3, x, y)),
-    )
+    a = if_less(face, 1, x, if_less(face, 3, y, z))
+    b = if_less(face, 1, y, if_less(face, 3, z, x))
+    out = if_less(face, 1, z, if_less(face, 3, x, y))
     face, scale = face + if_less(out, 0, 1, 0), 1 / out
     a, b = a * scale, b * scale * if_less(out, 0, -1, 1)
     return a, b, fma(fma(_index(b, lattice, 1, face), 2 * _INDEX_LIMIT, _index(a, lattice, 0, face)), 8, face)

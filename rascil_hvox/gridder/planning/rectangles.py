@@ -7,7 +7,7 @@ import numpy as np
 
 from ..blocks import Block, Samples
 from ..jit import helper, kernel
-from ..meshes import SinGrid
+from ..meshes import SinGrid, scalar_height
 from ..runs import Runs
 from ..tuned.facet import Facet, FacetBlock
 from .cost import Demand, Estimate
@@ -19,8 +19,7 @@ _PIXEL_SECONDS = 2e-9
 
 @helper
 def _height(l: float, m: float) -> float:
-    r2 = l * l + m * m
-    return -r2 / (1 + math.sqrt(max(1 - r2, 0)))
+    return scalar_height(min(l * l + m * m, 1.0))
 
 
 @kernel

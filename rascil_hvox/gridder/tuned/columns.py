@@ -112,10 +112,8 @@ def invert_columns(
             fft(work.line, plan)
             w = surface.w_first + plane * surface.w_step
             for row in range(rows):
-                z, g = (
-                    phasor(load(work.sag, row * n, like) * w, image),
-                    load_complex(work.line, 2 * n * item(slots, row)),
-                )
+                z = phasor(load(work.sag, row * n, like) * w, image)
+                g = load_complex(work.line, 2 * n * item(slots, row))
                 at = (rows + row) * n
                 store(work.pixels, at, fma(real(z), real(g), load(work.pixels, at, like) - imag(z) * imag(g)))
         for row in range(rows):

@@ -37,11 +37,9 @@ def _evaluate_taps(first: int, count: int, plane: int, weigh: bool, layout: Layo
     for k in range(count):
         prefetch(records, RECORD * item(work.order, first + k + GROUP))
         at = RECORD * item(work.order, first + k)
-        x, y, z = (
-            np.int64(item(records, at + CELL_X)),
-            np.int64(item(records, at + CELL_Y)),
-            np.int64(item(records, at + CELL_W)),
-        )
+        x = np.int64(item(records, at + CELL_X))
+        y = np.int64(item(records, at + CELL_Y))
+        z = np.int64(item(records, at + CELL_W))
         work.starts[k] = z * plane + x * layout.cell + 2 * (y & per_vector)
         store(taps, _ALONG_X + k * TAPS, taps_at(tables.x, 0, tables.terms_xy, item(records, at + OFFSET_X), like))
         store(taps, _ALONG_W + k * TAPS, taps_at(tables.w, 0, tables.terms_w, item(records, at + OFFSET_W), like))

@@ -1,6 +1,5 @@
 """The tuned planner: picks by cost the shells of samples, a tiling of the sky for each, and every block's evaluator."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,8 +19,8 @@ from .tiling import Family, Tiling
 _NOT_WORTH_PLANNING = 1e-3  # Seconds; about what it takes to price a tiling.
 _FRESH_BYTE_SECONDS = 0.15e-9  # For the system to hand a worker its scratch.
 _MOST_SAMPLES = 1 << 22  # In one block.
-_COPY_SECONDS, _COPY_BYTES = 20e-9, 72  # Per sample, to gather shells into arrays of their own.
-_OUTER_SHARES = (0.002, 0.3, 0.03, 0.7, 2e-5)  # Of the samples, beyond each cut between shells; in the order tried.
+_COPY_SECONDS, _COPY_BYTES = 35e-9, 72  # Per sample, to gather shells into arrays of their own.
+_OUTER_SHARES = (0.002, 0.55, 0.25, 0.03, 2e-5)  # Of the samples, beyond each cut between shells; in the order tried.
 _SECONDS_PER_TRY = 0.1
 _PATIENCE = 2  # Finer tilings to try after the best.
 
@@ -94,9 +93,8 @@ class AutoPlanner:
     def _search(self, shell: Shell, family: Family, to_beat: float) -> Choice:
         best, worse = Choice(math.inf, shell), 0
         least = least_seconds(shell.size, self.budget.dtype) / self.budget.workers
-        for level in itertools.count():
-            if worse == _PATIENCE or min(to_beat, best.seconds) < level * _NOT_WORTH_PLANNING:
-                break
+        level = 0
+        while worse < _PATIENCE and min(to_beat, best.seconds) >= level * _NOT_WORTH_PLANNING:
             tiling = family.tiling(level)
             if tiling is None or len(tiling.sizes) * least > min(to_beat, best.seconds):
                 break
@@ -109,6 +107,7 @@ class AutoPlanner:
                 and len(tiling.sizes) > len(best.tiling.sizes)
             ):
                 worse += 1
+            level += 2 if level and choice.seconds < 0.8 * best.seconds else 1  # Stride while the best is far off.
             if choice.seconds < best.seconds:
                 best, worse = choice, 0
         return best

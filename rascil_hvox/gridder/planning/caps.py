@@ -17,7 +17,7 @@ from .cubemap import FACES, Cells, bin_points, warp
 from .shells import Shell
 
 _WIDEST = 0.8  # The greatest l^2 + m^2 in a facet; beyond it the sag is too steep to be worth resampling.
-_POINT_SECONDS, _TAP_SECONDS = 10e-9, 0.012e-9  # A point, and each byte of its interpolation kernel.
+_POINT_SECONDS, _TAP_SECONDS = 18e-9, 0.012e-9  # A point, and each byte of its interpolation kernel.
 _RUN_BYTES = 56  # Per run of pixels, while they are sorted into chunks.
 
 

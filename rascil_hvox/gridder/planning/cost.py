@@ -22,7 +22,7 @@ _ROUNDING: dict[type, float] = {
 
 # Nanoseconds per unit of each of `features`, from workflows/calibrate.py. Only their ratios matter.
 FEATURE_NS: dict[type, np.ndarray] = {
-    np.float32: np.array([8e4, 15.5, 0.24, 3.6, 9.3, 2.7, 10.2, 4.6, 0.23]),
+    np.float32: np.array([8e4, 14, 0.24, 4.7, 17, 3.7, 9.8, 2.0, 0.54]),
     np.float64: np.array([8e4, 35, 0.37, 0.9, 16.7, 10, 4.8, 1.0, 0.42]),
 }
 
@@ -64,7 +64,7 @@ def _kernel_pairs(epsilon: float, dtype: type) -> tuple[list[tuple[Kernel, Kerne
 
 def features(layout: Layout, rows: Any, columns: Any, filled: Any, samples: int) -> list[Any]:
     """What a facet's time is proportional to. Grids are counted in complex vectors."""
-    updates = samples * layout.width * layout.depth * layout.window
+    updates = samples * layout.width * layout.depth * layout.pieces
     strips = np.minimum(layout.strips, filled * layout.strips + 2)
     batches = -(-columns // layout.lanes)
     along_x, along_y = strips * layout.planes * layout.size_x, batches * layout.planes * layout.size_y

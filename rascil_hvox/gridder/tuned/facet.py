@@ -135,7 +135,8 @@ def _all_slots(size: int) -> np.ndarray:
 
 def _tables(recipe: Recipe) -> Tables:
     uv, w, layout, dtype = recipe.uv_kernel, recipe.w_kernel, recipe.layout, recipe.dtype
-    along_y = tap_table(uv, dtype, layout.lanes, shifts=layout.lanes // 2, repeat=2, pieces=layout.window)
+    shifts = 1 if layout.pieces == 1 else layout.lanes // 2
+    along_y = tap_table(uv, dtype, layout.lanes, shifts, repeat=2, pieces=layout.pieces)
     return Tables(
         tap_table(uv, dtype, TAPS), along_y, tap_table(w, dtype, TAPS), len(uv.taps), len(w.taps), recipe.crowd
     )

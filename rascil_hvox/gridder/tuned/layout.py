@@ -16,7 +16,7 @@ TILE_X, TILE_W = 8, 4  # Samples are sorted into tiles of one strip by this many
 RECORD = 8  # Numbers kept per sample; see `locate`.
 GROUP = 16  # Samples whose taps are evaluated together.
 TAPS = 16  # Lanes for the x or w taps of one sample.
-WIDTHS = {16: range(3, 10), 8: range(5, 17)}  # Of the uv kernel, by the lanes of the working precision.
+WIDTHS = {16: range(3, 9), 8: range(5, 17)}  # Of the uv kernel, by the lanes of the working precision.
 
 
 class Layout(NamedTuple):
@@ -31,6 +31,7 @@ class Layout(NamedTuple):
 
     # Numba sees no properties of a tuple, so what is derived is stored too.
     window: int  # aligned vectors that hold one sample's y taps
+    pieces: int  # see `pieces_of`
     cell: int  # reals per x cell of a strip
     plane: int  # reals per plane of a strip
     strips: int  # with those that wrap round to y = 0
@@ -47,13 +48,20 @@ def window_of(width: int, lanes: int) -> int:
     return (width + lanes - 2) // (lanes // 2)
 
 
+def pieces_of(width: int, lanes: int) -> int:
+    """How many vectors a sample's y taps are applied in. In float32 they fit one, which is faster left unaligned."""
+    return 1 if lanes == 16 else window_of(width, lanes)
+
+
 def make_layout(size_x: int, size_y: int, planes: int, width: int, depth: int, lanes: int) -> Layout:
     window = window_of(width, lanes)
     cell = (window + 1) * lanes
     plane = ((size_x + width) * (window + 1) | 1) * lanes  # An odd stride keeps planes out of one another's cache sets.
     strips = size_y // lanes + window // 2
     tiles = -(-size_x // TILE_X), (planes - depth) // TILE_W + 1
-    return Layout(size_x, size_y, planes, width, depth, lanes, window, cell, plane, strips, *tiles)
+    return Layout(
+        size_x, size_y, planes, width, depth, lanes, window, pieces_of(width, lanes), cell, plane, strips, *tiles
+    )
 
 
 def working_arrays(layout: Layout, rows: int, columns: int, samples: int) -> dict[str, tuple[int, str]]:
@@ -69,7 +77,7 @@ def working_arrays(layout: Layout, rows: int, columns: int, samples: int) -> dic
         "used": (2 * layout.strips, "int32"),
         "tail": (3 * layout.lanes, "float64"),
         "starts": (GROUP, "int64"),
-        "taps": (GROUP * (2 * TAPS + 2 * layout.window * layout.lanes), "real"),
+        "taps": (GROUP * (2 * TAPS + 2 * layout.pieces * layout.lanes), "real"),
         "tile": ((TILE_W + layout.depth) * (TILE_X + layout.width) * layout.cell, "real"),
         "strip": (layout.planes * layout.plane, "real"),
         "line": (np.maximum(layout.size_x, layout.size_y) * vector, "real"),

@@ -16,7 +16,7 @@ _SINGLES = np.zeros(1, np.float32)  # A native vector of these has TAPS lanes.
 
 
 class Tables(NamedTuple):
-    """The kernels' `tap_table`s. That for y is in pairs, shifted to every place in an aligned vector."""
+    """The kernels' `tap_table`s. That for y is in pairs, shifted to every place where it can start."""
 
     x: np.ndarray
     y: np.ndarray
@@ -27,32 +27,38 @@ class Tables(NamedTuple):
 
 
 @helper
+def _is_single(array: np.ndarray) -> bool:
+    """Known when compiling, unlike `layout.pieces == 1`."""
+    return lanes(zeros(array, 1)) == TAPS
+
+
+@helper
 def _evaluate_taps(first: int, count: int, plane: int, weigh: bool, layout: Layout, tables: Tables, work: Work) -> None:
     """Taps for a group of samples, and where each starts in a strip whose planes are `plane` apart.
 
     With `weigh`, those along y are multiplied by the sample's value.
     """
     records, taps, like, native = work.records, work.taps, zeros(_SINGLES, 1), zeros(work.taps, 1)
-    per_vector = lanes(native) // 2
+    shifts = 1 if _is_single(taps) else lanes(native) // 2
     for k in range(count):
         prefetch(records, RECORD * item(work.order, first + k + GROUP))
         at = RECORD * item(work.order, first + k)
         x = np.int64(item(records, at + CELL_X))
         y = np.int64(item(records, at + CELL_Y))
         z = np.int64(item(records, at + CELL_W))
-        work.starts[k] = z * plane + x * layout.cell + 2 * (y & per_vector)
+        work.starts[k] = z * plane + x * layout.cell + 2 * (y & (lanes(native) - shifts))
         store(taps, _ALONG_X + k * TAPS, taps_at(tables.x, 0, tables.terms_xy, item(records, at + OFFSET_X), like))
         store(taps, _ALONG_W + k * TAPS, taps_at(tables.w, 0, tables.terms_w, item(records, at + OFFSET_W), like))
         value, j = pairs(item(records, at + REAL), item(records, at + IMAG), native) if weigh else native + 1, 0
-        while j < layout.window:
+        while j < layout.pieces:
             along_y = taps_at(
                 tables.y,
-                (y & (per_vector - 1)) * layout.window + j,
+                (y & (shifts - 1)) * layout.pieces + j,
                 tables.terms_xy,
                 item(records, at + OFFSET_Y),
                 native,
             )
-            store(taps, _ALONG_Y + (k * layout.window + j) * lanes(native), along_y * value)
+            store(taps, _ALONG_Y + (k * layout.pieces + j) * lanes(native), along_y * value)
             j = following(j)
 
 
@@ -60,18 +66,24 @@ def _evaluate_taps(first: int, count: int, plane: int, weigh: bool, layout: Layo
 def _apply_group(
     grid: np.ndarray, origin: int, plane: int, count: int, layout: Layout, work: Work, spreading: bool
 ) -> None:
-    """Plane by plane, so that what a group touches stays in the first-level cache."""
-    taps, length, z = work.taps, layout.window * layout.lanes, 0
-    while z < layout.depth:
-        k = 0
-        while k < count:
+    """Wide kernels go plane by plane, so that what a group touches stays in the first-level cache.
+
+    Narrow ones go sample by sample, which keeps the overlapping stores of neighbours apart.
+    """
+    by_sample = _is_single(grid)
+    outer, outers, inners = 0, count if by_sample else layout.depth, layout.depth if by_sample else count
+    taps, length = work.taps, layout.pieces * layout.lanes
+    while outer < outers:
+        inner = 0
+        while inner < inners:
+            k, z = (outer, inner) if by_sample else (inner, outer)
             at, along_w = item(work.starts, k) - origin + z * plane, item(taps, _ALONG_W + k * TAPS + z)
             if spreading:
                 add_outer(grid, at, taps, _ALONG_Y + k * length, _ALONG_X + k * TAPS, along_w, layout.width)
             else:
                 add_inner(grid, at, taps, _ALONG_Y + (GROUP + k) * length, _ALONG_X + k * TAPS, along_w, layout.width)
-            k = following(k)
-        z = following(z)
+            inner = following(inner)
+        outer = following(outer)
 
 
 @kernel
@@ -120,7 +132,7 @@ def spread_strip(strip: int, layout: Layout, tables: Tables, work: Work) -> None
 def gather_strip(strip: int, layout: Layout, tables: Tables, work: Work) -> None:
     """Multiply each of the strip's samples by the grid's value there."""
     tiles, taps, records, zero = layout.tiles_x * layout.tiles_w, work.taps, work.records, zeros(work.taps, 1)
-    stop, length = work.ends[(strip + 1) * tiles], layout.window * lanes(zero)
+    stop, length = work.ends[(strip + 1) * tiles], layout.pieces * lanes(zero)
     for at in range(_ALONG_Y + GROUP * length, len(taps), lanes(zero)):
         store(taps, at, zero)
     for first in range(np.int64(work.ends[strip * tiles]), stop, GROUP):
@@ -129,7 +141,7 @@ def gather_strip(strip: int, layout: Layout, tables: Tables, work: Work) -> None
         _apply_group(work.strip, 0, layout.plane, count, layout, work, False)
         for k in range(count):
             value, j = zero, 0
-            while j < layout.window:
+            while j < layout.pieces:
                 at = _ALONG_Y + k * length + j * lanes(zero)
                 value, j = fma(load(taps, at, zero), load(taps, at + GROUP * length, zero), value), following(j)
                 store(taps, at + GROUP * length, zero)

@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ..simd import Emitter, Vector, define, native_vector
-from .layout import WIDTHS, window_of
+from .layout import WIDTHS, pieces_of, window_of
 
 
 class _Stencil:
@@ -20,7 +20,7 @@ class _Stencil:
     def __init__(self, e: Emitter, kind: Vector, width: int) -> None:
         self.e, self.kind, window = e, kind, window_of(width, kind.lanes)
         self._column, self._along_x = e.view(2, 3), e.view(2, 4)
-        self.scale, self.pieces = e.vector(5, kind), range(0, window * kind.lanes, kind.lanes)
+        self.scale, self.pieces = e.vector(5, kind), range(0, pieces_of(width, kind.lanes) * kind.lanes, kind.lanes)
         self.cells = range(0, width * (window + 1) * kind.lanes, (window + 1) * kind.lanes)
 
     def spread(self) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -22,8 +23,9 @@ class Registration(WorkerPlugin):
         try:
             self.action()
         except Exception:
-            # Dask would log this and keep a joining worker (no heartbeat yet), which would then run ng in hvox's place.
+            # Dask would keep a joining worker (no heartbeat yet), which would then run ng in hvox's place.
             if not worker.periodic_callbacks["heartbeat"].is_running():
+                logging.getLogger("distributed.worker").exception("Closing: rascil_hvox cannot register on this worker")
                 worker.loop.add_callback(worker.close)
             raise
 

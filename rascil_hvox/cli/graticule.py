@@ -51,9 +51,8 @@ def draw_graticule(axes: Any, picture: Picture) -> None:
         along = np.linspace(*ranges[1 - k], 361)
         for level in levels:
             x, y = _screen(picture, *((along, level) if k else (level, along)))
-            x[1:][abs(np.diff(x)) > columns / 4] = (
-                np.nan
-            )  # The line leaves one edge of the sky and returns at the other.
+            # A jump is where the line leaves one edge of the sky and returns at the other.
+            x[1:][abs(np.diff(x)) > columns / 4] = np.nan
             axes.plot(x, y, **_LINE, scalex=False, scaley=False)
         places = (
             _screen(picture, middle[0], levels)

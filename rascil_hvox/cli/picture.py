@@ -8,7 +8,7 @@ from astropy.wcs import WCS
 
 from ..files.sin_fits import celestial_header
 from ..imaging.sky import HealpixSky, SinSky, Sky
-from ..models.directions import angles, basis, frame_axes, rotate
+from ..models.directions import angles, basis, rotate
 
 _SIDE = 660  # Screen pixels across a picture. With no more than the figure has, a point source is never skipped.
 _BATCH = 1 << 20
@@ -30,7 +30,7 @@ class Picture:
 
 def _healpix_canvas(sky: HealpixSky) -> Picture:
     """An equal-area view of a field from above its middle, or Mollweide's of what is much more than a hemisphere."""
-    vectors = rotate(sky.lmn(np.unique(np.linspace(0, sky.size - 1, 1 << 16).astype(int))), sky.to_lmn.T)
+    vectors = rotate(sky.outline(), sky.to_lmn.T)
     longitude, latitude = map(float, angles(vectors.mean(axis=0)))
     chord = np.sqrt(((vectors - basis(longitude, latitude)[2]) ** 2).sum(axis=1)).max() * 1.02 + sky.pixel_size
     whole, wcs = chord > 1.75, WCS(naxis=2)
@@ -56,7 +56,7 @@ def _healpix_picture(sky: HealpixSky, values: np.ndarray) -> Picture:
     vectors = np.column_stack(
         [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
     )
-    places = sky.nearest(rotate(vectors[on_sky], frame_axes(sky.frame) @ sky.basis.T))
+    places = sky.nearest(rotate(vectors[on_sky], sky.to_lmn))
     screen[on_sky] = np.where(places >= 0, values[places], np.nan)
     if math.degrees(sky.pixel_size) < 2 * picture.wcs.wcs.cdelt[1]:
         for start in range(0, sky.size, _BATCH):

@@ -244,9 +244,13 @@ class HealpixSky(Sky):
         )
         return self.find(indices), weights
 
+    def outline(self) -> np.ndarray:
+        """(l, m, n) of enough pixels to tell how far the field reaches."""
+        return self.lmn(np.unique(np.linspace(0, self.size - 1, 1 << 16).astype(int)))
+
     @cached_property
     def extent(self) -> tuple[tuple[int, float], ...]:
-        lmn = self.lmn(np.unique(np.linspace(0, self.size - 1, 1 << 16).astype(int)))
+        lmn = self.outline()
         return ((int(np.ptp(lmn, axis=0).max() / self.pixel_size) + 1, self.pixel_size),) * 2
 
 

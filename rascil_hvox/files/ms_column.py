@@ -15,6 +15,8 @@ from .ms_tables import open_table
 
 _DRAFT = "HVOX_DRAFT_"
 _RESERVED = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM", "IMAGING_WEIGHT", "FLOAT_DATA", "FLAG_CATEGORY", "FLAG_ROW", "UVW2")
+# Only these can give up one column and keep the rest. Dysco, for one, goes on to read the others from the wrong bytes.
+_SEPARABLE_MANAGERS = ("StandardStMan", "IncrementalStMan", "StManAipsIO")
 
 
 def _check_replaceable(table: Any, ms: MeasurementSet, name: str) -> None:
@@ -27,7 +29,8 @@ def _check_replaceable(table: Any, ms: MeasurementSet, name: str) -> None:
     if table.coldatatype(name) not in ("complex", "dcomplex") or table.isscalarcol(name):
         raise ValueError(f"column {name} of {ms.name} does not hold visibilities, and will not be replaced")
     for manager in table.getdminfo().values():
-        if manager["TYPE"].startswith("Tiled") and name in manager["COLUMNS"] and len(manager["COLUMNS"]) > 1:
+        is_shared = name in manager["COLUMNS"] and len(manager["COLUMNS"]) > 1
+        if is_shared and manager["TYPE"] not in _SEPARABLE_MANAGERS:
             raise ValueError(
                 f"{', '.join(manager['COLUMNS'])} of {ms.name} are stored together, so {name} cannot be replaced "
                 "safely: predict into a new column"

@@ -244,6 +244,28 @@ def test_predict_refuses_first_what_it_could_not_finish_safely(tmp_path, ms, mod
     assert columns(ms).keys() == before
 
 
+def test_predict_refuses_a_column_that_shares_dysco_storage_with_data(ms, model, hvox):
+    dysco = {
+        "dataBitCount": 10,
+        "weightBitCount": 12,
+        "distribution": "TruncatedGaussian",
+        "normalization": "AF",
+        "distributionTruncation": 2.5,
+        "studentTNu": 0.0,
+    }
+    data = column(ms, "DATA")
+    pair = [makearrcoldesc(name, 0j, shape=[4, 4], valuetype="complex", options=5) for name in ("DATA", "MODEL_DATA")]
+    with edit(ms) as opened:
+        opened.removecols("DATA")
+        opened.addcols(maketabdesc(pair), {"TYPE": "DyscoStMan", "NAME": "DyscoStMan", "SPEC": dysco})
+        for row, cell in enumerate(data):
+            opened.putcell("DATA", row, cell)
+            opened.putcell("MODEL_DATA", row, np.ones_like(cell))
+    before = column(ms, "DATA")
+    hvox("predict", ms, "--model", model, fails="stored together")
+    np.testing.assert_array_equal(column(ms, "DATA"), before)
+
+
 def test_likely_slips_draw_a_word(tmp_path, ms, hvox):
     hvox("image", ms, ms, "--out", tmp_path / "x", fails="given twice")
     far = measurement_set(tmp_path / "far.ms", centre=(1.0, -0.5), frequency=[1e8, 3e8])

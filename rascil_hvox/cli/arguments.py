@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from .. import __version__
-from ..angles import parse_angle
+from rascil_hvox import __version__
+from rascil_hvox.angles import parse_angle
 
 POLARISATIONS = ("I", "Q", "U", "V", "IQ", "IV", "IQUV", "XX", "YY", "RR", "LL")
 

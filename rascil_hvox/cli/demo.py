@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ..files.atomic import check_destinations
-from ..files.ms_tables import open_table
-from ..imaging.sky import sky_of
-from ..models.directions import SPEED_OF_LIGHT
-from ..simulation import generate_array, simulate_measurement_set
+from rascil_hvox.files.atomic import check_destinations
+from rascil_hvox.files.ms_tables import open_table
+from rascil_hvox.imaging.sky import sky_of
+from rascil_hvox.models.directions import SPEED_OF_LIGHT
+from rascil_hvox.simulation import generate_array, simulate_measurement_set
+
 from . import image, show
 from .arguments import build_parser
 from .console import log

@@ -5,12 +5,13 @@ import warnings
 from argparse import Namespace
 from dataclasses import fields
 
-from ..files.atomic import check_destinations, replacing
-from ..files.images import image_hdus, read_image
-from ..pipeline.continuum import ContinuumResult, continuum_imaging, longest_baseline
-from ..pipeline.inputs import open_inputs
-from ..pipeline.runners import dask_client
-from ..pipeline.settings import Settings
+from rascil_hvox.files.atomic import check_destinations, replacing
+from rascil_hvox.files.images import image_hdus, read_image
+from rascil_hvox.pipeline.continuum import ContinuumResult, continuum_imaging, longest_baseline
+from rascil_hvox.pipeline.inputs import open_inputs
+from rascil_hvox.pipeline.runners import dask_client
+from rascil_hvox.pipeline.settings import Settings
+
 from .console import Ticker, log
 from .template import make_template, mesh_of, planes_of
 

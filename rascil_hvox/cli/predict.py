@@ -4,12 +4,13 @@ import re
 from argparse import Namespace
 from functools import partial
 
-from ..files.images import read_image
-from ..files.ms_rows import MeasurementSet
-from ..gridder import Options
-from ..models.units import JY_PER_PIXEL
-from ..pipeline.predict import predict_into_column
-from ..pipeline.settings import Settings
+from rascil_hvox.files.images import read_image
+from rascil_hvox.files.ms_rows import MeasurementSet
+from rascil_hvox.gridder import Options
+from rascil_hvox.models.units import JY_PER_PIXEL
+from rascil_hvox.pipeline.predict import predict_into_column
+from rascil_hvox.pipeline.settings import Settings
+
 from .console import Ticker, log
 
 

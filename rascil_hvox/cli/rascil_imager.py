@@ -1,6 +1,7 @@
 """`rascil-hvox rascil-imager`."""
 
-from ..plugin.imager import run_imager
+from rascil_hvox.plugin.imager import run_imager
+
 from .arguments import Parser
 
 

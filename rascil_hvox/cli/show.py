@@ -8,10 +8,11 @@ import xarray as xr
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
-from ..files.atomic import replacing
-from ..files.images import read_image
-from ..imaging.sky import sky_of
-from ..models.planes import Planes
+from rascil_hvox.files.atomic import replacing
+from rascil_hvox.files.images import read_image
+from rascil_hvox.imaging.sky import sky_of
+from rascil_hvox.models.planes import Planes
+
 from .console import log
 from .graticule import draw_graticule
 from .picture import make_picture

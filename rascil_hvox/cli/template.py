@@ -8,14 +8,15 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from ..angles import format_angle
-from ..models import healpix
-from ..models.directions import SPEED_OF_LIGHT, angles, basis
-from ..models.image import SinGeometry, make_image
-from ..models.planes import Planes
-from ..models.polarisation import PARALLEL_HANDS
-from ..pipeline.continuum import require_memory_for
-from ..pipeline.inputs import Input
+from rascil_hvox.angles import format_angle
+from rascil_hvox.models import healpix
+from rascil_hvox.models.directions import SPEED_OF_LIGHT, angles, basis
+from rascil_hvox.models.image import SinGeometry, make_image
+from rascil_hvox.models.planes import Planes
+from rascil_hvox.models.polarisation import PARALLEL_HANDS
+from rascil_hvox.pipeline.continuum import require_memory_for
+from rascil_hvox.pipeline.inputs import Input
+
 from .console import log
 
 _ONLY_FOR = {"healpix": ("nside", "order", "frame"), "sin": ("size", "scale")}

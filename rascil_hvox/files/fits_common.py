@@ -11,7 +11,8 @@ import xarray as xr
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from ..models.planes import Planes
+from rascil_hvox.models.planes import Planes
+
 from .atomic import PathLike
 
 FORMAT_VERSION = 1

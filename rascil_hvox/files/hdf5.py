@@ -11,8 +11,9 @@ import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.io import fits
 
-from ..models.polarisation import frame_names
-from ..models.visibility import make_configuration, make_visibility, set_imaging_weight
+from rascil_hvox.models.polarisation import frame_names
+from rascil_hvox.models.visibility import make_configuration, make_visibility, set_imaging_weight
+
 from .atomic import PathLike
 from .sin_fits import image_from_header
 from .ska_classes import as_ska_class

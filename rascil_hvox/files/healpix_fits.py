@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 from astropy.io import fits
 
-from ..models.healpix import DIMS, HealpixImage, check_scheme, checked_pixels, make_healpix_image, scheme_of
-from ..models.planes import Planes
-from ..models.schema import variable
-from ..models.units import standard_unit
+from rascil_hvox.models.healpix import DIMS, HealpixImage, check_scheme, checked_pixels, make_healpix_image, scheme_of
+from rascil_hvox.models.planes import Planes
+from rascil_hvox.models.schema import variable
+from rascil_hvox.models.units import standard_unit
+
 from .atomic import PathLike, replacing
 from .fits_common import exact_card, open_fits, read_beam, read_planes, write_cards
 

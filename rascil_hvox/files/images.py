@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 from astropy.io import fits
 
-from ..models.healpix import is_healpix
+from rascil_hvox.models.healpix import is_healpix
+
 from .atomic import PathLike, replacing
 from .fits_common import open_fits
 from .hdf5 import is_hdf5, read_hdf5_image

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..models.directions import rotate
+from rascil_hvox.models.directions import rotate
+
 from .atomic import PathLike
 from .ms_tables import Band, Field, field_names, open_table, read_band, read_field
 

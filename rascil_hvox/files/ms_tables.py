@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from astropy.coordinates import SkyCoord
 
-from ..models.directions import basis, frame_axes, ra_dec
+from rascil_hvox.models.directions import basis, frame_axes, ra_dec
+
 from .atomic import PathLike
 
 CORRELATIONS = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1))

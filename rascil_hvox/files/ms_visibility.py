@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 
-from .. import machine
-from ..models.polarisation import FRAMES, is_lone_hand
-from ..models.visibility import make_configuration, make_visibility
+from rascil_hvox import machine
+from rascil_hvox.models.polarisation import FRAMES, is_lone_hand
+from rascil_hvox.models.visibility import make_configuration, make_visibility
+
 from .atomic import PathLike
 from .ms_rows import FieldChoice, MeasurementSet, Rows
 from .ms_tables import open_table

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..machine import format_bytes
+from rascil_hvox.machine import format_bytes
+
 from .blocks import Block, Samples
 from .direct import direct_blocks, direct_seconds
 from .executor import execute

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import machine
+from rascil_hvox import machine
+
 from .executor import Progress
 from .runs import Runs
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..machine import format_bytes
+from rascil_hvox.machine import format_bytes
+
 from .blocks import Block, Budget, Samples
 from .direct import direct_blocks
 from .executor import peak_bytes

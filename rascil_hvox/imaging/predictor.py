@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..models.planes import Planes
-from ..models.polarisation import combine, products_from_planes
-from ..models.visibility import wavelengths
+from rascil_hvox.models.planes import Planes
+from rascil_hvox.models.polarisation import combine, products_from_planes
+from rascil_hvox.models.visibility import wavelengths
+
 from .sky import Sky, plan
 
 _SPARSE = 0.01  # A model with fewer of its pixels lit than this is predicted from those alone.

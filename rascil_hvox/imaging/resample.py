@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from ..models.directions import rotate
-from ..models.planes import Planes
-from ..models.units import JY_PER_BEAM, JY_PER_PIXEL
+from rascil_hvox.models.directions import rotate
+from rascil_hvox.models.planes import Planes
+from rascil_hvox.models.units import JY_PER_BEAM, JY_PER_PIXEL
+
 from .sky import Sky, sky_of
 
 _BATCH = 1 << 18

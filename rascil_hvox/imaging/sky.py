@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..gridder import Gridder, LazyPoints, SinGrid, unit_phasors
-from ..models import healpix, image
-from ..models.directions import angles, basis, frame_axes, rotate
-from ..models.image import SinGeometry
-from ..models.schema import variable, with_values
+from rascil_hvox.gridder import Gridder, LazyPoints, SinGrid, unit_phasors
+from rascil_hvox.models import healpix, image
+from rascil_hvox.models.directions import angles, basis, frame_axes, rotate
+from rascil_hvox.models.image import SinGeometry
+from rascil_hvox.models.schema import variable, with_values
 
 _LAZY_ABOVE = 1 << 22  # With more pixels than this, their coordinates are made a batch at a time.
 _BATCH = 1 << 16

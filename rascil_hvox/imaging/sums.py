@@ -5,7 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from ..models.healpix import is_healpix
+from rascil_hvox.models.healpix import is_healpix
+
 from .sky import sky_of
 
 

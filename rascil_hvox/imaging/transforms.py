@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..gridder import TIGHTEST_EPSILON
-from ..models.directions import basis
-from ..models.healpix import is_healpix
-from ..models.image import SinGeometry
-from ..models.planes import Planes
-from ..models.polarisation import CONVENTIONS, combine, conventions_differ, planes_from_products
-from ..models.units import JY_PER_BEAM, JY_PER_PIXEL, check_model_unit
-from ..models.visibility import VisibilityArrays, wavelengths, with_vis
+from rascil_hvox.gridder import TIGHTEST_EPSILON
+from rascil_hvox.models.directions import basis
+from rascil_hvox.models.healpix import is_healpix
+from rascil_hvox.models.image import SinGeometry
+from rascil_hvox.models.planes import Planes
+from rascil_hvox.models.polarisation import CONVENTIONS, combine, conventions_differ, planes_from_products
+from rascil_hvox.models.units import JY_PER_BEAM, JY_PER_PIXEL, check_model_unit
+from rascil_hvox.models.visibility import VisibilityArrays, wavelengths, with_vis
+
 from .predictor import Predictor
 from .sky import SinSky, Sky, plan, shift_factor, sky_of
 

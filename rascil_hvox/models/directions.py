@@ -8,7 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import CartesianRepresentation, SkyCoord
 
-from ..angles import parse_angle
+from rascil_hvox.angles import parse_angle
 
 SPEED_OF_LIGHT = 299792458.0
 

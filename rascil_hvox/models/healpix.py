@@ -10,7 +10,8 @@ import xarray as xr
 from astropy.coordinates import SkyCoord
 from numpy.typing import ArrayLike
 
-from .. import machine
+from rascil_hvox import machine
+
 from .directions import SPEED_OF_LIGHT, basis, frame_axes, positive_angle, ra_dec
 from .planes import Planes
 from .polarisation import frame_names, frame_of

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..gridder import exponential_sum
-from ..imaging.sky import Sky
+from rascil_hvox.gridder import exponential_sum
+from rascil_hvox.imaging.sky import Sky
+
 from .sketch import Sketch
 
 _HALF_POWER = 2 * math.log(2)  # d . Q d there

@@ -12,15 +12,16 @@ import numpy as np
 import xarray as xr
 from astropy.table import Table
 
-from .. import machine
-from ..angles import format_angle
-from ..files.ms_rows import FieldChoice
-from ..imaging.resample import directions_in
-from ..imaging.sky import Sky, sky_of
-from ..models.directions import angles, rotate
-from ..models.healpix import disc_centre
-from ..models.planes import Planes
-from ..models.units import JY_PER_BEAM, JY_PER_PIXEL
+from rascil_hvox import machine
+from rascil_hvox.angles import format_angle
+from rascil_hvox.files.ms_rows import FieldChoice
+from rascil_hvox.imaging.resample import directions_in
+from rascil_hvox.imaging.sky import Sky, sky_of
+from rascil_hvox.models.directions import angles, rotate
+from rascil_hvox.models.healpix import disc_centre
+from rascil_hvox.models.planes import Planes
+from rascil_hvox.models.units import JY_PER_BEAM, JY_PER_PIXEL
+
 from .beam import Beam
 from .inputs import Input, open_inputs
 from .major import MajorCycles

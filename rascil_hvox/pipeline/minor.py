@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..gridder import Gridder, Pursuit
-from ..imaging.sky import Sky
+from rascil_hvox.gridder import Gridder, Pursuit
+from rascil_hvox.imaging.sky import Sky
+
 from .sketch import Sketch
 
 _MOST_ACTIVE = 32768

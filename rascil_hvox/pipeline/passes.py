@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..gridder import Gridder, Progress, dirty2vis
-from ..imaging.sky import Sky
-from ..models.planes import Planes
+from rascil_hvox.gridder import Gridder, Progress, dirty2vis
+from rascil_hvox.imaging.sky import Sky
+from rascil_hvox.models.planes import Planes
+
 from .inputs import Batch, Part
 from .settings import Settings
 from .sketch import Sketch

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..files.ms_column import copy_cells, replacing_column
-from ..files.ms_rows import MeasurementSet
-from ..gridder import Progress
-from ..imaging.predictor import Predictor
-from ..imaging.sky import Sky, sky_of
-from ..models.healpix import is_healpix
-from ..models.planes import Planes
-from ..models.polarisation import STOKES, products_from_planes
+from rascil_hvox.files.ms_column import copy_cells, replacing_column
+from rascil_hvox.files.ms_rows import MeasurementSet
+from rascil_hvox.gridder import Progress
+from rascil_hvox.imaging.predictor import Predictor
+from rascil_hvox.imaging.sky import Sky, sky_of
+from rascil_hvox.models.healpix import is_healpix
+from rascil_hvox.models.planes import Planes
+from rascil_hvox.models.polarisation import STOKES, products_from_planes
+
 from .continuum import CHUNK_SAMPLES
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..imaging.sky import Sky
+from rascil_hvox.imaging.sky import Sky
+
 from .settings import Settings
 
 _ROW = 1 << 32  # Between the numbers of two cells that are neighbours in v.

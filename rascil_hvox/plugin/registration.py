@@ -6,7 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..gridder import Options
+from rascil_hvox.gridder import Options
+
 from . import routing
 from .layouts import find_functions
 from .patching import patch

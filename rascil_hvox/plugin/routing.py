@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from ..imaging.sums import sum_invert_results
-from ..imaging.transforms import invert_hvox, predict_hvox
-from ..models.healpix import is_healpix
+from rascil_hvox.imaging.sums import sum_invert_results
+from rascil_hvox.imaging.transforms import invert_hvox, predict_hvox
+from rascil_hvox.models.healpix import is_healpix
 
 defaults: dict[str, Any] = {}  # Keywords for calls that reach hvox and do not set them.
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..blocks import Block, Budget, Samples
-from ..direct import direct_blocks, direct_seconds
-from ..meshes import Mesh, SinGrid
-from ..runs import Runs
+from rascil_hvox.gridder.blocks import Block, Budget, Samples
+from rascil_hvox.gridder.direct import direct_blocks, direct_seconds
+from rascil_hvox.gridder.meshes import Mesh, SinGrid
+from rascil_hvox.gridder.runs import Runs
+
 from .caps import CapFamily, IndexTooLargeError
 from .cost import Estimate, estimate, least_seconds
 from .rectangles import RectangleFamily

@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..blocks import PADDING, Block, Budget, Samples
-from ..executor import ordered_map
-from ..meshes import Mesh, height
-from ..runs import Runs
-from ..tuned.facet import Facet
-from ..tuned.kernels import Kernel, design
-from ..tuned.resample import TAPS_LENGTH, WIDTHS, ResampledBlock
+from rascil_hvox.gridder.blocks import PADDING, Block, Budget, Samples
+from rascil_hvox.gridder.executor import ordered_map
+from rascil_hvox.gridder.meshes import Mesh, height
+from rascil_hvox.gridder.runs import Runs
+from rascil_hvox.gridder.tuned.facet import Facet
+from rascil_hvox.gridder.tuned.kernels import Kernel, design
+from rascil_hvox.gridder.tuned.resample import TAPS_LENGTH, WIDTHS, ResampledBlock
+
 from .cost import Demand, Estimate, crowd_limit, kernel_tolerance
 from .cubemap import FACES, Cells, bin_points, warp
 from .shells import Shell

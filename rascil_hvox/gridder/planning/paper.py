@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..blocks import Block, Budget, Samples
-from ..direct import direct_block, direct_seconds
-from ..meshes import Mesh
-from ..nufft import COMPLEX_BYTES, POINT_BYTES, mesh_cells, nufft_block, oversampling
-from ..runs import Runs
+from rascil_hvox.gridder.blocks import Block, Budget, Samples
+from rascil_hvox.gridder.direct import direct_block, direct_seconds
+from rascil_hvox.gridder.meshes import Mesh
+from rascil_hvox.gridder.nufft import COMPLEX_BYTES, POINT_BYTES, mesh_cells, nufft_block, oversampling
+from rascil_hvox.gridder.runs import Runs
 
 _MOST_BLOCKS = 100_000
 _PARTITION_BYTES = 128  # Per sample or pixel, while it is partitioned.

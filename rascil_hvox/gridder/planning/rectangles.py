@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..blocks import Block, Samples
-from ..jit import helper, kernel
-from ..meshes import SinGrid, scalar_height
-from ..runs import Runs
-from ..tuned.facet import Facet, FacetBlock
+from rascil_hvox.gridder.blocks import Block, Samples
+from rascil_hvox.gridder.jit import helper, kernel
+from rascil_hvox.gridder.meshes import SinGrid, scalar_height
+from rascil_hvox.gridder.runs import Runs
+from rascil_hvox.gridder.tuned.facet import Facet, FacetBlock
+
 from .cost import Demand, Estimate
 from .shells import Shell
 

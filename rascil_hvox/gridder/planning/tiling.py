@@ -5,8 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ..blocks import Block, Samples
-from ..runs import Runs
+from rascil_hvox.gridder.blocks import Block, Samples
+from rascil_hvox.gridder.runs import Runs
+
 from .cost import Demand, Estimate
 from .shells import Shell
 

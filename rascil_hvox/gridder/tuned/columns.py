@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import helper, kernel
-from ..phasor import phasor
-from ..simd import (
+from rascil_hvox.gridder.jit import helper, kernel
+from rascil_hvox.gridder.phasor import phasor
+from rascil_hvox.gridder.simd import (
     cast,
     fma,
     following,
@@ -22,6 +22,7 @@ from ..simd import (
     store,
     zeros,
 )
+
 from .fft import FftPlan, fft
 from .layout import Layout, Work
 from .rows import clear, half_offset

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..jit import helper, kernel
-from ..phasor import phasor
-from ..simd import (
+from rascil_hvox.gridder.jit import helper, kernel
+from rascil_hvox.gridder.phasor import phasor
+from rascil_hvox.gridder.simd import (
     Vec,
     cast,
     floor,
@@ -22,6 +22,7 @@ from ..simd import (
     store_records,
     zeros,
 )
+
 from .layout import RECORD, TILE_W, TILE_X, Layout, Work
 
 # A sample's record: its offsets from the middle of its taps, its first cell, and its value.

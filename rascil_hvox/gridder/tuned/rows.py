@@ -2,8 +2,19 @@
 
 import numpy as np
 
-from ..jit import helper, kernel
-from ..simd import lanes, load, load_complex, load_pairs, make_complex, store, store_pairs, transpose, zeros
+from rascil_hvox.gridder.jit import helper, kernel
+from rascil_hvox.gridder.simd import (
+    lanes,
+    load,
+    load_complex,
+    load_pairs,
+    make_complex,
+    store,
+    store_pairs,
+    transpose,
+    zeros,
+)
+
 from .fft import FftPlan, fft
 from .layout import Layout, Work
 from .spread import Tables, gather_strip, spread_strip

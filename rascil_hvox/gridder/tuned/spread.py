@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import helper, kernel
-from ..simd import fma, following, item, lanes, load, pair_total, pairs, prefetch, store, zeros
+from rascil_hvox.gridder.jit import helper, kernel
+from rascil_hvox.gridder.simd import fma, following, item, lanes, load, pair_total, pairs, prefetch, store, zeros
+
 from .kernels import taps_at
 from .layout import GROUP, RECORD, TAPS, TILE_W, TILE_X, Layout, Work
 from .locate import CELL_W, CELL_X, CELL_Y, IMAG, OFFSET_W, OFFSET_X, OFFSET_Y, REAL

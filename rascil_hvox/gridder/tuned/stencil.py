@@ -10,7 +10,8 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from ..simd import Emitter, Vector, define, native_vector
+from rascil_hvox.gridder.simd import Emitter, Vector, define, native_vector
+
 from .layout import WIDTHS, pieces_of, window_of
 
 

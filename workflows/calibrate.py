@@ -9,13 +9,13 @@ from scipy.optimize import nnls
 from benchmarking.contest import timed
 from benchmarking.layouts import Layout
 from rascil_hvox import SinGrid
+from rascil_hvox.compiled.scratch import Scratch
 from rascil_hvox.gridder.blocks import PADDING, Budget, Samples
+from rascil_hvox.gridder.evaluators.tuned.facet import FacetBlock
 from rascil_hvox.gridder.executor import ordered_map
 from rascil_hvox.gridder.planning.cost import estimate, features
 from rascil_hvox.gridder.planning.rectangles import RectangleFamily
 from rascil_hvox.gridder.planning.shells import Shell
-from rascil_hvox.gridder.scratch import Scratch
-from rascil_hvox.gridder.tuned.facet import FacetBlock
 
 
 def time_block(block: FacetBlock) -> float:

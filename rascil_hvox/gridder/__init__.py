@@ -1,12 +1,10 @@
 """The HVOX transform between visibilities and any mesh. It knows no astronomy."""
 
 from .api import Gridder, dirty2vis, vis2dirty
-from .direct import exponential_sum
+from .evaluators.direct import exponential_sum
 from .executor import Progress, limit_threads
 from .meshes import LazyPoints, SinGrid
 from .options import TIGHTEST_EPSILON, Options
-from .phasor import unit_phasors
-from .pursuit import Pursuit
 
 __all__ = [
     "TIGHTEST_EPSILON",
@@ -14,11 +12,9 @@ __all__ = [
     "LazyPoints",
     "Options",
     "Progress",
-    "Pursuit",
     "SinGrid",
     "dirty2vis",
     "exponential_sum",
     "limit_threads",
-    "unit_phasors",
     "vis2dirty",
 ]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rascil_hvox.machine import format_bytes
 
 from .blocks import Block, Samples
-from .direct import direct_blocks, direct_seconds
+from .evaluators.direct import direct_blocks, direct_seconds
 from .executor import execute
 from .meshes import LazyPoints, Mesh, Points, SinGrid
 from .options import TIGHTEST_EPSILON, Options, checked_uvw, coordinates, numeric_array

@@ -6,8 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from rascil_hvox.compiled.scratch import Scratch
+
 from .runs import Runs, read_only
-from .scratch import Scratch
 
 SINGLE_PRECISION_LIMIT = 1e-5
 PADDING = 32  # Spare elements after a block's input and result, so that their last vectors can be moved whole.

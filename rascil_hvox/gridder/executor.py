@@ -10,9 +10,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from rascil_hvox.compiled.scratch import Scratch
+
 from .blocks import PADDING, Block
 from .runs import Runs
-from .scratch import Scratch
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

@@ -9,7 +9,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .jit import helper, kernel
+from rascil_hvox.compiled.jit import helper, kernel
+
 from .runs import Runs, read_only
 
 UNIT_TOLERANCE = 1e-6  # Admits vectors that were rounded to float32.

@@ -7,7 +7,7 @@ import numpy as np
 from rascil_hvox.machine import format_bytes
 
 from .blocks import Block, Budget, Samples
-from .direct import direct_blocks
+from .evaluators.direct import direct_blocks
 from .executor import peak_bytes
 from .meshes import Mesh
 from .options import LEAST_MEMORY, Options, checked_partition

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .jit import kernel
-from .simd import cast, fma, if_less, item, lanes, load, store, total, zeros
+from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.compiled.simd import cast, fma, if_less, item, lanes, load, store, total, zeros
 
 _TINY = 1e-18  # Scaled values below this are dropped: they are lost in rounding, and as denormals they are slow.
 _DOUBLES = np.zeros(1)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rascil_hvox.gridder import Gridder, LazyPoints, SinGrid, unit_phasors
+from rascil_hvox.compiled.phasor import unit_phasors
+from rascil_hvox.gridder import Gridder, LazyPoints, SinGrid
 from rascil_hvox.models import healpix, image
 from rascil_hvox.models.directions import angles, basis, frame_axes, rotate
 from rascil_hvox.models.image import SinGeometry

@@ -14,6 +14,7 @@ from astropy.table import Table
 
 from rascil_hvox import machine
 from rascil_hvox.angles import format_angle
+from rascil_hvox.deconvolution.restoring import Beam
 from rascil_hvox.files.ms_rows import FieldChoice
 from rascil_hvox.imaging.resample import directions_in
 from rascil_hvox.imaging.sky import Sky, sky_of
@@ -22,7 +23,6 @@ from rascil_hvox.models.healpix import disc_centre
 from rascil_hvox.models.planes import Planes
 from rascil_hvox.models.units import JY_PER_BEAM, JY_PER_PIXEL
 
-from .beam import Beam
 from .inputs import Input, open_inputs
 from .major import MajorCycles
 from .passes import Components, Context, Totals, baseline_pass, density_pass, image_pass

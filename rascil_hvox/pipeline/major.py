@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .minor import minor_cycle
+from rascil_hvox.deconvolution.hogbom import minor_cycle
+from rascil_hvox.deconvolution.sketch import Sketch
+
 from .passes import Components, Context
-from .sketch import Sketch
 
 log = logging.getLogger("rascil_hvox")
 _PEAK_GROWTH, _MISFIT_GROWTH = 1.5, 1.001  # Beyond either, over the best so far, a plane is diverging.

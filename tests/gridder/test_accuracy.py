@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from rascil_hvox import Gridder, SinGrid, dirty2vis, vis2dirty
-from rascil_hvox.gridder import api, direct
+from rascil_hvox.gridder import api
+from rascil_hvox.gridder.evaluators import direct
 from reference import C, cap, error, explicit_dirty, explicit_vis, grid_lmn, noise
 
 EPSILONS = [1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12]

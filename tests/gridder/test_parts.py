@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import pytest
 
+from rascil_hvox.gridder.evaluators.tuned import fft
+from rascil_hvox.gridder.evaluators.tuned.kernels import design
+from rascil_hvox.gridder.evaluators.tuned.layout import lanes_of
 from rascil_hvox.gridder.planning.paper import box_sides, partition
 from rascil_hvox.gridder.runs import Runs
-from rascil_hvox.gridder.tuned import fft
-from rascil_hvox.gridder.tuned.kernels import design
-from rascil_hvox.gridder.tuned.layout import lanes_of
 from reference import error
 
 

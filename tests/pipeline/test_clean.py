@@ -13,7 +13,8 @@ from scipy.ndimage import map_coordinates
 
 from builders import CENTRE, change, column, image, measurement_set, pixels
 from rascil_hvox import HealpixImage, continuum_imaging, create_healpix_image, read_image, read_measurement_set
-from rascil_hvox.pipeline import major, sketch
+from rascil_hvox.deconvolution import sketch
+from rascil_hvox.pipeline import major
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import C, error, explicit_dirty, grid_lmn, healpix_lmn, lmn_about
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rascil_hvox.gridder.blocks import Block, Budget, Samples
-from rascil_hvox.gridder.direct import direct_blocks, direct_seconds
+from rascil_hvox.gridder.evaluators.direct import direct_blocks, direct_seconds
 from rascil_hvox.gridder.meshes import Mesh, SinGrid
 from rascil_hvox.gridder.runs import Runs
 

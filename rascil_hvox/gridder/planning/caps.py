@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from rascil_hvox.gridder.blocks import PADDING, Block, Budget, Samples
+from rascil_hvox.gridder.evaluators.tuned.facet import Facet
+from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel, design
+from rascil_hvox.gridder.evaluators.tuned.resample import TAPS_LENGTH, WIDTHS, ResampledBlock
 from rascil_hvox.gridder.executor import ordered_map
 from rascil_hvox.gridder.meshes import Mesh, height
 from rascil_hvox.gridder.runs import Runs
-from rascil_hvox.gridder.tuned.facet import Facet
-from rascil_hvox.gridder.tuned.kernels import Kernel, design
-from rascil_hvox.gridder.tuned.resample import TAPS_LENGTH, WIDTHS, ResampledBlock
 
 from .cost import Demand, Estimate, crowd_limit, kernel_tolerance
 from .cubemap import FACES, Cells, bin_points, warp

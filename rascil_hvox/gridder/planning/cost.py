@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rascil_hvox.compiled.simd import NATIVE_BYTES
 from rascil_hvox.gridder.blocks import Budget, exchange_bytes
-from rascil_hvox.gridder.simd import NATIVE_BYTES
-from rascil_hvox.gridder.tuned import fft
-from rascil_hvox.gridder.tuned.facet import Recipe
-from rascil_hvox.gridder.tuned.kernels import MAX_WIDTH, Kernel, design
-from rascil_hvox.gridder.tuned.layout import WIDTHS, Layout, lanes_of, make_layout, working_arrays
+from rascil_hvox.gridder.evaluators.tuned import fft
+from rascil_hvox.gridder.evaluators.tuned.facet import Recipe
+from rascil_hvox.gridder.evaluators.tuned.kernels import MAX_WIDTH, Kernel, design
+from rascil_hvox.gridder.evaluators.tuned.layout import WIDTHS, Layout, lanes_of, make_layout, working_arrays
 
 MAX_SIDE = 1 << 16
 _MAX_PLANES = 1 << 16

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rascil_hvox.gridder.jit import helper, kernel
-from rascil_hvox.gridder.simd import Vec, floor, fma, if_less, item, lanes, load_triples, store_records, zeros
+from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.simd import Vec, floor, fma, if_less, item, lanes, load_triples, store_records, zeros
 
 _INDEX_LIMIT = 1 << 23  # So that a cell's number is exact in float64.
 # Rows: the a, b and outward axes of each face. The first looks along n, with a and b along l and m.

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from rascil_hvox.gridder.blocks import Block, Budget, Samples
-from rascil_hvox.gridder.direct import direct_block, direct_seconds
+from rascil_hvox.gridder.evaluators.direct import direct_block, direct_seconds
+from rascil_hvox.gridder.evaluators.nufft import COMPLEX_BYTES, POINT_BYTES, mesh_cells, nufft_block, oversampling
 from rascil_hvox.gridder.meshes import Mesh
-from rascil_hvox.gridder.nufft import COMPLEX_BYTES, POINT_BYTES, mesh_cells, nufft_block, oversampling
 from rascil_hvox.gridder.runs import Runs
 
 _MOST_BLOCKS = 100_000

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rascil_hvox.compiled.jit import helper, kernel
 from rascil_hvox.gridder.blocks import Block, Samples
-from rascil_hvox.gridder.jit import helper, kernel
+from rascil_hvox.gridder.evaluators.tuned.facet import Facet, FacetBlock
 from rascil_hvox.gridder.meshes import SinGrid, scalar_height
 from rascil_hvox.gridder.runs import Runs
-from rascil_hvox.gridder.tuned.facet import Facet, FacetBlock
 
 from .cost import Demand, Estimate
 from .shells import Shell

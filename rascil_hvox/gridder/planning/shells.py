@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rascil_hvox.compiled.jit import helper, kernel
 from rascil_hvox.gridder.blocks import Samples
-from rascil_hvox.gridder.jit import helper, kernel
 
 _OCTAVES = 1024
 # Columns of a summary. All but the first merge by their maximum.

@@ -11,8 +11,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from rascil_hvox.compiled.scratch import Scratch
 from rascil_hvox.gridder.blocks import PADDING, Block
-from rascil_hvox.gridder.scratch import Scratch
 
 from .columns import Surface, invert_columns, predict_columns
 from .fft import output_slots, plan_fft

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rascil_hvox.gridder import Gridder, Pursuit
+from rascil_hvox.gridder import Gridder
 from rascil_hvox.imaging.sky import Sky
 
+from .pursuit import Pursuit
 from .sketch import Sketch
 
 _MOST_ACTIVE = 32768

@@ -15,9 +15,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from rascil_hvox.gridder.jit import helper
-from rascil_hvox.gridder.scratch import aligned
-from rascil_hvox.gridder.simd import Vec, fma, following, lanes, load
+from rascil_hvox.compiled.jit import helper
+from rascil_hvox.compiled.scratch import aligned
+from rascil_hvox.compiled.simd import Vec, fma, following, lanes, load
 
 MAX_WIDTH = 16
 _TERMS_AT_ONCE = 4

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,16 @@ from numba.core.caching import FunctionCache
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+def source_files(module: str) -> list[Path]:
+    """What a module's kernels may be built from: this folder, and the top-level folder that holds the module."""
+    here = Path(__file__).parent
+    folder = here.parent / module.split(".")[1]
+    return sorted({*here.rglob("*.py"), *folder.rglob("*.py")})
 
 
-_DIGEST = _source_digest()
+@cache
+def _source_digest(module: str) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in source_files(module))).hexdigest()
 
 
 class _PackageCache(FunctionCache):
@@ -28,8 +33,12 @@ class _PackageCache(FunctionCache):
 
     quiet_until = 0.0
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._digest = _source_digest(function.__module__)
+
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return (*super()._index_key(signature, codegen), _DIGEST)
+        return (*super()._index_key(signature, codegen), self._digest)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         found = super().load_overload(signature, context)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .blocks import Block, Budget, Samples, exchange_bytes
-from .jit import kernel
-from .meshes import Mesh
-from .phasor import phasor
-from .runs import Runs, read_only
-from .scratch import Scratch
-from .simd import cast, fma, following, imag, item, lanes, load, real, store, zeros
+from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.compiled.phasor import phasor
+from rascil_hvox.compiled.scratch import Scratch
+from rascil_hvox.compiled.simd import cast, fma, following, imag, item, lanes, load, real, store, zeros
+from rascil_hvox.gridder.blocks import Block, Budget, Samples, exchange_bytes
+from rascil_hvox.gridder.meshes import Mesh
+from rascil_hvox.gridder.runs import Runs, read_only
 
 _PAIR_SECONDS: dict[type, float] = {np.float32: 0.3e-9, np.float64: 0.7e-9}
 _POINT_SECONDS = 10e-9

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox.gridder.simd import NATIVE_BYTES
+from rascil_hvox.compiled.simd import NATIVE_BYTES
 
 TILE_X, TILE_W = 8, 4  # Samples are sorted into tiles of one strip by this many cells and planes.
 RECORD = 8  # Numbers kept per sample; see `locate`.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rascil_hvox.gridder.jit import helper, kernel
-from rascil_hvox.gridder.simd import (
+from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.simd import (
     lanes,
     load,
     load_complex,

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox.gridder.jit import helper, kernel
-from rascil_hvox.gridder.phasor import phasor
-from rascil_hvox.gridder.simd import (
+from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.phasor import phasor
+from rascil_hvox.compiled.simd import (
     cast,
     fma,
     following,

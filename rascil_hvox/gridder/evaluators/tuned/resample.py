@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.scratch import Scratch
+from rascil_hvox.compiled.simd import Vec, fma, following, item, lanes, load, store, total, zeros
 from rascil_hvox.gridder.blocks import PADDING, Block
-from rascil_hvox.gridder.jit import helper, kernel
 from rascil_hvox.gridder.meshes import Mesh
-from rascil_hvox.gridder.scratch import Scratch
-from rascil_hvox.gridder.simd import Vec, fma, following, item, lanes, load, store, total, zeros
 
 from .facet import Facet, Recipe
 from .kernels import Kernel, tap_table, taps_at

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .blocks import Block, Samples, exchange_bytes
-from .meshes import Mesh
-from .phasor import unit_phasors
-from .runs import Runs
-from .scratch import Scratch
+from rascil_hvox.compiled.phasor import unit_phasors
+from rascil_hvox.compiled.scratch import Scratch
+from rascil_hvox.gridder.blocks import Block, Samples, exchange_bytes
+from rascil_hvox.gridder.meshes import Mesh
+from rascil_hvox.gridder.runs import Runs
 
 COMPLEX_BYTES = 16  # Always float64: in float32 FINUFFT cannot reach a useful tolerance on a large mesh.
 POINT_BYTES = 256  # Coordinates, phases and sort keys per sample or pixel, here and inside FINUFFT.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rascil_hvox.gridder.jit import helper, kernel
-from rascil_hvox.gridder.phasor import phasor
-from rascil_hvox.gridder.simd import (
+from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.phasor import phasor
+from rascil_hvox.compiled.simd import (
     Vec,
     cast,
     floor,

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox.gridder.jit import helper, kernel
-from rascil_hvox.gridder.simd import fma, following, item, lanes, load, pair_total, pairs, prefetch, store, zeros
+from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.simd import fma, following, item, lanes, load, pair_total, pairs, prefetch, store, zeros
 
 from .kernels import taps_at
 from .layout import GROUP, RECORD, TAPS, TILE_W, TILE_X, Layout, Work

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .blocks import PADDING
-from .jit import kernel
-from .phasor import phasor
-from .simd import fma, imag, lanes, load, load_pairs, real, store_pairs, total, zeros
+from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.compiled.phasor import phasor
+from rascil_hvox.compiled.simd import NATIVE_BYTES, fma, imag, lanes, load, load_pairs, real, store_pairs, total, zeros
+
+_LANES = NATIVE_BYTES // 4  # Of float32.
 
 
 @kernel
@@ -44,7 +45,7 @@ class Pursuit:
     """A growing set of point sources, held as their visibilities `vis` in float32. `weight` sums to 1."""
 
     def __init__(self, uvw: np.ndarray, weight: np.ndarray) -> None:
-        padding = -len(weight) % PADDING
+        padding = -len(weight) % _LANES
         self._uvw = np.pad(uvw, ((0, padding), (0, 0))).T.copy()
         self._weight = np.pad(weight, (0, padding)).astype(np.float32)
         self._model, self._fringe = np.zeros((2, 2 * len(self._weight)), np.float32)

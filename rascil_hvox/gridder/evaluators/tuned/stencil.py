@@ -10,7 +10,7 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from rascil_hvox.gridder.simd import Emitter, Vector, define, native_vector
+from rascil_hvox.compiled.simd import Emitter, Vector, define, native_vector
 
 from .layout import WIDTHS, pieces_of, window_of
 

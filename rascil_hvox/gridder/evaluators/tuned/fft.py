@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox.gridder.jit import helper, kernel
-from rascil_hvox.gridder.simd import Vec, item, lanes, load_complex, make_complex, store, times_i, zeros
+from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.simd import Vec, item, lanes, load_complex, make_complex, store, times_i, zeros
 
 SIZES = np.array(sorted(2**a * 3**b * 5**c for a in range(19) for b in range(5) for c in range(4)))
 _CACHED_SPAN = 256  # Sub-transforms this long fit the first-level cache, and are finished one at a time.

@@ -1,0 +1,1 @@
+"""What compiled kernels are built from: their cache, SIMD vectors, phasors and scratch memory."""

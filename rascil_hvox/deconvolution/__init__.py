@@ -1,0 +1,1 @@
+"""Deconvolvers, their description of the PSF, and the restoring beam; on either mesh."""

@@ -1,0 +1,1 @@
+"""Evaluators: each computes one block of the transform in its own way."""

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .files.atomic import PathLike
-from .files.ms_create import create_measurement_set
+from .datamodels.polarisation import FRAMES, STOKES, products_from_planes
+from .datamodels.visibility import wavelengths
 from .gridder import dirty2vis
-from .models.polarisation import FRAMES, STOKES, products_from_planes
-from .models.visibility import wavelengths
+from .io.atomic import PathLike
+from .io.visibilities.measurement_set.create import create_measurement_set
 
 LATITUDE = math.radians(-26.82)  # SKA-Low's
 _EARTH_RADIUS = 6371e3

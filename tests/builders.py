@@ -5,10 +5,10 @@ from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.io import fits
 from casacore.tables import table
 
-from rascil_hvox.models.image import SinGeometry, make_image
-from rascil_hvox.models.planes import Planes
-from rascil_hvox.models.polarisation import FRAMES
-from rascil_hvox.models.visibility import make_configuration, make_visibility
+from rascil_hvox.datamodels.image import SinGeometry, make_image
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.polarisation import FRAMES
+from rascil_hvox.datamodels.visibility import make_configuration, make_visibility
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import C, noise
 

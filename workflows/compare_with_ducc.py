@@ -10,7 +10,7 @@ import xarray as xr
 
 import rascil_hvox as hvox
 from benchmarking.contest import Problem, contest, format_header, format_row
-from rascil_hvox.models.visibility import VisibilityArrays, wavelengths
+from rascil_hvox.datamodels.visibility import VisibilityArrays, wavelengths
 
 
 def compare(vis: xr.Dataset, size: int, epsilon: float, threads: int) -> None:

@@ -18,7 +18,7 @@ from benchmarking.cases import FIELD, disc, grid, scattered
 from benchmarking.contest import Trial, ducc_jobs, relative_error, timed
 from benchmarking.layouts import Layout
 from rascil_hvox import Gridder, SinGrid, dirty2vis, vis2dirty
-from rascil_hvox.models.healpix import pixel_size
+from rascil_hvox.datamodels.healpix import pixel_size
 
 SIZES = {100: 80, 300: 160, 1000: 360, 3000: 900, 10000: 3200}  # The paper's pixels across, by array radius in metres.
 METHODS = ("direct", "monolithic", "paper", "auto")

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from rascil_hvox.files.atomic import check_destinations
-from rascil_hvox.files.ms_tables import open_table
-from rascil_hvox.imaging.sky import sky_of
-from rascil_hvox.models.directions import SPEED_OF_LIGHT
+from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT
+from rascil_hvox.datamodels.sky import sky_of
+from rascil_hvox.io.atomic import check_destinations
+from rascil_hvox.io.visibilities.measurement_set.tables import open_table
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 
 from . import image, show

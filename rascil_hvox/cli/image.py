@@ -5,8 +5,8 @@ import warnings
 from argparse import Namespace
 from dataclasses import fields
 
-from rascil_hvox.files.atomic import check_destinations, replacing
-from rascil_hvox.files.images import image_hdus, read_image
+from rascil_hvox.io.atomic import check_destinations, replacing
+from rascil_hvox.io.images.formats import image_hdus, read_image
 from rascil_hvox.pipeline.continuum import ContinuumResult, continuum_imaging, longest_baseline
 from rascil_hvox.pipeline.inputs import open_inputs
 from rascil_hvox.pipeline.runners import dask_client

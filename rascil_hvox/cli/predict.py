@@ -4,10 +4,10 @@ import re
 from argparse import Namespace
 from functools import partial
 
-from rascil_hvox.files.images import read_image
-from rascil_hvox.files.ms_rows import MeasurementSet
+from rascil_hvox.datamodels.units import JY_PER_PIXEL
 from rascil_hvox.gridder import Options
-from rascil_hvox.models.units import JY_PER_PIXEL
+from rascil_hvox.io.images.formats import read_image
+from rascil_hvox.io.visibilities.measurement_set.rows import MeasurementSet
 from rascil_hvox.pipeline.predict import predict_into_column
 from rascil_hvox.pipeline.settings import Settings
 

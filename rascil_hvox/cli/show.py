@@ -8,14 +8,14 @@ import xarray as xr
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
-from rascil_hvox.files.atomic import replacing
-from rascil_hvox.files.images import read_image
-from rascil_hvox.imaging.sky import sky_of
-from rascil_hvox.models.planes import Planes
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.sky import sky_of
+from rascil_hvox.io.atomic import replacing
+from rascil_hvox.io.images.formats import read_image
+from rascil_hvox.plotting.graticule import draw_graticule
+from rascil_hvox.plotting.picture import make_picture
 
 from .console import log
-from .graticule import draw_graticule
-from .picture import make_picture
 
 
 def _plane(image: xr.Dataset, channel: int, pol: str | None) -> tuple[int, str]:

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from rascil_hvox.angles import format_angle
-from rascil_hvox.models import healpix
-from rascil_hvox.models.directions import SPEED_OF_LIGHT, angles, basis
-from rascil_hvox.models.image import SinGeometry, make_image
-from rascil_hvox.models.planes import Planes
-from rascil_hvox.models.polarisation import PARALLEL_HANDS
+from rascil_hvox.datamodels import healpix
+from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, angles, basis
+from rascil_hvox.datamodels.image import SinGeometry, make_image
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS
 from rascil_hvox.pipeline.continuum import require_memory_for
 from rascil_hvox.pipeline.inputs import Input
 

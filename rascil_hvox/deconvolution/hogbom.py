@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Gridder
-from rascil_hvox.imaging.sky import Sky
 
 from .pursuit import Pursuit
 from .sketch import Sketch

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import exponential_sum
-from rascil_hvox.imaging.sky import Sky
 
 from .sketch import Sketch
 

@@ -1,1 +1,1 @@
-"""From data models to the gridder: channels, polarisation, weights and frames."""
+"""The measurement operator, with its conventions, responses, weighting and templates."""

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from rascil_hvox.models.planes import Planes
-from rascil_hvox.models.polarisation import combine, products_from_planes
-from rascil_hvox.models.visibility import wavelengths
-
-from .sky import Sky, plan
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.polarisation import combine, products_from_planes
+from rascil_hvox.datamodels.sky import Sky, plan
+from rascil_hvox.datamodels.visibility import wavelengths
 
 _SPARSE = 0.01  # A model with fewer of its pixels lit than this is predicted from those alone.
 

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from rascil_hvox.models.directions import rotate
-from rascil_hvox.models.planes import Planes
-from rascil_hvox.models.units import JY_PER_BEAM, JY_PER_PIXEL
-
-from .sky import Sky, sky_of
+from rascil_hvox.datamodels.directions import rotate
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.sky import Sky, sky_of
+from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL
 
 _BATCH = 1 << 18
 

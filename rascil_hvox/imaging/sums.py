@@ -5,9 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from rascil_hvox.models.healpix import is_healpix
-
-from .sky import sky_of
+from rascil_hvox.datamodels.healpix import is_healpix
+from rascil_hvox.datamodels.sky import sky_of
 
 
 def _same_pixels(first: xr.Dataset, second: xr.Dataset) -> bool:

@@ -1,1 +1,1 @@
-"""Data models: `HealpixImage`, and RASCIL's `Visibility` and `Image` read by their schema."""
+"""Where release 0.1 kept `HealpixImage`. It remains so that images pickled by that release still open."""

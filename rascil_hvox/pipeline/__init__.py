@@ -1,1 +1,1 @@
-"""Continuum imaging on any mesh: weighting, CLEAN, restore, and the major cycle on one machine or on Dask."""
+"""Whole jobs: continuum imaging on one machine or on Dask, its template, and predicting into a file."""

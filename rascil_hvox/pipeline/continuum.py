@@ -14,14 +14,14 @@ from astropy.table import Table
 
 from rascil_hvox import machine
 from rascil_hvox.angles import format_angle
+from rascil_hvox.datamodels.directions import angles, rotate
+from rascil_hvox.datamodels.healpix import disc_centre
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.sky import Sky, sky_of
+from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL
 from rascil_hvox.deconvolution.restoring import Beam
-from rascil_hvox.files.ms_rows import FieldChoice
 from rascil_hvox.imaging.resample import directions_in
-from rascil_hvox.imaging.sky import Sky, sky_of
-from rascil_hvox.models.directions import angles, rotate
-from rascil_hvox.models.healpix import disc_centre
-from rascil_hvox.models.planes import Planes
-from rascil_hvox.models.units import JY_PER_BEAM, JY_PER_PIXEL
+from rascil_hvox.io.visibilities.measurement_set.rows import FieldChoice
 
 from .inputs import Input, open_inputs
 from .major import MajorCycles

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from rascil_hvox.files.atomic import PathLike
-from rascil_hvox.files.hdf5 import is_hdf5, read_hdf5_visibilities
-from rascil_hvox.files.ms_rows import FieldChoice, MeasurementSet
-from rascil_hvox.files.ms_tables import open_table
-from rascil_hvox.models.planes import Planes
-from rascil_hvox.models.polarisation import combine, is_lone_hand, planes_from_products
-from rascil_hvox.models.visibility import VisibilityArrays, channel_widths, wavelengths
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.polarisation import combine, is_lone_hand, planes_from_products
+from rascil_hvox.datamodels.visibility import VisibilityArrays, channel_widths, wavelengths
+from rascil_hvox.io.atomic import PathLike
+from rascil_hvox.io.hdf5 import is_hdf5, read_hdf5_visibilities
+from rascil_hvox.io.visibilities.measurement_set.rows import FieldChoice, MeasurementSet
+from rascil_hvox.io.visibilities.measurement_set.tables import open_table
 
 log = logging.getLogger("rascil_hvox")
 _READ_SAMPLES = 1 << 17  # Few enough that all correlations of them stay in the processor's cache.

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rascil_hvox.files.ms_column import copy_cells, replacing_column
-from rascil_hvox.files.ms_rows import MeasurementSet
+from rascil_hvox.datamodels.healpix import is_healpix
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.polarisation import STOKES, products_from_planes
+from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.gridder import Progress
 from rascil_hvox.imaging.predictor import Predictor
-from rascil_hvox.imaging.sky import Sky, sky_of
-from rascil_hvox.models.healpix import is_healpix
-from rascil_hvox.models.planes import Planes
-from rascil_hvox.models.polarisation import STOKES, products_from_planes
+from rascil_hvox.io.visibilities.measurement_set.column import copy_cells, replacing_column
+from rascil_hvox.io.visibilities.measurement_set.rows import MeasurementSet
 
 from .continuum import CHUNK_SAMPLES
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from rascil_hvox.files.atomic import uninterrupted
 from rascil_hvox.gridder import Progress, limit_threads
+from rascil_hvox.io.atomic import uninterrupted
 
 from .inputs import Part
 from .passes import Task, Totals, share_of

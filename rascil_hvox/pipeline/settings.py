@@ -5,8 +5,8 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
+from rascil_hvox.datamodels.directions import positive_angle
 from rascil_hvox.gridder import Options
-from rascil_hvox.models.directions import positive_angle
 
 WEIGHTINGS = ("natural", "uniform", "briggs")
 

@@ -1,1 +1,1 @@
-"""Makes RASCIL honour gridder="hvox". The only part of the package that touches RASCIL's functions."""
+"""All that knows RASCIL: its two functions on hvox, and the routing of its calls to them."""

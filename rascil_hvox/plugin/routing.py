@@ -5,9 +5,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from rascil_hvox.datamodels.healpix import is_healpix
 from rascil_hvox.imaging.sums import sum_invert_results
-from rascil_hvox.imaging.transforms import invert_hvox, predict_hvox
-from rascil_hvox.models.healpix import is_healpix
+
+from .transforms import invert_hvox, predict_hvox
 
 defaults: dict[str, Any] = {}  # Keywords for calls that reach hvox and do not set them.
 

@@ -11,7 +11,7 @@ from rascil_hvox import (
     read_image,
     read_measurement_set,
 )
-from rascil_hvox.models.visibility import DIMS
+from rascil_hvox.datamodels.visibility import DIMS
 from reference import error
 
 CASES = [

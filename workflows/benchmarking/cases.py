@@ -6,7 +6,7 @@ import healpy
 import numpy as np
 
 from rascil_hvox import SinGrid
-from rascil_hvox.models.directions import basis
+from rascil_hvox.datamodels.directions import basis
 
 from .contest import Problem, directions
 from .layouts import Layout

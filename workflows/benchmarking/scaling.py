@@ -13,16 +13,16 @@ import xarray as xr
 from astropy.coordinates import SkyCoord
 
 import rascil_hvox as hvox
+from rascil_hvox.datamodels.image import SinGeometry, make_image
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.polarisation import FRAMES
+from rascil_hvox.datamodels.sky import sky_of
+from rascil_hvox.datamodels.visibility import DIMS
 from rascil_hvox.gridder.blocks import Budget, Samples
 from rascil_hvox.gridder.meshes import Points
 from rascil_hvox.gridder.plan import Plan
 from rascil_hvox.gridder.planning.auto import AutoPlanner
 from rascil_hvox.gridder.planning.shells import Shell
-from rascil_hvox.imaging.sky import sky_of
-from rascil_hvox.models.image import SinGeometry, make_image
-from rascil_hvox.models.planes import Planes
-from rascil_hvox.models.polarisation import FRAMES
-from rascil_hvox.models.visibility import DIMS
 
 from .cases import CASES, CENTRE, FIELD, OTHER_CASES, grid
 from .contest import C, directions, relative_error, table_header, table_row, timed

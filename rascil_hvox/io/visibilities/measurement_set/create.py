@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .atomic import PathLike
-from .ms_tables import CORRELATIONS
+from rascil_hvox.io.atomic import PathLike
+
+from .tables import CORRELATIONS
 
 
 def _fill(path: str, subtable: str, count: int, **columns: Any) -> None:

@@ -8,13 +8,13 @@ import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 
 from rascil_hvox import machine
-from rascil_hvox.models.polarisation import FRAMES, is_lone_hand
-from rascil_hvox.models.visibility import make_configuration, make_visibility
+from rascil_hvox.datamodels.polarisation import FRAMES, is_lone_hand
+from rascil_hvox.datamodels.visibility import make_configuration, make_visibility
+from rascil_hvox.io.atomic import PathLike
+from rascil_hvox.io.ska_classes import as_ska_class
 
-from .atomic import PathLike
-from .ms_rows import FieldChoice, MeasurementSet, Rows
-from .ms_tables import open_table
-from .ska_classes import as_ska_class
+from .rows import FieldChoice, MeasurementSet, Rows
+from .tables import open_table
 
 _BYTES_PER_VALUE = 64
 

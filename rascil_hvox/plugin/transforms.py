@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from rascil_hvox.datamodels.directions import basis
+from rascil_hvox.datamodels.healpix import is_healpix
+from rascil_hvox.datamodels.image import SinGeometry
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.polarisation import CONVENTIONS, combine, conventions_differ, planes_from_products
+from rascil_hvox.datamodels.sky import SinSky, Sky, plan, shift_factor, sky_of
+from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL, check_model_unit
+from rascil_hvox.datamodels.visibility import VisibilityArrays, wavelengths, with_vis
 from rascil_hvox.gridder import TIGHTEST_EPSILON
-from rascil_hvox.models.directions import basis
-from rascil_hvox.models.healpix import is_healpix
-from rascil_hvox.models.image import SinGeometry
-from rascil_hvox.models.planes import Planes
-from rascil_hvox.models.polarisation import CONVENTIONS, combine, conventions_differ, planes_from_products
-from rascil_hvox.models.units import JY_PER_BEAM, JY_PER_PIXEL, check_model_unit
-from rascil_hvox.models.visibility import VisibilityArrays, wavelengths, with_vis
-
-from .predictor import Predictor
-from .sky import SinSky, Sky, plan, shift_factor, sky_of
+from rascil_hvox.imaging.predictor import Predictor
 
 
 class _NgSky(SinSky):

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from astropy.wcs import WCS
 
-from rascil_hvox.files.sin_fits import celestial_header
-from rascil_hvox.imaging.sky import HealpixSky, SinSky, Sky
-from rascil_hvox.models.directions import angles, basis, rotate
+from rascil_hvox.datamodels.directions import angles, basis, rotate
+from rascil_hvox.datamodels.sky import HealpixSky, SinSky, Sky
+from rascil_hvox.io.images.sin_fits import celestial_header
 
 _SIDE = 660  # Screen pixels across a picture. With no more than the figure has, a point source is never skipped.
 _BATCH = 1 << 20

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 from astropy.io import fits
 
-from rascil_hvox.models.image import DIMS, PROJECTION, SinGeometry, make_image
-from rascil_hvox.models.planes import Planes
-from rascil_hvox.models.polarisation import FITS_CODES
-from rascil_hvox.models.schema import variable
-from rascil_hvox.models.units import standard_unit
+from rascil_hvox.datamodels.image import DIMS, PROJECTION, SinGeometry, make_image
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.polarisation import FITS_CODES
+from rascil_hvox.datamodels.schema import variable
+from rascil_hvox.datamodels.units import standard_unit
 
 from .fits_common import exact_card, read_beam, read_planes, write_cards
 

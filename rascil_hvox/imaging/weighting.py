@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rascil_hvox.imaging.sky import Sky
-
-from .settings import Settings
+from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.pipeline.settings import Settings
 
 _ROW = 1 << 32  # Between the numbers of two cells that are neighbours in v.
 _WINDOW = 8  # Cells each way, for the rank filter.

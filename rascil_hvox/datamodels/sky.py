@@ -11,10 +11,11 @@ import xarray as xr
 
 from rascil_hvox.compiled.phasor import unit_phasors
 from rascil_hvox.gridder import Gridder, LazyPoints, SinGrid
-from rascil_hvox.models import healpix, image
-from rascil_hvox.models.directions import angles, basis, frame_axes, rotate
-from rascil_hvox.models.image import SinGeometry
-from rascil_hvox.models.schema import variable, with_values
+
+from . import healpix, image
+from .directions import angles, basis, frame_axes, rotate
+from .image import SinGeometry
+from .schema import variable, with_values
 
 _LAZY_ABOVE = 1 << 22  # With more pixels than this, their coordinates are made a batch at a time.
 _BATCH = 1 << 16

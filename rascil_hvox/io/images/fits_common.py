@@ -11,9 +11,8 @@ import xarray as xr
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from rascil_hvox.models.planes import Planes
-
-from .atomic import PathLike
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.io.atomic import PathLike
 
 FORMAT_VERSION = 1
 _FORM = {"QXX": (0, 0), "QXY": (0, 1), "QXZ": (0, 2), "QYY": (1, 1), "QYZ": (1, 2), "QZZ": (2, 2)}

@@ -6,14 +6,14 @@ import numpy as np
 import xarray as xr
 from astropy.io import fits
 
-from rascil_hvox.models.healpix import is_healpix
+from rascil_hvox.datamodels.healpix import is_healpix
+from rascil_hvox.io.atomic import PathLike, replacing
+from rascil_hvox.io.hdf5 import is_hdf5, read_hdf5_image
+from rascil_hvox.io.ska_classes import as_ska_class
 
-from .atomic import PathLike, replacing
 from .fits_common import open_fits
-from .hdf5 import is_hdf5, read_hdf5_image
 from .healpix_fits import find_healpix_table, healpix_hdus, read_healpix_image
 from .sin_fits import image_from_header, sin_hdus
-from .ska_classes import as_ska_class
 
 
 def read_image(

@@ -11,11 +11,11 @@ import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.io import fits
 
-from rascil_hvox.models.polarisation import frame_names
-from rascil_hvox.models.visibility import make_configuration, make_visibility, set_imaging_weight
+from rascil_hvox.datamodels.polarisation import frame_names
+from rascil_hvox.datamodels.visibility import make_configuration, make_visibility, set_imaging_weight
 
 from .atomic import PathLike
-from .sin_fits import image_from_header
+from .images.sin_fits import image_from_header
 from .ska_classes import as_ska_class
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from astropy.coordinates import SkyCoord
 
-from rascil_hvox.models.directions import basis, frame_axes, ra_dec
-
-from .atomic import PathLike
+from rascil_hvox.datamodels.directions import basis, frame_axes, ra_dec
+from rascil_hvox.io.atomic import PathLike
 
 CORRELATIONS = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1))
 # J2000 is taken for ICRS, as RASCIL and WSClean take it: radio positions are tied to ICRS calibrators.

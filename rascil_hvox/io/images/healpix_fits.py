@@ -9,12 +9,19 @@ import numpy as np
 import xarray as xr
 from astropy.io import fits
 
-from rascil_hvox.models.healpix import DIMS, HealpixImage, check_scheme, checked_pixels, make_healpix_image, scheme_of
-from rascil_hvox.models.planes import Planes
-from rascil_hvox.models.schema import variable
-from rascil_hvox.models.units import standard_unit
+from rascil_hvox.datamodels.healpix import (
+    DIMS,
+    HealpixImage,
+    check_scheme,
+    checked_pixels,
+    make_healpix_image,
+    scheme_of,
+)
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.schema import variable
+from rascil_hvox.datamodels.units import standard_unit
+from rascil_hvox.io.atomic import PathLike, replacing
 
-from .atomic import PathLike, replacing
 from .fits_common import exact_card, open_fits, read_beam, read_planes, write_cards
 
 UNSEEN = -1.6375e30

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .atomic import uninterrupted
-from .ms_create import tiled_column
-from .ms_rows import MeasurementSet
-from .ms_tables import open_table
+from rascil_hvox.io.atomic import uninterrupted
+
+from .create import tiled_column
+from .rows import MeasurementSet
+from .tables import open_table
 
 _DRAFT = "HVOX_DRAFT_"
 _RESERVED = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM", "IMAGING_WEIGHT", "FLOAT_DATA", "FLAG_CATEGORY", "FLAG_ROW", "UVW2")

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rascil_hvox.models.directions import rotate
+from rascil_hvox.datamodels.directions import rotate
+from rascil_hvox.io.atomic import PathLike
 
-from .atomic import PathLike
-from .ms_tables import Band, Field, field_names, open_table, read_band, read_field
+from .tables import Band, Field, field_names, open_table, read_band, read_field
 
 FieldChoice = int | str | Sequence[int | str] | None
 _SURVEY_ROWS = 1 << 18

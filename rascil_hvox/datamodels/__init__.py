@@ -1,0 +1,1 @@
+"""Images, sky geometry, chunks of visibilities and components; RASCIL's Datasets by their schema."""

@@ -1,0 +1,198 @@
+"""`HealpixImage`, and ways to make an empty one."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from astropy.coordinates import SkyCoord
+from numpy.typing import ArrayLike
+
+from rascil_hvox import machine
+
+from .directions import SPEED_OF_LIGHT, basis, frame_axes, positive_angle, ra_dec
+from .planes import Planes
+from .polarisation import frame_names, frame_of
+from .schema import variable
+from .visibility import VisibilityArrays, channel_widths
+
+DIMS = ("frequency", "polarisation", "pixel")
+ORDERS, SKY_FRAMES = ("ring", "nested"), ("icrs", "galactic")
+MAX_NSIDE = 1 << 29
+PIXELS_PER_FRINGE = 3  # At least this many across the finest fringe, by default.
+
+
+class HealpixImage(xr.Dataset):
+    """An image on some or all pixels of a HEALPix sphere.
+
+    Variable `pixels`: (frequency, polarisation, pixel). Coordinate `pixel`: the HEALPix indices held.
+    Attributes: `nside`; `order`, "ring" or "nested"; `frame`, "icrs" or "galactic"; `unit`, "Jy/pixel" for a model and
+    "Jy/beam" for a dirty image; `polarisation_convention`; for a disc, `ra` and `dec` of its centre (ICRS, radians).
+    """
+
+    __slots__ = ()
+
+    def __sizeof__(self) -> int:
+        """Dask schedules by this."""
+        return int(self.nbytes)
+
+
+def is_healpix(image: Any) -> bool:
+    return isinstance(image, xr.Dataset) and "pixel" in image.dims
+
+
+def disc_centre(image: xr.Dataset) -> tuple[float, float] | None:
+    return (float(image.attrs["ra"]), float(image.attrs["dec"])) if {"ra", "dec"} <= image.attrs.keys() else None
+
+
+def pixel_size(nside: int) -> float:
+    """The square root of a pixel's area, in radians."""
+    return math.sqrt(math.pi / 3) / nside
+
+
+def nside_for(baseline: float) -> int:
+    """The least power of two that resolves a baseline, given in wavelengths."""
+    return min(1 << max(math.ceil(math.log2(pixel_size(1) * PIXELS_PER_FRINGE * baseline)), 0), MAX_NSIDE)
+
+
+def disc_pixel_count(nside: int, fov: float) -> int:
+    """Nearly."""
+    return math.ceil(12 * nside**2 * math.sin(fov / 4) ** 2)
+
+
+def check_scheme(nside: Any, order: Any, frame: Any) -> None:
+    if not isinstance(nside, numbers.Integral) or isinstance(nside, bool) or not 1 <= int(nside) <= MAX_NSIDE:
+        raise ValueError(f"nside must be an integer from 1 to 2**29, not {nside!r}")
+    if order not in ORDERS:
+        raise ValueError(f"order must be 'ring' or 'nested', not {order!r}")
+    if frame not in SKY_FRAMES:
+        raise ValueError(f"frame must be 'icrs' or 'galactic', not {frame!r}")
+    if order == "nested" and nside & (nside - 1):
+        raise ValueError(f"nside must be a power of two for nested order, not {nside}")
+
+
+def checked_pixels(pixels: ArrayLike, nside: int) -> np.ndarray:
+    indices = np.asarray(pixels)
+    if indices.ndim != 1 or indices.dtype.kind not in "iu" or not indices.size:
+        raise ValueError(
+            f"pixels must be a non-empty list of integer HEALPix indices, not {indices.dtype} of shape {indices.shape}"
+        )
+    if indices.min() < 0 or indices.max() >= 12 * nside**2:
+        raise ValueError(
+            f"pixel indices must be from 0 to {12 * nside**2 - 1} at nside {nside}, not "
+            f"{indices.min()} to {indices.max()}"
+        )
+    if not (indices[1:] > indices[:-1]).all() and len(np.unique(indices)) < len(indices):
+        raise ValueError("a pixel index is listed twice")
+    return indices.astype(np.int64, copy=False)
+
+
+def scheme_of(image: xr.Dataset) -> tuple[int, str, str, np.ndarray]:
+    """nside, order, frame and the pixel indices, checked."""
+    variable(image, "pixels", DIMS, "a HealpixImage")
+    nside, order, frame = (image.attrs.get(name) for name in ("nside", "order", "frame"))
+    check_scheme(nside, order, frame)
+    assert nside and order and frame
+    return int(nside), order, frame, checked_pixels(variable(image, "pixel", DIMS[2:], "a HealpixImage"), int(nside))
+
+
+def make_healpix_image(
+    values: np.ndarray, indices: np.ndarray, planes: Planes, nside: int, order: str, frame: str, **attrs: Any
+) -> HealpixImage:
+    fixed = {
+        "data_model": "HealpixImage",
+        "nside": int(nside),
+        "order": order,
+        "frame": frame,
+        "unit": "Jy/pixel",
+        "_polarisation_frame": frame_of(planes.polarisation),
+        "polarisation_convention": "IAU",
+        "clean_beam": None,
+    }
+    return HealpixImage({"pixels": (DIMS, values)}, planes.coords() | {"pixel": indices}, fixed | attrs)
+
+
+def disc_pixels(nside: int, order: str, frame: str, direction: np.ndarray, radius: float) -> np.ndarray:
+    """The pixels whose centres are within `radius` of an ICRS unit vector, or else the one that holds it."""
+    import healpy
+
+    vector, nest = frame_axes(frame) @ direction, order == "nested"
+    found = healpy.query_disc(nside, vector, min(radius, math.pi), nest=nest)
+    return found if len(found) else np.array([healpy.vec2pix(nside, *vector, nest=nest)])
+
+
+def empty_healpix_image(
+    nside: int,
+    planes: Planes,
+    order: str,
+    frame: str,
+    disc: tuple[tuple[float, float], float] | None,
+    pixels: ArrayLike | None = None,
+) -> HealpixImage:
+    """`disc`: its centre and diameter."""
+    check_scheme(nside, order, frame)
+    nside, attrs = int(nside), {}
+    if pixels is None:
+        count = disc_pixel_count(nside, disc[1] if disc else 2 * math.pi)
+        machine.require_memory(8 * count * (1 + math.prod(planes.shape)), f"a HEALPix image of {count:,} pixels")
+    if disc:
+        attrs = {"ra": disc[0][0], "dec": disc[0][1]}
+        indices = disc_pixels(nside, order, frame, basis(*disc[0])[2], disc[1] / 2)
+    else:
+        indices = np.arange(12 * nside**2) if pixels is None else checked_pixels(pixels, nside).copy()
+    return make_healpix_image(np.zeros((*planes.shape, len(indices))), indices, planes, nside, order, frame, **attrs)
+
+
+def create_healpix_image(
+    nside: int,
+    *,
+    centre: SkyCoord | None = None,
+    fov: Any = None,
+    pixels: ArrayLike | None = None,
+    order: str = "ring",
+    frame: str = "icrs",
+    frequency: float | Sequence[float] | np.ndarray = 1e8,
+    polarisation_frame: Any = "stokesI",
+) -> HealpixImage:
+    """An image of zeros: a disc (`centre` and `fov`), a list of `pixels`, or, with neither, the whole sphere.
+
+    fov: the disc's diameter; a Quantity, a string such as "30deg", or radians.
+    frequency: of each plane, in Hz. An image of one plane takes data of any frequency.
+    polarisation_frame: one of RASCIL's, by name or as its PolarisationFrame.
+    """
+    if (centre is None) != (fov is None) or (centre is not None and pixels is not None):
+        raise ValueError("give both centre and fov for a disc, or pixels alone, or none of them for the whole sphere")
+    frequencies = np.atleast_1d(np.array(frequency, float))
+    if frequencies.ndim != 1 or not frequencies.size or not (np.isfinite(frequencies) & (frequencies > 0)).all():
+        raise ValueError(f"frequency must be one or more positive numbers of Hz, not {frequency!r}")
+    disc = None if centre is None else (ra_dec(centre), positive_angle("fov", fov))
+    return empty_healpix_image(nside, Planes(frequencies, frame_names(polarisation_frame)), order, frame, disc, pixels)
+
+
+def create_healpix_image_from_visibility(
+    vis: xr.Dataset,
+    *,
+    fov: Any,
+    nside: int | None = None,
+    nchan: int = 1,
+    order: str = "ring",
+    frame: str = "icrs",
+    polarisation_frame: Any = "stokesI",
+) -> HealpixImage:
+    """A disc of zeros about the phase centre; see `create_healpix_image`.
+
+    nside: by default the least power of two with three pixels across the finest fringe of the unflagged data.
+    nchan: the number of planes, each of an equal number of channels.
+    """
+    arrays = VisibilityArrays.of(vis)
+    if nside is None:
+        metres = np.sqrt((arrays.uvw**2).sum(axis=1))
+        used = ((arrays.flags == 0) & (arrays.weight != 0)).any(axis=2) & np.isfinite(metres)[:, None]
+        longest = (metres[:, None] * arrays.frequency / SPEED_OF_LIGHT).max(where=used, initial=0)
+        if not longest:
+            raise ValueError("there is no unflagged baseline to choose nside from: pass nside")
+        nside = nside_for(longest)
+    planes = Planes.spanning(arrays.frequency, channel_widths(vis), nchan, frame_names(polarisation_frame))
+    return empty_healpix_image(nside, planes, order, frame, (arrays.centre, positive_angle("fov", fov)))

@@ -1,1 +1,0 @@
-"""MeasurementSets, FITS and RASCIL's HDF5."""

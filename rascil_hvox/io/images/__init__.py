@@ -1,0 +1,1 @@
+"""Images: FITS of either mesh, and RASCIL's HDF5."""

@@ -1,0 +1,1 @@
+"""MeasurementSets, through python-casacore."""

@@ -2,17 +2,18 @@
 
 from .api import Gridder, dirty2vis, vis2dirty
 from .evaluators.direct import exponential_sum
-from .executor import Progress, limit_threads
+from .executor import limit_threads
 from .meshes import LazyPoints, SinGrid
 from .options import TIGHTEST_EPSILON, Options
+from .transform import Transform
 
 __all__ = [
     "TIGHTEST_EPSILON",
     "Gridder",
     "LazyPoints",
     "Options",
-    "Progress",
     "SinGrid",
+    "Transform",
     "dirty2vis",
     "exponential_sum",
     "limit_threads",

@@ -11,13 +11,13 @@ from typing import TypeVar
 import numpy as np
 
 from rascil_hvox.compiled.scratch import Scratch
+from rascil_hvox.progress import Progress
 
 from .blocks import PADDING, Block
 from .runs import Runs
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
-Progress = Callable[[float], None]
 _THREAD_SECONDS = 1e-3  # Less work than this is done before threads could start.
 _thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 

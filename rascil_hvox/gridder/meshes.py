@@ -14,6 +14,8 @@ from rascil_hvox.compiled.jit import helper, kernel
 from .runs import Runs, read_only
 
 UNIT_TOLERANCE = 1e-6  # Admits vectors that were rounded to float32.
+_MOST_HELD = 1 << 22  # Pixels, whose vectors take 100 MB.
+_BATCH = 1 << 16
 
 
 class Mesh(Protocol):
@@ -148,9 +150,23 @@ class LazyPoints:
     """Unit vectors made on demand, a batch at a time: `vectors(indices)` returns a new (len(indices), 3) array."""
 
     def __init__(self, size: int, vectors: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.shape, self.visible, self._vectors = (size,), Runs.whole(size), vectors
+        self.shape = (size,)
+        self.visible = Runs.whole(size)
+        self._vectors = vectors
 
     def offsets(self, pixels: Runs) -> np.ndarray:
         out = np.ascontiguousarray(self._vectors(pixels.indices()))
         out[:, 2] -= 1
         return out
+
+    @cached_property
+    def for_every_pixel(self) -> Mesh:
+        """The mesh for a transform that visits all the pixels, several times over: few enough are made just once."""
+        (size,) = self.shape
+        if size > _MOST_HELD:
+            return self
+        vectors = np.empty((size, 3))
+        for start in range(0, size, _BATCH):
+            stop = min(start + _BATCH, size)
+            vectors[start:stop] = self._vectors(np.arange(start, stop))
+        return Points(vectors)

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rascil_hvox import machine
+from rascil_hvox import defaults, machine
+from rascil_hvox.progress import Progress
 
-from .executor import Progress
 from .runs import Runs
 
 METHODS = ("auto", "paper", "monolithic", "direct")
-DEFAULT_EPSILON = 1e-6
 TIGHTEST_EPSILON = 1e-12
 LEAST_MEMORY = 1 << 20
 _LONGEST_BASELINE = 1e15  # Wavelengths. Beyond it float64 holds no phase at all.
@@ -29,14 +28,15 @@ def _is_number(value: Any, kind: type = numbers.Real) -> bool:
 class Options:
     """See `Gridder`."""
 
-    epsilon: float = DEFAULT_EPSILON
+    epsilon: float = defaults.ARRAY_EPSILON
     threads: int | None = None
     max_memory: float | None = None
-    method: str = "auto"
+    method: str = defaults.METHOD
     w_term: bool = True
+    linear: bool = False
     vis_chunks: Sequence[ArrayLike] | None = None
     sky_chunks: Sequence[ArrayLike] | None = None
-    anisotropy: float = 1.0
+    anisotropy: float = defaults.ANISOTROPY
     direct_below: int | None = None
     progress: Progress | None = None
 

@@ -9,8 +9,9 @@ import numpy as np
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.deconvolution.sketch import Sketch
-from rascil_hvox.gridder import Gridder, Progress, dirty2vis
+from rascil_hvox.gridder import Gridder, dirty2vis
 from rascil_hvox.imaging.weighting import Density, imaging_weights, uv_cells, within_uv_limits
+from rascil_hvox.progress import Progress
 
 from .inputs import Batch, Part
 from .settings import Settings

@@ -10,10 +10,10 @@ from rascil_hvox.datamodels.healpix import is_healpix
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import STOKES, products_from_planes
 from rascil_hvox.datamodels.sky import Sky, sky_of
-from rascil_hvox.gridder import Progress
 from rascil_hvox.imaging.predictor import Predictor
 from rascil_hvox.io.visibilities.measurement_set.column import copy_cells, replacing_column
 from rascil_hvox.io.visibilities.measurement_set.rows import MeasurementSet
+from rascil_hvox.progress import Progress
 
 from .continuum import CHUNK_SAMPLES
 

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from rascil_hvox.gridder import Progress, limit_threads
+from rascil_hvox.gridder import limit_threads
 from rascil_hvox.io.atomic import uninterrupted
+from rascil_hvox.progress import Progress
 
 from .inputs import Part
 from .passes import Task, Totals, share_of

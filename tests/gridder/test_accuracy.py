@@ -1,14 +1,12 @@
 """The transform against the explicit sum."""
 
 from functools import cache
-from unittest import mock
 
 import healpy
 import numpy as np
 import pytest
 
 from rascil_hvox import Gridder, SinGrid, dirty2vis, vis2dirty
-from rascil_hvox.gridder import api
 from rascil_hvox.gridder.evaluators import direct
 from reference import C, cap, error, explicit_dirty, explicit_vis, grid_lmn, noise
 
@@ -52,16 +50,25 @@ class Case:
         self.dirty = explicit_dirty(uvw, self.vis, self.lmn)
         self.predicted = explicit_vis(uvw, self.image[self.seen], self.lmn)
 
-    def check(self, gridder, epsilon):
-        dirty, predicted = gridder.invert(self.vis), gridder.predict(self.image)
-        assert error(dirty[self.seen], self.dirty) <= epsilon
-        assert error(predicted, self.predicted) <= epsilon
+    def check(self, epsilon, **options):
+        """Returns the evaluators that were used."""
+        gridder = Gridder(self.uvw, self.sky, epsilon=epsilon, **options)
+        dirty = gridder.invert(self.vis)
+        tolerance = epsilon or 5e-14
+        assert error(dirty[self.seen], self.dirty) <= tolerance
+        assert error(gridder.predict(self.image), self.predicted) <= tolerance
         assert not dirty[~self.seen].any()
-        # One plan is adjoint to rounding. Redoing a result that happens to cancel would bring in another.
-        with mock.patch.object(api, "_ROOM", np.inf):
-            dirty, predicted = gridder.invert(self.vis), gridder.predict(self.image)
-        mismatch = abs(np.vdot(dirty, self.image) - np.vdot(predicted, self.vis).real)
-        assert mismatch <= (2e-6 if epsilon >= 1e-5 else 1e-13) * np.linalg.norm(predicted) * np.linalg.norm(self.vis)
+        assert self.mismatch(gridder) <= max(tolerance, 2e-6 if epsilon >= 1e-5 else 1e-13)
+        fixed_pair = Gridder(self.uvw, self.sky, epsilon=epsilon, linear=True, **options)
+        assert self.mismatch(fixed_pair) <= (2e-6 if epsilon >= 1e-5 else 1e-13)
+        return evaluators(gridder)
+
+    def mismatch(self, gridder):
+        """How far the two directions are from adjoint."""
+        dirty = gridder.invert(self.vis)
+        predicted = gridder.predict(self.image)
+        difference = abs(np.vdot(dirty, self.image) - np.vdot(predicted, self.vis).real)
+        return difference / (np.linalg.norm(predicted) * np.linalg.norm(self.vis))
 
 
 @cache
@@ -86,34 +93,27 @@ def test_auto_meets_every_epsilon(name, request):
     if expected in TUNED:
         request.getfixturevalue("dear_direct_sum")
     for epsilon in EPSILONS:
-        gridder = Gridder(case(name).uvw, case(name).sky, epsilon=epsilon, threads=2)
-        assert expected in evaluators(gridder)
-        case(name).check(gridder, epsilon)
+        assert expected in case(name).check(epsilon, threads=2)
 
 
 @pytest.mark.parametrize("name", SKIES)
 @pytest.mark.parametrize("epsilon", [1e-1, 1e-5, 1e-8, 1e-12])
 @pytest.mark.parametrize("method", ["paper", "monolithic", "direct"])
 def test_other_methods_meet_epsilon(name, method, epsilon):
-    gridder = Gridder(case(name).uvw, case(name).sky, epsilon=epsilon, method=method, direct_below=0, max_memory=4e9)
-    assert evaluators(gridder) == {"direct" if method == "direct" else "finufft"}
-    case(name).check(gridder, epsilon)
+    used = case(name).check(epsilon, method=method, direct_below=0, max_memory=4e9)
+    assert used == {"direct" if method == "direct" else "finufft"}
 
 
 @pytest.mark.parametrize("method", ["auto", "paper", "monolithic", "direct"])
 def test_epsilon_zero_is_the_direct_sum(method):
-    gridder = Gridder(case("disc").uvw, case("disc").sky, epsilon=0, method=method)
-    assert evaluators(gridder) == {"direct"}
-    case("disc").check(gridder, 5e-14)
+    assert case("disc").check(0, method=method) == {"direct"}
 
 
 @pytest.mark.parametrize("name", ["undersampled grid", "grid past the horizon", "two patches"])
 def test_paper_meets_epsilon_over_many_mixed_blocks(name):
     options = {"method": "paper", "epsilon": 1e-4, "max_memory": 1.2e7, "anisotropy": 2}
     sizes = [block.samples * block.pixels for block in Gridder(case(name).uvw, case(name).sky, **options).blocks]
-    gridder = Gridder(case(name).uvw, case(name).sky, direct_below=np.mean(sizes), **options)
-    assert evaluators(gridder) == {"direct", "finufft"}
-    case(name).check(gridder, 1e-4)
+    assert case(name).check(direct_below=np.mean(sizes), **options) == {"direct", "finufft"}
 
 
 @pytest.mark.parametrize("method", ["auto", "paper", "direct"])
@@ -122,12 +122,11 @@ def test_own_partitions(name, method):
     random, problem = np.random.default_rng(2), case(name)
     vis_chunks = np.array_split(random.permutation(3000), 2)
     sky_chunks = np.array_split(np.arange(problem.seen.size), 3)
-    gridder = Gridder(
-        problem.uvw, problem.sky, method=method, vis_chunks=vis_chunks, sky_chunks=sky_chunks, direct_below=0
-    )
+    options = {"method": method, "vis_chunks": vis_chunks, "sky_chunks": sky_chunks, "direct_below": 0}
+    gridder = Gridder(problem.uvw, problem.sky, **options)
     assert len(gridder.blocks) == 6 if method == "paper" else len(gridder.blocks) >= 6
     assert max(block.samples for block in gridder.blocks) <= 1500
-    problem.check(gridder, 1e-6)
+    problem.check(1e-6, **options)
 
 
 @pytest.mark.parametrize("method", ["auto", "paper", "monolithic", "direct"])
@@ -135,7 +134,8 @@ def test_own_partitions(name, method):
 def test_without_the_w_term(name, method):
     problem = case(name)
     flat = Case(problem.uvw * [1, 1, 0], problem.sky, np.random.default_rng(3))
-    flat.check(Gridder(problem.uvw, problem.sky, w_term=False, method=method), 1e-6)
+    flat.uvw = problem.uvw
+    flat.check(1e-6, w_term=False, method=method)
     assert problem.uvw[:, 2].all()
 
 
@@ -156,7 +156,7 @@ def test_random_geometries(seed, dear_direct_sum):
         else cap(random, 1500, width, random.normal(size=3) if seed % 4 else (0, 0, 1))
     )
     options = {"epsilon": epsilon, "threads": int(random.integers(1, 6)), "max_memory": 10 ** random.uniform(6.7, 9)}
-    Case(uvw, sky, random).check(Gridder(uvw, sky, **options), epsilon)
+    Case(uvw, sky, random).check(**options)
 
 
 @pytest.mark.parametrize("epsilon", [1e-2, 1e-5, 1e-8, 1e-12])
@@ -164,7 +164,7 @@ def test_random_geometries(seed, dear_direct_sum):
 def test_the_worst_sample_and_pixel_alone_meet_epsilon(name, epsilon, dear_direct_sum):
     """Errors peak for the longest baselines and the outermost pixels, where noise-like inputs would hide them."""
     problem = case(name)
-    gridder = Gridder(problem.uvw, problem.sky, epsilon=epsilon)
+    gridder = Gridder(problem.uvw, problem.sky, epsilon=epsilon, linear=True)  # Or a lone pixel is summed directly.
     assert evaluators(gridder) <= TUNED
     samples = [*abs(problem.uvw).argmax(axis=0), np.linalg.norm(problem.uvw, axis=1).argmax()]
     for vis, dirty in zip(np.eye(3000)[samples], gridder.invert(np.eye(3000)[samples]), strict=True):
@@ -184,6 +184,15 @@ def test_epsilon_holds_for_a_sky_that_is_resolved_out():
     exact = explicit_vis(uvw, image, lmn)
     assert np.linalg.norm(exact) < 1e-4 * np.linalg.norm(image) * np.sqrt(3000)
     assert error(dirty2vis(uvw, image.reshape(96, 96), grid, epsilon=1e-4), exact) <= 1e-4
+
+
+def test_a_linear_gridder_treats_sparse_and_dense_images_alike(dear_direct_sum):
+    problem = case("odd grid")
+    gridder = Gridder(problem.uvw, problem.sky, epsilon=1e-1, linear=True)
+    sparse = np.zeros(problem.sky.shape)
+    sparse[3, 60] = 50
+    apart = gridder.predict(sparse) + gridder.predict(problem.image)
+    assert error(apart, gridder.predict(sparse + problem.image)) < 2e-6
 
 
 def test_single_precision_sums_a_million_equal_samples():

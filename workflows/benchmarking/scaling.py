@@ -147,7 +147,10 @@ def planner_against_sweep(layout: Layout, threads: int) -> Iterator[str]:
         problem = (CASES | OTHER_CASES)[name](layout)
         gridder = hvox.Gridder(problem.uvw, problem.sky, epsilon=problem.error, threads=threads)
         vis = _noise(len(problem.uvw))
-        chosen, mesh = gridder._plan, problem.sky if isinstance(problem.sky, hvox.SinGrid) else Points(problem.sky)
+        chosen, mesh = (
+            gridder._transform.plan,
+            problem.sky if isinstance(problem.sky, hvox.SinGrid) else Points(problem.sky),
+        )
         planner = AutoPlanner(
             Samples.whole(problem.uvw), mesh, mesh.visible, Budget(problem.error, threads, chosen.budget.nbytes)
         )
@@ -167,7 +170,7 @@ def planner_against_sweep(layout: Layout, threads: int) -> Iterator[str]:
                 )
         best = np.full(len(plans), np.inf)
         for k, plan in [*enumerate(plans)] * 2:
-            gridder._plan = plan
+            gridder._transform.plan = plan
             best[k] = min(best[k], timed(partial(gridder.invert, vis), 0.3)[0])
         yield table_row(name, len(plans), f"{best[0] / best.min():.2f}")
 

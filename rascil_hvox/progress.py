@@ -1,0 +1,19 @@
+"""How long jobs report their progress."""
+
+from collections.abc import Callable
+
+Progress = Callable[[float], None]  # Called with the fraction done.
+StageProgress = Callable[[str, float], None]  # Called with the name of a stage, and the fraction of it done.
+
+
+def share_of(progress: Progress | None, step: int, steps: int) -> Progress | None:
+    """Progress within one of several equal steps."""
+    if progress is None:
+        return None
+    return lambda fraction: progress((step + fraction) / steps)
+
+
+def stage_of(progress: StageProgress | None, stage: str) -> Progress | None:
+    if progress is None:
+        return None
+    return lambda fraction: progress(stage, fraction)

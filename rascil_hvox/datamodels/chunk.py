@@ -1,0 +1,76 @@
+"""A chunk of visibilities: what every reader yields, and all that the measurement operator sees of the data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .directions import Direction
+
+NO_ANTENNA = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The channels and correlations that some rows share."""
+
+    frequency: np.ndarray  # (channel,), Hz
+    width: np.ndarray  # (channel,), Hz
+    correlations: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Where and when some rows of one band and one phase centre were measured. Predict needs no more."""
+
+    uvw: np.ndarray  # (row, 3), metres; minus a MeasurementSet's UVW column
+    time: np.ndarray  # (row,), the middle of each integration, MJD in seconds; NaN if not known
+    antenna1: np.ndarray  # (row,); NO_ANTENNA if not known
+    antenna2: np.ndarray
+    band: Band
+    phase_centre: Direction
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Rows, channels and correlations."""
+        return len(self.uvw), len(self.band.frequency), len(self.band.correlations)
+
+    def is_autocorrelation(self) -> np.ndarray:
+        """For each row: whether it has one antenna twice, or no baseline."""
+        one_antenna = (self.antenna1 == self.antenna2) & (self.antenna1 != NO_ANTENNA)
+        return one_antenna | ~self.uvw.any(axis=1)
+
+    def is_placed(self) -> np.ndarray:
+        """For each row: whether its uvw is finite."""
+        return np.isfinite(self.uvw).all(axis=1)
+
+    def placed_uvw(self) -> np.ndarray:
+        """uvw, with zeros in the rows that are not placed."""
+        if np.isfinite(self.uvw).all():
+            return self.uvw
+        return np.where(self.is_placed()[:, None], self.uvw, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk(Sampling):
+    """Rows with their values. Each array is (row, channel, correlation), in the reader's dtype, and not a copy."""
+
+    data: np.ndarray  # Jy
+    weight: np.ndarray
+    flag: np.ndarray  # not zero where flagged
+
+    def rows(self, selection: slice) -> "Chunk":
+        return replace(
+            self,
+            uvw=self.uvw[selection],
+            time=self.time[selection],
+            antenna1=self.antenna1[selection],
+            antenna2=self.antenna2[selection],
+            data=self.data[selection],
+            weight=self.weight[selection],
+            flag=self.flag[selection],
+        )
+
+
+def is_sound(vis: np.ndarray, weight: np.ndarray, is_placed: np.ndarray) -> np.ndarray:
+    """Whether each value, its weight and its row's uvw are finite. Rows are the first axis."""
+    return np.isfinite(vis) & np.isfinite(weight) & is_placed.reshape(-1, *[1] * (vis.ndim - 1))

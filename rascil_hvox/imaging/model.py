@@ -1,0 +1,101 @@
+"""A sky model as the operator takes it, and the checks that an image must pass to be one."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from rascil_hvox.datamodels.components import Components
+from rascil_hvox.datamodels.healpix import is_healpix
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.polarisation import STOKES, conventions_differ
+from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL, standard_unit
+from rascil_hvox.messages import warn
+
+from .conventions import Convention
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    flux: np.ndarray  # (frequency, polarisation, pixel), Jy
+    pixels: np.ndarray | None = None  # which pixels of the sky those are; None for all of them
+
+    @staticmethod
+    def of(components: Components, sky: Sky) -> "Model":
+        points = components.as_points(sky)
+        return Model(flux=points.flux, pixels=points.pixels)
+
+
+def _check_unit(image: xr.Dataset, strict: bool) -> None:
+    # RASCIL's own Images state no unit.
+    unit = standard_unit(image.attrs.get("unit", None if strict else JY_PER_PIXEL))
+    if unit == JY_PER_PIXEL:
+        return
+    if strict:
+        stated = f"is in {unit}" if unit else "does not state its unit"
+        raise ValueError(f'the model {stated}, and must be in {JY_PER_PIXEL}: if it is, pass model_unit="Jy/pixel"')
+    remedy = f'set attrs["unit"] = "{JY_PER_PIXEL}"'
+    if unit not in (None, JY_PER_BEAM):  # A model often starts as a copy of a dirty image.
+        raise ValueError(f"a model must be in {JY_PER_PIXEL}, not {unit}: convert it, and {remedy}")
+    warn(f"the model's unit is {unit or 'not stated'}, and is taken as {JY_PER_PIXEL}; if so, {remedy}")
+
+
+def _check_planes(planes: Planes) -> None:
+    if len(planes.frequency) > 1 and np.isnan(planes.frequency).any():
+        raise ValueError(
+            f"the model has {len(planes.frequency)} columns of unknown frequency: choose one with model_column="
+        )
+    if not set(planes.polarisation) <= set(STOKES):
+        raise ValueError(f"a model must hold Stokes parameters, not {' '.join(planes.polarisation)}")
+
+
+def _without_blanks(image: xr.Dataset, sky: Sky, convention: Convention, strict: bool) -> np.ndarray:
+    values = sky.values(image)
+    is_nan = np.isnan(values)
+    if not is_nan.any():
+        return values
+    visible = sky.visible()
+    blank = is_nan & visible
+    if strict and (blank == visible).all():
+        raise ValueError("every pixel of the model is blank")
+    if blank.any() and not is_healpix(image):  # On HEALPix a NaN is how a map says UNSEEN.
+        if convention.not_finite == "refuse":
+            raise ValueError(f"the model image must be finite, but {blank.sum()} of its pixels are NaN")
+        warn(f"{blank.sum()} pixels of the model are NaN, and predict nothing")
+    return np.where(is_nan, 0, values)
+
+
+def _check_stokes(
+    image: xr.Dataset, values: np.ndarray, correlations: Iterable[Sequence[str]], stokes: str, strict: bool
+) -> None:
+    names = Planes.of(image).polarisation
+    label = image.attrs.get("polarisation_convention", stokes)
+    if label == stokes:
+        return
+    if strict and values[:, [name in ("Q", "U") for name in names]].any():
+        raise ValueError(
+            f"the model's Q and U follow the convention {label!r}, not {stokes!r} (card POLCCONV): convert them, "
+            "or take Stokes I alone with model_column=0"
+        )
+    if not strict and any(conventions_differ(names, products) for products in correlations):
+        warn(
+            f"the model's Q and U are labelled {label}, but circular feeds are predicted in the {stokes} convention: "
+            'pass polarisation_convention="IAU" or "RASCIL"'
+        )
+
+
+def checked_model(
+    image: xr.Dataset, sky: Sky, correlations: Iterable[Sequence[str]], convention: Convention, *, strict: bool
+) -> Model:
+    """An image as a model for data with these sets of correlations. Blank pixels hold no flux.
+
+    `strict` is for a prediction that is written into a file: what is doubtful is then refused.
+    """
+    _check_unit(image, strict)
+    if strict:
+        _check_planes(Planes.of(image))
+    values = _without_blanks(image, sky, convention, strict)
+    _check_stokes(image, values, correlations, convention.stokes, strict)
+    return Model(flux=values)

@@ -1,0 +1,142 @@
+"""The measurement operator: the one way from a chunk to images, and from a model to a chunk's visibilities.
+
+    predict:  V = sum over pixels of R I exp(-2 pi i (u l + v m + w (n - 1)))
+    invert:   D = R Re sum over samples of W V exp(+2 pi i (u l + v m + w (n - 1)))
+
+R is the response. The convention says how correlations become the Stokes samples V, and what their weights W are.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rascil_hvox.datamodels.chunk import Band, Chunk, Sampling
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.polarisation import combine, products_from_planes
+from rascil_hvox.datamodels.sky import Sky, delay_phasors
+from rascil_hvox.gridder import Options
+
+from .conventions import Convention, refuse_not_finite, stokes_matrix, stokes_values
+from .gridding import PlaneGridder
+from .model import Model
+from .responses import Response, Unity
+from .samples import StokesSamples, sum_of_weights
+
+
+class Selection(NamedTuple):
+    """What is usable in some chunks."""
+
+    batches: dict[int, list[StokesSamples]]  # by frequency plane; only planes that have weight
+    not_finite: int  # unflagged samples that were dropped
+
+
+class Inverted(NamedTuple):
+    images: np.ndarray  # (frequency, polarisation, size), not normalised
+    sumwt: np.ndarray  # (frequency, polarisation)
+
+
+def select_samples(chunks: Iterable[Chunk], planes: Planes, convention: Convention, sky: Sky | None) -> Selection:
+    """Stokes samples about the centre of `sky`; without one, each chunk's stay about its own phase centre."""
+    batches: dict[int, list[StokesSamples]] = {}
+    not_finite = 0
+    for chunk in chunks:
+        stokes = stokes_values(chunk, planes.polarisation, convention)
+        not_finite += stokes.not_finite
+        uvw = chunk.placed_uvw()
+        if sky is not None:
+            uvw, delay = sky.rephase(uvw, chunk.phase_centre)
+            if delay is not None:
+                np.multiply(stokes.vis, delay_phasors(delay, chunk.band.frequency), out=stokes.vis)
+        for plane, channels in planes.groups(chunk.band.frequency):
+            samples = StokesSamples(
+                uvw=uvw,
+                frequency=chunk.band.frequency[channels],
+                vis=stokes.vis[..., channels],
+                weight=stokes.weight[..., channels],
+            )
+            if samples.weight.any():
+                batches.setdefault(plane, []).append(samples)
+    return Selection(batches=batches, not_finite=not_finite)
+
+
+def check_invertible(band: Band, planes: Planes, convention: Convention) -> None:
+    """Refuse a band that has a channel outside the planes, or lacks a correlation that they need."""
+    planes.assign(band.frequency)
+    stokes_matrix(planes.polarisation, band.correlations, convention)
+
+
+@dataclass(frozen=True, eq=False)
+class MeasurementOperator:
+    sky: Sky
+    planes: Planes
+    convention: Convention
+    gridding: Options
+    response: Response = field(default_factory=Unity)
+    logs_plans: bool = False
+
+    def select(self, chunks: Iterable[Chunk]) -> Selection:
+        """The first step of `invert`, for callers that weight the samples, or subtract a model, before `gridder`."""
+        return select_samples(chunks, self.planes, self.convention, self.sky)
+
+    def gridder(self, batch: list[StokesSamples]) -> PlaneGridder:
+        """The second step."""
+        return PlaneGridder(batch, self.sky, self.response, self.gridding, self.logs_plans)
+
+    def invert(self, chunk: Chunk) -> Inverted:
+        """The dirty image of every plane."""
+        return self._image(chunk, psf_at=None)
+
+    def psf(self, chunk: Chunk, direction: np.ndarray) -> Inverted:
+        """The image, in the first polarisation, of 1 Jy at (l, m, n). The chunk's data are not looked at."""
+        return self._image(replace(chunk, data=np.broadcast_to(0j, chunk.shape)), psf_at=direction)
+
+    def _image(self, chunk: Chunk, psf_at: np.ndarray | None) -> Inverted:
+        images = np.zeros((*self.planes.shape, self.sky.size))
+        sumwt = np.zeros(self.planes.shape)
+        for plane, batch in self.select([chunk]).batches.items():
+            sumwt[plane] = sum_of_weights(batch)
+            if psf_at is None:
+                made = self.gridder(batch).dirty()
+            else:
+                made = self.gridder([samples.point_source(psf_at) for samples in batch]).dirty()
+            if made.size == images.size:  # A large image is not copied.
+                images = made[None]
+            else:
+                images[plane, : len(made)] = made
+        return Inverted(images=images, sumwt=sumwt)
+
+    def check_predictable(self, band: Band) -> None:
+        """Refuse a band that `predict` would."""
+        self.planes.assign(band.frequency)
+        self._products(band)
+
+    def _products(self, band: Band) -> np.ndarray:
+        return products_from_planes(band.correlations, self.planes.polarisation, self.convention.stokes)
+
+    def predict(self, model: Model, sampling: Sampling) -> np.ndarray:
+        """(row, channel, correlation), whatever the flags and weights; 0 in the rows whose uvw is not finite."""
+        unplaced = ~sampling.is_placed()
+        if self.convention.not_finite == "refuse" and isinstance(sampling, Chunk) and not sampling.flag[unplaced].all():
+            raise refuse_not_finite("uvw")
+        matrix = self._products(sampling.band)
+        is_needed = matrix.any(axis=0)
+        needed = slice(None) if is_needed.all() else np.flatnonzero(is_needed)
+        uvw, delay = self.sky.rephase(sampling.placed_uvw(), sampling.phase_centre)
+        out = np.zeros(sampling.shape, complex)
+        for plane, channels in self.planes.groups(sampling.band.frequency):
+            frequency = sampling.band.frequency[channels]
+            gridder = self.gridder([StokesSamples.all_of(uvw, frequency)])
+            (stokes,) = gridder.predict(model.flux[plane, needed], model.pixels)
+            if delay is not None:
+                stokes *= delay_phasors(-delay, frequency)
+            for correlation, coefficients in enumerate(matrix[:, needed]):
+                out[:, channels, correlation] = combine(coefficients, np.moveaxis(stokes, 0, -1))
+        out[unplaced] = 0
+        return out
+
+
+def normalise_images(images: np.ndarray, sumwt: np.ndarray) -> None:
+    """Divide each plane by its sum of weights, in place. One whose sum is not positive becomes zero."""
+    images *= np.divide(1, sumwt, out=np.zeros(sumwt.shape), where=sumwt > 0)[..., None]

@@ -1,0 +1,64 @@
+"""Visibilities in RASCIL's HDF5 format."""
+
+from typing import Any
+
+import astropy.units as u
+import xarray as xr
+from astropy.coordinates import EarthLocation, SkyCoord
+
+from rascil_hvox.datamodels.visibility import make_configuration, make_visibility, set_imaging_weight
+from rascil_hvox.io.atomic import PathLike
+from rascil_hvox.io.hdf5 import one_of, open_groups, text_of
+from rascil_hvox.io.ska_classes import as_ska_class
+
+
+def _configuration(group: Any) -> xr.Dataset:
+    attrs = {key: text_of(value) for key, value in group.attrs.items()}
+    antennas = {
+        key: [text_of(v) for v in array] if array.dtype.kind in "SO" else array[()]
+        for key, array in group["configuration"].items()
+    }
+    location = EarthLocation(*(float(part.split()[0]) * u.m for part in attrs["location"].split(",")))
+    return make_configuration(attrs["name"], location, attrs["frame"], attrs["receptor_frame"], **antennas)
+
+
+def _visibility(group: Any) -> xr.Dataset:
+    attrs = group.attrs
+    names = "time", "integration_time", "frequency", "channel_bandwidth", "uvw", "vis", "weight", "flags"
+    longitude, latitude = map(float, text_of(attrs["phasecentre_coords"]).split())
+    meta = text_of(attrs.get("meta", "None"))
+    vis = make_visibility(
+        **{name: group[f"data_{name}"][()] for name in names},
+        **{name: attrs[name] for name in ("source", "scan_id", "scan_intent", "execblock_id") if name in attrs},
+        polarisation_frame=text_of(attrs["polarisation_frame"]),
+        phasecentre=SkyCoord(longitude, latitude, unit="deg", frame=text_of(attrs["phasecentre_frame"])),
+        configuration=_configuration(group["configuration"]),
+        meta=None if meta == "None" else {"text": meta},  # It is Python source, and is not evaluated.
+    )
+    vis = as_ska_class(vis)
+    if "data_imaging_weight" in group:
+        set_imaging_weight(vis, group["data_imaging_weight"][()])
+    return vis
+
+
+def read_hdf5_visibilities(path: PathLike) -> list[xr.Dataset]:
+    with open_groups(path, "Visibility", "BlockVisibility") as groups:
+        return [_visibility(group) for group in groups]
+
+
+def read_hdf5_visibility(path: PathLike, *, index: int | None = None) -> xr.Dataset:
+    """A Visibility that RASCIL exported.
+
+    Parameters
+    ----------
+    path : str or Path
+    index : int, optional
+        Which to read, from 0, where the file holds several.
+
+    Returns
+    -------
+    xarray.Dataset
+        With `vis` (Jy), `weight` and `flags` as (time, baselines, frequency, polarisation), and `uvw` in metres.
+    """
+    with open_groups(path, "Visibility", "BlockVisibility") as groups:
+        return _visibility(one_of(groups, index))

@@ -1,0 +1,25 @@
+"""What every format of visibilities offers: a description, and parts that any process can read as chunks."""
+
+from collections.abc import Iterator, Sequence
+from typing import Protocol, runtime_checkable
+
+from rascil_hvox.datamodels.chunk import Band, Chunk
+from rascil_hvox.datamodels.directions import Direction
+
+
+class Part(Protocol):
+    """Some of a source's rows. It holds nothing open, so it can be sent to a worker."""
+
+    def chunks(self) -> Iterator[Chunk]: ...
+
+
+@runtime_checkable
+class Source(Protocol):
+    """What is known of an input before its samples are read."""
+
+    phase_centres: list[Direction]
+    bands: list[Band]
+    dish_diameter: float | None  # metres
+
+    def parts(self, samples: int) -> Sequence[Part]:
+        """All the rows, in parts of about this many samples. A sample is one channel of one row."""

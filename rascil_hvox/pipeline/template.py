@@ -1,0 +1,167 @@
+"""Templates for some data: empty images whose pixels and planes suit them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+
+from rascil_hvox import defaults
+from rascil_hvox.datamodels.directions import positive_angle
+from rascil_hvox.datamodels.healpix import HealpixImage
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS, frame_names
+from rascil_hvox.imaging.conventions import NG, WSCLEAN, Convention
+from rascil_hvox.imaging.operator import check_invertible
+from rascil_hvox.imaging.templates import MeshChoice, Observation, make_template
+from rascil_hvox.imaging.weighting import Weighting
+from rascil_hvox.io.visibilities.dataset import DatasetSource
+from rascil_hvox.io.visibilities.formats import open_sources
+from rascil_hvox.io.visibilities.measurement_set.rows import FieldChoice
+from rascil_hvox.io.visibilities.source import Source
+from rascil_hvox.messages import check_choice, check_count, names_unknown_options
+from rascil_hvox.progress import StageProgress, stage_of
+
+from .passes import NO_DATA, baseline_pass
+from .runners import CHUNK_SAMPLES, make_runner
+
+
+def _observation(
+    sources: Sequence[Source],
+    polarisation: tuple[str, ...],
+    convention: Convention,
+    limits: Weighting,
+    client: Any = None,
+    progress: StageProgress | None = None,
+) -> Observation:
+    """Its longest baseline is among the samples that would be imaged in these polarisations."""
+
+    def longest_baseline() -> float:
+        whole_band = Planes(frequency=np.array([np.nan]), polarisation=polarisation)
+        runner = make_runner(whole_band, sources, CHUNK_SAMPLES, client)
+        longest = runner.reduce(baseline_pass, convention, limits, progress=stage_of(progress, "measuring baselines"))
+        if not longest.wavelengths:
+            raise ValueError(NO_DATA)
+        return longest.wavelengths
+
+    return Observation(
+        phase_centres=[centre for source in sources for centre in source.phase_centres],
+        bands=[band for source in sources for band in source.bands],
+        dish_diameter=min(source.dish_diameter or 0 for source in sources),
+        longest_baseline=longest_baseline,
+    )
+
+
+@names_unknown_options
+def create_template(
+    inputs: Any,
+    *,
+    mesh: str | None = None,
+    fov: Any = None,
+    nside: int | None = None,
+    order: str | None = None,
+    frame: str | None = None,
+    size: int | Sequence[int] | None = None,
+    scale: Any = None,
+    pol: str = defaults.POL,
+    channels_out: int = defaults.CHANNELS_OUT,
+    field: FieldChoice = None,
+    data_column: str | None = None,
+    weight_column: str | None = None,
+    min_uv: float = defaults.MIN_UV,
+    max_uv: float = defaults.MAX_UV,
+    client: Any = None,
+    progress: StageProgress | None = None,
+) -> xr.Dataset:
+    """An image of zeros, with the pixels and planes that `rascil-hvox image` would choose for these data.
+
+    By default the field is 2 lambda / D across, with at least three pixels per fringe of the longest baseline. If the
+    phase centres differ, the image lies between them, and covers the field about each. An angle is a Quantity, a
+    string such as "30deg", or radians.
+
+    Parameters
+    ----------
+    inputs : Visibility, path, or a list of them
+    mesh : {"healpix", "sin"}, optional
+        By default HEALPix, unless `size` or `scale` is given.
+    fov : angle, optional
+        The field's diameter.
+    nside : int, optional
+    order : {"ring", "nested"}, optional
+    frame : {"icrs", "galactic"}, optional
+        For HEALPix; by default as in `create_healpix_image`.
+    size : int or (int, int), optional
+        For a SIN grid: pixels across, or width and height.
+    scale : angle, optional
+        For a SIN grid: the side of a pixel.
+    pol : str
+        "I", "Q", "U", "V", "IQ", "IV", "IQUV", or a parallel hand such as "XX".
+    channels_out : int
+        The number of frequency planes, each of an equal number of channels.
+    field, data_column, weight_column, min_uv, max_uv, client, progress
+        As for `continuum_imaging`. The data are read only if the longest baseline is needed.
+
+    Returns
+    -------
+    HealpixImage or Image
+        With `pixels` as (channels_out, npol, npix) or (channels_out, npol, height, width).
+    """
+    if mesh is None:
+        mesh = "healpix" if size is None and scale is None else "sin"
+    choice = MeshChoice(
+        mesh=mesh,
+        fov=None if fov is None else positive_angle("fov", fov),
+        nside=nside,
+        order=order,
+        frame=frame,
+        size=None if size is None else tuple(np.ravel(size).tolist()),
+        scale=None if scale is None else positive_angle("scale", scale),
+    )
+    check_choice("pol", pol, defaults.POLS)
+    check_count("channels_out", channels_out)
+    limits = Weighting(min_uv=min_uv, max_uv=max_uv)
+    polarisation = (pol,) if pol in PARALLEL_HANDS else tuple(pol)
+    sources = open_sources(inputs, field, data_column, weight_column)
+    observation = _observation(sources, polarisation, WSCLEAN, limits, client, progress)
+    planes = observation.planes(int(channels_out), polarisation)
+    for band in observation.bands:
+        check_invertible(band, planes, WSCLEAN)
+    return make_template(choice, observation, planes)
+
+
+def create_healpix_image_from_visibility(
+    vis: xr.Dataset,
+    *,
+    fov: Any,
+    nside: int | None = None,
+    nchan: int = defaults.CHANNELS_OUT,
+    order: str = defaults.ORDER,
+    frame: str = defaults.FRAME,
+    polarisation_frame: Any = defaults.POLARISATION_FRAME,
+) -> HealpixImage:
+    """A disc of zeros about the phase centre: `create_template` with the keywords of RASCIL's own such function.
+
+    Parameters
+    ----------
+    vis : Visibility
+    fov : angle
+        The disc's diameter: a Quantity, a string such as "30deg", or radians.
+    nside : int, optional
+        By default the least power of two with three pixels across the finest fringe of the unflagged data.
+    nchan : int
+        The number of planes, each of an equal number of channels.
+    order, frame, polarisation_frame
+        As for `create_healpix_image`.
+
+    Returns
+    -------
+    HealpixImage
+        With `pixels` of shape (nchan, npol, npix), in Jy/pixel.
+    """
+    source = DatasetSource(vis)
+    choice = MeshChoice(mesh="healpix", fov=positive_angle("fov", fov), nside=nside, order=order, frame=frame)
+    (band,) = source.bands
+    observation = _observation([source], band.correlations, replace(NG, not_finite="drop"), Weighting())
+    planes = observation.planes(nchan, frame_names(polarisation_frame))
+    return cast(HealpixImage, make_template(choice, observation, planes))

@@ -1,0 +1,99 @@
+"""`plot_image`: a picture of one plane, with sky coordinates and a colour bar."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import Normalize, SymLogNorm
+from matplotlib.figure import Figure
+
+from rascil_hvox import defaults
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.sky import sky_of
+from rascil_hvox.io.atomic import PathLike
+from rascil_hvox.io.images.formats import read_image
+from rascil_hvox.messages import check_choice, check_number, names_unknown_options
+
+from .graticule import draw_graticule
+from .picture import make_picture
+
+
+def _colour_scale(values: np.ndarray, vmin: float | None, vmax: float | None, stretch: str) -> Normalize:
+    shown = values[np.isfinite(values)]
+    if not shown.size:
+        raise ValueError("the image has no finite pixel to draw")
+    low = shown.min() if vmin is None else vmin
+    high = shown.max() if vmax is None else vmax
+    if not low <= high:
+        raise ValueError(f"the colour scale would run from {low:g} to {high:g}: check vmin= and vmax=")
+    if stretch == "linear" or low == high:
+        return Normalize(low, high)
+    noise = np.median(abs(shown - np.median(shown)))
+    knee = max(10 * noise, 1e-4 * (high - low))
+    return SymLogNorm(10 ** np.ceil(np.log10(knee)), vmin=low, vmax=high)
+
+
+def _plain(text: str) -> str:
+    """matplotlib would read what is between dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+@names_unknown_options
+def plot_image(
+    image: xr.Dataset | PathLike,
+    *,
+    channel: int = 0,
+    pol: str | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    stretch: str = defaults.STRETCH,
+    frame: str | None = None,
+) -> Figure:
+    """Draw one plane of an image. Where several pixels fall on one of the picture's, the strongest is shown.
+
+    Parameters
+    ----------
+    image : HealpixImage, Image, or the path of one
+    channel : int
+        The frequency plane, from 0.
+    pol : str, optional
+        The polarisation, such as "Q"; by default the first.
+    vmin, vmax : float, optional
+        The ends of the colour scale, in the image's unit; by default its least and greatest values.
+    stretch : {"linear", "log"}
+        "log" is linear near zero, so that it shows negative values too.
+    frame : {"icrs", "galactic"}, optional
+        For a HEALPix file that does not say.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Not known to pyplot: call its `savefig`, or let a notebook show it.
+    """
+    check_choice("stretch", stretch, defaults.STRETCHES)
+    title = ""
+    if isinstance(image, str | os.PathLike):
+        title = f"{Path(image).name}: "
+        image = read_image(image, frame=frame)
+    sky = sky_of(image)
+    planes = Planes.of(image)
+    count = len(planes.frequency)
+    check_number("channel=", channel, f"from 0 to {count - 1}", lambda number: number in range(count))
+    if pol not in (None, *planes.polarisation):
+        raise ValueError(f"the image has no {pol}; it has {' '.join(planes.polarisation)}")
+    pol = pol or planes.polarisation[0]
+    frequency = planes.frequency[int(channel)]
+    title += f"{pol} at {frequency / 1e6:.6g} MHz" if np.isfinite(frequency) else pol
+
+    picture = make_picture(sky, sky.values(image)[int(channel), planes.polarisation.index(pol)])
+    rows, columns = picture.values.shape
+    inches = (12, 6) if columns > 1.5 * rows else (8.8, 7.6)
+    figure = Figure(inches, dpi=110, constrained_layout=True)
+    axes = figure.add_subplot()
+    scale = _colour_scale(picture.values, vmin, vmax, stretch)
+    drawn = axes.imshow(picture.values, origin="lower", cmap="inferno", norm=scale, interpolation="nearest")
+    draw_graticule(axes, picture)
+    axes.set_title(_plain(title))
+    figure.colorbar(drawn, shrink=0.85).set_label(_plain(image.attrs.get("unit") or ""))
+    return figure

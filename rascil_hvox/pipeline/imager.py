@@ -1,0 +1,100 @@
+"""Images all the data, pass by pass, and normalises the sums."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rascil_hvox.angles import format_angle
+from rascil_hvox.datamodels.components import Components
+from rascil_hvox.deconvolution.interface import Psf
+from rascil_hvox.imaging.model import Model
+from rascil_hvox.imaging.operator import MeasurementOperator, normalise_images
+from rascil_hvox.imaging.weighting import ImagingWeights, Weighting
+from rascil_hvox.messages import warn
+from rascil_hvox.progress import StageProgress, stage_of
+
+from .major import Residuals
+from .passes import NO_DATA, density_pass, first_pass, residual_pass
+from .runners import Runner
+from .sums import ByPlane, FirstLook, Residual
+
+_COARSEST_PIXEL = 0.75  # Of the finest fringe. Arbitrary.
+
+
+class FirstImages(NamedTuple):
+    dirty: Residuals
+    psf_images: np.ndarray  # (frequency, polarisation, size)
+    psf: Psf  # with no sketches, unless they were asked for
+
+
+class Imager:
+    """`first_images` comes first, and settles the weights."""
+
+    def __init__(
+        self, operator: MeasurementOperator, runner: Runner, weighting: Weighting, progress: StageProgress | None
+    ) -> None:
+        self._operator = operator
+        self._runner = runner
+        self._weighting = weighting
+        self._progress = progress
+        self._weights: dict[int, ImagingWeights] = {}
+        self.sumwt = np.zeros(operator.planes.shape)
+
+    def _imaging_weights(self) -> dict[int, ImagingWeights]:
+        sky = self._operator.sky
+        if not self._weighting.needs_density:
+            return dict.fromkeys(range(len(self.sumwt)), ImagingWeights(self._weighting, sky))
+        densities = self._runner.reduce(density_pass, progress=stage_of(self._progress, "weighting"))
+        return {plane: ImagingWeights(self._weighting, sky, density) for plane, density in densities.planes.items()}
+
+    def first_images(self, cleaning: bool) -> FirstImages:
+        self._weights = self._imaging_weights()
+        sums = self._runner.reduce(first_pass, self._weights, cleaning, progress=stage_of(self._progress, "imaging"))
+        sketches = {}
+        for plane, look in sums.planes.items():
+            self.sumwt[plane] = look.sumwt
+            sketches |= {(plane, pol): sketch for pol, sketch in enumerate(look.sketches) if look.sumwt[pol] > 0}
+        self._check(sums)
+        return FirstImages(
+            dirty=self._residuals({plane: look.dirty for plane, look in sums.planes.items()}),
+            psf_images=self._normalised({plane: look.psf for plane, look in sums.planes.items()}),
+            psf=Psf(sky=self._operator.sky, sketches=sketches),
+        )
+
+    def residuals(self, components: Components, cycle: int) -> Residuals:
+        model = Model.of(components, self._operator.sky)
+        progress = stage_of(self._progress, f"major cycle {cycle}")
+        return self._residuals(self._runner.reduce(residual_pass, self._weights, model, progress=progress).planes)
+
+    def _residuals(self, sums: dict[int, Residual]) -> Residuals:
+        misfit = np.zeros(self.sumwt.shape)
+        for plane, residual in sums.items():
+            misfit[plane] = residual.misfit
+        return Residuals(images=self._normalised({plane: sums[plane].image for plane in sums}), misfit=misfit)
+
+    def _normalised(self, images: dict[int, np.ndarray]) -> np.ndarray:
+        cube = np.zeros((*self.sumwt.shape, self._operator.sky.size))
+        for plane, image in images.items():
+            cube[plane] = image
+        normalise_images(cube, self.sumwt)
+        return cube
+
+    def _check(self, sums: ByPlane[FirstLook]) -> None:
+        """Refuse data with nothing to image, and warn of what makes an image doubtful."""
+        if sums.not_finite:
+            warn(f"dropped {sums.not_finite} unflagged samples whose data, weight or UVW are not finite")
+        longest = max((look.longest.wavelengths for look in sums.planes.values()), default=0)
+        if not (self.sumwt.any() and longest):
+            raise ValueError(NO_DATA)
+        if not any(look.dirty.misfit.any() for look in sums.planes.values()):
+            warn("every unflagged visibility is zero: is this the right data column?")
+        names = self._operator.planes.polarisation
+        empty = [f"{channel} ({names[pol]})" for channel, pol in np.argwhere(self.sumwt == 0)]
+        if empty:
+            warn(f"no unflagged data for plane {', '.join(empty)}: it is left zero")
+        pixel_size = self._operator.sky.pixel_size
+        if pixel_size * longest > _COARSEST_PIXEL:
+            warn(
+                f"the mesh is too coarse for the beam: pixels are {format_angle(pixel_size)} and the finest fringe is "
+                f"{format_angle(1 / longest)}, so sources between pixels will look faint"
+            )

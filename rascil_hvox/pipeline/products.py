@@ -1,0 +1,120 @@
+"""What continuum imaging returns, and the files that it becomes."""
+
+import math
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+from astropy.table import Table
+
+from rascil_hvox.angles import format_angle
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.units import JY_PER_PIXEL
+from rascil_hvox.deconvolution.interface import Psf
+from rascil_hvox.deconvolution.restoring import RestoringBeam, fit_restoring_beams, restore
+from rascil_hvox.io.atomic import PathLike, replacing
+from rascil_hvox.io.component_table import component_table
+from rascil_hvox.io.images.formats import image_hdus
+from rascil_hvox.messages import log, warn
+
+from .major import MajorCycles
+
+_GRATING_LOBE = 0.8  # Of the PSF's peak. Arbitrary.
+
+
+def product_paths(prefix: PathLike, cleaned: bool) -> dict[str, str]:
+    """The file of each product, by its name in a `ContinuumResult`."""
+    images = ("dirty", "psf", "model", "residual", "image") if cleaned else ("dirty", "psf")
+    paths = {name: f"{os.fspath(prefix)}-{name}.fits" for name in images}
+    if cleaned:
+        paths["components"] = f"{os.fspath(prefix)}-components.ecsv"
+    return paths
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuumResult:
+    """What `continuum_imaging` returns. Without CLEAN, `model`, `residual`, `image` and `components` are None.
+
+    Attributes
+    ----------
+    dirty, psf, residual, image : Image or HealpixImage
+        Of the template's class and shape, in Jy/beam. The PSF is of a source at the centre; `image` is restored.
+    sumwt : (nchan, npol) float
+        The sum of the imaging weights in each plane.
+    model : Image or HealpixImage
+        In Jy/pixel.
+    components : astropy.table.Table
+        With `ra` and `dec` in degrees, `flux` in Jy, `frequency` in Hz, and `stokes`.
+    iterations, major_cycles : int
+    diverged : bool
+        Whether some plane stopped early, with its best model so far.
+    """
+
+    dirty: xr.Dataset
+    psf: xr.Dataset
+    sumwt: np.ndarray
+    model: xr.Dataset | None = None
+    residual: xr.Dataset | None = None
+    image: xr.Dataset | None = None
+    components: Table | None = None
+    iterations: int = 0
+    major_cycles: int = 0
+    diverged: bool = False
+
+    def write(self, prefix: PathLike, *, overwrite: bool = False) -> None:
+        """Write PREFIX-dirty.fits and the other products, as `rascil-hvox image` does: all of them, or none.
+
+        Parameters
+        ----------
+        prefix : str or Path
+            The start of the files' names.
+        overwrite : bool
+            Replace files that exist.
+        """
+        paths = product_paths(prefix, cleaned=self.components is not None)
+        with replacing(list(paths.values()), overwrite) as drafts:
+            for name, draft in zip(paths, drafts, strict=True):
+                product = getattr(self, name)
+                if isinstance(product, Table):
+                    product.write(draft, format="ascii.ecsv")
+                else:
+                    image_hdus(product).writeto(draft)
+        log.info("wrote %s", ", ".join(paths.values()))
+        others = [path for name, path in product_paths(prefix, cleaned=True).items() if name not in paths]
+        stale = list(filter(os.path.exists, others))
+        if stale:
+            warn(f"left from an earlier run, and not replaced: {', '.join(stale)}")
+
+
+def _warn_of_grating_lobes(image: xr.Dataset, psf: Psf, mask: np.ndarray, beams: list[RestoringBeam]) -> None:
+    channel, pol = min(psf.sketches)
+    lobes = np.flatnonzero((psf.sky.values(image)[channel, pol] > _GRATING_LOBE) & mask[channel, pol])
+    main_lobe = beams[channel].response(psf.sky.lmn(lobes) - [0, 0, 1])
+    if (main_lobe < 0.01).any():
+        warn(
+            f"the PSF has sidelobes above {_GRATING_LOBE:.0%} of its peak, so CLEAN may have put sources on them: "
+            "pass a mask"
+        )
+
+
+def with_clean_products(result: ContinuumResult, cycles: MajorCycles, psf: Psf, mask: np.ndarray) -> ContinuumResult:
+    sky = psf.sky
+    planes = Planes.of(result.dirty)
+    beams = fit_restoring_beams(psf, len(planes.frequency))
+    _warn_of_grating_lobes(result.psf, psf, mask, beams)
+    shapes = [beam.at_centre() for beam in beams]
+    major, minor = (format_angle(math.radians(shapes[0][key])) for key in ("bmaj", "bmin"))
+    log.info("restoring beam at the centre: %s by %s", major, minor)
+    icrs_forms = [(sky.basis.T @ beam.form @ sky.basis).tolist() for beam in beams]
+    restored = restore(cycles.model, cycles.residual, sky, beams)
+    return replace(
+        result,
+        model=sky.filled(result.dirty, cycles.model.image(sky), unit=JY_PER_PIXEL),
+        residual=sky.filled(result.dirty, cycles.residual.copy(), clean_beam=shapes[0]),
+        image=sky.filled(result.dirty, restored, clean_beam=shapes[0], clean_beams=shapes, beam_forms=icrs_forms),
+        components=component_table(cycles.model, sky, planes),
+        iterations=int(cycles.iterations.sum()),
+        major_cycles=cycles.cycles,
+        diverged=cycles.diverged,
+    )

@@ -11,6 +11,7 @@ ANISOTROPY = 1.0
 ORDER = "ring"
 FRAME = "icrs"
 POL = "I"
+POLS = ("I", "Q", "U", "V", "IQ", "IV", "IQUV", "XX", "YY", "RR", "LL")
 POLARISATION_FRAME = "stokesI"
 CHANNELS_OUT = 1
 
@@ -30,3 +31,4 @@ AUTO_THRESHOLD = 0.0
 CONVENTION = "ng"
 MODEL_COLUMN = "MODEL_DATA"
 STRETCH = "linear"
+STRETCHES = ("linear", "log")

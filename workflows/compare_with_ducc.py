@@ -10,12 +10,12 @@ import xarray as xr
 
 import rascil_hvox as hvox
 from benchmarking.contest import Problem, contest, format_header, format_row
-from rascil_hvox.datamodels.visibility import VisibilityArrays, wavelengths
+from rascil_hvox.datamodels.visibility import chunk_of, wavelengths
 
 
 def compare(vis: xr.Dataset, size: int, epsilon: float, threads: int) -> None:
-    data = VisibilityArrays.of(vis)
-    uvw = wavelengths(data.uvw, data.frequency)[((data.flags == 0) & (data.weight > 0))[..., 0].ravel()]
+    data = chunk_of(vis)
+    uvw = wavelengths(data.uvw, data.band.frequency)[((data.flag == 0) & (data.weight > 0))[..., 0].ravel()]
     if not uvw.any():
         raise SystemExit("the Visibility has no unflagged baselines")
     cell = min(1 / (3 * np.abs(uvw[:, :2]).max()), 1.2 / size)

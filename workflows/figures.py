@@ -38,7 +38,7 @@ def bilinear(image: np.ndarray, sky: SinGrid, lmn: np.ndarray) -> np.ndarray:
 
 
 def our_times(uvw: np.ndarray, sky: Any, method: str, threads: int) -> list[float]:
-    options = {"epsilon": 1e-4, "threads": threads, "method": method}
+    options: dict[str, Any] = {"epsilon": 1e-4, "threads": threads, "method": method}
     try:
         if Gridder(uvw, sky, **options)._transform.plan.seconds > LONGEST * threads:
             return [np.nan] * 2

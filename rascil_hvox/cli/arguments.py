@@ -6,10 +6,8 @@ import re
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from rascil_hvox import __version__
+from rascil_hvox import __version__, defaults
 from rascil_hvox.angles import parse_angle
-
-POLARISATIONS = ("I", "Q", "U", "V", "IQ", "IV", "IQUV", "XX", "YY", "RR", "LL")
 
 
 class Parser(argparse.ArgumentParser):
@@ -55,7 +53,9 @@ def _add_frame(group: Any, what: str) -> None:
 
 def _add_gridding(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("gridding")
-    group.add_argument("--epsilon", type=float, metavar="E", help="relative error (default: 1e-5)")
+    group.add_argument(
+        "--epsilon", type=float, metavar="E", help=f"relative error (default: {defaults.PIPELINE_EPSILON:g})"
+    )
     group.add_argument("--threads", type=_count, metavar="N", help="default: every core; on a Dask worker, 1")
     group.add_argument(
         "--max-memory", type=_bytes, metavar="4GB", help="the gridder's working memory (default: a quarter of all)"
@@ -73,13 +73,13 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     add("--mesh", choices=("healpix", "sin"), help="default: healpix, or sin if --size or --scale is given")
     add("--fov", type=_angle, metavar="30deg", help="the field's diameter (default: twice wavelength / dish diameter)")
     add("--nside", type=_count, metavar="N", help="HEALPix resolution (default: from the longest baseline)")
-    add("--order", choices=("ring", "nested"), help="HEALPix order (default: ring)")
-    add("--frame", choices=("icrs", "galactic"), help="HEALPix frame (default: icrs)")
+    add("--order", choices=("ring", "nested"), help=f"HEALPix order (default: {defaults.ORDER})")
+    add("--frame", choices=("icrs", "galactic"), help=f"HEALPix frame (default: {defaults.FRAME})")
     add("--size", type=_count, nargs="+", metavar="N", help="SIN grid: pixels across, or width and height")
     add("--scale", type=_angle, metavar="4arcmin", help="SIN grid: pixel size (default: from the longest baseline)")
     add = parser.add_argument_group("data").add_argument
-    add("--pol", "--stokes", default="I", type=str.upper, choices=POLARISATIONS, help="default: I")
-    add("--channels-out", type=_count, default=1, metavar="N", help="frequency planes (default: 1)")
+    add("--pol", "--stokes", type=str.upper, choices=defaults.POLS, help=f"default: {defaults.POL}")
+    add("--channels-out", type=_count, metavar="N", help=f"frequency planes (default: {defaults.CHANNELS_OUT})")
     add("--field", action="append", metavar="N", help="a number, a name or all; may be repeated")
     add("--data-column", metavar="NAME", help="default: CORRECTED_DATA if it exists, else DATA")
     add("--weight-column", choices=("WEIGHT", "WEIGHT_SPECTRUM"), help="default: WEIGHT_SPECTRUM where it has values")
@@ -88,25 +88,30 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
         "--weight",
         dest="weighting",
         choices=("natural", "uniform", "briggs"),
-        help="default: natural, or briggs with --robust",
+        help=f"default: {defaults.WEIGHTING}, or briggs with --robust",
     )
-    add("--robust", type=float, metavar="R", help="Briggs's parameter (default: 0)")
+    add("--robust", type=float, metavar="R", help=f"Briggs's parameter (default: {defaults.ROBUST:g})")
     add(
         "--rank-filter",
         type=float,
         metavar="LEVEL",
-        help="limit on a uv cell's weight over its neighbours' (default: 3; 0: none)",
+        help=f"limit on a uv cell's weight over its neighbours' (default: {defaults.RANK_FILTER:g}; 0: none)",
     )
     add("--taper", type=_angle, metavar="10arcmin", help="Gaussian taper, as its FWHM on the sky")
     add("--min-uv", type=float, metavar="WAVELENGTHS")
     add("--max-uv", type=float, metavar="WAVELENGTHS")
     add = parser.add_argument_group("CLEAN").add_argument
-    add("--niter", type=int, metavar="N", help="most iterations in each plane (default: 0, no CLEAN)")
-    add("--gain", type=float, metavar="G", help="default: 0.1")
-    add("--mgain", type=float, metavar="G", help="share of the peak cleaned in a major cycle (default: 0.8)")
+    add("--niter", type=int, metavar="N", help="most iterations in each plane (default: no CLEAN)")
+    add("--gain", type=float, metavar="G", help=f"default: {defaults.GAIN}")
+    add(
+        "--mgain",
+        type=float,
+        metavar="G",
+        help=f"share of the peak cleaned in a major cycle (default: {defaults.MGAIN})",
+    )
     add("--threshold", type=_flux, metavar="JY", help="stop at this residual peak")
     add("--auto-threshold", type=float, metavar="SIGMAS", help="stop at this many measured sigmas")
-    add("--nmajor", type=_count, metavar="N", help="most major cycles (default: 100)")
+    add("--nmajor", type=_count, metavar="N", help=f"most major cycles (default: {defaults.NMAJOR})")
     add("--mask", metavar="MASK.fits", help="an image on any mesh; CLEAN looks where it is not zero")
     add("--mask-frame", choices=("icrs", "galactic"), help="of a HEALPix mask that does not say")
     group = _add_gridding(parser)
@@ -123,9 +128,7 @@ def _add_predict(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("predict", help="write a model's visibilities into a MeasurementSet")
     parser.add_argument("ms", metavar="OBS.ms")
     parser.add_argument("--model", required=True, metavar="MODEL.fits", help="HEALPix or SIN, in Jy/pixel")
-    parser.add_argument(
-        "--column", default="MODEL_DATA", help="default: MODEL_DATA; replacing any other needs --overwrite"
-    )
+    parser.add_argument("--column", help=f"default: {defaults.MODEL_COLUMN}; replacing any other needs --overwrite")
     parser.add_argument(
         "--field", action="append", metavar="N", help="a number or a name; may be repeated (default: all)"
     )
@@ -142,18 +145,20 @@ def _add_show(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("show", help="draw an image")
     parser.add_argument("image", metavar="IMAGE.fits")
     parser.add_argument("--out", required=True, metavar="PICTURE.png")
-    parser.add_argument("--channel", type=int, default=0, metavar="N", help="frequency plane or column, from 0")
+    parser.add_argument("--channel", type=int, metavar="N", help="frequency plane or column, from 0")
     parser.add_argument("--pol", "--stokes", type=str.upper, help="default: the first")
     parser.add_argument("--vmin", type=float)
     parser.add_argument("--vmax", type=float)
-    parser.add_argument("--stretch", choices=("linear", "log"), default="linear", help="log is linear near zero")
+    parser.add_argument(
+        "--stretch", choices=defaults.STRETCHES, help=f"default: {defaults.STRETCH}; log is linear near zero"
+    )
     _add_frame(parser, "of a HEALPix map that does not say")
     return parser
 
 
 def _add_demo(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("demo", help="simulate an observation, image it, and check the result")
-    parser.add_argument("--out", default="hvox-demo", metavar="FOLDER", help="default: hvox-demo")
+    parser.add_argument("--out", default="hvox-demo", metavar="FOLDER", help="default: %(default)s")
     return parser
 
 

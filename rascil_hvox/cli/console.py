@@ -4,21 +4,26 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-log = logging.getLogger("rascil_hvox")
+from rascil_hvox.messages import log
+
+from .keywords import as_options
 
 
 @contextmanager
-def console(quiet: bool) -> Iterator[None]:
-    handler, level, shown = logging.StreamHandler(sys.stdout), log.level, set()
+def console(quiet: bool, keywords: Collection[str]) -> Iterator[None]:
+    """`keywords`: those that the running command has options for."""
+    handler = logging.StreamHandler(sys.stdout)
+    level = log.level
+    shown = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            print(f"rascil-hvox: warning: {message}", file=sys.stderr)
+            print(f"rascil-hvox: warning: {as_options(str(message), keywords)}", file=sys.stderr)
 
     log.addHandler(handler)
     log.setLevel(logging.WARNING if quiet else logging.INFO)

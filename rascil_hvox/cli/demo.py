@@ -1,56 +1,17 @@
 """`rascil-hvox demo`: simulate, image, CLEAN, draw and check."""
 
-import math
-import tempfile
 from argparse import Namespace
 from pathlib import Path
 
-import numpy as np
-import xarray as xr
-
-from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT
-from rascil_hvox.datamodels.sky import sky_of
+from rascil_hvox.demo import SOURCES, dirty_image_error, simulate_demo
 from rascil_hvox.io.atomic import check_destinations
-from rascil_hvox.io.visibilities.measurement_set.tables import open_table
-from rascil_hvox.simulation import generate_array, simulate_measurement_set
+from rascil_hvox.messages import log
+from rascil_hvox.pipeline.products import product_paths
 
 from . import image, show
 from .arguments import build_parser
-from .console import log
 
-_CENTRE = math.radians(60), math.radians(-30)
-_FREQUENCY = np.array([58e6, 60e6, 62e6])
-_SOURCES = 150
 _IMAGING = "--fov 120deg --nside 256 --niter 100000 --auto-threshold 4"
-
-
-def _simulate(path: Path) -> None:
-    random = np.random.default_rng(1)
-    n, angle = random.uniform(math.cos(math.radians(57)), 1, _SOURCES), random.uniform(0, 2 * math.pi, _SOURCES)
-    lmn = np.column_stack([np.sqrt(1 - n * n) * np.cos(angle), np.sqrt(1 - n * n) * np.sin(angle), n])
-    flux = 10 / np.arange(1, _SOURCES + 1) ** 0.7
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as folder:
-        draft = Path(folder, path.name)
-        simulate_measurement_set(
-            draft, generate_array(64, 180), _CENTRE, np.linspace(-1, 1, 12), _FREQUENCY, lmn, flux, noise=2.0
-        )
-        if path.exists():
-            path.replace(Path(folder, "old"))
-        draft.replace(path)
-
-
-def _error(path: Path, dirty: xr.Dataset) -> float:
-    """Of a naturally weighted image, against the defining sum in plain NumPy on some of its pixels."""
-    with open_table(path) as table:
-        data, metres = table.getcol("DATA"), table.getcol("UVW")
-    vis = (data[..., 0] + data[..., 3]).ravel() / 2
-    uvw = (metres[:, None] * _FREQUENCY[:, None] / SPEED_OF_LIGHT).reshape(-1, 3)
-    sky = sky_of(dirty)
-    pixels = np.random.default_rng(2).choice(sky.size, 200, replace=False)
-    exact = np.array(
-        [(vis * np.exp(-2j * np.pi * (uvw * (lmn - [0, 0, 1])).sum(axis=1))).real.mean() for lmn in sky.lmn(pixels)]
-    )
-    return float(np.linalg.norm(sky.values(dirty)[0, 0, pixels] - exact) / np.linalg.norm(exact))
 
 
 def run(args: Namespace) -> None:
@@ -58,17 +19,17 @@ def run(args: Namespace) -> None:
     ms, prefix = folder / "demo.ms", str(folder / "demo")
     pictures = {name: f"{prefix}-{name}.png" for name in ("dirty", "image")}
     folder.mkdir(parents=True, exist_ok=True)
-    check_destinations([*image.destinations(prefix, True).values(), *pictures.values()], args.overwrite, "--overwrite")
+    check_destinations([*product_paths(prefix, cleaned=True).values(), *pictures.values()], args.overwrite)
     if ms.exists() and not args.overwrite:
         raise FileExistsError(f"{ms} exists: pass --overwrite to replace it")
     log.info(
         "Simulating 64 stations at 60 MHz and %d sources. A first run also compiles the kernels, for a minute or so.",
-        _SOURCES,
+        SOURCES,
     )
-    _simulate(ms)
+    simulate_demo(ms)
     parse, imaging = build_parser().parse_args, f"{_IMAGING} --overwrite".split()
     log.info("rascil-hvox image %s --out %s %s", ms, prefix, _IMAGING)
     result = image.run(parse(["image", str(ms), "--out", prefix, *imaging]))
     for name, picture in pictures.items():
         show.run(parse(["show", f"{prefix}-{name}.fits", "--out", picture, "--stretch", "log", "--overwrite"]))
-    print(f"Relative error of the dirty image against the direct sum: {_error(ms, result.dirty):.1e}")
+    print(f"Relative error of the dirty image against the direct sum: {dirty_image_error(ms, result.dirty):.1e}")

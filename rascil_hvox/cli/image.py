@@ -1,72 +1,55 @@
 """`rascil-hvox image`."""
 
 import os
-import warnings
 from argparse import Namespace
-from dataclasses import fields
 
-from rascil_hvox.io.atomic import check_destinations, replacing
-from rascil_hvox.io.images.formats import image_hdus, read_image
-from rascil_hvox.pipeline.continuum import ContinuumResult, continuum_imaging, longest_baseline
-from rascil_hvox.pipeline.inputs import open_inputs
+import xarray as xr
+
+from rascil_hvox.io.atomic import check_destinations
+from rascil_hvox.io.images.formats import read_image
+from rascil_hvox.io.visibilities.formats import open_sources
+from rascil_hvox.pipeline.continuum import continuum_imaging
+from rascil_hvox.pipeline.products import ContinuumResult, product_paths
 from rascil_hvox.pipeline.runners import dask_client
 from rascil_hvox.pipeline.settings import Settings
+from rascil_hvox.pipeline.template import create_template
 
-from .console import Ticker, log
-from .template import make_template, mesh_of, planes_of
+from .console import Ticker
+from .keywords import keywords_for
+
+_FOR_CLEAN = ("gain", "mgain", "threshold", "auto_threshold", "nmajor", "mask")
 
 
-def _options(args: Namespace) -> dict[str, object]:
-    options = {
-        field.name: getattr(args, field.name) for field in fields(Settings) if getattr(args, field.name) is not None
-    }
-    if args.robust is not None and options.setdefault("weighting", "briggs") != "briggs":
+def _check(args: Namespace) -> None:
+    if args.robust is not None and args.weighting not in (None, "briggs"):
         raise ValueError(f"--robust is for --weight briggs, not {args.weighting}")
-    for name in ("gain", "mgain", "threshold", "auto_threshold", "nmajor", "mask") if args.niter is None else ():
-        if getattr(args, name) is not None:
-            raise ValueError(f"--{name.replace('_', '-')} is for CLEAN, which needs --niter")
+    given = [name for name in _FOR_CLEAN if getattr(args, name) is not None]
+    if given and args.niter is None:
+        raise ValueError(f"{given[0]}= is for CLEAN, which needs --niter")
     if not os.path.basename(args.out):
         raise ValueError(f"--out is the start of the files' names, not a folder: try {os.path.join(args.out, 'sky')}")
-    return options
+    check_destinations(list(product_paths(args.out, cleaned=bool(args.niter)).values()), args.overwrite)
 
 
-def destinations(prefix: str, cleaning: bool) -> dict[str, str]:
-    paths = {name: f"{prefix}-{name}.fits" for name in ("dirty", "psf", *["model", "residual", "image"] * cleaning)}
-    return paths | ({"components": f"{prefix}-components.ecsv"} if cleaning else {})
+def _read_mask(args: Namespace) -> xr.Dataset:
+    try:
+        return read_image(args.mask, frame=args.mask_frame)
+    except ValueError as error:
+        raise ValueError(str(error).replace(" frame=", " mask_frame=")) from None
 
 
 def run(args: Namespace) -> ContinuumResult:
-    options = _options(args)
-    settings, paths = Settings(**options), destinations(args.out, bool(args.niter))  # type: ignore[arg-type]
-    mesh_of(args)
-    check_destinations(list(paths.values()), args.overwrite, "--overwrite")
-    mask = args.mask and read_image(args.mask, frame=args.mask_frame)
-    inputs = open_inputs(args.inputs, args.field, args.data_column, args.weight_column)
-    planes = planes_of(args, inputs)
-    for source in inputs:
-        source.check(planes)
-    weighting = settings.weighting + f" {settings.robust:g}" * (settings.weighting == "briggs")
-    log.info(
-        "%s in %d frequency plane(s), %s weights, epsilon %g",
-        " ".join(planes.polarisation),
-        args.channels_out,
-        weighting,
-        settings.epsilon,
-    )
+    _check(args)
+    options = keywords_for(continuum_imaging, args)
+    if args.robust is not None:
+        options["weighting"] = "briggs"
+    if args.mask:
+        options["mask"] = _read_mask(args)
+    Settings.of(options)  # A bad option is refused before the data are read.
+    sources = open_sources(args.inputs, args.field, args.data_column, args.weight_column)
     with dask_client(args.scheduler, args.workers) as client:
         ticker = Ticker()
-        template = make_template(
-            args, inputs, planes, lambda: longest_baseline(inputs, planes, settings, client, ticker)
-        )
-        result = continuum_imaging(inputs, template, mask=mask, client=client, progress=ticker, **options)  # type: ignore[arg-type]
-    with replacing(list(paths.values()), args.overwrite, "--overwrite") as drafts:
-        for name, draft in zip(paths, drafts, strict=True):
-            if name == "components":
-                getattr(result, name).write(draft, format="ascii.ecsv")
-            else:
-                image_hdus(getattr(result, name)).writeto(draft)
-    log.info("wrote %s", ", ".join(paths.values()))
-    stale = [path for name, path in destinations(args.out, True).items() if name not in paths and os.path.exists(path)]
-    if stale:
-        warnings.warn(f"left from an earlier run, and not replaced: {', '.join(stale)}", stacklevel=1)
+        template = create_template(sources, client=client, progress=ticker, **keywords_for(create_template, args))
+        result = continuum_imaging(sources, template, client=client, progress=ticker, **options)
+    result.write(args.out, overwrite=args.overwrite)
     return result

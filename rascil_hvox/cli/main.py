@@ -10,17 +10,9 @@ from typing import Any
 
 from .arguments import build_parser
 from .console import console
+from .keywords import as_options
 
 _EXPECTED = (ValueError, OSError, MemoryError, ImportError)
-
-
-def _run(argv: list[str]) -> None:
-    if argv[:1] == ["rascil-imager"]:
-        importlib.import_module(".rascil_imager", __package__).run(argv[1:])
-        return
-    args = build_parser().parse_args(argv)
-    with console(args.quiet):
-        importlib.import_module(f".{args.command}", __package__).run(args)
 
 
 def _interrupt_again(lost: Any) -> None:
@@ -35,15 +27,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that a batch system's stop cleans up too.
         sys.unraisablehook = _interrupt_again
+    words = list(sys.argv[1:] if argv is None else argv)
+    keywords: list[str] = []
     try:
-        _run(list(sys.argv[1:] if argv is None else argv))
+        if words[:1] == ["rascil-imager"]:
+            importlib.import_module(".rascil_imager", __package__).run(words[1:])
+            return 0
+        args = build_parser().parse_args(words)
+        keywords = list(vars(args))
+        with console(args.quiet, keywords):
+            importlib.import_module(f".{args.command}", __package__).run(args)
     except KeyboardInterrupt:
         print("rascil-hvox: interrupted", file=sys.stderr)
         return 130
     except Exception as error:
         if os.environ.get("RASCIL_HVOX_TRACEBACK"):
             raise
-        message = " ".join(str(error).split()) or type(error).__name__
+        message = as_options(" ".join(str(error).split()), keywords) or type(error).__name__
         if not isinstance(error, _EXPECTED):
             message = f"{type(error).__name__}: {message} (set RASCIL_HVOX_TRACEBACK=1 to see where)"
         print(f"rascil-hvox: error: {message}", file=sys.stderr)

@@ -1,5 +1,6 @@
 """`rascil-hvox rascil-imager`."""
 
+from rascil_hvox import defaults
 from rascil_hvox.plugin.imager import run_imager
 
 from .arguments import Parser
@@ -13,6 +14,6 @@ def run(argv: list[str]) -> None:
     if {"-h", "--help"} & set(rest):
         print(
             "Runs rascil_imager with --imaging_context hvox. Besides its arguments:\n  --epsilon E   "
-            "hvox's accuracy (default: 1e-12)\n"
+            f"hvox's accuracy (default: {defaults.RASCIL_EPSILON:g})\n"
         )
     run_imager(rest, args.epsilon, args.imaging_w_stacking == "True")

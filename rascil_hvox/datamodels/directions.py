@@ -11,6 +11,7 @@ from astropy.coordinates import CartesianRepresentation, SkyCoord
 from rascil_hvox.angles import parse_angle
 
 SPEED_OF_LIGHT = 299792458.0
+Direction = tuple[float, float]  # Right ascension and declination; ICRS, radians.
 
 
 def positive_angle(name: str, angle: Any, most: float = 2 * math.pi) -> float:

@@ -10,13 +10,12 @@ import xarray as xr
 from astropy.coordinates import SkyCoord
 from numpy.typing import ArrayLike
 
-from rascil_hvox import machine
+from rascil_hvox import defaults, machine
 
-from .directions import SPEED_OF_LIGHT, basis, frame_axes, positive_angle, ra_dec
+from .directions import basis, frame_axes, positive_angle, ra_dec
 from .planes import Planes
 from .polarisation import frame_names, frame_of
 from .schema import variable
-from .visibility import VisibilityArrays, channel_widths
 
 DIMS = ("frequency", "polarisation", "pixel")
 ORDERS, SKY_FRAMES = ("ring", "nested"), ("icrs", "galactic")
@@ -151,16 +150,34 @@ def create_healpix_image(
     centre: SkyCoord | None = None,
     fov: Any = None,
     pixels: ArrayLike | None = None,
-    order: str = "ring",
-    frame: str = "icrs",
+    order: str = defaults.ORDER,
+    frame: str = defaults.FRAME,
     frequency: float | Sequence[float] | np.ndarray = 1e8,
-    polarisation_frame: Any = "stokesI",
+    polarisation_frame: Any = defaults.POLARISATION_FRAME,
 ) -> HealpixImage:
     """An image of zeros: a disc (`centre` and `fov`), a list of `pixels`, or, with neither, the whole sphere.
 
-    fov: the disc's diameter; a Quantity, a string such as "30deg", or radians.
-    frequency: of each plane, in Hz. An image of one plane takes data of any frequency.
-    polarisation_frame: one of RASCIL's, by name or as its PolarisationFrame.
+    Parameters
+    ----------
+    nside : int
+        The resolution: the whole sphere has 12 nside^2 pixels.
+    centre : SkyCoord, optional
+        The middle of a disc.
+    fov : angle, optional
+        The disc's diameter: a Quantity, a string such as "30deg", or radians.
+    pixels : (npix,) int, optional
+        HEALPix indices, in any order.
+    order : {"ring", "nested"}
+    frame : {"icrs", "galactic"}
+    frequency : float or (nchan,) float
+        Of each plane, in Hz. An image of one plane takes data of any frequency.
+    polarisation_frame : str or PolarisationFrame
+        One of RASCIL's, such as "stokesIQUV".
+
+    Returns
+    -------
+    HealpixImage
+        With `pixels` of shape (nchan, npol, npix), in Jy/pixel.
     """
     if (centre is None) != (fov is None) or (centre is not None and pixels is not None):
         raise ValueError("give both centre and fov for a disc, or pixels alone, or none of them for the whole sphere")
@@ -169,30 +186,3 @@ def create_healpix_image(
         raise ValueError(f"frequency must be one or more positive numbers of Hz, not {frequency!r}")
     disc = None if centre is None else (ra_dec(centre), positive_angle("fov", fov))
     return empty_healpix_image(nside, Planes(frequencies, frame_names(polarisation_frame)), order, frame, disc, pixels)
-
-
-def create_healpix_image_from_visibility(
-    vis: xr.Dataset,
-    *,
-    fov: Any,
-    nside: int | None = None,
-    nchan: int = 1,
-    order: str = "ring",
-    frame: str = "icrs",
-    polarisation_frame: Any = "stokesI",
-) -> HealpixImage:
-    """A disc of zeros about the phase centre; see `create_healpix_image`.
-
-    nside: by default the least power of two with three pixels across the finest fringe of the unflagged data.
-    nchan: the number of planes, each of an equal number of channels.
-    """
-    arrays = VisibilityArrays.of(vis)
-    if nside is None:
-        metres = np.sqrt((arrays.uvw**2).sum(axis=1))
-        used = ((arrays.flags == 0) & (arrays.weight != 0)).any(axis=2) & np.isfinite(metres)[:, None]
-        longest = (metres[:, None] * arrays.frequency / SPEED_OF_LIGHT).max(where=used, initial=0)
-        if not longest:
-            raise ValueError("there is no unflagged baseline to choose nside from: pass nside")
-        nside = nside_for(longest)
-    planes = Planes.spanning(arrays.frequency, channel_widths(vis), nchan, frame_names(polarisation_frame))
-    return empty_healpix_image(nside, planes, order, frame, (arrays.centre, positive_angle("fov", fov)))

@@ -1,30 +1,45 @@
 """One small interface over both kinds of image: where the pixels are. Pixels are counted flat."""
 
-import logging
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from rascil_hvox.compiled.phasor import unit_phasors
-from rascil_hvox.gridder import Gridder, LazyPoints, SinGrid
+from rascil_hvox.gridder import LazyPoints, Mesh, SinGrid
 
 from . import healpix, image
-from .directions import angles, basis, frame_axes, rotate
+from .directions import SPEED_OF_LIGHT, Direction, angles, basis, frame_axes, rotate
 from .image import SinGeometry
 from .schema import variable, with_values
 
-_LAZY_ABOVE = 1 << 22  # With more pixels than this, their coordinates are made a batch at a time.
-_BATCH = 1 << 16
+
+class Rephased(NamedTuple):
+    """Baselines about a new phase centre."""
+
+    uvw: np.ndarray  # (row, 3), metres
+    delay: np.ndarray | None  # (row,), metres, for `delay_phasors`; None if the centre has not moved
+
+
+def delay_phasors(delay: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+    """exp(2 pi i delay frequency / c), as (row, channel)."""
+    return unit_phasors(delay[:, None] * (frequency / SPEED_OF_LIGHT))
+
+
+def delay_towards(uvw: np.ndarray, phase_centre: Direction, direction: np.ndarray) -> np.ndarray:
+    """The delay that moves each row's phase centre to an ICRS unit vector."""
+    axes = basis(*phase_centre)
+    offset = axes @ (direction - axes[2])
+    return rotate(uvw, offset[:, None])[:, 0]
 
 
 class Sky(ABC):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
-    centre: tuple[float, float]  # ICRS; the origin of (l, m, n)
+    centre: Direction  # ICRS; the origin of (l, m, n)
     pixel_size: float
 
     @property
@@ -51,6 +66,10 @@ class Sky(ABC):
     def neighbours(self, lmn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The four pixels around each direction (-1 for one that is not held) and their bilinear weights."""
 
+    def solid_angles(self, lmn: np.ndarray) -> np.ndarray:
+        """Of the pixels in these directions, in steradians."""
+        return np.full(len(lmn), self.pixel_size**2)
+
     def visible(self) -> np.ndarray:
         """Whether each pixel is on the sky."""
         return np.ones(self.size, bool)
@@ -66,19 +85,12 @@ class Sky(ABC):
         return None
 
     @cached_property
-    def mesh(self) -> Any:
+    def mesh(self) -> Mesh:
         """What the gridder takes as `sky`."""
-        listed, count = self.listed, self.size if self.listed is None else len(self.listed)
-
-        def vectors(positions: np.ndarray) -> np.ndarray:
-            return self.lmn(positions if listed is None else listed[positions])
-
-        if count > _LAZY_ABOVE:
-            return LazyPoints(count, vectors)
-        out = np.empty((count, 3))
-        for start in range(0, count, _BATCH):
-            out[start : start + _BATCH] = vectors(np.arange(start, min(start + _BATCH, count)))
-        return out
+        listed = self.listed
+        if listed is None:
+            return LazyPoints(self.size, self.lmn)
+        return LazyPoints(len(listed), lambda positions: self.lmn(listed[positions]))
 
     def to_mesh(self, values: np.ndarray) -> np.ndarray:
         """(..., size) to what the gridder predicts from."""
@@ -92,12 +104,12 @@ class Sky(ABC):
         out[:, self.listed] = values
         return out
 
-    def rephase(self, uvw: np.ndarray, phase_centre: tuple[float, float]) -> tuple[np.ndarray, np.ndarray | None]:
-        """uvw about this sky's centre, and the factor that moves visibilities there (None if they are there)."""
+    def rephase(self, uvw: np.ndarray, phase_centre: Direction) -> Rephased:
+        """Baselines in metres, about this sky's centre."""
         if phase_centre == self.centre:
-            return uvw, None
-        axes = basis(*phase_centre)
-        return rotate(uvw, axes @ self.basis.T), shift_factor(uvw, axes @ (self.basis[2] - axes[2]))
+            return Rephased(uvw=uvw, delay=None)
+        turned = rotate(uvw, basis(*phase_centre) @ self.basis.T)
+        return Rephased(uvw=turned, delay=delay_towards(uvw, phase_centre, self.basis[2]))
 
     def values(self, dataset: xr.Dataset) -> np.ndarray:
         """An image's pixels as (frequency, polarisation, size)."""
@@ -116,18 +128,6 @@ class Sky(ABC):
     def __getstate__(self) -> dict[str, Any]:
         """The mesh is large, and quicker to make again than to send."""
         return {name: value for name, value in vars(self).items() if name != "mesh"}
-
-
-def shift_factor(uvw: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """What moves visibilities to a phase centre at `offset`, which is (l, m, n - 1)."""
-    return unit_phasors(rotate(uvw, offset[:, None])[:, 0])
-
-
-def plan(uvw: np.ndarray, mesh: Any, verbose: bool = False, **options: Any) -> Gridder:
-    gridder = Gridder.borrowing(uvw, mesh, **options)
-    if verbose:
-        logging.getLogger("rascil_hvox").info("hvox: %s", gridder.describe())
-    return gridder
 
 
 class SinSky(Sky):
@@ -182,6 +182,9 @@ class SinSky(Sky):
         rows, columns = np.floor(row) + np.c_[[0, 0, 1, 1]], np.floor(column) + np.c_[[0, 1, 0, 1]]
         return self._held(rows, columns), (1 - abs(rows - row)) * (1 - abs(columns - column))
 
+    def solid_angles(self, lmn: np.ndarray) -> np.ndarray:
+        return math.prod(self.geometry.cell) / lmn[:, 2]
+
     def visible(self) -> np.ndarray:
         return np.isfinite(self.n())
 
@@ -194,17 +197,14 @@ class SinSky(Sky):
         return None if self._grid else np.flatnonzero(self.visible())
 
     @cached_property
-    def mesh(self) -> Any:
+    def mesh(self) -> Mesh:
         return self._grid or super().mesh
-
-    def to_mesh(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(*values.shape[:-1], *self.shape) if self._grid else super().to_mesh(values)
 
 
 class HealpixSky(Sky):
     dims = healpix.DIMS
 
-    def __init__(self, dataset: xr.Dataset, centre: tuple[float, float]) -> None:
+    def __init__(self, dataset: xr.Dataset, centre: Direction) -> None:
         self.nside, self.order, self.frame, self.indices = healpix.scheme_of(dataset)
         self.shape, self.centre, self.pixel_size = self.indices.shape, centre, healpix.pixel_size(self.nside)
         self.to_lmn = frame_axes(self.frame) @ self.basis.T
@@ -256,7 +256,7 @@ class HealpixSky(Sky):
         return ((int(np.ptp(lmn, axis=0).max() / self.pixel_size) + 1, self.pixel_size),) * 2
 
 
-def sky_of(dataset: xr.Dataset, healpix_centre: tuple[float, float] | None = None) -> Sky:
+def sky_of(dataset: xr.Dataset, healpix_centre: Direction | None = None) -> Sky:
     """An Image has its own centre; a HealpixImage can be seen about any, by default that of its disc."""
     if not healpix.is_healpix(dataset):
         return SinSky(SinGeometry.of(dataset))

@@ -1,12 +1,12 @@
 """RASCIL's Visibility (BlockVisibility in 0.7), by its schema."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 
+from .chunk import NO_ANTENNA, Band, Chunk
 from .directions import SPEED_OF_LIGHT, ra_dec
 from .polarisation import frame_names
 from .schema import variable, with_values
@@ -30,35 +30,44 @@ def _imaging_weight(vis: xr.Dataset) -> np.ndarray:
     return variable(vis, "weight", DIMS, _KIND) if _slot(vis) is None else np.asarray(_slot(vis))
 
 
-@dataclass(frozen=True, eq=False)
-class VisibilityArrays:
-    """Views of a Visibility with time and baselines merged into rows: (row, frequency, polarisation)."""
+def _per_row(vis: xr.Dataset, name: str, dim: str, unknown: float) -> np.ndarray:
+    """A variable along time or baselines, with a value for each row."""
+    shape = vis.sizes["time"], vis.sizes["baselines"]
+    values: Any = unknown
+    if name in vis.variables and vis.variables[name].dims == (dim,) and vis.variables[name].dtype.kind in "fiu":
+        values = vis.variables[name].values
+    return np.broadcast_to(np.reshape(values, (-1, 1) if dim == "time" else (1, -1)), shape).reshape(-1)
 
-    uvw: np.ndarray  # (row, 3), metres
-    vis: np.ndarray
-    weight: np.ndarray  # the imaging weight
-    flags: np.ndarray
-    frequency: np.ndarray
-    polarisation: tuple[str, ...]
-    centre: tuple[float, float]  # ICRS
 
-    @staticmethod
-    def of(vis: xr.Dataset) -> "VisibilityArrays":
-        data, uvw = variable(vis, "vis", DIMS, _KIND), variable(vis, "uvw", (*DIMS[:2], "spatial"), _KIND)
-        weight, flags = _imaging_weight(vis), variable(vis, "flags", DIMS, _KIND)
-        if weight.shape != data.shape:
-            raise ValueError(f"the imaging weights have shape {weight.shape}, but the visibilities {data.shape}")
-        if "phasecentre" not in vis.attrs:
-            raise ValueError("expected a Visibility, but the Dataset has no attribute 'phasecentre'")
-        frequency = variable(vis, "frequency", DIMS[2:3], _KIND).astype(float)
-        if not (np.isfinite(frequency) & (frequency > 0)).all():
-            raise ValueError(f"frequencies must be positive and finite, not {frequency}")
-        names = tuple(map(str, variable(vis, "polarisation", DIMS[3:], _KIND)))
-        shape = data.shape[0] * data.shape[1], *data.shape[2:]
-        data, weight, flags = (array.reshape(shape) for array in (data, weight, flags))
-        return VisibilityArrays(
-            uvw.reshape(-1, 3), data, weight, flags, frequency, names, ra_dec(vis.attrs["phasecentre"])
-        )
+def chunk_of(vis: xr.Dataset) -> Chunk:
+    """A whole Visibility, with time and baselines merged into rows. Its imaging weights are the chunk's weights."""
+    data = variable(vis, "vis", DIMS, _KIND)
+    uvw = variable(vis, "uvw", (*DIMS[:2], "spatial"), _KIND)
+    weight = _imaging_weight(vis)
+    flag = variable(vis, "flags", DIMS, _KIND)
+    if weight.shape != data.shape:
+        raise ValueError(f"the imaging weights have shape {weight.shape}, but the visibilities {data.shape}")
+    if "phasecentre" not in vis.attrs:
+        raise ValueError("expected a Visibility, but the Dataset has no attribute 'phasecentre'")
+    frequency = variable(vis, "frequency", DIMS[2:3], _KIND).astype(float)
+    if not (np.isfinite(frequency) & (frequency > 0)).all():
+        raise ValueError(f"frequencies must be positive and finite, not {frequency}")
+    width = vis["channel_bandwidth"].values if "channel_bandwidth" in vis.variables else np.zeros(len(frequency))
+    correlations = tuple(map(str, variable(vis, "polarisation", DIMS[3:], _KIND)))
+    times, baselines, *cell = data.shape
+    shape = times * baselines, *cell
+    return Chunk(
+        uvw=uvw.reshape(-1, 3).astype(float, copy=False),
+        # RASCIL's time is the start of an integration.
+        time=_per_row(vis, "time", "time", np.nan) + _per_row(vis, "integration_time", "time", 0.0) / 2,
+        antenna1=_per_row(vis, "antenna1", "baselines", NO_ANTENNA),
+        antenna2=_per_row(vis, "antenna2", "baselines", NO_ANTENNA),
+        band=Band(frequency=frequency, width=width, correlations=correlations),
+        phase_centre=ra_dec(vis.attrs["phasecentre"]),
+        data=data.reshape(shape),
+        weight=weight.reshape(shape),
+        flag=flag.reshape(shape),
+    )
 
 
 def set_imaging_weight(vis: xr.Dataset, weight: np.ndarray) -> None:
@@ -67,10 +76,6 @@ def set_imaging_weight(vis: xr.Dataset, weight: np.ndarray) -> None:
         object.__setattr__(vis, _SLOT, xr.DataArray(weight, dims=DIMS))
     else:
         vis["imaging_weight"] = DIMS, weight
-
-
-def channel_widths(vis: xr.Dataset) -> np.ndarray:
-    return vis["channel_bandwidth"].values if "channel_bandwidth" in vis.variables else np.zeros(vis.sizes["frequency"])
 
 
 def wavelengths(uvw: np.ndarray, frequency: np.ndarray) -> np.ndarray:

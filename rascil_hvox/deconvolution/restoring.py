@@ -8,9 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import exponential_sum
 
+from .interface import Psf
 from .sketch import Sketch
 
 _HALF_POWER = 2 * math.log(2)  # d . Q d there
@@ -35,11 +37,11 @@ def _half_power_distances(uvw: np.ndarray, weight: np.ndarray, rays: np.ndarray)
 
 
 @dataclass(frozen=True, eq=False)
-class Beam:
+class RestoringBeam:
     form: np.ndarray  # Q on the (l, m, n) axes
 
     @staticmethod
-    def fit(sketch: Sketch) -> "Beam":
+    def fit(sketch: Sketch) -> "RestoringBeam":
         """To the PSF's half-power surface, in coordinates where the PSF's curvature at its peak is 1 every way."""
         uvw, weight, _ = sketch.estimate()
         curvature, axes = np.linalg.eigh(4 * np.pi**2 * np.einsum("k,ki,kj->ij", weight, uvw, uvw))
@@ -53,7 +55,7 @@ class Beam:
         products = (rays[:, :, None] * rays[:, None, :]).reshape(-1, 9)
         form = np.linalg.lstsq(products * stress[:, None], wanted * stress, rcond=1e-9)[0].reshape(3, 3)
         values, vectors = np.linalg.eigh(axes @ (form * np.outer(scales, scales)) @ axes.T)
-        return Beam(vectors * np.maximum(values, _HALF_POWER / math.pi**2) @ vectors.T)
+        return RestoringBeam(vectors * np.maximum(values, _HALF_POWER / math.pi**2) @ vectors.T)
 
     def at_centre(self) -> dict[str, float]:
         """Full widths at half maximum, and the major axis's angle from north through east; degrees."""
@@ -68,7 +70,7 @@ class Beam:
     def response(self, d: np.ndarray) -> np.ndarray:
         return np.exp(-0.5 * (np.einsum("ki,ij->kj", d, self.form) * d).sum(axis=1))
 
-    def restore(self, sky: Sky, pixels: np.ndarray, flux: np.ndarray, image: np.ndarray) -> None:
+    def add_to(self, sky: Sky, pixels: np.ndarray, flux: np.ndarray, image: np.ndarray) -> None:
         """Add to `image` (polarisation, size) a beam of peak `flux` (polarisation, component) at each pixel."""
         for centre, peak in zip(sky.lmn(pixels), flux.T, strict=True):
             if peak.any():
@@ -76,3 +78,22 @@ class Beam:
                 gentlest = max(np.linalg.eigvalsh(across @ self.form @ across)[1], _CUTOFF / _WIDEST**2)
                 around = sky.near(centre, math.sqrt(_CUTOFF / gentlest))
                 image[:, around] += peak[:, None] * self.response(sky.lmn(around) - centre)
+
+
+def fit_restoring_beams(psf: Psf, count: int) -> list[RestoringBeam]:
+    """One for each of `count` frequency planes, from its first polarisation with data. An empty plane borrows one."""
+    fitted: dict[int, RestoringBeam] = {}
+    for (channel, _), sketch in sorted(psf.sketches.items()):
+        if channel not in fitted:
+            fitted[channel] = RestoringBeam.fit(sketch)
+    first = fitted[min(fitted)]
+    return [fitted.get(channel, first) for channel in range(count)]
+
+
+def restore(components: Components, residual: np.ndarray, sky: Sky, beams: list[RestoringBeam]) -> np.ndarray:
+    """The residual plus the components seen through each plane's beam; (frequency, polarisation, size), Jy/beam."""
+    points = components.as_points(sky)
+    image = residual.copy()
+    for beam, flux, plane in zip(beams, points.flux, image, strict=True):
+        beam.add_to(sky, points.pixels, flux, plane)
+    return image

@@ -28,6 +28,11 @@ class Sketch:
         top = top[np.argsort(-priority[top], kind="stable")]
         return Sketch(uvw[top], weight[top], priority[top])
 
+    @staticmethod
+    def drawn(uvw: np.ndarray, weight: np.ndarray, random: np.random.Generator) -> "Sketch":
+        """From samples with uvw (sample, 3) in wavelengths."""
+        return Sketch.of(uvw, weight, priority=weight / (1 - random.random(len(weight))))
+
     def __add__(self, other: "Sketch") -> "Sketch":
         return Sketch.of(
             np.r_[self.uvw, other.uvw], np.r_[self.weight, other.weight], np.r_[self.priority, other.priority]

@@ -43,7 +43,14 @@ scalar_height = helper(height)
 class SinGrid:
     """A regular grid in direction cosines: l = -(i - nx//2) cell and m = (j - ny//2) cell at row j, column i.
 
-    shape: (ny, nx). cell: radians. Pixels with l^2 + m^2 >= 1 invert to 0 and predict nothing.
+    Pixels with l^2 + m^2 >= 1 invert to 0 and predict nothing.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        Rows and columns, (ny, nx).
+    cell : float
+        The side of a pixel, in radians.
     """
 
     shape: tuple[int, int]

@@ -23,10 +23,22 @@ def directions_in(sky: Sky, pixels: np.ndarray, other: Sky) -> Iterator[tuple[np
 def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bool | None = None) -> xr.Dataset:
     """`image` on the pixels of `template`; each may be an Image or a HealpixImage. The result is approximate.
 
-    conserve_flux: True, for a model in Jy/pixel, moves each pixel's flux to the pixel that holds it. False, for an
-        image in Jy/beam, interpolates bilinearly. By default, as the image's `unit` attribute says; without one, False.
-
     Pixels that `image` does not cover are 0. No factor n is applied.
+
+    Parameters
+    ----------
+    image : Image or HealpixImage
+        A model in Jy/pixel, or an image in Jy/beam.
+    template : Image or HealpixImage
+        With the same planes. Only its geometry is used.
+    conserve_flux : bool, optional
+        True moves each pixel's flux to the pixel that holds it; False interpolates bilinearly. By default, True only
+        if the image's `unit` attribute is Jy/pixel.
+
+    Returns
+    -------
+    Image or HealpixImage
+        Of the template's class and shape.
     """
     source, target, planes = sky_of(image), sky_of(template), Planes.of(image)
     if (planes.shape, planes.polarisation) != (Planes.of(template).shape, Planes.of(template).polarisation):

@@ -23,7 +23,19 @@ def _same_pixels(first: xr.Dataset, second: xr.Dataset) -> bool:
 
 
 def sum_invert_results(results: Iterable[tuple[xr.Dataset, np.ndarray] | None]) -> tuple[xr.Dataset, np.ndarray]:
-    """The weighted mean of normalised (image, sumwt) pairs on the same pixels, and the total sumwt. None is skipped."""
+    """The weighted mean of dirty images: sum of sumwt * image, over sum of sumwt, in each plane.
+
+    Parameters
+    ----------
+    results : iterable of (image, sumwt)
+        As `invert_hvox` returns them: normalised, in Jy/beam, and on the same pixels. None is skipped.
+
+    Returns
+    -------
+    image : Image or HealpixImage
+    sumwt : (nchan, npol) float
+        The total of the weights.
+    """
     pairs = [result for result in results if result is not None]
     if not pairs:
         raise ValueError("there are no images to sum")

@@ -35,12 +35,12 @@ def _draft(path: Path) -> Path:
     return path.with_name(f".{secrets.token_hex(4)}.part{path.suffix}")
 
 
-def check_destinations(paths: Sequence[PathLike], overwrite: bool, option: str = "overwrite=True") -> None:
+def check_destinations(paths: Sequence[PathLike], overwrite: bool) -> None:
     for path in map(Path, paths):
         if path.is_dir():
             raise IsADirectoryError(f"cannot write {path}: it is a folder")
         if os.path.lexists(path) and not overwrite:
-            raise FileExistsError(f"{path} exists: pass {option} to replace it")
+            raise FileExistsError(f"{path} exists: pass overwrite=True to replace it")
         try:
             draft = _draft(path)
             draft.touch(exist_ok=False)
@@ -51,9 +51,9 @@ def check_destinations(paths: Sequence[PathLike], overwrite: bool, option: str =
 
 
 @contextmanager
-def replacing(paths: Sequence[PathLike], overwrite: bool, option: str = "overwrite=True") -> Iterator[list[Path]]:
+def replacing(paths: Sequence[PathLike], overwrite: bool) -> Iterator[list[Path]]:
     """Yields a draft path for each destination. If all goes well they take the destinations' places together."""
-    check_destinations(paths, overwrite, option)
+    check_destinations(paths, overwrite)
     drafts = [_draft(Path(path)) for path in paths]
     try:
         yield drafts

@@ -1,23 +1,46 @@
-"""The major cycle: minor cycles in each plane, then an exact residual from the data, until every plane is done."""
+"""The major cycle: a minor cycle, then an exact residual from the data, until every plane is done."""
 
-import logging
-import warnings
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox.deconvolution.hogbom import minor_cycle
-from rascil_hvox.deconvolution.sketch import Sketch
+from rascil_hvox import defaults
+from rascil_hvox.datamodels.components import Components
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.deconvolution.interface import Deconvolver, Limits, Plane, Psf
+from rascil_hvox.messages import check_count, check_number, log, warn
 
-from .passes import Components, Context
+# Beyond either growth, over the best so far, a plane is diverging. Both are arbitrary.
+_PEAK_GROWTH = 1.5
+_MISFIT_GROWTH = 1.001
+_OVERSHOOT = 0.97  # Of the threshold. Without it the next exact residual would often be a little above it.
+_SIGMA_PIXELS = 1 << 20  # Enough to measure the noise to 0.1%.
 
-log = logging.getLogger("rascil_hvox")
-_PEAK_GROWTH, _MISFIT_GROWTH = 1.5, 1.001  # Beyond either, over the best so far, a plane is diverging.
-_SIGMA_PIXELS = 1 << 20
 
-Plane = tuple[int, int]
-Residuals = Callable[[Components, int], tuple[np.ndarray, np.ndarray]]
+@dataclass(frozen=True)
+class Stopping:
+    """When CLEAN stops; see `continuum_imaging`."""
+
+    niter: int = defaults.NITER
+    nmajor: int = defaults.NMAJOR
+    mgain: float = defaults.MGAIN
+    threshold: float = defaults.THRESHOLD
+    auto_threshold: float = defaults.AUTO_THRESHOLD
+
+    def __post_init__(self) -> None:
+        check_count("niter", self.niter, least=0)
+        check_count("nmajor", self.nmajor)
+        check_number("mgain", self.mgain, "above 0 and at most 1", lambda share: 0 < share <= 1)
+        check_number("threshold", self.threshold, "0 or more", lambda flux: 0 <= flux < math.inf)
+        check_number("auto_threshold", self.auto_threshold, "0 or more", lambda sigmas: 0 <= sigmas < math.inf)
+
+
+class Residuals(NamedTuple):
+    images: np.ndarray  # (frequency, polarisation, size), Jy/beam
+    misfit: np.ndarray  # (frequency, polarisation), the weighted sum of |data - model|^2
 
 
 def robust_sigma(values: np.ndarray) -> float:
@@ -25,96 +48,112 @@ def robust_sigma(values: np.ndarray) -> float:
     return 1.4826 * float(np.median(abs(values - np.median(values))))
 
 
-@dataclass(eq=False)
-class _Best:
-    """A plane's best state so far."""
+class _State(NamedTuple):
+    """Of one plane, after some major cycle."""
 
     peak: float
     misfit: float
     residual: np.ndarray
-    pixels: np.ndarray
-    flux: np.ndarray
+    model: Components
 
 
 class MajorCycles:
-    """`residual` is (frequency, polarisation, size); `misfit` is each plane's weighted sum of |data - model|^2."""
+    """`mask` is (frequency, polarisation, size). `epsilon` is that of the residuals."""
 
     def __init__(
-        self, context: Context, sketches: dict[Plane, Sketch], mask: np.ndarray, dirty: np.ndarray, misfit: np.ndarray
+        self,
+        *,
+        deconvolver: Deconvolver,
+        psf: Psf,
+        planes: Planes,
+        mask: np.ndarray,
+        stopping: Stopping,
+        epsilon: float,
+        dirty: Residuals,
     ) -> None:
-        self.context, self.sketches, self.mask = context, sketches, mask
-        self.residual, self.model = dirty, Components(np.zeros(0, int), np.zeros((*dirty.shape[:2], 0)))
-        self.iterations, self.cycles, self.diverged = dict.fromkeys(sketches, 0), 0, False
-        visible = np.flatnonzero(context.sky.visible())
+        self._deconvolver = deconvolver
+        self._psf = psf
+        self._planes = planes
+        self._mask = mask
+        self._stopping = stopping
+        self.residual = dirty.images
+        self.model = Components.none(planes.shape)
+        self.iterations = np.zeros(planes.shape, int)
+        self.cycles = 0
+        self.diverged = False
+        visible = np.flatnonzero(psf.sky.visible())
         self._noise_pixels = visible[:: len(visible) // _SIGMA_PIXELS + 1].copy()
-        self._best = {plane: self._state(plane, misfit) for plane in sketches}
+        self._best = {plane: self._state(plane, dirty.misfit) for plane in psf.sketches}
         # What is fainter than this is the gridder's error, not sky.
-        self._least = 0.01 * max(context.settings.epsilon, 1e-10) * max(best.peak for best in self._best.values())
-        self._open = set(sketches)
+        self._faintest = 0.01 * max(epsilon, 1e-10) * max(best.peak for best in self._best.values())
+        self._open = sorted(psf.sketches)
 
     def _peak(self, plane: Plane) -> float:
-        return float(abs(self.residual[plane]).max(where=self.mask[plane], initial=0))
+        return float(abs(self.residual[plane]).max(where=self._mask[plane], initial=0))
 
-    def _state(self, plane: Plane, misfit: np.ndarray) -> _Best:
-        # Copies, because a view would keep the whole of an old cube alive.
-        residual, flux = self.residual[plane].copy(), self.model.flux[plane].copy()
-        return _Best(self._peak(plane), misfit[plane], residual, self.model.pixels, flux)
+    def _sigma(self, plane: Plane) -> float:
+        return robust_sigma(self.residual[plane][self._noise_pixels])
+
+    def _state(self, plane: Plane, misfit: np.ndarray) -> _State:
+        residual = self.residual[plane].copy()  # A view would keep the whole of an old cube alive.
+        return _State(peak=self._peak(plane), misfit=misfit[plane], residual=residual, model=self.model)
 
     def _threshold(self, plane: Plane) -> float:
-        settings = self.context.settings
-        sigma = robust_sigma(self.residual[plane][self._noise_pixels]) if settings.auto_threshold else 0
-        return max(settings.threshold, settings.auto_threshold * sigma, self._least)
+        sigmas = self._stopping.auto_threshold
+        return max(self._stopping.threshold, sigmas * self._sigma(plane) if sigmas else 0, self._faintest)
 
-    def _clean(self, plane: Plane) -> bool:
-        """One minor cycle; False if the plane is done."""
-        settings, peak, threshold = self.context.settings, self._peak(plane), self._threshold(plane)
-        left = int(settings.niter) - self.iterations[plane]
-        if peak <= threshold or not left:
-            return False
-        # A little below the threshold, or the next exact residual would often be a little above it.
-        floor = max(peak * (1 - settings.mgain), 0.97 * threshold)
-        residual = np.where(self.mask[plane], self.residual[plane], 0)
-        pixels, flux, count = minor_cycle(
-            self.context.sky, residual, self.sketches[plane], floor, settings.gain, left, self.context.options
-        )
-        self.model = self.model.with_plane(plane, pixels, flux)
-        self.iterations[plane] += count
-        return count > 0
+    def _limits(self) -> Limits:
+        limits = Limits(floor=np.zeros(self._planes.shape), iterations=np.zeros(self._planes.shape, int))
+        for plane in self._open:
+            peak = self._peak(plane)
+            threshold = self._threshold(plane)
+            if peak > threshold:
+                limits.floor[plane] = max(peak * (1 - self._stopping.mgain), _OVERSHOOT * threshold)
+                limits.iterations[plane] = min(int(self._stopping.niter), 1 << 62) - self.iterations[plane]
+        return limits
 
     def _judge(self, plane: Plane, misfit: np.ndarray) -> None:
-        best, state = self._best[plane], self._state(plane, misfit)
+        """Keep a plane's state if it is the best so far; go back to the best and stop, if it is diverging."""
+        best = self._best[plane]
+        state = self._state(plane, misfit)
         if state.peak <= _PEAK_GROWTH * best.peak and state.misfit <= _MISFIT_GROWTH * best.misfit:
-            self._best[plane] = state if state.peak < best.peak else best
+            if state.peak < best.peak:
+                self._best[plane] = state
             return
-        planes = self.context.planes
-        where = f" in plane {plane[0]}, {planes.polarisation[plane[1]]}" if planes.shape != (1, 1) else ""
-        warnings.warn(
+        channel, pol = plane
+        where = "" if self._planes.shape == (1, 1) else f" in plane {channel}, {self._planes.polarisation[pol]}"
+        warn(
             f"CLEAN diverged{where} in major cycle {self.cycles}: stopping with the best model so far, whose residual "
-            f"peaks at {best.peak:.3g} Jy/beam. Try a lower gain or mgain",
-            stacklevel=4,
+            f"peaks at {best.peak:.3g} Jy/beam. Try a lower gain or mgain"
         )
-        self.model.flux[plane] = 0
-        self.model, self.residual[plane] = self.model.with_plane(plane, best.pixels, best.flux), best.residual
+        is_this = np.zeros(self._planes.shape, bool)
+        is_this[plane] = True
+        self.model = self.model.in_planes(~is_this) + best.model.in_planes(is_this)
+        self.residual[plane] = best.residual
         self._open.remove(plane)
         self.diverged = True
 
-    def run(self, residuals: Residuals) -> None:
-        while self.cycles < self.context.settings.nmajor:
-            self._open = {plane for plane in sorted(self._open) if self._clean(plane)}
+    def run(self, residuals_of: Callable[[Components, int], Residuals]) -> None:
+        """`residuals_of` is given the model and the number of the cycle."""
+        while self.cycles < self._stopping.nmajor:
+            found = self._deconvolver.deconvolve(self.residual, self._psf, self._mask, self._limits())
+            self._open = [plane for plane in self._open if found.iterations[plane]]
             if not self._open:
                 return
+            self.model += found.components
+            self.iterations += found.iterations
             self.cycles += 1
-            self.residual, misfit = residuals(self.model, self.cycles)
-            for plane in sorted(self._open):
+            self.residual, misfit = residuals_of(self.model, self.cycles)
+            for plane in list(self._open):
                 self._judge(plane, misfit)
             log.info(
                 "major cycle %d: %d iterations, %d components, model %.6g Jy, residual peak %.3g and "
                 "sigma %.3g Jy/beam",
                 self.cycles,
-                sum(self.iterations.values()),
-                len(self.model.pixels),
+                self.iterations.sum(),
+                len(self.model),
                 self.model.flux[:, 0].sum(axis=1).mean(),
-                max(map(self._peak, self.sketches)),
-                robust_sigma(self.residual[min(self.sketches)][self._noise_pixels]),
+                max(map(self._peak, self._psf.sketches)),
+                self._sigma(min(self._psf.sketches)),
             )
         log.info("stopping at the limit of %d major cycles", self.cycles)

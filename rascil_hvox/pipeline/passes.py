@@ -1,125 +1,100 @@
-"""What is done to each part of the data in a pass over them. Results add, so that any runner can reduce them."""
+"""What is done to each part of the data in a pass over them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.datamodels.visibility import wavelengths
 from rascil_hvox.deconvolution.sketch import Sketch
-from rascil_hvox.gridder import Gridder, dirty2vis
-from rascil_hvox.imaging.weighting import Density, imaging_weights, uv_cells, within_uv_limits
-from rascil_hvox.progress import Progress
+from rascil_hvox.imaging.conventions import Convention
+from rascil_hvox.imaging.gridding import PlaneGridder
+from rascil_hvox.imaging.model import Model
+from rascil_hvox.imaging.operator import MeasurementOperator, Selection, select_samples
+from rascil_hvox.imaging.samples import StokesSamples, sum_of_weights
+from rascil_hvox.imaging.weighting import Density, ImagingWeights, Weighting
+from rascil_hvox.progress import share_of
 
-from .inputs import Batch, Part
-from .settings import Settings
+from .runners import Task
+from .sums import ByPlane, FirstLook, LongestBaseline, Residual
 
-
-@dataclass(frozen=True, eq=False)
-class Context:
-    """What stays the same from pass to pass."""
-
-    sky: Sky
-    planes: Planes
-    settings: Settings
-    options: dict[str, Any]  # the gridder's
-
-
-@dataclass(frozen=True, eq=False)
-class Components:
-    pixels: np.ndarray  # sorted
-    flux: np.ndarray  # (frequency, polarisation, component)
-
-    def with_plane(self, plane: tuple[int, int], pixels: np.ndarray, flux: np.ndarray) -> "Components":
-        """These, with more flux in one plane."""
-        merged = np.union1d(self.pixels, pixels)
-        result = np.zeros((*self.flux.shape[:2], len(merged)))
-        result[..., np.searchsorted(merged, self.pixels)] = self.flux
-        result[plane][np.searchsorted(merged, pixels)] += flux
-        return Components(merged, result)
+NO_DATA = (
+    "there is nothing to image: every sample is flagged in a correlation that it needs, has no weight or no baseline, "
+    "or is cut by the uv limits or the taper"
+)
 
 
-@dataclass(eq=False)
-class Totals:
-    """Sums under names such as ("dirty", frequency plane). A part reports only the planes that it has data for."""
-
-    sums: dict[Any, Any] = field(default_factory=dict)
-    longest: float = 0.0  # baseline, in wavelengths
-
-    def add(self, key: Any, value: Any) -> None:
-        self.sums[key] = self.sums[key] + value if key in self.sums else value
-
-    def __add__(self, other: "Totals") -> "Totals":
-        result = Totals(dict(self.sums), max(self.longest, other.longest))
-        for key, value in other.sums.items():
-            result.add(key, value)
-        return result
-
-
-@dataclass(frozen=True)
-class Task:
-    """One part's share of a pass."""
-
+class _WeightedPlane(NamedTuple):
     number: int
-    part: Part
-    progress: Progress | None = None
+    batch: list[StokesSamples]
+    gridder: PlaneGridder
 
 
-def share_of(progress: Progress | None, step: int, steps: int) -> Progress | None:
-    """Progress within one of several equal steps."""
-    return progress and (lambda fraction: progress((step + fraction) / steps))
+def baseline_pass(planes: Planes, task: Task, convention: Convention, limits: Weighting) -> LongestBaseline:
+    """In (u, v, w), of the samples that would be imaged."""
+    longest = 0.0
+    for chunk in task.part.chunks():
+        for batch in select_samples([chunk], planes, convention, sky=None).batches.values():
+            longest = max(longest, *(limits.tapered(samples).longest(axes=3) for samples in batch))
+    return LongestBaseline(longest)
 
 
-def _centred(context: Context, batches: list[Batch]) -> Iterator[Batch]:
-    while batches:
-        batch = batches.pop()
-        uvw, shift = context.sky.rephase(batch.uvw, batch.centre)
-        yield batch if shift is None else replace(batch, uvw=uvw, vis=batch.vis * shift)
+def density_pass(operator: MeasurementOperator, task: Task) -> ByPlane[Density]:
+    batches = operator.select(task.part.chunks()).batches
+    return ByPlane({plane: Density.of(batch, operator.sky) for plane, batch in batches.items()})
 
 
-def baseline_pass(planes: Planes, task: Task, settings: Settings) -> Totals:
-    totals = Totals()
-    for batch in task.part.load(planes)[0]:
-        used = batch.uvw[within_uv_limits(np.hypot(batch.uvw[:, 0], batch.uvw[:, 1]), settings)]
-        totals.longest = float(np.sqrt((used**2).sum(axis=1).max(initial=totals.longest**2)))
-    return totals
+def _weighted_planes(
+    operator: MeasurementOperator, task: Task, selection: Selection, weights: dict[int, ImagingWeights]
+) -> Iterator[_WeightedPlane]:
+    """It empties `selection`, so that each plane's samples are freed once they are used."""
+    numbers = list(selection.batches)
+    for step, number in enumerate(numbers):
+        batch = [weights[number].apply(samples) for samples in selection.batches.pop(number)]
+        gridding = replace(operator.gridding, progress=share_of(task.progress, step, len(numbers)))
+        yield _WeightedPlane(number, batch, replace(operator, gridding=gridding).gridder(batch))
 
 
-def density_pass(context: Context, task: Task) -> Totals:
-    totals = Totals()
-    for batch in _centred(context, task.part.load(context.planes)[0]):
-        totals.add(batch.plane, Density.of(uv_cells(batch.uvw, context.sky), batch.weight))
-    return totals
+def _residual(plane: _WeightedPlane, vis: list[np.ndarray]) -> Residual:
+    misfits = [
+        (samples.weight * (values.real**2 + values.imag**2)).sum(axis=(1, 2))
+        for samples, values in zip(plane.batch, vis, strict=True)
+    ]
+    return Residual(image=plane.gridder.dirty(vis), misfit=np.sum(misfits, axis=0))
 
 
-def image_pass(context: Context, task: Task, factors: dict[int, Density], model: Components | None) -> Totals:
-    """Unnormalised images of the data less the model; without a model, also the PSF and what CLEAN needs of it."""
-    sky, totals, random = context.sky, Totals(), np.random.default_rng(task.number)
-    batches, totals.sums["spoilt"] = task.part.load(context.planes)
-    count = len(batches)
-    for k, batch in enumerate(_centred(context, batches)):
-        plane, uvw, vis = batch.plane, batch.uvw, batch.vis
-        weight = imaging_weights(uvw, batch.weight, sky, factors.get(plane), context.settings)
-        if not weight.all():
-            keep = weight.any(axis=0)
-            uvw, vis, weight = uvw[keep], vis[:, keep], weight[:, keep]
-        if model is not None and (lit := model.flux[plane].any(axis=0)).any():
-            vis = vis - dirty2vis(uvw, model.flux[plane][:, lit], sky.lmn(model.pixels[lit]), **context.options)
-        gridder = Gridder.borrowing(uvw, sky.mesh, progress=share_of(task.progress, k, count), **context.options)
-        totals.add(("misfit", plane), (weight * (vis.real**2 + vis.imag**2)).sum(axis=1))
-        if model is not None:
-            totals.add(("dirty", plane), sky.from_mesh(gridder.invert(vis * weight)))
-            continue
-        distinct = weight[:1] if (weight == weight[0]).all() else weight
-        images = sky.from_mesh(gridder.invert(np.concatenate([vis * weight, distinct])))
-        totals.add(("dirty", plane), images[: len(vis)])
-        totals.add(("psf", plane), images[len(vis) :])
-        totals.add(("sumwt", plane), weight.sum(axis=1))
-        totals.longest = float(np.sqrt((uvw[:, 0] ** 2 + uvw[:, 1] ** 2).max(initial=totals.longest**2)))
-        if context.settings.niter:
-            luck = 1 - random.random(len(uvw))
-            for pol, row in enumerate(weight):
-                totals.add(("sketch", plane, pol), Sketch.of(uvw, row, row / luck))
-    return totals
+def _sketches(batch: list[StokesSamples], seed: int) -> list[Sketch]:
+    used = [samples.weight.any(axis=0) for samples in batch]
+    members = list(zip(batch, used, strict=True))
+    uvw = np.concatenate([wavelengths(samples.uvw, samples.frequency)[mask.ravel()] for samples, mask in members])
+    weights = np.hstack([samples.weight[:, mask] for samples, mask in members])
+    return [Sketch.drawn(uvw, weight, np.random.default_rng(seed)) for weight in weights]
+
+
+def first_pass(
+    operator: MeasurementOperator, task: Task, weights: dict[int, ImagingWeights], cleaning: bool
+) -> ByPlane[FirstLook]:
+    selection = operator.select(task.part.chunks())
+    looks = {}
+    for plane in _weighted_planes(operator, task, selection, weights):
+        looks[plane.number] = FirstLook(
+            dirty=_residual(plane, [samples.vis for samples in plane.batch]),
+            psf=plane.gridder.psf(),
+            sumwt=sum_of_weights(plane.batch),
+            longest=LongestBaseline(max(samples.longest(axes=2) for samples in plane.batch)),
+            sketches=_sketches(plane.batch, seed=task.number) if cleaning else [],
+        )
+    return ByPlane(looks, not_finite=selection.not_finite)
+
+
+def residual_pass(
+    operator: MeasurementOperator, task: Task, weights: dict[int, ImagingWeights], model: Model
+) -> ByPlane[Residual]:
+    residuals = {}
+    for plane in _weighted_planes(operator, task, operator.select(task.part.chunks()), weights):
+        predicted = plane.gridder.predict(model.flux[plane.number], model.pixels)
+        left = [samples.vis - values for samples, values in zip(plane.batch, predicted, strict=True)]
+        residuals[plane.number] = _residual(plane, left)
+    return ByPlane(residuals)

@@ -1,64 +1,111 @@
-"""Predicts a model into a column of a MeasurementSet."""
+"""`predict_into`: a model's visibilities, written to a column of a MeasurementSet."""
 
-import warnings
-from typing import Any
+import os
+import re
+from collections.abc import Sequence
 
-import numpy as np
 import xarray as xr
 
-from rascil_hvox.datamodels.healpix import is_healpix
+from rascil_hvox import defaults
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.datamodels.polarisation import STOKES, products_from_planes
-from rascil_hvox.datamodels.sky import Sky, sky_of
-from rascil_hvox.imaging.predictor import Predictor
+from rascil_hvox.datamodels.sky import sky_of
+from rascil_hvox.datamodels.units import JY_PER_PIXEL
+from rascil_hvox.gridder import Options
+from rascil_hvox.imaging.conventions import WSCLEAN
+from rascil_hvox.imaging.model import checked_model
+from rascil_hvox.imaging.operator import MeasurementOperator
+from rascil_hvox.io.atomic import PathLike
+from rascil_hvox.io.images.formats import read_image
 from rascil_hvox.io.visibilities.measurement_set.column import copy_cells, replacing_column
-from rascil_hvox.io.visibilities.measurement_set.rows import MeasurementSet
-from rascil_hvox.progress import Progress
+from rascil_hvox.io.visibilities.measurement_set.rows import FieldChoice, MeasurementSet
+from rascil_hvox.messages import check_choice, log, names_unknown_options, warn
+from rascil_hvox.progress import StageProgress
 
-from .continuum import CHUNK_SAMPLES
-
-
-def _checked_values(model: xr.Dataset, sky: Sky, planes: Planes) -> np.ndarray:
-    """With blanks as zeros."""
-    if not set(planes.polarisation) <= set(STOKES):
-        raise ValueError(f"a model must hold Stokes parameters, not {' '.join(planes.polarisation)}")
-    values, visible = sky.values(model), sky.visible()
-    blank = np.isnan(values) & visible
-    if (blank == visible).all():
-        raise ValueError("every pixel of the model is blank")
-    if blank.any() and not is_healpix(model):
-        warnings.warn(f"{blank.sum()} pixels of the model are NaN, and predict nothing", stacklevel=3)
-    values = np.where(blank | ~visible, 0, values)
-    convention = model.attrs.get("polarisation_convention", "IAU")
-    if convention != "IAU" and values[:, [name in ("Q", "U") for name in planes.polarisation]].any():
-        raise ValueError(
-            f"the model's Q and U follow the convention {convention!r}, not the IAU's (card POLCCONV): convert them, "
-            "or take Stokes I alone with --model-column 0"
-        )
-    return values
+from .runners import CHUNK_SAMPLES
 
 
-def predict_into_column(
-    ms: MeasurementSet, model: xr.Dataset, column: str, progress: Progress | None = None, **options: Any
-) -> None:
-    """The model is in Jy/pixel, with no 1/n. Rows of fields not chosen keep their values, or get zeros."""
+def _check_column(ms: MeasurementSet, column: str, overwrite: bool) -> None:
+    if not (isinstance(column, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", column)):
+        raise ValueError(f"column= must be a name of letters, digits and underscores, not {column!r}")
+    if column in ms.columns and column != defaults.MODEL_COLUMN and not overwrite:
+        raise FileExistsError(f"{ms.name} has a column {column}: pass overwrite=True to replace it")
     ms.require("FLAG")
-    sky, planes = sky_of(model, next(iter(ms.fields.values())).centre), Planes.of(model)
-    predictor = Predictor(sky, planes, _checked_values(model, sky, planes), "IAU", options)
-    for band in ms.bands.values():  # What cannot be predicted is refused before the file is changed.
-        planes.assign(band.frequency)
-        products_from_planes(band.correlations, planes.polarisation, "IAU")
-    done = unplaced = 0
+
+
+@names_unknown_options
+def predict_into(
+    path: PathLike,
+    model: xr.Dataset | PathLike,
+    column: str = defaults.MODEL_COLUMN,
+    *,
+    field: FieldChoice = "all",
+    overwrite: bool = False,
+    model_unit: str | None = None,
+    model_column: Sequence[str | int] | str | int | None = None,
+    frame: str | None = None,
+    epsilon: float = defaults.PIPELINE_EPSILON,
+    threads: int | None = None,
+    max_memory: float | None = None,
+    progress: StageProgress | None = None,
+) -> None:
+    """Write a model's visibilities into a MeasurementSet, as WSClean would: no 1/n, and IAU Stokes parameters.
+
+        V = sum over pixels of I exp(-2 pi i (u l + v m + w (n - 1)))
+
+    The column is replaced in one step, or not at all.
+
+    Parameters
+    ----------
+    path : str or Path
+        The MeasurementSet.
+    model : HealpixImage, Image, or the path of one
+        Stokes parameters in Jy/pixel. One frequency plane serves every channel. NaN pixels predict nothing.
+    column : str
+        Replacing an existing column other than MODEL_DATA needs `overwrite`.
+    field : int, str or a list of them
+        Numbers or names, or "all". Other fields keep their values; in a new column they get zeros, or DATA if it is
+        CORRECTED_DATA.
+    overwrite : bool
+    model_unit : {"Jy/pixel"}, optional
+        Take the model to be in this unit, whatever it says.
+    model_column, frame
+        For a model that is read from a HEALPix file: `columns` and `frame` of `read_image`.
+    epsilon, threads, max_memory
+        As for `Gridder`.
+    progress : callable, optional
+        Called with "predicting" and the fraction done.
+    """
+    gridding = Options(epsilon=epsilon, threads=threads, max_memory=max_memory)
+    ms = MeasurementSet(path, field)
+    _check_column(ms, column, overwrite)
+    if isinstance(model, str | os.PathLike):
+        model = read_image(model, frame=frame, columns=model_column)
+    elif model_column is not None or frame is not None:
+        raise ValueError("model_column= and frame= are for a model that is given as a path")
+    sky = sky_of(model, next(iter(ms.fields.values())).centre)
+    if model_unit is not None:
+        check_choice("model_unit", model_unit, [JY_PER_PIXEL])
+        model = xr.Dataset.copy(model, deep=False)
+        model.attrs = model.attrs | {"unit": model_unit}
+    sky_model = checked_model(model, sky, [band.correlations for band in ms.bands.values()], WSCLEAN, strict=True)
+    operator = MeasurementOperator(sky=sky, planes=Planes.of(model), convention=WSCLEAN, gridding=gridding)
+    for band in ms.bands.values():
+        operator.check_predictable(band)
+
+    # A new CORRECTED_DATA is what later imaging reads, so it must not blank the other fields.
+    kept_from = "DATA" if column == "CORRECTED_DATA" and column not in ms.columns else column
+    done = 0
+    unplaced = 0
     with replacing_column(ms, column) as (table, draft):
         for other in ms.other_rows(table, CHUNK_SAMPLES):
-            # A new CORRECTED_DATA is what later imaging reads, so it must not blank the other fields.
-            copy_cells(other, "DATA" if column == "CORRECTED_DATA" and column not in ms.columns else column, draft)
+            copy_cells(other, kept_from, draft)
         for rows in ms.groups(table, range(ms.nrows), CHUNK_SAMPLES):
-            metres, band = rows.uvw(), rows.band
-            rows.table.putcol(draft, predictor.predict(metres, band.frequency, band.correlations, rows.field.centre))
-            done += len(metres) * len(band.frequency)
-            unplaced += int((~np.isfinite(metres).all(axis=1)).sum())
+            sampling = rows.sampling()
+            rows.table.putcol(draft, operator.predict(sky_model, sampling))
+            done += len(sampling.uvw) * len(sampling.band.frequency)
+            unplaced += int((~sampling.is_placed()).sum())
             if progress:
-                progress(done / ms.samples)
+                progress("predicting", done / ms.samples)
     if unplaced:
-        warnings.warn(f"{unplaced} rows have a UVW that is not finite; their model is 0", stacklevel=2)
+        warn(f"{unplaced} rows have a UVW that is not finite; their model is 0")
+    log.info("wrote %s samples to column %s of %s", f"{ms.samples:,}", column, ms.name)

@@ -3,29 +3,46 @@
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
 
 from rascil_hvox.gridder import limit_threads
 from rascil_hvox.io.atomic import uninterrupted
-from rascil_hvox.progress import Progress
+from rascil_hvox.io.visibilities.source import Part, Source
+from rascil_hvox.progress import Progress, share_of
 
-from .inputs import Part
-from .passes import Task, Totals, share_of
+CHUNK_SAMPLES = 1 << 21  # In a part, unless the image has more pixels or the user says otherwise.
+Sums = TypeVar("Sums")  # What a pass returns: anything that adds.
 
-Pass = Callable[..., Totals]
+
+@dataclass(frozen=True)
+class Task:
+    """One part's share of a pass."""
+
+    number: int
+    part: Part
+    progress: Progress | None = None
+
+
+class Runner(Protocol):
+    def reduce(self, function: Callable[..., Sums], *arguments: Any, progress: Progress | None) -> Sums:
+        """The sum of `function(context, task, *arguments)` over the parts."""
 
 
 class SerialRunner:
     def __init__(self, context: object, parts: Sequence[Part]) -> None:
-        self.context, self.parts = context, parts
+        self._context = context
+        self._parts = parts
 
-    def reduce(self, function: Pass, *arguments: Any, progress: Progress | None) -> Totals:
-        totals = Totals()
-        for k, part in enumerate(self.parts):
-            totals = totals + function(self.context, Task(k, part, share_of(progress, k, len(self.parts))), *arguments)
+    def reduce(self, function: Callable[..., Sums], *arguments: Any, progress: Progress | None) -> Sums:
+        total: Any = None
+        for number, part in enumerate(self._parts):
+            task = Task(number, part, share_of(progress, number, len(self._parts)))
+            sums = function(self._context, task, *arguments)
+            total = sums if total is None else total + sums
             if progress:
-                progress((k + 1) / len(self.parts))
-        return totals
+                progress((number + 1) / len(self._parts))
+        return total
 
 
 class _Parcel:
@@ -38,7 +55,9 @@ class _Parcel:
         return self.content
 
 
-def _run_on_worker(function: Pass, context: object, task: Task, arguments: tuple[Any, ...], threads: int) -> Totals:
+def _run_on_worker(
+    function: Callable[..., Sums], context: object, task: Task, arguments: tuple[Any, ...], threads: int
+) -> Sums:
     with limit_threads(threads):
         return function(context, task, *arguments)
 
@@ -54,7 +73,7 @@ class DaskRunner:
         """As a task, not by `scatter`, so that the scheduler can make it again when a worker is lost."""
         return self.client.submit(_Parcel.open, _Parcel(value), pure=False)
 
-    def reduce(self, function: Pass, *arguments: Any, progress: Progress | None) -> Totals:
+    def reduce(self, function: Callable[..., Sums], *arguments: Any, progress: Progress | None) -> Sums:
         from distributed import as_completed
 
         shared = self._send(arguments)
@@ -66,9 +85,8 @@ class DaskRunner:
         while len(level) > 1:  # Sums go first, so that partial images do not pile up on the workers.
             priority += 1
             pairs = zip(level[::2], level[1::2], strict=False)
-            level = [self.client.submit(operator.add, *pair, pure=False, priority=priority) for pair in pairs] + level[
-                len(level) & ~1 :
-            ]
+            odd_one = level[-1:] if len(level) % 2 else []
+            level = [self.client.submit(operator.add, *pair, pure=False, priority=priority) for pair in pairs] + odd_one
         for done, leaf in enumerate(leaves, 1):
             if leaf.status == "error":
                 leaf.result()
@@ -78,10 +96,15 @@ class DaskRunner:
 
 
 def make_runner(
-    context: object, parts: Sequence[Part], client: Any, threads: int | None = None
-) -> SerialRunner | DaskRunner:
-    """Its `reduce(function, *arguments)` sums `function(context, task, *arguments)` over the parts."""
-    return SerialRunner(context, parts) if client is None else DaskRunner(context, parts, client, threads or 1)
+    context: object, sources: Sequence[Source], samples: int, client: Any, threads: int | None = None
+) -> Runner:
+    """Over parts of about this many samples. `threads` is what each of a client's tasks may use; by default 1."""
+    parts = [part for source in sources for part in source.parts(samples)]
+    if not parts:
+        raise ValueError("there is nothing to image: the inputs have no rows")
+    if client is None:
+        return SerialRunner(context, parts)
+    return DaskRunner(context, parts, client, threads or 1)
 
 
 @contextmanager
@@ -94,7 +117,7 @@ def dask_client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         from distributed import Client, LocalCluster
     except ImportError:
         raise ImportError(
-            '--scheduler and --workers need Dask: in this environment, pip install "dask[distributed]"'
+            'scheduler= and workers= need Dask: in this environment, pip install "dask[distributed]"'
         ) from None
     if scheduler is not None:
         with Client(scheduler, timeout=10) as client:

@@ -1,55 +1,55 @@
-"""The options of continuum imaging, checked."""
+"""The options of continuum imaging, checked, and sorted into a record for each step."""
 
-import math
-import numbers
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any
 
+from rascil_hvox import defaults
 from rascil_hvox.datamodels.directions import positive_angle
+from rascil_hvox.deconvolution.hogbom import Hogbom
+from rascil_hvox.deconvolution.interface import Deconvolver
 from rascil_hvox.gridder import Options
+from rascil_hvox.imaging.weighting import Weighting
+from rascil_hvox.messages import check_count
 
-WEIGHTINGS = ("natural", "uniform", "briggs")
+from .major import Stopping
+
+_MOST_CLUSTER_THREADS = 8
+
+
+def _those_of(record: type, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    return {field.name: keywords[field.name] for field in fields(record) if field.name in keywords}
+
+
+def _gridding(keywords: Mapping[str, Any]) -> Options:
+    """Workers follow the plans that a serial run would make: CLEAN magnifies the least difference in rounding."""
+    epsilon = keywords.get("epsilon", defaults.PIPELINE_EPSILON)
+    given = Options(epsilon=epsilon, threads=keywords.get("threads"), max_memory=keywords.get("max_memory"))
+    threads, max_memory = given.resources()
+    if keywords.get("client") is not None and given.threads is None:
+        threads = min(threads, _MOST_CLUSTER_THREADS)
+    return Options(epsilon=epsilon, threads=threads, max_memory=max_memory)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """See `continuum_imaging`."""
+    weighting: Weighting
+    stopping: Stopping
+    deconvolver: Deconvolver
+    gridding: Options
 
-    weighting: str = "natural"
-    robust: float = 0.0
-    rank_filter: float = 3.0
-    taper: Any = None
-    min_uv: float = 0.0
-    max_uv: float = math.inf
-    niter: int = 0
-    gain: float = 0.1
-    mgain: float = 0.8
-    threshold: float = 0.0
-    auto_threshold: float = 0.0
-    nmajor: int = 100
-    epsilon: float = 1e-5
-    threads: int | None = None
-    max_memory: float | None = None
-    chunk_samples: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.weighting not in WEIGHTINGS:
-            raise ValueError(f"weighting must be one of {', '.join(WEIGHTINGS)}, not {self.weighting!r}")
-        if self.taper is not None:
-            object.__setattr__(self, "taper", positive_angle("taper", self.taper))
-        self._check("robust", "from -10 to 10", lambda x: abs(x) <= 10)
-        self._check("min_uv", "0 or more wavelengths", lambda x: 0 <= x < math.inf)
-        self._check("max_uv", "more wavelengths than min_uv", lambda x: x > self.min_uv)
-        for name in "gain", "mgain":
-            self._check(name, "above 0 and at most 1", lambda x: 0 < x <= 1)
-        for name in "threshold", "auto_threshold", "rank_filter":
-            self._check(name, "0 or more", lambda x: 0 <= x < math.inf)
-        self._check("niter", "a whole number, 0 or more", lambda x: x >= 0 and x % 1 == 0)
-        for name in "nmajor", *["chunk_samples"] * (self.chunk_samples is not None):
-            self._check(name, "a whole number, 1 or more", lambda x: x >= 1 and x % 1 == 0)
-        Options(epsilon=self.epsilon, threads=self.threads, max_memory=self.max_memory)
-
-    def _check(self, name: str, wanted: str, test: Any) -> None:
-        value = getattr(self, name)
-        if not (isinstance(value, numbers.Real) and test(value)):
-            raise ValueError(f"{name} must be {wanted}, not {value!r}")
+    @staticmethod
+    def of(keywords: Mapping[str, Any]) -> "Settings":
+        """From some or all of the keywords of `continuum_imaging`."""
+        weighting = _those_of(Weighting, keywords) | {"scheme": keywords.get("weighting", defaults.WEIGHTING)}
+        if weighting.get("taper") is not None:
+            weighting["taper"] = positive_angle("taper", weighting["taper"])
+        if keywords.get("chunk_samples") is not None:
+            check_count("chunk_samples", keywords["chunk_samples"])
+        gridding = _gridding(keywords)
+        return Settings(
+            weighting=Weighting(**weighting),
+            stopping=Stopping(**_those_of(Stopping, keywords)),
+            deconvolver=Hogbom(gridding=gridding, **_those_of(Hogbom, keywords)),
+            gridding=gridding,
+        )

@@ -39,7 +39,10 @@ def register(*, epsilon: float | None = None) -> None:
 
     It may come before or after other imports, and may be repeated. Calls that do not ask for hvox are unchanged.
 
-    epsilon: the accuracy of calls that set none; by default 1e-12, as for ng.
+    Parameters
+    ----------
+    epsilon : float, optional
+        The relative error of calls that set none; by default that of `invert_hvox`, which is ng's.
     """
     register_with(epsilon, {})
 

@@ -1,21 +1,30 @@
 """`predict_hvox` and `invert_hvox`, which stand in for RASCIL's `predict_ng` and `invert_ng`."""
 
-import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from rascil_hvox.datamodels.directions import basis
-from rascil_hvox.datamodels.healpix import is_healpix
+from rascil_hvox import defaults
+from rascil_hvox.datamodels import polarisation
+from rascil_hvox.datamodels.chunk import Chunk
+from rascil_hvox.datamodels.directions import Direction
 from rascil_hvox.datamodels.image import SinGeometry
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.datamodels.polarisation import CONVENTIONS, combine, conventions_differ, planes_from_products
-from rascil_hvox.datamodels.sky import SinSky, Sky, plan, shift_factor, sky_of
-from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL, check_model_unit
-from rascil_hvox.datamodels.visibility import VisibilityArrays, wavelengths, with_vis
-from rascil_hvox.gridder import TIGHTEST_EPSILON
-from rascil_hvox.imaging.predictor import Predictor
+from rascil_hvox.datamodels.sky import Rephased, SinSky, Sky, delay_towards, sky_of
+from rascil_hvox.datamodels.units import JY_PER_BEAM
+from rascil_hvox.datamodels.visibility import chunk_of, with_vis
+from rascil_hvox.gridder import TIGHTEST_EPSILON, Options
+from rascil_hvox.imaging.conventions import CONVENTIONS, Convention
+from rascil_hvox.imaging.model import checked_model
+from rascil_hvox.imaging.operator import MeasurementOperator, normalise_images
+from rascil_hvox.imaging.responses import OverN, Unity
+from rascil_hvox.messages import check_choice, keywords_of, near_miss, warn
+
+# The array functions' names for what these two call otherwise.
+_OTHER_NAMES = {"w_term": "do_wstacking", "method": "hvox_method"}
 
 
 class _NgSky(SinSky):
@@ -25,155 +34,191 @@ class _NgSky(SinSky):
         super().__init__(SinGeometry.centred(sky.geometry.shape, sky.geometry.cell[0], sky.centre))
         self._direction = sky.middle() @ sky.basis
 
-    def rephase(self, uvw: np.ndarray, phase_centre: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
-        axes = basis(*phase_centre)
-        return uvw, shift_factor(uvw, axes @ (self._direction - axes[2]))
+    def rephase(self, uvw: np.ndarray, phase_centre: Direction) -> Rephased:
+        return Rephased(uvw=uvw, delay=delay_towards(uvw, phase_centre, self._direction))
 
 
-class _Setup:
-    """What both directions make of a Visibility, an image and the keywords."""
-
-    def __init__(self, vis: xr.Dataset, model: xr.Dataset, keywords: dict[str, Any]) -> None:
-        self.data = VisibilityArrays.of(vis)
-        self.sky = sky_of(model, self.data.centre)
-        self.planes = Planes.of(model)
-        self.match_ng = bool(keywords.get("match_ng"))
-        self.convention = keywords.get("polarisation_convention", "RASCIL")
-        if self.convention not in CONVENTIONS:
-            raise ValueError(f'polarisation_convention must be "RASCIL" or "IAU", not {self.convention!r}')
-        epsilon = keywords.get("epsilon", TIGHTEST_EPSILON)
-        if isinstance(epsilon, float) and 0 < epsilon < TIGHTEST_EPSILON:
-            warnings.warn(f"epsilon={epsilon} is beyond float64 gridding; using {TIGHTEST_EPSILON}", stacklevel=3)
-            epsilon = TIGHTEST_EPSILON
-        self.options: dict[str, Any] = {
-            "epsilon": epsilon,
-            "w_term": bool(keywords.get("do_wstacking", True)),
-            "method": keywords.get("hvox_method", "auto"),
-            "threads": keywords.get("threads") or None,
-            "max_memory": keywords.get("max_memory"),
-            "verbose": bool(keywords.get("verbosity")),
-        }
-        self.n = None
-        if isinstance(self.sky, SinSky):
-            self.sky = _NgSky(self.sky) if self.match_ng else self.sky
-            if self.options["w_term"] and keywords.get("divide_by_n", True):
-                self.n = self.sky.n()
+def _warn_of_near_misses(function: Callable[..., Any], unknown: Iterable[str]) -> None:
+    """RASCIL hands every keyword of a pipeline to every function, so most unknown ones are no mistake."""
+    own = keywords_of(function)
+    for name in unknown:
+        likely = _OTHER_NAMES.get(name) or near_miss(name, own)
+        if likely:
+            warn(f"{function.__name__} ignores the keyword {name!r}; did you mean {likely!r}?")
 
 
-def _require_finite(values: np.ndarray, name: str) -> None:
-    if not np.isfinite(values).all():
-        raise ValueError(f"the Visibility has unflagged {name} that are NaN or infinite: flag them")
+def _convention(name: str, polarisation_convention: str | None, match_ng: bool) -> Convention:
+    check_choice("convention", name, CONVENTIONS)
+    convention = CONVENTIONS[name]
+    if polarisation_convention is not None:
+        if polarisation_convention not in polarisation.CONVENTIONS:
+            raise ValueError(f'polarisation_convention must be "RASCIL" or "IAU", not {polarisation_convention!r}')
+        convention = replace(convention, stokes=polarisation_convention)
+    return replace(convention, flagged_correlation="zero") if match_ng else convention
 
 
-def predict_hvox(vis: xr.Dataset, model: xr.Dataset, **kwargs: Any) -> xr.Dataset:
-    """A copy of `vis` that holds the model's visibilities, whatever the flags and weights:
+def _gridding(epsilon: float, threads: int | None, max_memory: float | None, method: str, w_term: bool) -> Options:
+    if isinstance(epsilon, float) and 0 < epsilon < TIGHTEST_EPSILON:
+        warn(f"epsilon={epsilon} is beyond float64 gridding; using {TIGHTEST_EPSILON}")
+        epsilon = TIGHTEST_EPSILON
+    return Options(epsilon=epsilon, threads=threads or None, max_memory=max_memory, method=method, w_term=bool(w_term))
+
+
+def _operator(
+    chunk: Chunk,
+    model: xr.Dataset,
+    convention: Convention,
+    gridding: Options,
+    *,
+    divide_by_n: bool,
+    match_ng: bool,
+    verbosity: int,
+) -> MeasurementOperator:
+    sky = sky_of(model, chunk.phase_centre)
+    if match_ng and isinstance(sky, SinSky):
+        sky = _NgSky(sky)
+    return MeasurementOperator(
+        sky=sky,
+        planes=Planes.of(model),
+        convention=convention,
+        gridding=gridding,
+        response=OverN(sky) if isinstance(sky, SinSky) and divide_by_n and gridding.w_term else Unity(),
+        logs_plans=bool(verbosity),
+    )
+
+
+def predict_hvox(
+    vis: xr.Dataset,
+    model: xr.Dataset,
+    *,
+    epsilon: float = defaults.RASCIL_EPSILON,
+    threads: int | None = None,
+    do_wstacking: bool = True,
+    verbosity: int = 0,
+    divide_by_n: bool = True,
+    match_ng: bool = False,
+    convention: str = defaults.CONVENTION,
+    polarisation_convention: str | None = None,
+    max_memory: float | None = None,
+    hvox_method: str = defaults.METHOD,
+    **kwargs: Any,
+) -> xr.Dataset:
+    """The visibilities of a model, whatever the flags and weights.
 
         V = sum over pixels of I exp(-2 pi i (u l + v m + w (n - 1))) / n        (no 1/n for a HealpixImage)
 
-    model: an Image or a HealpixImage, in Jy/pixel. NaN pixels of a HealpixImage predict nothing.
-    Keywords: as for `invert_hvox`.
+    Parameters
+    ----------
+    vis : Visibility
+        Gives uvw in metres, the frequencies, the correlations and the phase centre.
+    model : Image or HealpixImage
+        In Jy/pixel. NaN pixels of a HealpixImage predict nothing.
+    epsilon, threads, do_wstacking, verbosity, divide_by_n, match_ng, convention, polarisation_convention, \\
+max_memory, hvox_method, **kwargs
+        As for `invert_hvox`.
+
+    Returns
+    -------
+    Visibility
+        A copy of `vis`, whose `vis` (time, baselines, frequency, polarisation) holds V in Jy.
     """
-    setup = _Setup(vis, model, kwargs)
-    data, values = setup.data, setup.sky.values(model)
-    _require_finite(data.uvw[(data.flags == 0).any(axis=(1, 2))], "uvw")
-    check_model_unit(model.attrs.get("unit", JY_PER_PIXEL))
-    stated = model.attrs.get("polarisation_convention", "RASCIL")
-    if (
-        stated != "RASCIL"
-        and "polarisation_convention" not in kwargs
-        and conventions_differ(setup.planes.polarisation, data.polarisation)
-    ):
-        warnings.warn(
-            f"the model's Q and U are labelled {stated}, but circular feeds are predicted in RASCIL's convention: "
-            'pass polarisation_convention="IAU" or "RASCIL"',
-            stacklevel=2,
-        )
-    if is_healpix(model) and np.isnan(values).any():
-        values = np.where(np.isnan(values), 0, values)
-    predictor = Predictor(
-        setup.sky, setup.planes, values if setup.n is None else values / setup.n, setup.convention, setup.options
-    )
-    return with_vis(vis, predictor.predict(data.uvw, data.frequency, data.polarisation, data.centre))
+    _warn_of_near_misses(predict_hvox, kwargs)
+    chunk = chunk_of(vis)
+    rules = _convention(convention, polarisation_convention, match_ng)
+    gridding = _gridding(epsilon, threads, max_memory, hvox_method, do_wstacking)
+    operator = _operator(chunk, model, rules, gridding, divide_by_n=divide_by_n, match_ng=match_ng, verbosity=verbosity)
+    # A caller who states the convention has answered any doubt about the model's label.
+    doubted = [chunk.band.correlations] if polarisation_convention is None else []
+    sky_model = checked_model(model, operator.sky, doubted, rules, strict=False)
+    return with_vis(vis, operator.predict(sky_model, chunk))
 
 
-def _weighted(
-    setup: _Setup, channels: np.ndarray | slice, matrix: np.ndarray, dopsf: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Weights and weighted visibilities of each polarisation plane, as (plane, row, channel)."""
-    data = setup.data
-    flagged, weight, vis = data.flags[:, channels] != 0, data.weight[:, channels], data.vis[:, channels]
-    if setup.match_ng:
-        vis = np.where(flagged, 0, vis)
-    weights = np.empty((len(matrix), *vis.shape[:2]))
-    values = np.zeros((1 if dopsf else len(matrix), *vis.shape[:2]), complex)
-    for plane, row in enumerate(matrix):
-        # RASCIL does not convert weights: plane p takes those of product p.
-        own = plane if matrix.shape[0] == matrix.shape[1] else int(np.flatnonzero(row)[0])
-        dropped = flagged[..., own] if setup.match_ng else flagged[..., row != 0].any(axis=2)
-        weights[plane] = np.where(dropped, 0, weight[..., own])
-        if not np.isfinite(weights[plane]).all():
-            weights[plane][flagged[..., own]] = 0
-        if plane < len(values):
-            np.multiply(
-                1 + 0j if dopsf else combine(row, vis), weights[plane], out=values[plane], where=weights[plane] != 0
-            )
-    _require_finite(weights, "weights")
-    _require_finite(values, "visibilities")
-    return weights, values
-
-
-def _psf_shift(sky: Sky, uvw: np.ndarray) -> np.ndarray | None:
-    """The PSF is of a source at the sky's centre, but for a facet at its middle pixel, where CLEAN looks for it."""
-    if not isinstance(sky, SinSky) or sky.geometry.is_centred:
-        return None
-    return shift_factor(uvw, np.array([0, 0, 1]) - sky.middle())
+def _psf_direction(sky: Sky) -> np.ndarray:
+    """The sky's centre; but for a facet its middle pixel, where RASCIL's CLEAN looks for the peak."""
+    if isinstance(sky, SinSky) and not sky.geometry.is_centred:
+        return sky.middle()
+    return np.array([0.0, 0.0, 1.0])
 
 
 def invert_hvox(
-    vis: xr.Dataset, model: xr.Dataset, dopsf: bool = False, normalise: bool = True, **kwargs: Any
+    vis: xr.Dataset,
+    model: xr.Dataset,
+    dopsf: bool = False,
+    normalise: bool = True,
+    *,
+    epsilon: float = defaults.RASCIL_EPSILON,
+    threads: int | None = None,
+    do_wstacking: bool = True,
+    verbosity: int = 0,
+    divide_by_n: bool = True,
+    match_ng: bool = False,
+    convention: str = defaults.CONVENTION,
+    polarisation_convention: str | None = None,
+    max_memory: float | None = None,
+    hvox_method: str = defaults.METHOD,
+    **kwargs: Any,
 ) -> tuple[xr.Dataset, np.ndarray]:
-    """The dirty image on the pixels of `model`, and the sum of weights of each (frequency, polarisation) plane:
+    """The dirty image on the pixels of `model`.
 
         D = Re sum of W V exp(+2 pi i (u l + v m + w (n - 1))) / n               (no 1/n for a HealpixImage)
 
-    W is the imaging weight, and 0 where a product that the plane needs is flagged.
+    W is the imaging weight, and 0 where a correlation that the plane needs is flagged.
 
-    model: an Image or a HealpixImage; only its geometry is used.
-    dopsf: image a point source in the first polarisation, at an Image's centre or, on HEALPix, at the phase centre.
-    normalise: divide each plane by its sum of weights.
+    Parameters
+    ----------
+    vis : Visibility
+        With `vis` (Jy), weights and `flags` as (time, baselines, frequency, polarisation), and `uvw` in metres.
+    model : Image or HealpixImage
+        Only its geometry is used.
+    dopsf : bool
+        Image a point source in the first polarisation: at an Image's centre or, on HEALPix, at the phase centre.
+    normalise : bool
+        Divide each plane by its sum of weights.
+    epsilon : float
+        Bound on the relative l2 error. From 1e-5 up the work is in float32, and several times faster.
+    threads : int, optional
+        By default every core; in a Dask task, 1.
+    do_wstacking : bool
+        False takes n = 1.
+    verbosity : int
+        1 logs each plan.
+    divide_by_n : bool
+        False drops the 1/n of an Image.
+    match_ng : bool
+        Copy ng's treatment of offset images and of partly flagged samples, which is wrong.
+    convention : {"ng", "wsclean"}
+        Whose rules give the weights and Stokes parameters, and say which samples are dropped. `continuum_imaging`
+        and the command follow WSClean's.
+    polarisation_convention : {"RASCIL", "IAU"}, optional
+        For Q and U from circular feeds. By default RASCIL's under ng's rules, and the IAU's under WSClean's.
+    max_memory : float, optional
+        Bytes of working memory, as for `Gridder`.
+    hvox_method : str
+        The `method` of `Gridder`.
+    **kwargs
+        RASCIL's other keywords, which are ignored. One that looks like a misspelling of ours draws a warning.
 
-    Keywords (any others are ignored): `epsilon` (1e-12); `threads`; `do_wstacking` (True; False takes n = 1);
-    `verbosity` (0; 1 logs the plan); `divide_by_n` (True); `match_ng` (False; True copies ng's treatment of offset
-    images and of partly flagged samples); `polarisation_convention` ("RASCIL", or "IAU"); `Gridder`'s
-    `max_memory`, and its `method` as `hvox_method`.
+    Returns
+    -------
+    image : Image or HealpixImage
+        Of the class and shape of `model`; in Jy/beam if normalised.
+    sumwt : (nchan, npol) float
+        The sum of W in each plane.
     """
-    setup = _Setup(vis, model, kwargs)
-    matrix = planes_from_products(setup.planes.polarisation, setup.data.polarisation, setup.convention)
-    pixels: np.ndarray = np.zeros((*setup.planes.shape, setup.sky.size))
-    sumwt = np.zeros(setup.planes.shape)
-    for plane, channels in setup.planes.groups(setup.data.frequency):
-        weights, values = _weighted(setup, channels, matrix, dopsf)
-        sumwt[plane], keep = weights.sum(axis=(1, 2)), np.asarray(weights.any(axis=0))
-        uvw = wavelengths(setup.data.uvw, setup.data.frequency[channels]).compress(keep.reshape(-1), axis=0)
-        _require_finite(uvw, "uvw")
-        uvw, shift = setup.sky.rephase(uvw, setup.data.centre)
-        if dopsf:
-            shift = _psf_shift(setup.sky, uvw)
-        values = values.reshape(len(values), -1).compress(keep.reshape(-1), axis=1)
-        if shift is not None:
-            values *= shift
-        if normalise:
-            total = sumwt[plane, : len(values), None]
-            values *= np.divide(1, total, out=np.zeros_like(total), where=total > 0)
-        images = setup.sky.from_mesh(plan(uvw, setup.sky.mesh, **setup.options).invert(values))
-        if setup.n is not None:
-            images /= setup.n
-        if images.size == pixels.size:  # No copy of a large image.
-            pixels = images[None]
-        else:
-            pixels[plane, : len(images)] = images
-    differ = conventions_differ(setup.planes.polarisation, setup.data.polarisation)
-    labels = {"unit": JY_PER_BEAM, "polarisation_convention": setup.convention if differ else "IAU"}
-    # RASCIL's own Images have neither attribute, and get one only where it would be misread without.
-    attrs = {name: value for name, value in labels.items() if name in model.attrs or value == "RASCIL"}
-    return setup.sky.filled(model, pixels, **attrs), sumwt
+    _warn_of_near_misses(invert_hvox, kwargs)
+    chunk = chunk_of(vis)
+    rules = _convention(convention, polarisation_convention, match_ng)
+    gridding = _gridding(epsilon, threads, max_memory, hvox_method, do_wstacking)
+    operator = _operator(chunk, model, rules, gridding, divide_by_n=divide_by_n, match_ng=match_ng, verbosity=verbosity)
+    inverted = operator.psf(chunk, _psf_direction(operator.sky)) if dopsf else operator.invert(chunk)
+    if normalise:
+        normalise_images(inverted.images, inverted.sumwt)
+    attrs = {}
+    # RASCIL's own Images have neither attribute, and get one only where they would be misread without.
+    if "unit" in model.attrs:
+        attrs["unit"] = JY_PER_BEAM
+    differ = polarisation.conventions_differ(operator.planes.polarisation, chunk.band.correlations)
+    label = rules.stokes if differ else "IAU"
+    if "polarisation_convention" in model.attrs or label == "RASCIL":
+        attrs["polarisation_convention"] = label
+    return operator.sky.filled(model, inverted.images, **attrs), inverted.sumwt

@@ -13,8 +13,7 @@ from scipy.ndimage import map_coordinates
 
 from builders import CENTRE, change, column, image, measurement_set, pixels
 from rascil_hvox import HealpixImage, continuum_imaging, create_healpix_image, read_image, read_measurement_set
-from rascil_hvox.deconvolution import sketch
-from rascil_hvox.pipeline import major
+from rascil_hvox.deconvolution import hogbom, sketch
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import C, error, explicit_dirty, grid_lmn, healpix_lmn, lmn_about
 
@@ -153,7 +152,7 @@ def test_limits_and_masks(small):
 
 
 def test_divergence_stops_with_the_best_model(small, monkeypatch, caplog):
-    calls, honest = [], major.minor_cycle
+    calls, honest = [], hogbom.minor_cycle
 
     def overshooting(*arguments):
         places, flux, count = honest(*arguments)
@@ -161,7 +160,7 @@ def test_divergence_stops_with_the_best_model(small, monkeypatch, caplog):
         return places, flux * (1 if len(calls) < 3 else 5), count
 
     expected = continuum_imaging(small, image(), niter=9999, nmajor=2)
-    monkeypatch.setattr(major, "minor_cycle", overshooting)
+    monkeypatch.setattr(hogbom, "minor_cycle", overshooting)
     with pytest.warns(UserWarning, match="diverged in major cycle 3"), caplog.at_level(logging.INFO, "rascil_hvox"):
         result = continuum_imaging(small, image(), niter=9999)
     assert result.diverged

@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 from builders import CENTRE, FREQUENCY, image, pixels
 from rascil_hvox import continuum_imaging
-from rascil_hvox.pipeline import inputs
+from rascil_hvox.io.visibilities.measurement_set.source import FilePart
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import cap, error
 
@@ -49,7 +49,7 @@ def test_two_workers_give_the_serial_result_and_read_their_own_rows(ms, client, 
         if stage == "major cycle 1" and victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    monkeypatch.setattr(inputs.FilePart, "pieces", lambda self: pytest.fail("the client read visibilities"))
+    monkeypatch.setattr(FilePart, "chunks", lambda self: pytest.fail("the client read visibilities"))
     result = continuum_imaging(ms, image((96, 96)), client=client, progress=kill_a_worker, **OPTIONS)
     assert not victims
     for name in "dirty", "psf", "model", "residual", "image":

@@ -115,7 +115,8 @@ def dtype_for(error: float) -> type:
 
 def contest(problem: Problem, threads: int) -> Result:
     """hvox runs at epsilon = the error wanted, with planning counted."""
-    uvw, sky, options = problem.uvw, problem.sky, {"epsilon": problem.error, "threads": threads}
+    uvw, sky = problem.uvw, problem.sky
+    options: dict[str, Any] = {"epsilon": problem.error, "threads": threads}
     trial, ours = Trial(uvw, sky, dtype_for(problem.error)), []
     jobs = lambda: vis2dirty(uvw, trial.vis, sky, **options), lambda: dirty2vis(uvw, trial.image, sky, **options)
     for job, measure in zip(jobs, (trial.invert_error, trial.predict_error), strict=True):

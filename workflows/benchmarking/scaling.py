@@ -116,7 +116,7 @@ def samples_and_threads(layout: Layout, threads: int) -> Iterator[str]:
 
 def _peak_working_memory(layout: Layout, name: str, limit: float, threads: int, method: str) -> float:
     problem, peaks = CASES[name](layout), []
-    options = {"epsilon": problem.error, "threads": threads, "max_memory": limit, "method": method}
+    options: dict[str, Any] = {"epsilon": problem.error, "threads": threads, "max_memory": limit, "method": method}
     vis = _noise(len(problem.uvw))
     image = hvox.vis2dirty(problem.uvw, vis, problem.sky, **options)  # These also load the kernels.
     hvox.dirty2vis(problem.uvw, image, problem.sky, **options)
@@ -191,6 +191,7 @@ def _largest(layout: Layout, radius: float, size: int, on_healpix: bool, threads
     options: dict[str, Any] = {"epsilon": 1e-4, "threads": threads}
     uvw = layout.baselines(radius, 3)
     random, start = np.random.default_rng(0), time.perf_counter()
+    sky: Any
     if on_healpix:
         vis = _visibility(uvw, "stokesI")
         dirty = hvox.invert_hvox(

@@ -8,10 +8,11 @@ from astropy.io import fits
 
 from rascil_hvox.datamodels.healpix import is_healpix
 from rascil_hvox.io.atomic import PathLike, replacing
-from rascil_hvox.io.hdf5 import is_hdf5, read_hdf5_image
+from rascil_hvox.io.hdf5 import is_hdf5
 from rascil_hvox.io.ska_classes import as_ska_class
 
 from .fits_common import open_fits
+from .hdf5 import read_hdf5_image
 from .healpix_fits import find_healpix_table, healpix_hdus, read_healpix_image
 from .sin_fits import image_from_header, sin_hdus
 
@@ -19,7 +20,21 @@ from .sin_fits import image_from_header, sin_hdus
 def read_image(
     path: PathLike, *, frame: str | None = None, columns: Sequence[str | int] | str | int | None = None
 ) -> xr.Dataset:
-    """A HealpixImage (see `read_healpix_image` for the options), or an Image from SIN FITS or RASCIL's HDF5."""
+    """Read a HEALPix or SIN FITS file, or an Image in RASCIL's HDF5 format.
+
+    Parameters
+    ----------
+    path : str or Path
+    frame : {"icrs", "galactic"}, optional
+        For a HEALPix file that does not say.
+    columns : str, int or a list of them, optional
+        The HEALPix columns to read, by name or by number (from 0, not counting the pixel index). By default, all.
+
+    Returns
+    -------
+    HealpixImage or Image
+        With `pixels` as (frequency, polarisation, pixel) or (frequency, polarisation, y, x), in the file's unit.
+    """
     if is_hdf5(path):
         return read_hdf5_image(path)
     with open_fits(path) as hdus:
@@ -37,7 +52,16 @@ def image_hdus(image: xr.Dataset) -> fits.HDUList:
 
 
 def write_image(image: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write an Image or a HealpixImage as FITS."""
+    """Write an Image or a HealpixImage as FITS.
+
+    Parameters
+    ----------
+    image : Image or HealpixImage
+    path : str or Path
+        The file appears whole or not at all, and is gzipped if its name ends in .gz.
+    overwrite : bool
+        Replace a file that exists.
+    """
     hdus = image_hdus(image)
     with replacing([path], overwrite) as (draft,):
         hdus.writeto(draft)

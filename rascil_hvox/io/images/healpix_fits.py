@@ -65,7 +65,16 @@ def healpix_hdus(image: xr.Dataset) -> fits.HDUList:
 
 
 def write_healpix_image(image: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a FITS file that healpy reads, with a column per plane; gzipped if `path` ends in .gz."""
+    """Write a FITS file that healpy reads, with a column per plane.
+
+    Parameters
+    ----------
+    image : HealpixImage
+    path : str or Path
+        The file appears whole or not at all, and is gzipped if its name ends in .gz.
+    overwrite : bool
+        Replace a file that exists.
+    """
     hdus = healpix_hdus(image)
     with replacing([path], overwrite) as (draft,):
         hdus.writeto(draft)
@@ -81,10 +90,7 @@ def _frame(header: fits.Header, given: str | None) -> str:
     found = next((frame for frame, spellings in _FRAMES.items() if stated in spellings), None)
     if stated in ("", "UNKNOWN"):
         if given is None:
-            raise ValueError(
-                'its sky frame is not stated (no COORDSYS): pass frame="icrs" or "galactic" (--frame '
-                "on the command line; for a mask, --mask-frame)"
-            )
+            raise ValueError('its sky frame is not stated (no COORDSYS): pass frame= with "icrs" or "galactic"')
         return given
     if found is None:
         raise ValueError(
@@ -192,8 +198,18 @@ def read_healpix_image(
 ) -> HealpixImage:
     """Read a HEALPix FITS file, ours or another program's. UNSEEN pixels become NaN.
 
-    frame: "icrs" or "galactic", for a file that does not say.
-    columns: those to read, by name or number (from 0, not counting the pixel index); by default all.
+    Parameters
+    ----------
+    path : str or Path
+    frame : {"icrs", "galactic"}, optional
+        For a HEALPix file that does not say.
+    columns : str, int or a list of them, optional
+        The HEALPix columns to read, by name or by number (from 0, not counting the pixel index). By default, all.
+
+    Returns
+    -------
+    HealpixImage
+        With `pixels` as (frequency, polarisation, pixel), in the file's unit.
     """
     with open_fits(path) as hdus:
         try:

@@ -1,19 +1,19 @@
 """A whole MeasurementSet as Visibility Datasets, for scripts."""
 
-import warnings
-
 import astropy.units as u
 import numpy as np
 import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 
 from rascil_hvox import machine
+from rascil_hvox.datamodels.chunk import is_sound
 from rascil_hvox.datamodels.polarisation import FRAMES, is_lone_hand
 from rascil_hvox.datamodels.visibility import make_configuration, make_visibility
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.ska_classes import as_ska_class
+from rascil_hvox.messages import warn
 
-from .rows import FieldChoice, MeasurementSet, Rows
+from .rows import Columns, FieldChoice, MeasurementSet, Rows
 from .tables import open_table
 
 _BYTES_PER_VALUE = 64
@@ -51,34 +51,34 @@ def _configuration(path: str, frame: str, used: np.ndarray) -> tuple[xr.Dataset,
     return make_configuration(name, location, "ITRF", receptor, vp_type=[""] * len(rows), **antennas), rows
 
 
-def _visibility(
-    path: str, rows: Rows, data_column: str, weight_column: str | None, autocorrelations: bool
-) -> xr.Dataset:
+def _visibility(path: str, rows: Rows, columns: Columns, autocorrelations: bool) -> xr.Dataset:
     frame, products = _frame(rows.band.correlations)
-    first, second = rows.column("ANTENNA1"), rows.column("ANTENNA2")
+    sampling = rows.sampling()
+    first = sampling.antenna1
+    second = sampling.antenna2
     configuration, antennas = _configuration(path, frame, np.union1d(first, second))
     low = np.searchsorted(antennas, np.minimum(first, second))
     high = np.searchsorted(antennas, np.maximum(first, second))
     baseline = low * len(antennas) - low * (low + 1) // 2 + high
-    times, first_rows, time = np.unique(rows.column("TIME"), return_index=True, return_inverse=True)
+    times, first_rows, time = np.unique(sampling.time, return_index=True, return_inverse=True)
     shape = len(times), len(antennas) * (len(antennas) + 1) // 2, len(rows.band.frequency), len(products)
     if len(np.unique(time * shape[1] + baseline)) < len(time):
         raise ValueError(
             f"{path} has two rows for one time and baseline, which a Visibility cannot hold; "
-            "rascil-hvox image can read it"
+            "continuum_imaging can read it"
         )
     machine.require_memory(_BYTES_PER_VALUE * np.prod(shape, dtype=float), f"a Visibility of shape {shape}")
 
-    uvw, flags = rows.uvw(), rows.flags()[..., products]
-    vis = rows.cube(data_column)[..., products].astype(complex)
-    weight = np.broadcast_to(rows.weights(weight_column)[..., products], flags.shape)
-    bad = ~(np.isfinite(vis) & np.isfinite(weight) & np.isfinite(uvw).all(axis=1)[:, None, None])
+    chunk = rows.chunk(columns)
+    uvw = chunk.placed_uvw()
+    flags = chunk.flag[..., products]
+    vis = chunk.data[..., products].astype(complex)
+    weight = chunk.weight[..., products]
+    bad = ~is_sound(vis, weight, chunk.is_placed())
     if (bad & ~flags).any():
-        warnings.warn(
-            f"{path}: flagged {(bad & ~flags).sum()} values whose data, weight or UVW are not finite", stacklevel=3
-        )
-    # Zeroed as well as flagged, because RASCIL applies flags by multiplying.
-    vis[bad], flags[bad], uvw[~np.isfinite(uvw)] = 0, True, 0
+        warn(f"{path}: flagged {(bad & ~flags).sum()} values whose data, weight or UVW are not finite")
+    vis[bad] = 0  # As well as flagged, because RASCIL applies flags by multiplying.
+    flags[bad] = True
     weight = np.where(bad | (weight < 0) | ((first == second) & (not autocorrelations))[:, None, None], 0, weight)
 
     # A row with its antennas the other way round is the conjugate transpose.
@@ -123,15 +123,24 @@ def read_measurement_set(
 
     As in RASCIL, uvw is minus the UVW column, time is the start of an integration, and missing rows have weight 0.
 
-    field: a number, a name, a list of them, or "all".
-    data_column: by default CORRECTED_DATA if it exists, and otherwise DATA.
-    weight_column: by default WEIGHT_SPECTRUM where it has values, and otherwise WEIGHT.
-    autocorrelations: keep their weights; by default they are 0.
+    Parameters
+    ----------
+    path : str or Path
+    field : int, str or a list of them
+        Numbers or names, or "all".
+    data_column : str, optional
+        By default CORRECTED_DATA if it exists, and otherwise DATA.
+    weight_column : {"WEIGHT", "WEIGHT_SPECTRUM"}, optional
+        By default WEIGHT_SPECTRUM where it has values, and otherwise WEIGHT.
+    autocorrelations : bool
+        Keep their weights; by default they are 0.
+
+    Returns
+    -------
+    list of xarray.Dataset
+        With `vis` (Jy), `weight` and `flags` as (time, baselines, frequency, polarisation), and `uvw` in metres.
     """
     ms = MeasurementSet(path, field)
-    column = ms.data_column(data_column, weight_column)
+    columns = ms.choose_columns(data_column, weight_column)
     with open_table(path) as table:
-        return [
-            _visibility(ms.name, rows, column, weight_column, autocorrelations)
-            for rows in ms.groups(table, range(ms.nrows))
-        ]
+        return [_visibility(ms.name, rows, columns, autocorrelations) for rows in ms.groups(table, range(ms.nrows))]

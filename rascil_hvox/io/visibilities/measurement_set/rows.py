@@ -4,17 +4,25 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rascil_hvox.datamodels.chunk import Band, Chunk, Sampling
 from rascil_hvox.datamodels.directions import rotate
 from rascil_hvox.io.atomic import PathLike
 
-from .tables import Band, Field, field_names, open_table, read_band, read_field
+from .tables import Field, field_names, open_table, read_band, read_field
 
 FieldChoice = int | str | Sequence[int | str] | None
 _SURVEY_ROWS = 1 << 18
+
+
+class Columns(NamedTuple):
+    """Where the values are read from."""
+
+    data: str
+    weight: str | None  # None for WEIGHT_SPECTRUM where it has values, and otherwise WEIGHT
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +72,24 @@ class Rows:
                 weights[row] = cell
         return weights
 
-    def is_cross(self) -> np.ndarray:
-        return self.column("ANTENNA1") != self.column("ANTENNA2")
+    def sampling(self) -> Sampling:
+        return Sampling(
+            uvw=self.uvw(),
+            time=self.column("TIME"),
+            antenna1=self.column("ANTENNA1"),
+            antenna2=self.column("ANTENNA2"),
+            band=self.band,
+            phase_centre=self.field.centre,
+        )
+
+    def chunk(self, columns: Columns) -> Chunk:
+        sampling = self.sampling()
+        return Chunk(
+            **vars(sampling),
+            data=self.cube(columns.data),
+            weight=np.broadcast_to(self.weights(columns.weight), sampling.shape),
+            flag=self.flags(),
+        )
 
 
 def _keys(table: Any, start: int, count: int) -> np.ndarray:
@@ -88,9 +112,7 @@ def _choose_fields(path: str, present: list[int], choice: FieldChoice) -> list[i
     names = dict(enumerate(field_names(path)))
     listing = ", ".join(f"{k} ({names.get(k, '?')})" for k in present[:12]) + ", ..." * (len(present) > 12)
     if choice is None and len(present) > 1:
-        raise ValueError(
-            f"{path} has data for fields {listing}: choose with --field (in Python, field=) by number, by name, or all"
-        )
+        raise ValueError(f"{path} has data for fields {listing}: choose with field= by number, by name, or all")
     chosen: set[int] = set()
     for item in ["all"] if choice is None else [choice] if isinstance(choice, int | str | np.integer) else choice:
         found = [k for k in present if str(item) == str(k)] or [k for k in present if item in (names.get(k), "all")]
@@ -107,7 +129,7 @@ class MeasurementSet:
         self.name, self.path = os.fspath(path), os.path.abspath(path)
         with open_table(path) as table:
             self.columns, self.nrows = table.colnames(), table.nrows()
-            self.require("UVW", "FIELD_ID", "DATA_DESC_ID", "ANTENNA1", "ANTENNA2")
+            self.require("UVW", "TIME", "FIELD_ID", "DATA_DESC_ID", "ANTENNA1", "ANTENNA2")
             counts: Counter[int] = Counter()
             for start in range(0, self.nrows, _SURVEY_ROWS):
                 keys, sizes = np.unique(_keys(table, start, _SURVEY_ROWS), return_counts=True)
@@ -129,8 +151,8 @@ class MeasurementSet:
                     f"{self.name} has no column {column}" + (f"; its data columns are {data}" if data else "")
                 )
 
-    def data_column(self, choice: str | None, weight_column: str | None) -> str:
-        """CORRECTED_DATA if it exists, and otherwise DATA."""
+    def choose_columns(self, choice: str | None, weight_column: str | None) -> Columns:
+        """The data are by default CORRECTED_DATA if it exists, and otherwise DATA."""
         if weight_column not in (None, "WEIGHT", "WEIGHT_SPECTRUM"):
             raise ValueError(f"the weight column must be WEIGHT or WEIGHT_SPECTRUM, not {weight_column!r}")
         column = choice or ("CORRECTED_DATA" if "CORRECTED_DATA" in self.columns else "DATA")
@@ -138,7 +160,7 @@ class MeasurementSet:
         with open_table(self.path) as table:
             if table.coldatatype(column) not in ("complex", "dcomplex") and column != "FLOAT_DATA":
                 raise ValueError(f"column {column} of {self.name} does not hold visibilities")
-        return column
+        return Columns(data=column, weight=weight_column)
 
     @property
     def samples(self) -> int:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.coordinates import SkyCoord
 
+from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.directions import basis, frame_axes, ra_dec
 from rascil_hvox.io.atomic import PathLike
 
@@ -48,15 +49,6 @@ def open_table(path: PathLike, subtable: str = "", writable: bool = False) -> It
                 yield opened
     except RuntimeError as error:
         raise OSError(f"cannot {'write' if writable else 'read'} {path}: {' '.join(str(error).split())}") from None
-
-
-@dataclass(frozen=True, eq=False)
-class Band:
-    """A data description."""
-
-    frequency: np.ndarray
-    width: np.ndarray
-    correlations: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The manual's examples and the scripts in workflows/ run as they stand."""
+"""The manual's examples and the scripts in workflows/ and benchmarks/ run as they stand."""
 
 import re
 import runpy
@@ -63,14 +63,14 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     ("command", "printed"),
     [
-        ("ms_to_healpix.py obs.ms dirty.fits 12deg", "dirty.fits: nside"),
-        ("compare_with_ducc.py obs.ms --size 64", "| your baselines | 720 |"),
-        ("benchmark.py tiny", "| tiny: 300 m"),
+        ("workflows/ms_to_healpix.py obs.ms dirty.fits 12deg", "dirty.fits: nside"),
+        ("workflows/compare_with_ducc.py obs.ms --size 64", "| your baselines | 720 |"),
+        ("benchmarks/benchmark.py tiny", "| tiny: 300 m"),
     ],
 )
 def test_workflow_scripts(folder, monkeypatch, capsys, command, printed):
     monkeypatch.setattr(sys, "argv", command.split())
-    runpy.run_path(str(ROOT / "workflows" / sys.argv[0]), run_name="__main__")
+    runpy.run_path(str(ROOT / sys.argv[0]), run_name="__main__")
     output = capsys.readouterr().out
     assert printed in output
     assert "NOT MET" not in output

@@ -20,7 +20,7 @@ _ROUNDING: dict[type, float] = {
     np.float64: 3.5e-16,
 }  # Relative, on a transformed grid, before the tapers magnify it.
 
-# Nanoseconds per unit of each of `features`, from workflows/calibrate.py. Only their ratios matter.
+# Nanoseconds per unit of each of `features`, from benchmarks/calibrate.py. Only their ratios matter.
 FEATURE_NS: dict[type, np.ndarray] = {
     np.float32: np.array([8e4, 14, 0.24, 4.7, 17, 3.7, 9.8, 2.0, 0.54]),
     np.float64: np.array([8e4, 35, 0.37, 0.9, 16.7, 10, 4.8, 1.0, 0.42]),

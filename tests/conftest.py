@@ -1,8 +1,12 @@
 import os
+import sys
 import tarfile
+from functools import partial
 from pathlib import Path
 
 import pytest
+
+from mock_rascil import write_mock
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -50,3 +54,15 @@ def hvox(capfd):
         return printed
 
     return run
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Puts a mock of RASCIL on the path: see `write_mock`."""
+    from rascil_hvox import unregister
+
+    monkeypatch.syspath_prepend(tmp_path)
+    yield partial(write_mock, tmp_path)
+    unregister()
+    for name in [name for name in sys.modules if name.split(".")[0] in ("rascil", "ska_sdp_func_python")]:
+        del sys.modules[name]

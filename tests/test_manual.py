@@ -1,5 +1,6 @@
 """The manual's examples and the scripts in workflows/ and benchmarks/ run as they stand."""
 
+import importlib.util
 import re
 import runpy
 import sys
@@ -32,13 +33,20 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+def rascils_functions(request):
+    """The real ones where they are installed, and otherwise the mock's, which return no image unless hvox runs."""
+    if importlib.util.find_spec("ska_sdp_func_python"):
+        request.addfinalizer(rascil_hvox.unregister)
+        return dict(vars(importlib.import_module("ska_sdp_func_python.imaging")))
+    function = request.getfixturevalue("install")("1.x")
+    return {"invert_visibility": function("invert"), "predict_visibility": function("predict")}
+
+
 @pages_with("python", "")
 def test_python_examples(page, folder, request):
     names = {}
     if "register()" in examples(page, "python")[0]:
-        imaging = pytest.importorskip("ska_sdp_func_python.imaging", reason="this example needs ska-sdp-func-python")
-        request.addfinalizer(rascil_hvox.unregister)
-        names = vars(imaging) | {"vis": rascil_hvox.read_measurement_set("obs.ms")[0], "model": image()}
+        names = rascils_functions(request) | {"vis": rascil_hvox.read_measurement_set("obs.ms")[0], "model": image()}
     for example in examples(page, "python"):
         exec(example, names)
     assert np.isfinite(names.get("dirty", names.get("disc"))["pixels"]).all()

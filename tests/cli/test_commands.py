@@ -18,8 +18,7 @@ from builders import CENTRE, change, column, edit, image, measurement_set
 from rascil_hvox import create_healpix_image, read_image, write_image
 from rascil_hvox.angles import parse_angle
 from rascil_hvox.cli import console
-from rascil_hvox.pipeline import predict
-from reference import C, error, explicit_vis, healpix_lmn
+from reference import C, error, explicit_vis, healpix_lmn, lmn_about
 
 GRID = "--size 32 --scale 0.005rad"
 
@@ -187,10 +186,25 @@ def test_predict_replaces_a_column_of_real_files(unpack, model, hvox, name):
     hvox("predict", path, "--model", model)
     hvox("predict", path, "--model", model, "--column DATA --overwrite")
     with table(str(path), ack=False) as opened:
-        for row in 0, opened.nrows() - 1:
+        for row in 0, opened.nrows() // 3, opened.nrows() - 2:
             np.testing.assert_array_equal(opened.getcell("DATA", row), opened.getcell("MODEL_DATA", row))
-            assert abs(opened.getcell("DATA", row)).max() == pytest.approx(0 if name == "paper" else 2, abs=1e-5)
-            assert opened.getcell("DATA", row).shape == opened.getcell("FLAG", row).shape
+            np.testing.assert_allclose(opened.getcell("DATA", row), cell_of_the_model(path, opened, row), atol=2e-5)
+
+
+def cell_of_the_model(path, opened, row):
+    """What a row should hold for 2 Jy at CENTRE, from the file's own subtables."""
+
+    def cell(subtable, name, index):
+        with table(f"{path}/{subtable}", ack=False) as described:
+            return described.getcell(name, index)
+
+    description = opened.getcell("DATA_DESC_ID", row)
+    frequency = cell("SPECTRAL_WINDOW", "CHAN_FREQ", cell("DATA_DESCRIPTION", "SPECTRAL_WINDOW_ID", description))
+    codes = cell("POLARIZATION", "CORR_TYPE", cell("DATA_DESCRIPTION", "POLARIZATION_ID", description))
+    lmn = lmn_about(*CENTRE, *cell("FIELD", "PHASE_DIR", opened.getcell("FIELD_ID", row))[0])
+    uvw = -opened.getcell("UVW", row) * frequency[:, None] / C
+    is_parallel_hand = np.isin(codes, [5, 8, 9, 12])
+    return np.outer(explicit_vis(uvw, np.array([2.0]), lmn[None]), is_parallel_hand)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
@@ -198,11 +212,17 @@ def test_an_interrupted_predict_leaves_the_columns_as_they_were(ms, model, hvox,
     hvox("predict", ms, "--model", model)
     change(ms, "MODEL_DATA", lambda data: data + 5)
     before = columns(ms)
-    script = (
-        f"import os, sys; from rascil_hvox.cli import console, main; import {predict.__name__} as "
-        "predict; predict.CHUNK_SAMPLES = 100;"
-        f"console.Ticker.__call__ = lambda *_: os.kill(os.getpid(), {int(number)}); sys.exit(main.main())"
-    )
+    script = f"""
+import os, signal, sys
+from rascil_hvox.cli import console, main
+from rascil_hvox.pipeline import predict
+
+# A shell starts a background job with SIGINT ignored, and its children inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+predict.CHUNK_SAMPLES = 100
+console.Ticker.__call__ = lambda *_: os.kill(os.getpid(), {int(number)})
+sys.exit(main.main())
+"""
     run = subprocess.run(
         [sys.executable, "-c", script, "predict", ms, "--model", model], capture_output=True, text=True, env=os.environ
     )

@@ -1,10 +1,12 @@
 """Real observations, against WSClean's images and the explicit sum."""
 
+import h5py
 import healpy
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from builders import column, pixels
@@ -47,8 +49,9 @@ def test_a_script_gets_the_same_image(shared, unpack, name):
     dirty = sum_invert_results(
         invert_hvox(vis, reference, divide_by_n=False) for vis in read_measurement_set(unpack(name))
     )[0]
-    seen = dirty["pixels"].values != 0
-    assert error(dirty["pixels"].values[seen], reference["pixels"].values[seen]) < 2e-5
+    cell = np.radians(fits.getval(shared / f"observed/wsclean/{name}-dirty.fits", "CDELT2"))
+    _, seen = grid_lmn((128, 128), cell)
+    assert error(dirty["pixels"].values[..., seen], reference["pixels"].values[..., seen]) < 2e-5
 
 
 def test_ovro_lwa_on_healpix_down_to_the_horizon(unpack, hvox, tmp_path):
@@ -79,17 +82,39 @@ def test_what_cannot_be_imaged_is_refused(unpack, hvox, tmp_path, name, message,
     assert [path.name for path in tmp_path.iterdir()] == [f"{name}.ms"]
 
 
+def stored_plane(path, index):
+    """As astropy, healpy or h5py reads it, without blanks."""
+    if path.suffix == ".h5":
+        with h5py.File(path) as file:
+            return file["Image0/data"][index]
+    with fits.open(path) as hdus:
+        if hdus[0].header["NAXIS"] == 4:
+            plane = hdus[0].data[index]
+            _, above_horizon = grid_lmn(plane.shape, np.radians(hdus[0].header["CDELT2"]))
+            return plane[above_horizon]
+        values = hdus[1].data.field(index).ravel()
+        return values[values > healpy.UNSEEN / 2]
+
+
 @pytest.mark.parametrize(
-    ("path", "options"),
+    ("path", "options", "index"),
     [
-        ("observed/wsclean/ovro_lwa-dirty.fits", ""),
-        ("observed/healpix/gaia_density.fits", "--stretch log"),
-        ("observed/healpix/wmap_w_iqu_masked.fits", "--frame galactic --pol Q"),
-        ("observed/healpix/gadf_cmap_explicit.fits", ""),
-        ("rascil/04_linear_iquv/dirty.fits", "--pol V --channel 1"),
-        ("rascil/02_mfs/model.h5", ""),
+        ("observed/wsclean/ovro_lwa-dirty.fits", "", (0, 0)),
+        ("observed/healpix/gaia_density.fits", "--stretch log", -1),
+        ("observed/healpix/wmap_w_iqu_masked.fits", "--frame galactic --pol Q", 1),
+        ("observed/healpix/gadf_cmap_explicit.fits", "", 1),
+        ("rascil/04_linear_iquv/dirty.fits", "--pol V --channel 1", (1, 3)),
+        ("rascil/02_mfs/model.h5", "", (0, 0)),
     ],
 )
-def test_show_draws_other_programs_images(shared, hvox, tmp_path, path, options):
+def test_show_draws_other_programs_images(shared, hvox, tmp_path, monkeypatch, path, options, index):
+    figures = []
+    save = Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda figure, draft: (figures.append(figure), save(figure, draft)))
     hvox("show", shared / path, "--out", tmp_path / "picture.png", options)
-    assert len(np.unique(imread(tmp_path / "picture.png")[200:600, 200:700].reshape(-1, 4), axis=0)) > 5
+    assert imread(tmp_path / "picture.png").ndim == 3
+    drawn = figures[0].axes[0].images[0].get_array().compressed()
+    stored = stored_plane(shared / path, index)
+    assert np.isin(drawn, stored).all()
+    assert drawn.max() == stored.max()
+    assert len(np.unique(drawn)) > 0.7 * len(np.unique(stored))

@@ -4,7 +4,6 @@ import inspect
 import pickle
 import subprocess
 import sys
-import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -13,59 +12,15 @@ from distributed import Client, LocalCluster
 
 import rascil_hvox
 from builders import image, visibility
+from mock_rascil import LAYOUTS
 from rascil_hvox import create_healpix_image, invert_hvox, machine, predict_hvox, register, unregister
 from rascil_hvox.plugin import layouts, routing
 
-DISPATCHER = """
-    def predict_ng(bvis, model, **kwargs):
-        return "ng", kwargs
-
-    def invert_ng(bvis, model, dopsf=False, normalise=True, **kwargs):
-        return "ng", kwargs
-
-    def predict_SUFFIX(vis, model, context="ng", gcfcf=None, **kwargs):
-        return {"ng": predict_ng, "2d": predict_ng}[context](vis, model, **kwargs)
-
-    def invert_SUFFIX(vis, im, dopsf=False, normalise=True, context="ng", gcfcf=None, **kwargs):
-        return {"ng": invert_ng, "2d": invert_ng}[context](vis, im, dopsf=dopsf, normalise=normalise, **kwargs)
-"""
-PIPELINE = """
-    from MODULE import invert_SUFFIX as invert
-
-    def forgetful_pipeline(vis, model, context, **kwargs):
-        return invert(vis, model, **kwargs)
-"""
-LAYOUTS = {
-    "0.7": ("rascil.processing_components.imaging.imaging", "blockvisibility"),
-    "1.x": ("ska_sdp_func_python.imaging.imaging", "visibility"),
-}
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 
 pytestmark = pytest.mark.skipif(
     any(map(layouts._installed, layouts._DISPATCHERS)), reason="the mock would clash with the real RASCIL"
 )
-
-
-@pytest.fixture
-def install(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-
-    def install(layout, dispatcher=DISPATCHER):
-        name, suffix = LAYOUTS[layout]
-        for module, source in (name, dispatcher), ("rascil.workflows.pipelines", PIPELINE):
-            path = tmp_path.joinpath(*module.split(".")).with_suffix(".py")
-            path.parent.mkdir(parents=True, exist_ok=True)
-            for folder in path.relative_to(tmp_path).parents[:-1]:
-                (tmp_path / folder / "__init__.py").touch()
-            path.write_text(textwrap.dedent(source).replace("SUFFIX", suffix).replace("MODULE", name))
-        return lambda verb: getattr(
-            __import__(name, fromlist=["_"]), verb if verb.endswith("_ng") else f"{verb}_{suffix}"
-        )
-
-    yield install
-    unregister()
-    for name in [name for name in sys.modules if name.split(".")[0] in layouts._DISPATCHERS]:
-        del sys.modules[name]
 
 
 def is_ours(result, **options):

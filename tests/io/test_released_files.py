@@ -1,0 +1,56 @@
+"""Files that release 79ee0d0 wrote open whole.
+
+Those in released/ are the restored images and the components of a CLEAN of `builders.measurement_set`, in Stokes I and
+V and two frequency planes. expected.json holds what that release had in memory when it wrote them.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+from builders import measurement_set
+from rascil_hvox import ContinuumResult, HealpixImage, SinGrid, continuum_imaging, create_template, read_image
+
+FOLDER = Path(__file__).parent / "released"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("mesh", ["healpix", "sin"])
+def test_an_image_keeps_its_pixels_coordinates_and_attributes(mesh):
+    image = read_image(FOLDER / f"{mesh}.fits")
+    expected = EXPECTED[mesh]
+    assert image["pixels"].values.tolist() == expected["pixels"]
+    for name, values in expected["coords"].items():
+        assert image[name].values.tolist() == (pytest.approx(values, rel=1e-15) if name in "xy" else values), name
+    for name, value in expected["attrs"].items():
+        found = np.asarray(image.attrs[name]).tolist()
+        if name == "beam_forms":  # The file holds one triangle of a matrix that is symmetric to rounding.
+            np.testing.assert_allclose(found, value, rtol=1e-12)
+        else:
+            assert found == (pytest.approx(value, rel=1e-15) if isinstance(value, float) else value), name
+
+
+def test_todays_products_are_the_released_ones(tmp_path):
+    ms = measurement_set(tmp_path / "obs.ms")
+    template = create_template(ms, size=(4, 3), scale=0.005, pol="IV", channels_out=2)
+    continuum_imaging(ms, template, niter=4).write(tmp_path / "x")
+    np.testing.assert_allclose(read_image(tmp_path / "x-image.fits")["pixels"], EXPECTED["sin"]["pixels"], atol=1e-5)
+    released = Table.read(FOLDER / "components.ecsv")
+    today = Table.read(tmp_path / "x-components.ecsv")
+    assert today.meta == released.meta
+    for name, values in EXPECTED["components"].items():
+        assert released[name].tolist() == values
+        assert today[name].tolist() == pytest.approx(values, abs=1e-5)
+        assert today[name].unit == released[name].unit
+
+
+@pytest.mark.parametrize(
+    ("module", "kind"),
+    [("models.healpix", HealpixImage), ("pipeline.continuum", ContinuumResult), ("gridder.meshes", SinGrid)],
+)
+def test_pickles_find_their_classes(module, kind):
+    assert pickle.loads(f"crascil_hvox.{module}\n{kind.__name__}\n.".encode()) is kind

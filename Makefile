@@ -1,6 +1,6 @@
 PYTHON ?= python3
 OLDEST_PYTHON ?= python3.10
-CORE_TESTS = tests/gridder tests/imaging tests/io tests/cli tests/plugin -k "not other_methods"
+CORE_TESTS = tests/gridder tests/datamodels tests/deconvolution tests/imaging tests/plotting tests/io tests/cli tests/plugin -k "not other_methods"
 
 .PHONY: demo test test-oldest test-install
 

@@ -5,9 +5,11 @@ from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.io import fits
 from casacore.tables import table
 
+from rascil_hvox import create_healpix_image
 from rascil_hvox.datamodels.image import SinGeometry, make_image
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import FRAMES
+from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.datamodels.visibility import make_configuration, make_visibility
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import C, noise
@@ -91,3 +93,9 @@ def change(path, name, function, subtable=""):
 def pixels(path):
     """Of a SIN FITS file, as (stokes, frequency, y, x)."""
     return fits.getdata(path).astype(float)
+
+
+def small_sky(mesh):
+    """About 0.3 radians across, in pixels of about 0.005."""
+    disc = create_healpix_image(256, centre=SkyCoord(*CENTRE, unit="rad"), fov=0.3)
+    return sky_of(image((64, 64)) if mesh == "sin" else disc)

@@ -6,7 +6,8 @@ import numpy as np
 
 from rascil_hvox.angles import format_angle
 from rascil_hvox.datamodels.components import Components
-from rascil_hvox.deconvolution.interface import Psf
+from rascil_hvox.deconvolution.interface import Plane, Psf
+from rascil_hvox.deconvolution.sketch import Sketch
 from rascil_hvox.imaging.model import Model
 from rascil_hvox.imaging.operator import MeasurementOperator, normalise_images
 from rascil_hvox.imaging.weighting import ImagingWeights, Weighting
@@ -50,7 +51,7 @@ class Imager:
     def first_images(self, cleaning: bool) -> FirstImages:
         self._weights = self._imaging_weights()
         sums = self._runner.reduce(first_pass, self._weights, cleaning, progress=stage_of(self._progress, "imaging"))
-        sketches = {}
+        sketches: dict[Plane, Sketch] = {}
         for plane, look in sums.planes.items():
             self.sumwt[plane] = look.sumwt
             sketches |= {(plane, pol): sketch for pol, sketch in enumerate(look.sketches) if look.sumwt[pol] > 0}

@@ -25,6 +25,7 @@ from rascil_hvox.messages import check_choice, keywords_of, near_miss, warn
 
 # The array functions' names for what these two call otherwise.
 _OTHER_NAMES = {"w_term": "do_wstacking", "method": "hvox_method"}
+_RASCILS_OWN = ("wstacking",)  # Like ours, but rascil_imager always passes it.
 
 
 class _NgSky(SinSky):
@@ -43,7 +44,7 @@ def _warn_of_near_misses(function: Callable[..., Any], unknown: Iterable[str]) -
     own = keywords_of(function)
     for name in unknown:
         likely = _OTHER_NAMES.get(name) or near_miss(name, own)
-        if likely:
+        if likely and name not in _RASCILS_OWN:
             warn(f"{function.__name__} ignores the keyword {name!r}; did you mean {likely!r}?")
 
 
@@ -113,9 +114,10 @@ def predict_hvox(
         Gives uvw in metres, the frequencies, the correlations and the phase centre.
     model : Image or HealpixImage
         In Jy/pixel. NaN pixels of a HealpixImage predict nothing.
-    epsilon, threads, do_wstacking, verbosity, divide_by_n, match_ng, convention, polarisation_convention, \\
-max_memory, hvox_method, **kwargs
+    epsilon, threads, do_wstacking, verbosity, divide_by_n, match_ng, max_memory, hvox_method
         As for `invert_hvox`.
+    convention, polarisation_convention, **kwargs
+        Likewise.
 
     Returns
     -------

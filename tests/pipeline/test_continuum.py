@@ -13,7 +13,7 @@ from scipy.ndimage import map_coordinates
 
 from builders import CENTRE, change, column, image, measurement_set, pixels
 from rascil_hvox import HealpixImage, continuum_imaging, create_healpix_image, read_image, read_measurement_set
-from rascil_hvox.deconvolution import hogbom, sketch
+from rascil_hvox.deconvolution import hogbom
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import C, error, explicit_dirty, grid_lmn, healpix_lmn, lmn_about
 
@@ -167,18 +167,6 @@ def test_divergence_stops_with_the_best_model(small, monkeypatch, caplog):
     assert caplog.text.count("iterations") == 3
     for name in "model", "residual", "image":
         np.testing.assert_array_equal(getattr(result, name)["pixels"], getattr(expected, name)["pixels"])
-
-
-def test_a_sketch_estimates_the_psf_within_its_stated_error():
-    random = np.random.default_rng(0)
-    uvw, weight = random.normal(0, 50, (200_000, 3)), random.exponential(size=200_000) ** 3
-    priority = weight / random.random(200_000)
-    halves = [sketch.Sketch.of(uvw[k::2], weight[k::2], priority[k::2]) for k in (0, 1)]
-    few, weights, variance = (halves[0] + halves[1]).estimate()
-    np.testing.assert_array_equal(few, sketch.Sketch.of(uvw, weight, priority).estimate()[0])
-    lmn = grid_lmn((12, 12), 0.05)[0]
-    misses = explicit_dirty(few, weights, lmn) - explicit_dirty(uvw, weight / weight.sum(), lmn)
-    assert misses.std() == pytest.approx(np.sqrt(variance.sum() / 2), rel=0.25)
 
 
 @pytest.mark.parametrize(

@@ -194,6 +194,23 @@ def test_arguments_are_unchanged_and_classes_and_imaging_weights_kept():
     xr.testing.assert_equal(model, before[1])
 
 
+@pytest.mark.parametrize("function", [invert_hvox, predict_hvox])
+@pytest.mark.parametrize(
+    ("typed", "meant"), [("epsilom", "epsilon"), ("w_term", "do_wstacking"), ("nthreads", "threads")]
+)
+def test_a_near_miss_of_a_keyword_draws_a_warning(function, typed, meant):
+    with pytest.warns(UserWarning, match=f"ignores the keyword '{typed}'; did you mean '{meant}'") as caught:
+        function(visibility(), image(), **{typed: 1})
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("function", [invert_hvox, predict_hvox])
+def test_rascils_own_keywords_draw_none(function):
+    names = "context gridder gcfcf threshold niter wstacking normalise dopsf polarisation_frame do_selfcal max_iter"
+    assert function(visibility(), image(), **dict.fromkeys(names.split(), 1))
+
+
 def test_an_epsilon_beyond_float64_is_served_with_a_warning():
     with pytest.warns(UserWarning, match="1e-12"):
         tight = invert_hvox(visibility(), image(), epsilon=1e-14)[0]

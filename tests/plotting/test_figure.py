@@ -1,0 +1,38 @@
+"""`plot_image` draws the chosen plane the right way up."""
+
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+
+from builders import CENTRE, image
+from rascil_hvox import create_healpix_image, plot_image
+from reference import grid_lmn, healpix_lmn
+
+
+@pytest.mark.parametrize("mesh", ["sin", "healpix"])
+def test_a_source_to_the_north_east_is_drawn_up_and_left(mesh):
+    if mesh == "sin":
+        sky = image((64, 64), frame="stokesIV")
+        lmn, _ = grid_lmn((64, 64), 0.005)
+    else:
+        sky = create_healpix_image(256, centre=SkyCoord(*CENTRE, unit="rad"), fov=0.32, polarisation_frame="stokesIV")
+        lmn = healpix_lmn(sky, *CENTRE)
+    sky["pixels"].values[0, 1].flat[np.hypot(lmn[:, 0] - 0.08, lmn[:, 1] - 0.04).argmin()] = 7
+    (drawn,) = plot_image(sky, pol="V").axes[0].images
+    values = drawn.get_array()
+    assert drawn.origin == "lower"
+    assert values.max() == 7
+    np.testing.assert_allclose(np.argwhere(values == 7).mean(axis=0) / values.shape, [0.625, 0.25], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"channel": 1}, "channel= must be"),
+        ({"vmin": 2, "vmax": 1}, "vmin= and vmax="),
+        ({"stretch": "sqrt"}, "stretch"),
+    ],
+)
+def test_bad_keywords_are_named(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        plot_image(image(), **keywords)

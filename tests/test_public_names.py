@@ -1,0 +1,50 @@
+"""Public functions name and describe their keywords, and the command has no option that Python lacks."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import rascil_hvox
+from rascil_hvox.cli.arguments import build_parser
+from rascil_hvox.cli.keywords import as_options
+
+PACKAGE = Path(rascil_hvox.__file__).parent
+
+
+@pytest.mark.parametrize("name", sorted(set(rascil_hvox.__all__) - {"HealpixImage"}))
+def test_every_parameter_is_named_and_described(name):
+    item = getattr(rascil_hvox, name)
+    headings = re.findall(r"^[\w*][\w*, ]*?(?= :|$)", inspect.getdoc(item), re.MULTILINE)
+    described = set(re.findall(r"\w+", " ".join(headings)))
+    for parameter in inspect.signature(item).parameters.values():
+        assert parameter.kind is not parameter.VAR_KEYWORD or name in ("invert_hvox", "predict_hvox")
+        assert parameter.name in described
+
+
+@pytest.mark.parametrize(
+    ("command", "functions", "its_own"),
+    [
+        ("image x --out x", "create_template continuum_imaging", "out overwrite mask_frame workers scheduler"),
+        ("predict x --model x", "predict_into", "ms"),
+        ("show x --out x", "plot_image", "out overwrite"),
+    ],
+)
+def test_every_option_is_a_keyword(command, functions, its_own):
+    options = vars(build_parser().parse_args(command.split())).keys() - {"command", "quiet", *its_own.split()}
+    keywords = {key for name in functions.split() for key in inspect.signature(getattr(rascil_hvox, name)).parameters}
+    assert options <= keywords
+
+
+def test_only_the_command_speaks_of_options():
+    for path in PACKAGE.rglob("*.py"):
+        if path.parent.name not in ("cli", "plugin"):
+            assert not re.search(r"raise [^)]*[ \"']--[a-z]", path.read_text()), path
+
+
+def test_keywords_are_respelt_as_options_but_paths_are_not():
+    message = 'a/fov=3.ms: pass fov=, mesh="sin", model_column=0 or overwrite=True, not client='
+    assert as_options(message, ["fov", "mesh", "model_column", "overwrite"]) == (
+        "a/fov=3.ms: pass --fov, --mesh sin, --model-column 0 or --overwrite, not client="
+    )

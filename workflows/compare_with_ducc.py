@@ -32,7 +32,7 @@ def compare(visibility: xr.Dataset, size: int, epsilon: float, threads: int) -> 
     uvw = visibility["uvw"].values.reshape(-1, 3)
     shape = len(uvw), len(frequency)
     real = np.float32 if epsilon >= 1e-5 else np.float64
-    weight = np.where(visibility["flags"] == 0, visibility["weight"], 0)[..., 0].reshape(shape).astype(real)
+    weight: np.ndarray = np.where(visibility["flags"] == 0, visibility["weight"], 0)[..., 0].reshape(shape).astype(real)
     vis = np.where(weight > 0, visibility["vis"].values[..., 0].reshape(shape), 0).astype(np.result_type(real, 1j))
     if not uvw[weight.any(axis=1)].any():
         raise SystemExit("the Visibility has no unflagged baselines")

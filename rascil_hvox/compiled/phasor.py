@@ -36,7 +36,9 @@ def _polynomial(odd: bool) -> Any:
     return evaluate
 
 
-_sine, _cosine = _polynomial(True), _polynomial(False)
+# sin(pi r) / r and cos(pi r), as functions of r^2, for |r| <= 1/2.
+sine_over_r = _polynomial(odd=True)
+cosine = _polynomial(odd=False)
 
 
 @helper
@@ -44,7 +46,7 @@ def phasor(turns: Vec, precision: np.ndarray) -> Vec:
     """exp(2 pi i turns) in the precision of an array. `turns` is float64, and is reduced before it is narrowed."""
     r = cast(turns - rint(turns), precision)
     square = r * r
-    s, c = r * _sine(square), _cosine(square)
+    s, c = r * sine_over_r(square), cosine(square)
     twice = s + s
     return make_complex(fma(twice, 0 - s, 1), twice * c)
 

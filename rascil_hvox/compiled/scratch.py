@@ -15,17 +15,19 @@ def aligned(size: int, dtype: DTypeLike) -> np.ndarray:
 
 
 class Scratch:
-    """Hands out pieces of one allocation. Fresh pages for every block would cost as much as its FFTs."""
+    """Hands out pieces of some memory. Fresh pages for every block would cost as much as its FFTs."""
 
-    def __init__(self, nbytes: int) -> None:
-        self._bytes = aligned(nbytes, np.uint8)
+    def __init__(self, memory: np.ndarray) -> None:
+        self._bytes = memory
         self._used = 0
 
-    def reset(self) -> None:
-        self._used = 0
+    @staticmethod
+    def of_size(nbytes: int) -> "Scratch":
+        return Scratch(aligned(nbytes, np.uint8))
 
     def empty(self, size: int, dtype: DTypeLike) -> np.ndarray:
-        start, stop = self._used, self._used + size * np.dtype(dtype).itemsize
+        start = self._used
+        stop = start + size * np.dtype(dtype).itemsize
         if stop > len(self._bytes):  # Kernels check no bounds, so a short array must never reach them.
             raise RuntimeError(f"internal error: a block needs more than its planned {len(self._bytes)} bytes")
         self._used = stop + -stop % NATIVE_BYTES
@@ -35,3 +37,7 @@ class Scratch:
         array = self.empty(size, dtype)
         array.fill(0)
         return array
+
+    def rest(self) -> "Scratch":
+        """What has not been handed out, for one step of the work. The next step may take the same memory again."""
+        return Scratch(self._bytes[self._used :])

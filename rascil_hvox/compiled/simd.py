@@ -284,6 +284,20 @@ def store_pairs(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def load_some_pairs(_: Any, array: Any, offset: Any, like: Any) -> Any:
+    """The real and the imaginary parts of as many pairs as `like` has lanes."""
+    kind = Vector(array.dtype, like.lanes)
+    both = Vector(array.dtype, 2 * like.lanes)
+    result = types.UniTuple(kind, 2)
+
+    def emit(e: Emitter) -> Any:
+        values = e.load(both)
+        return e.context.make_tuple(e.b, result, [e.shuffle(values, values, range(k, both.lanes, 2)) for k in (0, 1)])
+
+    return define(result, [array, offset, like], emit)
+
+
+@intrinsic
 def load_triples(_: Any, array: Any, offset: Any, like: Any) -> Any:
     """Three vectors from (x, y, z) triples."""
     kind, whole = Vector(array.dtype, like.lanes), Vector(array.dtype, 3 * like.lanes)
@@ -296,6 +310,11 @@ def load_triples(_: Any, array: Any, offset: Any, like: Any) -> Any:
         )
 
     return define(result, [array, offset, like], emit)
+
+
+@intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    return define(vector.dtype, [vector, index], lambda e: e.b.extract_element(e.args[0], e.args[1]))
 
 
 @intrinsic

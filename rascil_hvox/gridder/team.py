@@ -1,0 +1,218 @@
+"""Runs jobs on a team of threads.
+
+A job is a generator of stages. A stage is a list of tasks that may run at once, and that all end before the next stage
+is asked for. Several jobs run side by side while their memory fits, so that a thread which finds no task starts one.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from rascil_hvox.compiled.scratch import Scratch, aligned
+from rascil_hvox.compiled.simd import NATIVE_BYTES
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Task = Callable[[], Any]
+Stage = Sequence[Task]
+Stages = Generator[Stage, None, None]
+
+# A job yields this before it adds to a shared result. Sums are then made in the jobs' order, and repeat to the bit.
+IN_TURN: Stage = (lambda: None,)
+_thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+
+
+@contextmanager
+def limit_threads(limit: int | None) -> Iterator[None]:
+    """Run on fewer threads than were planned for. The plan, and so every bit of the result, stays the same."""
+    token = _thread_limit.set(limit)
+    try:
+        yield
+    finally:
+        _thread_limit.reset(token)
+
+
+def shared_out(function: Callable[[Item, Any], Any], items: Iterable[Item], workspaces: Sequence[Any]) -> Stage:
+    """A stage with a task for each workspace. Each calls `function(item, workspace)` until no item is left."""
+    queue = deque(items)
+
+    def take_items(workspace: Any) -> None:
+        while True:
+            try:
+                item = queue.popleft()
+            except IndexError:
+                return
+            function(item, workspace)
+
+    return [partial(take_items, workspace) for workspace in workspaces[: len(queue)]]
+
+
+def even_ranges(count: int, parts: int) -> list[range]:
+    """At most `parts` ranges that cover range(count), none of them empty."""
+    parts = max(min(parts, count), 1)
+    return [range(count * k // parts, count * (k + 1) // parts) for k in range(parts) if count]
+
+
+class Job(NamedTuple):
+    stages: Callable[[Scratch], Stages]
+    nbytes: int = 0  # of the Scratch that it is given
+    seconds: float = 0.0  # estimated, for reporting progress
+    peers: object = None  # Jobs with the same peers, other than None, add to different places, and need no order.
+
+
+@dataclass(eq=False)
+class _Running:
+    job: Job
+    memory: range  # in the arena
+    stages: Stages | None = None
+    unfinished: int = 0  # tasks
+    awaits_turn: bool = False
+
+
+class _Schedule:
+    """The state of one `Team.run`, which its threads share."""
+
+    def __init__(self, jobs: Sequence[Job], arena: np.ndarray) -> None:
+        self._waiting = deque(jobs)
+        self._arena = arena
+        self._running: list[_Running] = []  # in the order of the jobs
+        self._ready: deque[tuple[_Running, Task]] = deque()
+        self._changed = threading.Condition()
+        self._stopped = False
+        self.seconds_done = 0.0
+
+    def stop(self) -> None:
+        with self._changed:
+            self._stopped = True
+            self._changed.notify_all()
+
+    def work(self, after_task: Callable[[], None] | None = None) -> None:
+        try:
+            while taken := self._take():
+                running, task = taken
+                task()
+                with self._changed:
+                    running.unfinished -= 1
+                    was_last = running.unfinished == 0
+                if was_last:
+                    self._advance(running)
+                if after_task:
+                    after_task()
+        except BaseException:
+            self.stop()
+            raise
+
+    def _take(self) -> tuple[_Running, Task] | None:
+        with self._changed:
+            while not self._stopped and (self._running or self._waiting):
+                if self._ready:
+                    return self._ready.popleft()
+                memory = self._free_memory(self._waiting[0].nbytes) if self._waiting else None
+                if memory is not None:
+                    running = _Running(self._waiting.popleft(), memory, unfinished=1)
+                    self._running.append(running)
+                    return running, IN_TURN[0]  # It does nothing, and the job's first stage follows.
+                self._changed.wait()
+        return None
+
+    def _free_memory(self, nbytes: int) -> range | None:
+        """The lowest gap that is large enough, whose pages are the likeliest to have been used before."""
+        start = 0
+        for taken in sorted((running.memory for running in self._running), key=lambda memory: memory.start):
+            if start + nbytes <= taken.start:
+                break
+            start = max(start, taken.stop + -taken.stop % NATIVE_BYTES)
+        if nbytes and start + nbytes > len(self._arena):
+            assert self._running, "a job is larger than the arena"
+            return None
+        return range(start, start + nbytes)
+
+    def _has_turn(self, running: _Running) -> bool:
+        peers = running.job.peers
+        earlier = self._running[: self._running.index(running)]
+        return all(peers is not None and other.job.peers is peers for other in earlier)
+
+    def _advance(self, running: _Running) -> None:
+        """Go on with a job on this thread, until it has tasks to share, must wait, or ends."""
+        if running.stages is None:
+            running.stages = running.job.stages(Scratch(self._arena[running.memory.start : running.memory.stop]))
+        for stage in running.stages:
+            if self._stopped:
+                return
+            if stage is IN_TURN:
+                with self._changed:
+                    running.awaits_turn = not self._has_turn(running)
+                    if running.awaits_turn:
+                        return
+            elif len(stage) == 1:
+                stage[0]()
+            elif stage:
+                with self._changed:
+                    running.unfinished = len(stage)
+                    self._ready.extend((running, task) for task in stage)
+                    self._changed.notify(len(stage))
+                return
+        with self._changed:
+            self._running.remove(running)
+            self.seconds_done += running.job.seconds
+            for other in self._running:
+                if other.awaits_turn and self._has_turn(other):
+                    other.awaits_turn = False
+                    other.unfinished = 1
+                    self._ready.appendleft((other, IN_TURN[0]))
+            self._changed.notify_all()
+
+
+class Team:
+    """The calling thread and some helpers, which last as long as a `with` block."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = min(threads, _thread_limit.get() or threads)
+        self._helpers = ThreadPoolExecutor(max(self.threads - 1, 1), "hvox")
+        self._arena = np.empty(0, np.uint8)
+
+    def __enter__(self) -> "Team":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._helpers.shutdown()
+
+    def run(
+        self, jobs: Sequence[Job], arena_bytes: int = 0, report: Callable[[float], None] | None = None, most: int = 0
+    ) -> None:
+        """`report` is called on this thread with the seconds done. At most `most` threads work, if it is not 0."""
+        if len(self._arena) < arena_bytes:
+            self._arena = aligned(arena_bytes, np.uint8)
+        schedule = _Schedule(jobs, self._arena)
+        helpers = []
+        try:
+            for _ in range(min(self.threads, most or self.threads) - 1):
+                helpers.append(self._helpers.submit(schedule.work))
+            schedule.work(report and (lambda: report(schedule.seconds_done)))
+        finally:
+            schedule.stop()
+            wait(helpers)
+        for helper in helpers:
+            helper.result()
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        if self.threads == 1 or len(items) < 2:
+            return [function(item) for item in items]
+        results: list[Any] = [None] * len(items)
+
+        def keep(number: int, _: None) -> None:
+            results[number] = function(items[number])
+
+        def stages(_: Scratch) -> Stages:
+            yield [partial(keep, number, None) for number in range(len(items))]
+
+        self.run([Job(stages)], most=len(items))
+        return results

@@ -5,13 +5,15 @@ import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
 
 from .runs import Runs, read_only
+from .team import Team
 
 UNIT_TOLERANCE = 1e-6  # Admits vectors that were rounded to float32.
 _MOST_HELD = 1 << 22  # Pixels, whose vectors take 100 MB.
@@ -177,3 +179,39 @@ class LazyPoints:
             stop = min(start + _BATCH, size)
             vectors[start:stop] = self._vectors(np.arange(start, stop))
         return Points(vectors)
+
+
+class Bounds(NamedTuple):
+    """The greatest values at any visible pixel."""
+
+    l: float  # |l|
+    m: float  # |m|
+    radius: float  # of (l, m)
+    depth: float  # 1 - n
+
+
+_known_bounds: WeakKeyDictionary[Mesh, Bounds] = WeakKeyDictionary()
+
+
+@kernel
+def _bounds(offsets: np.ndarray) -> Bounds:
+    l = m = radius2 = depth = 0.0
+    for k in range(len(offsets)):
+        l = max(l, abs(offsets[k, 0]))
+        m = max(m, abs(offsets[k, 1]))
+        radius2 = max(radius2, offsets[k, 0] ** 2 + offsets[k, 1] ** 2)
+        depth = max(depth, -offsets[k, 2])
+    return Bounds(l, m, math.sqrt(radius2), depth)
+
+
+def bounds_of(mesh: Mesh, batch: int, team: Team) -> Bounds:
+    """Points are visited `batch` at a time, and only once for each mesh."""
+    if isinstance(mesh, SinGrid):
+        l = min(float(abs(mesh.l[0])), 1.0)
+        m = min(float(abs(mesh.m[0])), 1.0)
+        radius = min(math.hypot(l, m), 1.0)
+        return Bounds(l=l, m=m, radius=radius, depth=-float(height(radius**2)))
+    if mesh not in _known_bounds:
+        parts = team.map(lambda pixels: _bounds(mesh.offsets(pixels)), list(mesh.visible.sections(batch)))
+        _known_bounds[mesh] = Bounds(*np.max(parts, axis=0).tolist())
+    return _known_bounds[mesh]

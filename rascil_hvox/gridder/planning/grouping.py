@@ -1,0 +1,163 @@
+"""Cuts bands into tracks, and gives each track the fewest samples that can stand for its channels."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.compiled.loops import ceil_div
+from rascil_hvox.gridder.blocks import Budget
+from rascil_hvox.gridder.compression import ChannelBasis, delay_points, design_basis
+from rascil_hvox.gridder.meshes import Bounds, Mesh, bounds_of
+from rascil_hvox.gridder.runs import read_only
+from rascil_hvox.gridder.samples import LONGEST_TRACK, Band, Group, Samples
+from rascil_hvox.gridder.team import Team, even_ranges
+
+from .cost import kernel_tolerance
+
+_WIDEST_SPAN = 1.6  # A track's highest frequency over its lowest. A wider one would fit no shell well. Arbitrary.
+_FEWEST_CHANNELS = 6
+_MOST_NODES = 0.85  # As a share of the channels. Beyond it the change of basis costs what it saves. Measured.
+# Tracks are classed by how many fringes their channels span over the field; each class has a basis.
+_FRINGES = np.concatenate([[0.01, 0.1, 0.3, 0.6], 1.2 ** np.arange(31)])
+_SAMPLE_SECONDS = 40e-9  # What gridding a sample costs, roughly.
+_DESIGN_SECONDS = 2e-4
+_DESIGN_TERM_SECONDS = 1e-9  # For each delay, channel and node.
+_ROWS_PER_TASK = 1 << 16
+
+
+@kernel
+def _find_weighted(weight: np.ndarray, first: int, stop: int, found: np.ndarray) -> None:
+    for plane in range(weight.shape[0]):
+        for row in range(weight.shape[1]):
+            channel = first
+            while channel < stop and not found[row]:
+                found[row] = weight[plane, row, channel] != 0
+                channel += 1
+
+
+@kernel
+def _classify(uvw: np.ndarray, bounds: Bounds, limits: np.ndarray, classes: np.ndarray) -> None:
+    """The first of the rising `limits` that each row's delay stays within, at every pixel; or their number."""
+    for row in range(len(uvw)):
+        u, v, w = abs(uvw[row, 0]), abs(uvw[row, 1]), abs(uvw[row, 2])
+        delay = min(u * bounds.l + v * bounds.m, np.sqrt(u * u + v * v) * bounds.radius) + w * bounds.depth
+        below = 0
+        for limit in limits:
+            below += limit < delay
+        classes[row] = below
+
+
+def _spans(scales: np.ndarray) -> list[range]:
+    """Runs of channels that each make one track of a row."""
+    spans = []
+    start = 0
+    while start < len(scales):
+        following = scales[start:]
+        is_too_wide = np.maximum.accumulate(following) > _WIDEST_SPAN * np.minimum.accumulate(following)
+        count = int(is_too_wide.argmax()) or len(following)
+        if count > LONGEST_TRACK:  # Equal spans can share their bases.
+            count = ceil_div(len(following), ceil_div(len(following), LONGEST_TRACK))
+        spans.append(range(start, start + count))
+        start += count
+    return spans
+
+
+def _whole_groups(number: int, band: Band) -> list[Group]:
+    groups = []
+    for span in _spans(band.scales):
+        rows: np.ndarray | range = range(len(band.uvw))
+        if band.weight is not None:
+            has_weight = np.zeros(len(band.uvw), bool)
+            _find_weighted(read_only(band.weight), span.start, span.stop, has_weight)
+            rows = rows if has_weight.all() else np.flatnonzero(has_weight)
+        groups.append(Group(band=number, rows=rows, channels=span, scales=band.scales[span.start : span.stop]))
+    return [group for group in groups if len(group.rows)]
+
+
+def _alike(groups: list[Group]) -> list[list[Group]]:
+    """Sets of groups whose channels are spaced in the same way, to rounding, and so can share their bases."""
+    sets: list[list[Group]] = []
+    for group in groups:
+        offsets = group.scales - group.scales[0]
+        for members in sets:
+            known = members[0].scales - members[0].scales[0]
+            if len(known) == len(offsets) and (abs(known - offsets) <= 4 * np.spacing(group.scales.max())).all():
+                members.append(group)
+                break
+        else:
+            sets.append([group])
+    return sets
+
+
+def _worth_designing(counts: np.ndarray, channels: int) -> list[int]:
+    """The classes that save more than their basis costs. The tracks of any other join the next one up."""
+    chosen = []
+    tracks = 0
+    for number, fringes in enumerate(_FRINGES):
+        tracks += counts[number]
+        nodes = fringes + 4
+        saving = tracks * (_MOST_NODES * channels - nodes) * _SAMPLE_SECONDS
+        cost = _DESIGN_SECONDS + _DESIGN_TERM_SECONDS * delay_points(fringes) * channels * nodes
+        if saving > 3 * cost:  # Else the next class up, which is nearly as good, is the better buy.
+            chosen.append(number)
+            tracks = 0
+    return chosen
+
+
+def _compressed(groups: list[Group], bands: Sequence[Band], bounds: Bounds, budget: Budget, team: Team) -> list[Group]:
+    """For groups that are alike."""
+    scales = groups[0].scales
+    delays = _FRINGES / (2 * max(np.ptp(scales), 1e-30))
+    classes_of_rows = {band: np.empty(len(bands[band].uvw), np.uint8) for band in {group.band for group in groups}}
+
+    def classify(task: tuple[int, range]) -> None:
+        band, rows = task
+        part = slice(rows.start, rows.stop)
+        _classify(read_only(bands[band].uvw[part]), bounds, delays, classes_of_rows[band][part])
+
+    lengths = {band: len(classes) for band, classes in classes_of_rows.items()}
+    team.map(classify, [(band, rows) for band, n in lengths.items() for rows in even_ranges(n, n // _ROWS_PER_TASK)])
+    classes = [
+        classes_of_rows[group.band] if isinstance(group.rows, range) else classes_of_rows[group.band][group.rows]
+        for group in groups
+    ]
+    counts = np.sum([np.bincount(each, minlength=len(delays) + 1) for each in classes], axis=0)
+    chosen = _worth_designing(counts, len(scales))
+
+    def design(number: int) -> ChannelBasis | None:
+        most = int(_MOST_NODES * len(scales))
+        return design_basis(scales, delays[number], kernel_tolerance(budget.epsilon), most, budget.dtype)
+
+    designed = zip(chosen[::-1], team.map(design, chosen[::-1]), strict=True)  # The slowest first.
+    bases = {number: basis for number, basis in sorted(designed, key=lambda pair: pair[0]) if basis}
+    to_basis = np.searchsorted(list(bases), np.arange(len(delays) + 1)).astype(np.uint8)
+
+    def divide(member: tuple[Group, np.ndarray]) -> list[Group]:
+        group, own = member
+        choices = to_basis[own]
+        ends = np.cumsum(np.bincount(choices, minlength=len(bases) + 1))
+        *positions, rest = np.split(np.argsort(choices, kind="stable"), ends[:-1])
+        parts = [
+            replace(group.with_rows(some), scales=group.scales[basis.nodes], basis=basis)
+            for some, basis in zip(positions, bases.values(), strict=True)
+        ]
+        return [*parts, group.with_rows(rest)]
+
+    if not bases:
+        return groups
+    return [part for parts in team.map(divide, list(zip(groups, classes, strict=True))) for part in parts]
+
+
+def group_samples(bands: Sequence[Band], mesh: Mesh, budget: Budget, team: Team, *, compress: bool) -> Samples:
+    """Every sample that has a weight, or that shares a track with one that has."""
+    groups = []
+    whole = [group for number, band in enumerate(bands) for group in _whole_groups(number, band)]
+    for members in _alike(whole) if compress else [whole]:
+        channels = len(members[0].scales) if members else 0
+        samples = channels * sum(len(group.rows) for group in members)
+        if compress and channels >= _FEWEST_CHANNELS and samples * _SAMPLE_SECONDS > 3 * _DESIGN_SECONDS:
+            members = _compressed(members, bands, bounds_of(mesh, budget.batch, team), budget, team)
+        groups += members
+    return Samples.of(groups, bands, budget.section_size)

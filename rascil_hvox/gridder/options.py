@@ -1,10 +1,10 @@
-"""The gridder's options and arrays, checked."""
+"""The gridder's options, checked."""
 
 import math
 import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,16 +12,18 @@ from numpy.typing import ArrayLike
 from rascil_hvox import defaults, machine
 from rascil_hvox.progress import Progress
 
-from .runs import Runs
-
 METHODS = ("auto", "paper", "monolithic", "direct")
 TIGHTEST_EPSILON = 1e-12
 LEAST_MEMORY = 1 << 20
-_LONGEST_BASELINE = 1e15  # Wavelengths. Beyond it float64 holds no phase at all.
 
 
 def _is_number(value: Any, kind: type = numbers.Real) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
+
+
+class Resources(NamedTuple):
+    threads: int
+    nbytes: int
 
 
 @dataclass(frozen=True)
@@ -59,35 +61,10 @@ class Options:
         if self.method == "monolithic" and (self.vis_chunks is not None or self.sky_chunks is not None):
             raise ValueError('method="monolithic" is one block, and takes no vis_chunks or sky_chunks')
 
-    def resources(self) -> tuple[int, int]:
-        """Threads and bytes, with the machine's defaults filled in."""
-        return int(self.threads or machine.default_threads()), int(self.max_memory or machine.default_memory())
-
-
-def numeric_array(name: str, value: ArrayLike, kinds: str) -> np.ndarray:
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked elements: fill them, or leave them out")
-    array = np.asarray(value)
-    if array.dtype.kind not in kinds:
-        raise TypeError(f"{name} must hold {'numbers' if 'c' in kinds else 'real numbers'}, not {array.dtype}")
-    return array
-
-
-def coordinates(name: str, value: ArrayLike, rows: str) -> np.ndarray:
-    array = numeric_array(name, value, "fiu")
-    if array.ndim != 2 or array.shape[1] != 3:
-        raise ValueError(f"{name} must have shape ({rows}, 3), not {array.shape}")
-    return np.ascontiguousarray(array, np.float64)
-
-
-def checked_uvw(value: ArrayLike) -> np.ndarray:
-    uvw = coordinates("uvw", value, "nvis")
-    if not Runs.whole(uvw.size).survey(uvw.reshape(-1))[0] < _LONGEST_BASELINE**2:
-        for row in np.flatnonzero(~(abs(uvw) < _LONGEST_BASELINE).all(axis=1))[:1]:
-            raise ValueError(
-                f"uvw must be finite and below {_LONGEST_BASELINE:g} wavelengths, but row {row} is {uvw[row]}"
-            )
-    return uvw
+    def resources(self) -> Resources:
+        """With the machine's defaults filled in."""
+        threads = self.threads or machine.default_threads()
+        return Resources(threads=int(threads), nbytes=int(self.max_memory or machine.default_memory()))
 
 
 def checked_partition(name: str, chunks: Sequence[ArrayLike], size: int) -> Iterator[np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 from rascil_hvox.compiled.jit import kernel
 from rascil_hvox.compiled.simd import cast, fma, if_less, item, lanes, load, store, total, zeros
 
-_TINY = 1e-18  # Scaled values below this are dropped: they are lost in rounding, and as denormals they are slow.
+TINY = 1e-18  # Scaled values below this are dropped: they are lost in rounding, and as denormals they are slow.
 _DOUBLES = np.zeros(1)
 
 
@@ -74,17 +74,16 @@ class Runs:
         return (self.section(start, start + length) for start in range(0, self.size, length))
 
     def take(self, array: np.ndarray, scale: float, out: np.ndarray) -> None:
-        """out = scale * array[indices], for a flat real or complex array. `out` is real: complex values are pairs."""
-        _take(_reals(array), self.starts, self.offsets, 1 + np.iscomplexobj(array), scale, out)
+        """out = scale * array[indices], for a flat array."""
+        _take(read_only(array), self.starts, self.offsets, scale, out)
 
     def add(self, values: np.ndarray, scale: float, array: np.ndarray) -> None:
         """array[indices] += scale * values; the reverse of `take`."""
-        width = 1 + np.iscomplexobj(array)
-        _add(values, self.starts, self.offsets, width, scale, array.view(np.float64))
+        _add(values, self.starts, self.offsets, scale, array)
 
     def survey(self, array: np.ndarray, scale: float = 1.0) -> tuple[float, int]:
-        """The sum of |scale * array[indices]|^2, and the number of real or imaginary parts that are not zero."""
-        energy, count = _survey(_reals(array), self.starts, self.offsets, 1 + np.iscomplexobj(array), scale)
+        """The sum of (scale * array[indices])^2, and how many of those values are not zero."""
+        energy, count = _survey(read_only(array), self.starts, self.offsets, scale)
         return energy, int(count)
 
     def nonzero(self, array: np.ndarray, count: int) -> np.ndarray:
@@ -101,51 +100,47 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def _reals(array: np.ndarray) -> np.ndarray:
-    return read_only(array.view(array.real.dtype))
+def as_reals(array: np.ndarray) -> np.ndarray:
+    """A complex array as pairs."""
+    return array.view(array.real.dtype)
 
 
 @kernel
-def _take(
-    array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int, scale: float, out: np.ndarray
-) -> None:
+def _take(array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, scale: float, out: np.ndarray) -> None:
     like = zeros(_DOUBLES, 1)
     for run in range(len(starts)):
-        k, stop = width * offsets[run], width * offsets[run + 1]
-        shift = width * starts[run] - k
+        k, stop = offsets[run], offsets[run + 1]
+        shift = starts[run] - k
         while k + lanes(like) <= stop:
             values = cast(load(array, shift + k, like), _DOUBLES) * scale
-            store(out, k, cast(if_less(values * values, _TINY**2, 0, values), out))
+            store(out, k, cast(if_less(values * values, TINY**2, 0, values), out))
             k += lanes(like)
         for rest in range(k, stop):
             value = item(array, shift + rest) * scale
-            out[rest] = 0 if abs(value) < _TINY else value
+            out[rest] = 0 if abs(value) < TINY else value
 
 
 @kernel
-def _add(
-    values: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int, scale: float, out: np.ndarray
-) -> None:
-    like = zeros(out, 1)
+def _add(values: np.ndarray, starts: np.ndarray, offsets: np.ndarray, scale: float, out: np.ndarray) -> None:
+    like = zeros(_DOUBLES, 1)
     for run in range(len(starts)):
-        k, stop = width * offsets[run], width * offsets[run + 1]
-        shift = width * starts[run] - k
+        k, stop = offsets[run], offsets[run + 1]
+        shift = starts[run] - k
         while k + lanes(like) <= stop:
-            store(out, shift + k, fma(cast(load(values, k, like), out), scale, load(out, shift + k, like)))
+            old = cast(load(out, shift + k, like), _DOUBLES)
+            store(out, shift + k, cast(fma(cast(load(values, k, like), _DOUBLES), scale, old), out))
             k += lanes(like)
         for rest in range(k, stop):
             out[shift + rest] += item(values, rest) * scale
 
 
 @kernel
-def _survey(
-    array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, width: int, scale: float
-) -> tuple[float, float]:
+def _survey(array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, scale: float) -> tuple[float, float]:
     energies = counts = zeros(_DOUBLES, 1)
     energy = count = 0.0
     for run in range(len(starts)):
-        k = width * starts[run]
-        stop = k + width * (offsets[run + 1] - offsets[run])
+        k = starts[run]
+        stop = k + offsets[run + 1] - offsets[run]
         while k + lanes(counts) <= stop:
             values = cast(load(array, k, counts), _DOUBLES) * scale
             energies = fma(values, values, energies)

@@ -2,26 +2,42 @@
 
 A facet's (x, y, w) grid is never whole in memory. It is visited in *strips* of one SIMD vector of y rows, laid out as
 [plane][x][y] with complex pairs, and with spare rows for the taps that reach into the next strip. A finished strip is
-transformed along x, and only the wanted image columns are kept, in the *half-transformed grid*
-[batch of columns][plane][y][column].
+transformed along x, and only the wanted image columns are kept, in a *slot* of the *half-transformed grid*
+[batch of columns][plane][slot][y][column]. Strips that no sample reaches have no slot. A strip that several threads
+reach has one for each, and these are summed when they are read.
+
+Each set of arrays is a record, which also serves to hold their lengths and their dtypes. The cost model and the
+allocation therefore read the same list.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from rascil_hvox.compiled.jit import shared
+from rascil_hvox.compiled.loops import ceil_div
+from rascil_hvox.compiled.scratch import Scratch
 from rascil_hvox.compiled.simd import NATIVE_BYTES
+from rascil_hvox.gridder.samples import LONGEST_TRACK
 
 TILE_X, TILE_W = 8, 4  # Samples are sorted into tiles of one strip by this many cells and planes.
 RECORD = 8  # Numbers kept per sample; see `locate`.
 GROUP = 16  # Samples whose taps are evaluated together.
 TAPS = 16  # Lanes for the x or w taps of one sample.
 WIDTHS = {16: range(3, 9), 8: range(5, 17)}  # Of the uv kernel, by the lanes of the working precision.
+DEPTHS = {16: range(1, 9), 8: range(1, 17)}  # Of the w kernel, likewise.
+REAL = "real"  # In place of a dtype: the working precision.
+
+# For each section and strip, the index's table holds these. Strip s has the runs from END of s - 1 to its own END.
+END, SAMPLES, LOW, HIGH = range(4)
+TALLY_SIZE = 4
+# A slot is a strip, a range of sections, and how many samples those have there. It has two ranges of planes: those that
+# its own samples reach, and those together with what earlier strips spill into it.
+STRIP, FIRST_SECTION, STOP_SECTION, SLOT_SAMPLES, OWN_FIRST_PLANE, OWN_STOP_PLANE, FIRST_PLANE, STOP_PLANE = range(8)
+SLOT_SIZE = 8
 
 
 class Layout(NamedTuple):
-    """Integers for one facet, or arrays of them for the cost model."""
-
     size_x: int
     size_y: int
     planes: int
@@ -34,74 +50,184 @@ class Layout(NamedTuple):
     pieces: int  # see `pieces_of`
     cell: int  # reals per x cell of a strip
     plane: int  # reals per plane of a strip
-    strips: int  # with those that wrap round to y = 0
+    strips: int
+    spill: int  # how many strips beyond its own a sample's taps may reach
     tiles_x: int
     tiles_w: int
+
+
+class Load(NamedTuple):
+    """Bounds on what a facet must hold of its samples, and how the work is divided."""
+
+    samples: int
+    sections: int
+    section_size: int
+    batch: int  # samples that are placed and sorted at a time
+    strips: int  # that samples reach
+    shares: int  # into which the strips are divided
+    row_workers: int
+    column_workers: int
 
 
 def lanes_of(dtype: type) -> int:
     return NATIVE_BYTES // np.dtype(dtype).itemsize
 
 
+@shared
 def window_of(width: int, lanes: int) -> int:
     """How many aligned vectors of complex pairs hold `width` taps, wherever they start."""
     return (width + lanes - 2) // (lanes // 2)
 
 
+@shared
 def pieces_of(width: int, lanes: int) -> int:
     """How many vectors a sample's y taps are applied in. In float32 they fit one, which is faster left unaligned."""
     return 1 if lanes == 16 else window_of(width, lanes)
 
 
+@shared
 def make_layout(size_x: int, size_y: int, planes: int, width: int, depth: int, lanes: int) -> Layout:
     window = window_of(width, lanes)
-    cell = (window + 1) * lanes
-    plane = ((size_x + width) * (window + 1) | 1) * lanes  # An odd stride keeps planes out of one another's cache sets.
-    strips = size_y // lanes + window // 2
-    tiles = -(-size_x // TILE_X), (planes - depth) // TILE_W + 1
     return Layout(
-        size_x, size_y, planes, width, depth, lanes, window, pieces_of(width, lanes), cell, plane, strips, *tiles
+        size_x=size_x,
+        size_y=size_y,
+        planes=planes,
+        width=width,
+        depth=depth,
+        lanes=lanes,
+        window=window,
+        pieces=pieces_of(width, lanes),
+        cell=(window + 1) * lanes,
+        plane=((size_x + width) * (window + 1) | 1) * lanes,  # An odd stride keeps planes out of one cache set.
+        strips=size_y // lanes,
+        spill=window // 2,
+        tiles_x=ceil_div(size_x, TILE_X),
+        tiles_w=(planes - depth) // TILE_W + 1,
     )
 
 
-def working_arrays(layout: Layout, rows: int, columns: int, samples: int) -> dict[str, tuple[int, str]]:
-    """Length and kind ("real" in the working precision, or a dtype) of everything a facet takes from the scratch."""
-    vector = 2 * layout.lanes
-    batches = -(-columns // layout.lanes)
-    return {
-        "records": (RECORD * (samples + layout.lanes), "real"),
-        "signs": (samples + layout.lanes, "real"),
-        "keys": (samples + layout.lanes, "int32"),
-        "order": (samples + 2 * GROUP, "int32"),
-        "ends": (layout.strips * layout.tiles_x * layout.tiles_w + 1, "int32"),
-        "used": (2 * layout.strips, "int32"),
-        "tail": (3 * layout.lanes, "float64"),
-        "starts": (GROUP, "int64"),
-        "taps": (GROUP * (2 * TAPS + 2 * layout.pieces * layout.lanes), "real"),
-        "tile": ((TILE_W + layout.depth) * (TILE_X + layout.width) * layout.cell, "real"),
-        "strip": (layout.planes * layout.plane, "real"),
-        "line": (np.maximum(layout.size_x, layout.size_y) * vector, "real"),
-        "square": (layout.lanes * vector, "real"),
-        "half": (batches * layout.planes * layout.strips * layout.lanes * vector, "real"),
-        "sag": (rows * layout.lanes, "float64"),
-        "pixels": (2 * rows * layout.lanes, "real"),
-    }
+@shared
+def most_slots(layout: Layout, load: Load) -> int:
+    """Each share may start within a strip, and ends with those that it spills into. So does each side of y = 0."""
+    return load.strips + load.shares * (layout.spill + 1) + layout.spill
 
 
-class Work(NamedTuple):
-    records: np.ndarray
-    signs: np.ndarray  # -1 for the samples that were mirrored to w >= 0
-    keys: np.ndarray  # each sample's tile
-    order: np.ndarray  # samples sorted by tile
-    ends: np.ndarray  # tile k holds order[ends[k]:ends[k + 1]]
-    used: np.ndarray  # each strip's first plane with data, and the plane after its last
-    tail: np.ndarray  # the last, partial vector of uvw
-    starts: np.ndarray  # where each sample of a group begins in the strip
-    taps: np.ndarray
-    tile: np.ndarray
-    strip: np.ndarray
-    line: np.ndarray  # one FFT's data
-    square: np.ndarray
-    half: np.ndarray
-    sag: np.ndarray
-    pixels: np.ndarray
+class Index(NamedTuple):
+    """Shared by a block's threads."""
+
+    runs: Any  # of one track's samples in one strip; each section's are sorted by strip
+    table: Any  # (section, strip, TALLY_SIZE)
+    slots: Any  # (slot, SLOT_SIZE)
+    shares: Any  # share k has the slots from shares[k] to shares[k + 1]
+    half: Any
+
+
+INDEX_DTYPES = Index(runs="uint32", table="int32", slots="int64", shares="int64", half=REAL)
+
+
+@shared
+def index_lengths(layout: Layout, load: Load, columns: int) -> Index:
+    slots = most_slots(layout, load)
+    return Index(
+        runs=load.samples,
+        table=load.sections * layout.strips * TALLY_SIZE,
+        slots=slots * SLOT_SIZE,
+        shares=load.shares + 1,
+        half=ceil_div(columns, layout.lanes) * layout.planes * slots * 2 * layout.lanes**2,
+    )
+
+
+class RowWork(NamedTuple):
+    """One thread's, while it indexes samples or works on strips."""
+
+    unsorted: Any  # a section's runs, each followed by its strip
+    staged: Any  # the u, then the v, then the w of a batch of samples; mirrored to w >= 0
+    values: Any  # their values, as pairs
+    origins: Any  # for each run of the batch: its first sample, and its length, which is negative if it was mirrored
+    records: Any
+    keys: Any  # each sample's tile
+    order: Any  # samples sorted by tile
+    ends: Any  # tile k holds order[ends[k]:ends[k + 1]]
+    starts: Any  # where each sample of a group begins in the strip
+    taps: Any
+    tile: Any
+    strip: Any
+    line: Any  # one FFT's data
+    square: Any
+
+
+ROW_DTYPES = RowWork(
+    unsorted="uint32",
+    staged="float64",
+    values=REAL,
+    origins="int64",
+    records=REAL,
+    keys="int32",
+    order="int32",
+    ends="int32",
+    starts="int64",
+    taps=REAL,
+    tile=REAL,
+    strip=REAL,
+    line=REAL,
+    square=REAL,
+)
+
+
+@shared
+def row_lengths(layout: Layout, load: Load) -> RowWork:
+    batch = 16 * ceil_div(load.batch + LONGEST_TRACK + 16, 16)  # Its last run may overshoot, by a whole vector more.
+    return RowWork(
+        unsorted=2 * min(load.section_size, load.samples),
+        staged=3 * batch,
+        values=2 * batch,
+        origins=2 * batch,
+        records=RECORD * batch,
+        keys=batch,
+        order=batch + 2 * GROUP,
+        ends=layout.tiles_x * layout.tiles_w + 1,
+        starts=GROUP,
+        taps=GROUP * (2 * TAPS + 2 * layout.pieces * layout.lanes),
+        tile=(TILE_W + layout.depth) * (TILE_X + layout.width) * layout.cell,
+        strip=layout.planes * layout.plane,
+        line=layout.size_x * 2 * layout.lanes,
+        square=2 * layout.lanes**2,
+    )
+
+
+class ColumnWork(NamedTuple):
+    """One thread's, while it works on batches of columns."""
+
+    line: Any
+    sag: Any
+    pixels: Any  # two arrays of (row, lane) for each sheet
+
+
+COLUMN_DTYPES = ColumnWork(line=REAL, sag="float64", pixels=REAL)
+
+
+@shared
+def column_lengths(layout: Layout, rows: int, sheets: int) -> ColumnWork:
+    return ColumnWork(
+        line=layout.size_y * 2 * layout.lanes, sag=rows * layout.lanes, pixels=2 * sheets * rows * layout.lanes
+    )
+
+
+Arrays = TypeVar("Arrays", Index, RowWork, ColumnWork)
+
+
+def itemsizes(dtypes: Arrays, real: type) -> tuple[int, ...]:
+    return tuple(np.dtype(real if dtype == REAL else dtype).itemsize for dtype in dtypes)
+
+
+@shared
+def total_bytes(lengths: Any, itemsizes: Any) -> int:
+    nbytes = 0
+    for k in range(len(lengths)):
+        nbytes += lengths[k] * itemsizes[k] + NATIVE_BYTES
+    return nbytes
+
+
+def allocate(lengths: Arrays, dtypes: Arrays, real: type, scratch: Scratch) -> Arrays:
+    pairs = zip(lengths, dtypes, strict=True)
+    return type(lengths)(*(scratch.empty(length, real if dtype == REAL else dtype) for length, dtype in pairs))

@@ -1,73 +1,169 @@
-"""Places samples on a facet's grid, and sorts them by tile."""
+"""Places a batch of one strip's samples on a facet's grid, and sorts them by tile."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.loops import unsigned
 from rascil_hvox.compiled.phasor import phasor
 from rascil_hvox.compiled.simd import (
-    Vec,
     cast,
     floor,
     fma,
-    if_less,
+    following,
     imag,
     item,
     lanes,
+    load,
     load_pairs,
-    load_triples,
-    make_complex,
+    pairs,
+    prefetch,
     real,
     store,
     store_integers,
     store_records,
     zeros,
 )
+from rascil_hvox.gridder.samples import Section, Tracks, section_of
 
-from .layout import RECORD, TILE_W, TILE_X, Layout, Work
+from .index import GridProjection, clip, project, unpack_run
+from .layout import (
+    END,
+    OWN_FIRST_PLANE,
+    OWN_STOP_PLANE,
+    RECORD,
+    STOP_SECTION,
+    STRIP,
+    TALLY_SIZE,
+    TILE_W,
+    TILE_X,
+    Index,
+    Layout,
+    RowWork,
+)
 
-# A sample's record: its offsets from the middle of its taps, its first cell, and its value.
+# A sample's record: its offsets from the middle of its taps, its first cell, and its value. y counts within the strip.
 OFFSET_X, OFFSET_Y, OFFSET_W, CELL_X, CELL_Y, CELL_W, REAL, IMAG = range(RECORD)
+_DOUBLES = np.zeros(1)
+_AHEAD = 12  # Runs, by which memory is fetched before it is needed. Measured.
+
+
+class Cursor(NamedTuple):
+    """How far through a slot's runs the work has come."""
+
+    section: int
+    run: int  # among the section's runs in this strip
 
 
 @helper
-def _dot(matrix: np.ndarray, row: int, u: Vec, v: Vec, w: Vec) -> Vec:
-    return fma(u, item(matrix, 3 * row), fma(v, item(matrix, 3 * row + 1), w * item(matrix, 3 * row + 2)))
+def _stage_run(run: int, section: Section, tracks: Tracks, vis: np.ndarray, at: int, work: RowWork) -> tuple[int, int]:
+    """Append a run's coordinates and values to the batch. Returns its first sample, and its signed length."""
+    track, is_mirrored, first, count = unpack_run(run)
+    sign = 1 - 2 * is_mirrored
+    stride = len(work.staged) // 3
+    source = 3 * (section.first_track + track)
+    u = item(tracks.uvw, source) * sign
+    v = item(tracks.uvw, source + 1) * sign
+    w = item(tracks.uvw, source + 2) * sign
+    sample = section.first_sample + track * section.length + first
+    scales = section.first_scale + first
+    if section.length == 1:
+        scale = item(tracks.scales, scales)
+        work.staged[unsigned(at)] = u * scale
+        work.staged[unsigned(stride + at)] = v * scale
+        work.staged[unsigned(2 * stride + at)] = w * scale
+        if len(vis):
+            work.values[unsigned(2 * at)] = item(vis, 2 * sample)
+            work.values[unsigned(2 * at + 1)] = item(vis, 2 * sample + 1) * sign
+        return sample, sign
+    like = zeros(_DOUBLES, 1)
+    both = zeros(_DOUBLES, 2)
+    conjugate = cast(pairs(1, sign, both), vis)
+    k = 0
+    while k < count:
+        vector = load(tracks.scales, scales + k, like)
+        store(work.staged, at + k, vector * u)
+        store(work.staged, stride + at + k, vector * v)
+        store(work.staged, 2 * stride + at + k, vector * w)
+        if len(vis):
+            store(work.values, 2 * (at + k), load(vis, 2 * (sample + k), both) * conjugate)
+        k = following(k + lanes(like) - 1)
+    return sample, count * sign
 
 
 @helper
-def _clip(cell: Vec, last: int) -> Vec:
-    """Rounding, or uvw changed under the plan, must not lead outside the grid."""
-    return if_less(0 - cell, 0, if_less(cell, last, cell, last), 0)
+def _fetch(run: int, section: Section, tracks: Tracks, vis: np.ndarray) -> None:
+    track, _, first, _ = unpack_run(run)
+    prefetch(tracks.uvw, 3 * (section.first_track + track) + 1)
+    prefetch(vis, 2 * (section.first_sample + track * section.length + first))
 
 
 @helper
-def _place(position: Vec, size: int) -> tuple[Vec, Vec]:
-    """The offset from the middle of the taps, and the first cell, wrapped."""
-    cell = floor(position)
-    return position - cell - 0.5, _clip(fma(floor((cell + 0.5) * (1 / size)), -size, cell), size - 1)
+def _stage(
+    cursor: Cursor,
+    slot: np.ndarray,
+    batch: int,
+    tracks: Tracks,
+    vis: np.ndarray,
+    layout: Layout,
+    index: Index,
+    work: RowWork,
+) -> tuple[Cursor, int, int]:
+    number, done = cursor
+    samples = runs = 0
+    while number < slot[STOP_SECTION]:
+        section = section_of(tracks, number)
+        tally = (number * layout.strips + slot[STRIP]) * TALLY_SIZE + END
+        start = section.first_sample + (item(index.table, tally - TALLY_SIZE) if slot[STRIP] else 0)
+        stop = section.first_sample + item(index.table, tally)
+        at = start + done
+        for ahead in range(at, min(at + _AHEAD, stop)):
+            _fetch(item(index.runs, ahead), section, tracks, vis)
+        while at < stop:
+            if samples >= batch:
+                return Cursor(number, at - start), samples, runs
+            if at + _AHEAD < stop:
+                _fetch(item(index.runs, at + _AHEAD), section, tracks, vis)
+            first, length = _stage_run(item(index.runs, at), section, tracks, vis, samples, work)
+            work.origins[unsigned(2 * runs)] = first
+            work.origins[unsigned(2 * runs + 1)] = length
+            samples += abs(length)
+            runs += 1
+            at = following(at)
+        number += 1
+        done = 0
+    return Cursor(number, done), samples, runs
 
 
 @helper
-def _locate_vector(
-    k: int, u: Vec, v: Vec, w: Vec, vis: np.ndarray, matrix: np.ndarray, w_start: float, layout: Layout, work: Work
-) -> None:
-    records, lead = work.records, 1 - layout.width / 2
-    z = _dot(matrix, 2, u, v, w)
-    sign = if_less(z, 0, -1, 1)  # The sky is real, so a sample may stand at -uvw instead.
-    dx, x = _place(fma(_dot(matrix, 0, u, v, w), sign, lead), layout.size_x)
-    dy, y = _place(fma(_dot(matrix, 1, u, v, w), sign, lead), layout.size_y)
-    z = fma(z, sign, -w_start)
-    plane = _clip(floor(z), layout.planes - layout.depth)
-    value = phasor(_dot(matrix, 3, u, v, w) * sign, records)
-    if len(vis):
-        given = load_pairs(vis, 2 * k)
-        value = value * make_complex(real(given), imag(given) * cast(sign, records))
-    offsets = cast(dx, records), cast(dy, records), cast(z - plane - 0.5, records)
-    cells = cast(x, records), cast(y, records), cast(plane, records)
-    store_records(records, RECORD * k, offsets + cells + (real(value), imag(value)))
-    store(work.signs, k, cast(sign, records))
-    tile = fma(floor(y * (1 / lanes(u))), layout.tiles_x, floor(x * (1 / TILE_X)))
-    store_integers(work.keys, k, fma(tile, layout.tiles_w, floor(plane * (1 / TILE_W))))
+def _place(at: int, weigh: bool, slot: np.ndarray, projection: GridProjection, layout: Layout, work: RowWork) -> None:
+    """Make the records of one vector of staged samples."""
+    records = work.records
+    like = zeros(records, 1)
+    stride = len(work.staged) // 3
+    u = load(work.staged, at, like)
+    v = load(work.staged, stride + at, like)
+    w = load(work.staged, 2 * stride + at, like)
+    lead = 1 - layout.width / 2
+
+    x = project(projection.x_cells, u, v, w) + lead
+    unwrapped = floor(x)
+    cell_x = clip(fma(floor((unwrapped + 0.5) * (1 / layout.size_x)), -layout.size_x, unwrapped), 0, layout.size_x - 1)
+    # The index chose the strip and the planes. A sample that rounds to just outside them is left just outside its cell.
+    y = project(projection.y_cells, u, v, w) + (lead - slot[STRIP] * lanes(like))
+    y = fma(floor(fma(y - lanes(like) / 2, 1 / layout.size_y, 0.5)), -layout.size_y, y)
+    cell_y = clip(floor(y), 0, lanes(like) - 1)
+    z = project(projection.w_planes, u, v, w) - projection.w_start
+    cell_w = clip(floor(z), slot[OWN_FIRST_PLANE], slot[OWN_STOP_PLANE] - layout.depth)
+
+    value = phasor(project(projection.centre_turns, u, v, w), records)
+    if weigh:
+        value = value * load_pairs(work.values, 2 * at)
+    offsets = cast(x - unwrapped - 0.5, records), cast(y - cell_y - 0.5, records), cast(z - cell_w - 0.5, records)
+    cells = cast(cell_x, records), cast(cell_y, records), cast(cell_w, records)
+    store_records(records, RECORD * at, offsets + cells + (real(value), imag(value)))
+    store_integers(work.keys, at, fma(floor(cell_x * (1 / TILE_X)), layout.tiles_w, floor(cell_w * (1 / TILE_W))))
 
 
 @helper
@@ -76,56 +172,54 @@ def _sort(count: int, keys: np.ndarray, ends: np.ndarray, order: np.ndarray) -> 
     for tile in range(len(ends)):
         ends[tile] = 0
     for k in range(count):
-        ends[np.uint64(item(keys, k) + 1)] += 1
+        ends[unsigned(item(keys, k) + 1)] += 1
     start = 0
     for tile in range(1, len(ends)):
-        ends[tile], start = start, start + ends[tile]
+        size = ends[tile]
+        ends[tile] = start
+        start += size
     for k in range(count):
-        slot = item(ends, item(keys, k) + 1)
-        order[np.uint64(slot)], ends[np.uint64(item(keys, k) + 1)] = k, slot + 1
-    for k in range(count, len(order)):
-        order[k] = 0
+        tile = unsigned(item(keys, k) + 1)
+        order[unsigned(ends[tile])] = k
+        ends[tile] += 1
+
+
+@kernel
+def locate_batch(
+    cursor: Cursor,
+    slot: np.ndarray,
+    batch: int,
+    tracks: Tracks,
+    vis: np.ndarray,
+    projection: GridProjection,
+    layout: Layout,
+    index: Index,
+    work: RowWork,
+) -> tuple[Cursor, int, int]:
+    """Make sorted records of a slot's next samples. Returns where to go on, and the numbers of samples and runs.
+
+    A record's value is the sample's, shifted to the facet's centre. To predict, `vis` is empty, and it is the shift.
+    """
+    cursor, samples, runs = _stage(cursor, slot, batch, tracks, vis, layout, index, work)
+    if samples:
+        for at in range(0, samples, lanes(zeros(work.records, 1))):
+            _place(at, len(vis) > 0, slot, projection, layout, work)
+        _sort(samples, work.keys, work.ends, work.order)
+    return cursor, samples, runs
 
 
 @helper
-def _mark_used(layout: Layout, ends: np.ndarray, used: np.ndarray) -> None:
-    for strip in range(layout.strips):
-        used[2 * strip], used[2 * strip + 1] = layout.planes, 0
-    tile = 0
-    for strip in range(layout.size_y // layout.lanes):
-        low, high = layout.planes, 0
-        for _ in range(layout.tiles_x):
-            for plane in range(0, layout.tiles_w * TILE_W, TILE_W):
-                if ends[tile + 1] > ends[tile]:
-                    low, high = min(low, plane), max(high, min(plane + TILE_W + layout.depth - 1, layout.planes))
-                tile += 1
-        for reached in range(strip, strip + layout.window // 2 + 1):
-            used[2 * reached], used[2 * reached + 1] = min(used[2 * reached], low), max(used[2 * reached + 1], high)
-
-
-@kernel
-def locate(uvw: np.ndarray, vis: np.ndarray, matrix: np.ndarray, w_start: float, layout: Layout, work: Work) -> None:
-    """Fill the records and sort them. A record's value is the sample's, shifted to the facet's centre.
-
-    matrix: (4, 3), from (u, v, w) to x and y in cells, w in planes, and the phase at the centre in turns.
-    vis: pairs; empty for predict, whose records then hold the shift alone.
-    """
-    like = zeros(work.records, 1)
-    for k in range(0, len(uvw), lanes(like)):
-        if k + lanes(like) <= len(uvw):
-            u, v, w = load_triples(uvw, 3 * k, like)
-        else:
-            for j in range(len(work.tail)):
-                work.tail[j] = item(uvw, 3 * k + j) if 3 * k + j < uvw.size else 0
-            u, v, w = load_triples(work.tail, 0, like)
-        _locate_vector(k, u, v, w, vis, matrix, w_start, layout, work)
-    _sort(len(uvw), work.keys, work.ends, work.order)
-    _mark_used(layout, work.ends, work.used)
-
-
-@kernel
-def collect(work: Work, vis: np.ndarray) -> None:
-    """Read predicted values from the records. They were summed with invert's sign, which is right if mirrored."""
-    for k in range(len(vis) // 2):
-        vis[2 * k] = item(work.records, RECORD * k + REAL)
-        vis[2 * k + 1] = -item(work.signs, k) * item(work.records, RECORD * k + IMAG)
+def collect(runs: int, work: RowWork, vis: np.ndarray) -> None:
+    """Write a batch's predicted values. They were summed with invert's sign, which is right for a mirrored sample."""
+    record = 0
+    for run in range(runs):
+        prefetch(vis, 2 * item(work.origins, 2 * min(run + _AHEAD, runs - 1)))
+        sample = item(work.origins, 2 * run)
+        length = item(work.origins, 2 * run + 1)
+        sign = 1 - 2 * (length > 0)
+        stop = sample + abs(length)
+        while sample < stop:
+            vis[unsigned(2 * sample)] = item(work.records, record + REAL)
+            vis[unsigned(2 * sample + 1)] = item(work.records, record + IMAG) * sign
+            record += RECORD
+            sample = following(sample)

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.loops import clear, store_first
 from rascil_hvox.compiled.phasor import phasor
 from rascil_hvox.compiled.simd import (
+    Vec,
     cast,
     fma,
     following,
@@ -16,7 +18,6 @@ from rascil_hvox.compiled.simd import (
     lanes,
     load,
     load_complex,
-    make_complex,
     real,
     sqrt,
     store,
@@ -24,15 +25,18 @@ from rascil_hvox.compiled.simd import (
 )
 
 from .fft import FftPlan, fft
-from .layout import Layout, Work
-from .rows import clear, half_offset
+from .layout import FIRST_PLANE, SLOT_SIZE, STOP_PLANE, STRIP, ColumnWork, Index, Layout
+from .rows import half_offset
 
-_LANE_NUMBERS = np.arange(16.0)
+LANE_NUMBERS = np.arange(16.0)
 
 
 class Surface(NamedTuple):
     """A facet's pixels. Arrays over columns are padded to whole vectors."""
 
+    layout: Layout
+    plan: FftPlan  # along y
+    places: np.ndarray  # where the FFT leaves each image row, to invert; or each y cell, to predict
     columns: int
     l: np.ndarray
     m: np.ndarray
@@ -48,10 +52,21 @@ class Surface(NamedTuple):
 
 
 @helper
-def _survey_batch(first: int, surface: Surface, work: Work) -> None:
+def taper_at(first: int, row: int, square: Vec, surface: Surface) -> Vec:
+    """What corrects a vector of pixels for all three kernels. `square` is (sag / half_sag)^2."""
+    taper = zeros(surface.taper_w, 1)
+    term = 0
+    while term < len(surface.taper_w):
+        taper = fma(taper, square, item(surface.taper_w, term))
+        term = following(term)
+    return taper * load(surface.taper_x, first, taper) * surface.taper_y[row]
+
+
+@helper
+def _survey_batch(first: int, surface: Surface, work: ColumnWork) -> None:
     """Fill `work.sag`, and the start of `work.pixels` with the taper, which is 0 for what is not a visible pixel."""
     like = zeros(work.pixels, 1)
-    l, column = load(surface.l, first, like), load(_LANE_NUMBERS, 0, like) + first
+    l, column = load(surface.l, first, like), load(LANE_NUMBERS, 0, like) + first
     for row in range(len(surface.m)):
         r2 = l * l + surface.m[row] ** 2
         sag = (
@@ -61,93 +76,106 @@ def _survey_batch(first: int, surface: Surface, work: Work) -> None:
         sag = sag * seen
         store(work.sag, row * lanes(like), sag)
         x = cast(sag * (1 / surface.half_sag), work.pixels)
-        taper, term = like, 0
-        while term < len(surface.taper_w):
-            taper, term = fma(taper, x * x, item(surface.taper_w, term)), following(term)
-        taper = taper * load(surface.taper_x, first, like) * surface.taper_y[row]
-        store(work.pixels, row * lanes(like), taper * cast(seen, work.pixels))
+        store(work.pixels, row * lanes(like), taper_at(first, row, x * x, surface) * cast(seen, work.pixels))
 
 
 @helper
-def _is_used(used: np.ndarray, strip: int, plane: int) -> bool:
-    return used[2 * strip] <= plane < used[2 * strip + 1]
-
-
-@helper
-def _any_used(used: np.ndarray, plane: int) -> bool:
+def is_used(slots: np.ndarray, plane: int) -> bool:
     found = False
-    for strip in range(len(used) // 2):
-        found |= _is_used(used, strip, plane)
+    for at in range(0, len(slots), SLOT_SIZE):
+        found |= item(slots, at + FIRST_PLANE) <= plane < item(slots, at + STOP_PLANE)
     return found
 
 
 @helper
-def _read_column(batch: int, plane: int, layout: Layout, work: Work) -> None:
-    line, zero = work.line, zeros(work.line, 1)
-    n = lanes(zero)
-    for strip in range(layout.strips):
-        source, used = half_offset(layout, batch, plane, strip), _is_used(work.used, strip, plane)
-        wraps = strip * n >= layout.size_y
-        target = 2 * n * (strip * n - wraps * layout.size_y)
-        for at in range(0, 2 * n * n, 2 * n):
-            value = load_complex(work.half, source + at) if used else make_complex(zero, zero)
-            store(line, target + at, value + load_complex(line, target + at) if wraps else value)
+def read_column(batch: int, plane: int, layout: Layout, index: Index, line: np.ndarray) -> None:
+    """Sum one plane's slots into the FFT line."""
+    n = lanes(zeros(line, 1))
+    square = 2 * n * n
+    count = len(index.slots) // SLOT_SIZE
+    filled = 0
+    for number in range(count):
+        slot = index.slots[number * SLOT_SIZE :]
+        if slot[FIRST_PLANE] <= plane < slot[STOP_PLANE]:
+            source = half_offset(layout, count, batch, plane, number)
+            target = slot[STRIP] % layout.strips * square
+            if target < filled:
+                for at in range(0, square, 2 * n):
+                    store(line, target + at, load_complex(index.half, source + at) + load_complex(line, target + at))
+            else:
+                clear(line, filled, target)
+                for at in range(0, square, 2 * n):
+                    store(line, target + at, load_complex(index.half, source + at))
+                filled = target + square
+    clear(line, filled, layout.strips * square)
+
+
+@helper
+def write_column(batch: int, plane: int, layout: Layout, places: np.ndarray, index: Index, line: np.ndarray) -> None:
+    """The transpose of `read_column`, from a line that the FFT has left in its own order."""
+    n = lanes(zeros(line, 1))
+    count = len(index.slots) // SLOT_SIZE
+    for number in range(count):
+        slot = index.slots[number * SLOT_SIZE :]
+        if slot[FIRST_PLANE] <= plane < slot[STOP_PLANE]:
+            target = half_offset(layout, count, batch, plane, number)
+            y = slot[STRIP] % layout.strips * n
+            for k in range(n):
+                store(index.half, target + 2 * n * k, load_complex(line, 2 * n * item(places, y + k)))
+
+
+@helper
+def cell_of_row(row: int, rows: int, layout: Layout) -> int:
+    y = row - rows // 2
+    return y if y >= 0 else y + layout.size_y
 
 
 @kernel
-def invert_columns(
-    layout: Layout, surface: Surface, plan: FftPlan, slots: np.ndarray, work: Work, image: np.ndarray
-) -> None:
-    """`slots`: where the FFT leaves each image row. `image` has a vector to spare."""
-    like, rows = zeros(image, 1), len(surface.m)
+def invert_columns(first: int, stop: int, surface: Surface, index: Index, work: ColumnWork, image: np.ndarray) -> None:
+    """Fill some batches of the image's columns."""
+    layout = surface.layout
+    like = zeros(image, 1)
     n = lanes(like)
-    # Backwards, because the last batch of each row runs over into the first batch of the next.
-    for batch in range((surface.columns - 1) // n, -1, -1):
+    rows = len(surface.m)
+    for batch in range(first, stop):
         _survey_batch(batch * n, surface, work)
-        for row in range(rows):
-            store(work.pixels, (rows + row) * n, like)
+        clear(work.pixels, rows * n, 2 * rows * n)
         for plane in range(layout.planes):
-            if not _any_used(work.used, plane):
+            if not is_used(index.slots, plane):
                 continue
-            _read_column(batch, plane, layout, work)
-            fft(work.line, plan)
+            read_column(batch, plane, layout, index, work.line)
+            fft(work.line, surface.plan)
             w = surface.w_first + plane * surface.w_step
             for row in range(rows):
                 z = phasor(load(work.sag, row * n, like) * w, image)
-                g = load_complex(work.line, 2 * n * item(slots, row))
+                g = load_complex(work.line, 2 * n * item(surface.places, row))
                 at = (rows + row) * n
                 store(work.pixels, at, fma(real(z), real(g), load(work.pixels, at, like) - imag(z) * imag(g)))
         for row in range(rows):
             value = load(work.pixels, row * n, like) * load(work.pixels, (rows + row) * n, like)
-            store(image, row * surface.columns + batch * n, value)
+            store_first(image, row * surface.columns + batch * n, value, surface.columns - batch * n)
 
 
 @kernel
-def predict_columns(
-    layout: Layout, surface: Surface, plan: FftPlan, slots: np.ndarray, work: Work, image: np.ndarray
-) -> None:
-    """`slots`: where the FFT leaves each y cell."""
-    like, rows = zeros(image, 1), len(surface.m)
+def predict_columns(first: int, stop: int, surface: Surface, index: Index, work: ColumnWork, image: np.ndarray) -> None:
+    """Fill the slots of some batches of the image's columns."""
+    layout = surface.layout
+    like = zeros(image, 1)
     n = lanes(like)
-    for batch in range((surface.columns + n - 1) // n):
+    rows = len(surface.m)
+    for batch in range(first, stop):
         _survey_batch(batch * n, surface, work)
         for row in range(rows):
-            taper, value = load(work.pixels, row * n, like), load(image, row * surface.columns + batch * n, like)
-            store(
-                work.pixels, row * n, if_less(like, taper, value * taper, 0)
-            )  # Beyond the horizon even NaN is ignored.
+            taper = load(work.pixels, row * n, like)
+            value = load(image, row * surface.columns + batch * n, like)
+            store(work.pixels, row * n, if_less(like, taper, value * taper, 0))  # Beyond the horizon, even NaN is 0.
         for plane in range(layout.planes):
-            if not _any_used(work.used, plane):
+            if not is_used(index.slots, plane):
                 continue
-            clear(work.line, 2 * n * layout.size_y)
+            clear(work.line, 0, 2 * n * layout.size_y)
             w = surface.w_first + plane * surface.w_step
             for row in range(rows):
-                y = row - rows // 2
                 value = phasor(load(work.sag, row * n, like) * w, image) * load(work.pixels, row * n, like)
-                store(work.line, 2 * n * (y if y >= 0 else y + layout.size_y), value)
-            fft(work.line, plan)
-            for strip in range(layout.strips):
-                if _is_used(work.used, strip, plane):
-                    target, y = half_offset(layout, batch, plane, strip), strip * n % layout.size_y
-                    for k in range(n):
-                        store(work.half, target + 2 * n * k, load_complex(work.line, 2 * n * item(slots, y + k)))
+                store(work.line, 2 * n * cell_of_row(row, rows, layout), value)
+            fft(work.line, surface.plan)
+            write_column(batch, plane, layout, surface.places, index, work.line)

@@ -6,21 +6,41 @@ into a phase shift, so only the sag needs w planes:
     phase = shift(u, v, w) + (u + slope_l w) (l - l0) + (v + slope_m w) (m - m0) + w sag(l, m).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
+from rascil_hvox.compiled.loops import ceil_div
 from rascil_hvox.compiled.scratch import Scratch
 from rascil_hvox.gridder.blocks import PADDING, Block
+from rascil_hvox.gridder.samples import Tracks
+from rascil_hvox.gridder.team import Stage, Stages, even_ranges, shared_out
 
 from .columns import Surface, invert_columns, predict_columns
 from .fft import output_slots, plan_fft
-from .kernels import Kernel, tap_table
-from .layout import TAPS, Layout, Work, working_arrays
-from .locate import collect, locate
-from .rows import invert_rows, predict_rows
-from .spread import Tables
+from .index import GridProjection, index_sections, share_strips
+from .kernels import Kernel
+from .layout import (
+    COLUMN_DTYPES,
+    INDEX_DTYPES,
+    ROW_DTYPES,
+    SLOT_SIZE,
+    Layout,
+    Load,
+    RowWork,
+    allocate,
+    column_lengths,
+    index_lengths,
+    row_lengths,
+)
+from .rows import Grid, invert_rows, predict_rows
+from .sheets import invert_sheets, predict_sheets
+from .spread import tables_for
+
+_TASKS_PER_WORKER = 4  # So that one which is slowed holds up the others little.
 
 
 @dataclass(frozen=True)
@@ -31,116 +51,181 @@ class Recipe:
     uv_kernel: Kernel
     w_kernel: Kernel
     layout: Layout
+    load: Load
     w_min: float
     crowd: int
 
 
 @dataclass(frozen=True, eq=False)
 class Facet:
-    """Pixel (rows // 2, columns // 2) stands at `centre`. Pairs are in the order (l, m), within `frame`."""
+    """Pairs are in the order (l, m), within `frame`."""
 
     frame: np.ndarray  # rows: the facet's l, m and n axes
-    shape: tuple[int, int]
+    shape: tuple[int, int]  # rows and columns
     first: tuple[int, int]  # the first column and row, counted in pixels from the frame's origin
     pitch: tuple[float, float]
     slope: tuple[float, float]
     height: float  # n - 1 of the tangent plane at l = m = 0, lowered to the middle of the sag
     half_sag: float
-    spans: np.ndarray | None = None  # each row's visible columns, counted as `first` is; None where all are
+    spans: np.ndarray | None = None  # each row's wanted columns, counted as `first` is; None where all are
+    sheets: int = 1  # or 2: see sheets.py
 
-    def _w_step(self, recipe: Recipe) -> float:
-        return 0.5 / (recipe.w_kernel.sigma * self.half_sag)
+    @property
+    def size(self) -> int:
+        """Of its flat image."""
+        return self.sheets * self.shape[0] * self.shape[1]
 
-    def _matrix(self, recipe: Recipe) -> np.ndarray:
-        along_l, along_m = self.frame[:2] + np.outer(self.slope, self.frame[2])
-        x, y, z = self.frame[2]
-        pole = np.array([x, y, -(x * x + y * y) / (1 + z) if z > 0 else z - 1])
-        l0, m0 = (np.add(self.first, np.floor_divide(self.shape[::-1], 2))) * self.pitch
-        return np.array(
-            [
-                along_l * self.pitch[0] * recipe.layout.size_x,
-                along_m * self.pitch[1] * recipe.layout.size_y,
-                self.frame[2] / self._w_step(recipe),
-                pole + l0 * along_l + m0 * along_m + self.height * self.frame[2],
-            ]
+
+class FacetTransform:
+    """One run of the transform between a facet and some tracks. Flat images and values have PADDING to spare."""
+
+    def __init__(self, facet: Facet, recipe: Recipe, tracks: Tracks, scratch: Scratch) -> None:
+        self._facet = facet
+        self._recipe = recipe
+        self._tracks = tracks
+        self._scratch = scratch.rest()
+        self._w_step = 0.5 / (recipe.w_kernel.sigma * facet.half_sag)
+        self._projection = self._project()
+        lengths = index_lengths(recipe.layout, recipe.load, facet.shape[1])
+        self._index = allocate(lengths, INDEX_DTYPES, recipe.dtype, self._scratch)
+        workspace = self._scratch.rest()
+        lengths_of_work = row_lengths(recipe.layout, recipe.load)
+        self._row_work = [
+            allocate(lengths_of_work, ROW_DTYPES, recipe.dtype, workspace) for _ in range(recipe.load.row_workers)
+        ]
+
+    def _project(self) -> GridProjection:
+        facet = self._facet
+        normal = facet.frame[2]
+        along_l, along_m = facet.frame[:2] + np.outer(facet.slope, normal)
+        x, y, z = normal
+        pole = np.array(
+            [x, y, -(x * x + y * y) / (1 + z) if z > 0 else z - 1]
+        )  # normal - (0, 0, 1), without cancelling
+        middle_l = (facet.first[0] + facet.shape[1] // 2) * facet.pitch[0]
+        middle_m = (facet.first[1] + facet.shape[0] // 2) * facet.pitch[1]
+        return GridProjection(
+            x_cells=along_l * (facet.pitch[0] * self._recipe.layout.size_x),
+            y_cells=along_m * (facet.pitch[1] * self._recipe.layout.size_y),
+            w_planes=normal / self._w_step,
+            centre_turns=pole + middle_l * along_l + middle_m * along_m + facet.height * normal,
+            w_start=self._recipe.w_min / self._w_step,
         )
 
-    def _surface(self, recipe: Recipe) -> Surface:
-        (rows, columns), layout, w_step = self.shape, recipe.layout, self._w_step(recipe)
-        l = (self.first[0] + np.arange(columns + PADDING)) * self.pitch[0]
-        m = (self.first[1] + np.arange(rows)) * self.pitch[1]
-        spans = (
-            np.tile([0, columns], (rows, 1)) if self.spans is None else np.clip(self.spans - self.first[0], 0, columns)
+    def _make_index(self) -> Stages:
+        layout = self._recipe.layout
+        sections = len(self._tracks.sections)
+
+        def index(part: range, work: RowWork) -> None:
+            index_sections(part.start, part.stop, self._tracks, self._projection, layout, self._index, work.unsorted)
+
+        yield shared_out(index, _tasks(sections, len(self._row_work)), self._row_work)
+        slots, shares = share_strips(layout, sections, self._index)
+        if slots < 0:
+            raise RuntimeError("the samples reach further than was planned: was uvw changed while its plan was in use?")
+        self._index = self._index._replace(
+            slots=self._index.slots[: slots * SLOT_SIZE], shares=self._index.shares[: shares + 1]
         )
+
+    def _rows(self, kernel: Callable[..., None], places: np.ndarray, vis: np.ndarray) -> Stage:
+        recipe = self._recipe
+        grid = Grid(
+            layout=recipe.layout,
+            projection=self._projection,
+            tables=tables_for(recipe.uv_kernel, recipe.w_kernel, recipe.dtype, recipe.crowd),
+            plan=plan_fft(recipe.layout.size_x, recipe.dtype),
+            places=places,
+            columns=self._facet.shape[1],
+            slots=len(self._index.slots) // SLOT_SIZE,
+            batch=recipe.load.batch,
+        )
+
+        def run(share: int, work: RowWork) -> None:
+            kernel(share, grid, self._tracks, vis, self._index, work)
+
+        return shared_out(run, range(len(self._index.shares) - 1), self._row_work)
+
+    def _surface(self, places: np.ndarray) -> Surface:
+        facet = self._facet
+        recipe = self._recipe
+        layout = recipe.layout
+        rows, columns = facet.shape
+        l = (facet.first[0] + np.arange(columns + PADDING)) * facet.pitch[0]
+        m = (facet.first[1] + np.arange(rows)) * facet.pitch[1]
+        if facet.spans is None:
+            spans = np.tile([0, columns], (rows, 1))
+        else:
+            spans = np.minimum(np.maximum(facet.spans - facet.first[0], 0), columns)
         return Surface(
-            columns,
-            l,
-            m,
-            self.height + self.slope[0] * l,
-            self.slope[1] * m,
-            spans,
-            self.half_sag,
-            recipe.w_min + (1 - layout.depth / 2) * w_step,
-            w_step,
-            _axis(recipe.uv_kernel, layout.size_x, columns, recipe.dtype)[0],
-            _axis(recipe.uv_kernel, layout.size_y, rows, recipe.dtype)[0],
-            recipe.w_kernel.taper.astype(recipe.dtype),
+            layout=layout,
+            plan=plan_fft(layout.size_y, recipe.dtype),
+            places=places,
+            columns=columns,
+            l=l,
+            m=m,
+            plane_l=facet.height + facet.slope[0] * l,
+            plane_m=facet.slope[1] * m,
+            spans=spans,
+            half_sag=facet.half_sag,
+            w_first=recipe.w_min + (1 - layout.depth / 2) * self._w_step,
+            w_step=self._w_step,
+            taper_x=_taper(recipe.uv_kernel, layout.size_x, columns, recipe.dtype),
+            taper_y=_taper(recipe.uv_kernel, layout.size_y, rows, recipe.dtype),
+            taper_w=recipe.w_kernel.taper.astype(recipe.dtype),
         )
 
-    def _locate(self, recipe: Recipe, uvw: np.ndarray, vis: np.ndarray, scratch: Scratch) -> Work:
-        arrays = working_arrays(recipe.layout, *self.shape, len(uvw))
-        work = Work(
-            **{
-                name: scratch.empty(size, recipe.dtype if kind == "real" else kind)
-                for name, (size, kind) in arrays.items()
-            }
-        )
-        locate(uvw, vis, self._matrix(recipe), recipe.w_min / self._w_step(recipe), recipe.layout, work)
-        return work
+    def _columns(self, kernel: Callable[..., None], places: np.ndarray, image: np.ndarray) -> Stage:
+        recipe = self._recipe
+        rows, columns = self._facet.shape
+        surface = self._surface(places)
+        lengths = column_lengths(recipe.layout, rows, self._facet.sheets)
+        workspace = self._scratch.rest()
+        works = [allocate(lengths, COLUMN_DTYPES, recipe.dtype, workspace) for _ in range(recipe.load.column_workers)]
 
-    def invert(self, recipe: Recipe, uvw: np.ndarray, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> None:
-        """Fill a flat image, which has PADDING to spare."""
-        (rows, columns), layout, dtype = self.shape, recipe.layout, recipe.dtype
-        work = self._locate(recipe, uvw, vis, scratch)
-        slots = _axis(recipe.uv_kernel, layout.size_x, columns, dtype)[1]
-        invert_rows(layout, _tables(recipe), plan_fft(layout.size_x, dtype), slots, work)
-        slots = _axis(recipe.uv_kernel, layout.size_y, rows, dtype)[1]
-        invert_columns(layout, self._surface(recipe), plan_fft(layout.size_y, dtype), slots, work, image)
+        def run(batches: range, work: Any) -> None:
+            kernel(batches.start, batches.stop, surface, self._index, work, image)
 
-    def predict(self, recipe: Recipe, uvw: np.ndarray, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> None:
+        return shared_out(run, _tasks(ceil_div(columns, recipe.layout.lanes), len(works)), works)
+
+    def invert(self, vis: np.ndarray, image: np.ndarray) -> Stages:
+        layout = self._recipe.layout
+        rows, columns = self._facet.shape
+        yield from self._make_index()
+        yield self._rows(invert_rows, _pixel_places(layout.size_x, columns), vis)
+        kernel = invert_columns if self._facet.sheets == 1 else invert_sheets
+        yield self._columns(kernel, _pixel_places(layout.size_y, rows), image)
+
+    def predict(self, image: np.ndarray, vis: np.ndarray) -> Stages:
         """The transpose of `invert`, conjugated."""
-        layout, dtype = recipe.layout, recipe.dtype
-        work = self._locate(recipe, uvw, np.empty(0, dtype), scratch)
-        predict_columns(
-            layout, self._surface(recipe), plan_fft(layout.size_y, dtype), _all_slots(layout.size_y), work, image
-        )
-        predict_rows(
-            layout, _tables(recipe), plan_fft(layout.size_x, dtype), _all_slots(layout.size_x), self.shape[1], work
-        )
-        collect(work, vis[: 2 * len(uvw)])
+        layout = self._recipe.layout
+        yield from self._make_index()
+        kernel = predict_columns if self._facet.sheets == 1 else predict_sheets
+        yield self._columns(kernel, _cell_places(layout.size_y), image)
+        yield self._rows(predict_rows, _cell_places(layout.size_x), vis)
+
+
+def _tasks(count: int, workers: int) -> list[range]:
+    return even_ranges(count, _TASKS_PER_WORKER * workers if workers > 1 else 1)
 
 
 @lru_cache(maxsize=32)
-def _axis(kernel: Kernel, size: int, pixels: int, dtype: type) -> tuple[np.ndarray, np.ndarray]:
-    """The padded taper along one axis of the image, and where the FFT leaves each pixel."""
+def _taper(kernel: Kernel, size: int, pixels: int, dtype: type) -> np.ndarray:
+    """Along one axis of the image, padded."""
     offsets = np.arange(pixels) - pixels // 2
     taper: np.ndarray = np.zeros(pixels + PADDING, dtype)
     taper[:pixels] = np.polyval(kernel.taper, (2 * kernel.sigma * offsets / size) ** 2)
-    return taper, output_slots(size, offsets)
+    return taper
 
 
 @lru_cache(maxsize=32)
-def _all_slots(size: int) -> np.ndarray:
+def _pixel_places(size: int, pixels: int) -> np.ndarray:
+    """Where an FFT of this size leaves each pixel."""
+    return output_slots(size, np.arange(pixels) - pixels // 2)
+
+
+@lru_cache(maxsize=32)
+def _cell_places(size: int) -> np.ndarray:
     return output_slots(size, np.arange(size))
-
-
-def _tables(recipe: Recipe) -> Tables:
-    uv, w, layout, dtype = recipe.uv_kernel, recipe.w_kernel, recipe.layout, recipe.dtype
-    shifts = 1 if layout.pieces == 1 else layout.lanes // 2
-    along_y = tap_table(uv, dtype, layout.lanes, shifts, repeat=2, pieces=layout.pieces)
-    return Tables(
-        tap_table(uv, dtype, TAPS), along_y, tap_table(w, dtype, TAPS), len(uv.taps), len(w.taps), recipe.crowd
-    )
 
 
 @dataclass(eq=False)
@@ -151,8 +236,11 @@ class FacetBlock(Block):
     facet: Facet
     recipe: Recipe
 
-    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> None:
-        self.facet.invert(self.recipe, self.samples.uvw, vis, scratch, image)
+    def _transform(self, scratch: Scratch) -> FacetTransform:
+        return FacetTransform(self.facet, self.recipe, self.samples.tracks, scratch)
 
-    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> None:
-        self.facet.predict(self.recipe, self.samples.uvw, image, scratch, vis)
+    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages:
+        return self._transform(scratch).invert(vis, image)
+
+    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> Stages:
+        return self._transform(scratch).predict(image, vis)

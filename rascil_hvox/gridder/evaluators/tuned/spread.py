@@ -1,30 +1,67 @@
 """Spreads sorted samples on to a strip of the grid, and gathers them from it."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
-from rascil_hvox.compiled.simd import fma, following, item, lanes, load, pair_total, pairs, prefetch, store, zeros
+from rascil_hvox.compiled.loops import clear, integer, unsigned
+from rascil_hvox.compiled.scratch import aligned
+from rascil_hvox.compiled.simd import (
+    Vec,
+    cast,
+    fma,
+    following,
+    if_less,
+    item,
+    lanes,
+    load,
+    pair_total,
+    pairs,
+    store,
+    zeros,
+)
 
-from .kernels import taps_at
-from .layout import GROUP, RECORD, TAPS, TILE_W, TILE_X, Layout, Work
+from .kernels import Kernel, tap_table, taps_at
+from .layout import GROUP, RECORD, TAPS, TILE_W, TILE_X, Layout, RowWork, lanes_of, pieces_of
 from .locate import CELL_W, CELL_X, CELL_Y, IMAG, OFFSET_W, OFFSET_X, OFFSET_Y, REAL
 from .stencil import add_inner, add_outer
 
-_ALONG_X, _ALONG_W, _ALONG_Y = 0, GROUP * TAPS, 2 * GROUP * TAPS  # Where a group's taps stand in `Work.taps`.
 _SINGLES = np.zeros(1, np.float32)  # A native vector of these has TAPS lanes.
+# Where a group's taps stand in `RowWork.taps`. In float32 a sample's x and w taps share a vector, a half each.
+_ALONG_X = 0
+_ALONG_W = GROUP * TAPS
+_ALONG_W_SINGLE = TAPS // 2
+_ALONG_Y = 2 * GROUP * TAPS
+_LANE_NUMBERS = np.arange(TAPS, dtype=np.float32)
 
 
 class Tables(NamedTuple):
     """The kernels' `tap_table`s. That for y is in pairs, shifted to every place where it can start."""
 
-    x: np.ndarray
+    x: np.ndarray  # In float32 it holds w too, and has as many terms as y.
     y: np.ndarray
     w: np.ndarray
     terms_xy: int
     terms_w: int
     crowd: int  # The most samples that may be summed in one cell without compensation.
+
+
+@lru_cache(maxsize=64)
+def tables_for(uv: Kernel, w: Kernel, dtype: type, crowd: int) -> Tables:
+    lanes = lanes_of(dtype)
+    if pieces_of(uv.width, lanes) > 1:
+        y = tap_table(uv, dtype, lanes, shifts=lanes // 2, repeat=2, pieces=pieces_of(uv.width, lanes))
+        return Tables(tap_table(uv, dtype, TAPS), y, tap_table(w, dtype, TAPS), len(uv.taps), len(w.taps), crowd)
+    along_uv, along_w = (kernel.taps[kernel.taps.any(axis=1).argmax() :] for kernel in (uv, w))  # Without padding.
+    terms = max(len(along_uv), len(along_w))
+    x, y = (aligned(terms * TAPS, dtype).reshape(terms, TAPS) for _ in range(2))
+    x[:] = y[:] = 0
+    x[-len(along_uv) :, : uv.width] = along_uv
+    x[-len(along_w) :, _ALONG_W_SINGLE : _ALONG_W_SINGLE + w.width] = along_w
+    y[-len(along_uv) :, : 2 * uv.width] = np.repeat(along_uv, 2, axis=1)
+    return Tables(x.reshape(-1), y.reshape(-1), x.reshape(-1), terms, terms, crowd)
 
 
 @helper
@@ -34,51 +71,112 @@ def _is_single(array: np.ndarray) -> bool:
 
 
 @helper
-def _evaluate_taps(first: int, count: int, plane: int, weigh: bool, layout: Layout, tables: Tables, work: Work) -> None:
-    """Taps for a group of samples, and where each starts in a strip whose planes are `plane` apart.
+def _start(record: int, plane: int, shifts: int, layout: Layout, work: RowWork) -> int:
+    """Where a sample begins in a strip whose planes are `plane` apart, y being rounded down to whole `shifts`."""
+    x = integer(item(work.records, record + CELL_X))
+    y = integer(item(work.records, record + CELL_Y))
+    z = integer(item(work.records, record + CELL_W))
+    return z * plane + x * layout.cell + 2 * (y & -shifts)
 
-    With `weigh`, those along y are multiplied by the sample's value.
-    """
-    records, taps, like, native = work.records, work.taps, zeros(_SINGLES, 1), zeros(work.taps, 1)
-    shifts = 1 if _is_single(taps) else lanes(native) // 2
+
+@helper
+def _factor(record: int, weigh: bool, work: RowWork) -> Vec:
+    """What multiplies a sample's y taps."""
+    like = zeros(work.taps, 1)
+    return pairs(item(work.records, record + REAL), item(work.records, record + IMAG), like) if weigh else like + 1
+
+
+@helper
+def _offsets_xw(record: int, work: RowWork) -> Vec:
+    numbers = cast(load(_LANE_NUMBERS, 0, zeros(work.taps, 1)), work.taps)
+    x = item(work.records, record + OFFSET_X)
+    return if_less(numbers, _ALONG_W_SINGLE, x, item(work.records, record + OFFSET_W))
+
+
+@helper
+def _single_taps(
+    first: int, count: int, plane: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
+) -> None:
+    """Two samples at a time, so that four polynomials keep the processor busy."""
+    like = zeros(work.taps, 1)
+    k = 0
+    while k < count:
+        one = RECORD * item(work.order, first + k)
+        two = RECORD * item(work.order, first + min(k + 1, count - 1))
+        one_xw = _offsets_xw(one, work)
+        two_xw = _offsets_xw(two, work)
+        one_y = item(work.records, one + OFFSET_Y)
+        two_y = item(work.records, two + OFFSET_Y)
+        one_x_taps = two_x_taps = load(tables.x, 0, like)
+        one_y_taps = two_y_taps = load(tables.y, 0, like)
+        term = 1
+        while term < tables.terms_xy:
+            along_x = load(tables.x, term * TAPS, like)
+            along_y = load(tables.y, term * TAPS, like)
+            one_x_taps = fma(one_x_taps, one_xw, along_x)
+            two_x_taps = fma(two_x_taps, two_xw, along_x)
+            one_y_taps = fma(one_y_taps, one_y, along_y)
+            two_y_taps = fma(two_y_taps, two_y, along_y)
+            term = following(term)
+        store(work.taps, _ALONG_X + k * TAPS, one_x_taps)
+        store(work.taps, _ALONG_X + (k + 1) * TAPS, two_x_taps)
+        store(work.taps, _ALONG_Y + k * TAPS, one_y_taps * _factor(one, weigh, work))
+        store(work.taps, _ALONG_Y + (k + 1) * TAPS, two_y_taps * _factor(two, weigh, work))
+        work.starts[unsigned(k)] = _start(one, plane, 1, layout, work)
+        work.starts[unsigned(k + 1)] = _start(two, plane, 1, layout, work)
+        k = following(k + 1)
+
+
+@helper
+def _double_taps(
+    first: int, count: int, plane: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
+) -> None:
+    records = work.records
+    like = zeros(_SINGLES, 1)
+    native = zeros(work.taps, 1)
+    shifts = lanes(native) // 2
     for k in range(count):
-        prefetch(records, RECORD * item(work.order, first + k + GROUP))
         at = RECORD * item(work.order, first + k)
-        x = np.int64(item(records, at + CELL_X))
-        y = np.int64(item(records, at + CELL_Y))
-        z = np.int64(item(records, at + CELL_W))
-        work.starts[k] = z * plane + x * layout.cell + 2 * (y & (lanes(native) - shifts))
-        store(taps, _ALONG_X + k * TAPS, taps_at(tables.x, 0, tables.terms_xy, item(records, at + OFFSET_X), like))
-        store(taps, _ALONG_W + k * TAPS, taps_at(tables.w, 0, tables.terms_w, item(records, at + OFFSET_W), like))
-        value, j = pairs(item(records, at + REAL), item(records, at + IMAG), native) if weigh else native + 1, 0
-        while j < layout.pieces:
-            along_y = taps_at(
-                tables.y,
-                (y & (shifts - 1)) * layout.pieces + j,
-                tables.terms_xy,
-                item(records, at + OFFSET_Y),
-                native,
-            )
-            store(taps, _ALONG_Y + (k * layout.pieces + j) * lanes(native), along_y * value)
-            j = following(j)
+        work.starts[k] = _start(at, plane, shifts, layout, work)
+        store(work.taps, _ALONG_X + k * TAPS, taps_at(tables.x, 0, tables.terms_xy, item(records, at + OFFSET_X), like))
+        store(work.taps, _ALONG_W + k * TAPS, taps_at(tables.w, 0, tables.terms_w, item(records, at + OFFSET_W), like))
+        factor = _factor(at, weigh, work)
+        first_piece = (integer(item(records, at + CELL_Y)) & (shifts - 1)) * layout.pieces
+        piece = 0
+        while piece < layout.pieces:
+            along_y = taps_at(tables.y, first_piece + piece, tables.terms_xy, item(records, at + OFFSET_Y), native)
+            store(work.taps, _ALONG_Y + (k * layout.pieces + piece) * lanes(native), along_y * factor)
+            piece = following(piece)
+
+
+@helper
+def _evaluate_taps(
+    first: int, count: int, plane: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
+) -> None:
+    """Taps for a group of samples, and where each starts. With `weigh`, those along y carry the sample's value."""
+    if _is_single(work.taps):
+        _single_taps(first, count, plane, weigh, layout, tables, work)
+    else:
+        _double_taps(first, count, plane, weigh, layout, tables, work)
 
 
 @helper
 def _apply_group(
-    grid: np.ndarray, origin: int, plane: int, count: int, layout: Layout, work: Work, spreading: bool
+    grid: np.ndarray, origin: int, plane: int, count: int, layout: Layout, work: RowWork, spreading: bool
 ) -> None:
     """Wide kernels go plane by plane, so that what a group touches stays in the first-level cache.
 
     Narrow ones go sample by sample, which keeps the overlapping stores of neighbours apart.
     """
     by_sample = _is_single(grid)
+    w_taps = _ALONG_W_SINGLE if by_sample else _ALONG_W
     outer, outers, inners = 0, count if by_sample else layout.depth, layout.depth if by_sample else count
     taps, length = work.taps, layout.pieces * layout.lanes
     while outer < outers:
         inner = 0
         while inner < inners:
             k, z = (outer, inner) if by_sample else (inner, outer)
-            at, along_w = item(work.starts, k) - origin + z * plane, item(taps, _ALONG_W + k * TAPS + z)
+            at, along_w = item(work.starts, k) - origin + z * plane, item(taps, w_taps + k * TAPS + z)
             if spreading:
                 add_outer(grid, at, taps, _ALONG_Y + k * length, _ALONG_X + k * TAPS, along_w, layout.width)
             else:
@@ -89,7 +187,7 @@ def _apply_group(
 
 @kernel
 def _spread(
-    start: int, stop: int, grid: np.ndarray, origin: int, plane: int, layout: Layout, tables: Tables, work: Work
+    start: int, stop: int, grid: np.ndarray, origin: int, plane: int, layout: Layout, tables: Tables, work: RowWork
 ) -> None:
     for first in range(start, stop, GROUP):
         _evaluate_taps(first, min(GROUP, stop - first), plane, True, layout, tables, work)
@@ -97,7 +195,7 @@ def _spread(
 
 
 @helper
-def _spread_crowd(start: int, stop: int, x: int, z: int, layout: Layout, tables: Tables, work: Work) -> None:
+def _spread_crowd(start: int, stop: int, x: int, z: int, layout: Layout, tables: Tables, work: RowWork) -> None:
     """Spread a crowded tile by Kahan's summation: lot by lot into a side buffer, which keeps what rounding leaves."""
     tile, strip, like = work.tile, work.strip, zeros(work.tile, 1)
     plane = (TILE_X + layout.width) * layout.cell
@@ -114,38 +212,44 @@ def _spread_crowd(start: int, stop: int, x: int, z: int, layout: Layout, tables:
 
 
 @helper
-def spread_strip(strip: int, layout: Layout, tables: Tables, work: Work) -> None:
-    tiles = layout.tiles_x * layout.tiles_w
-    done = np.int64(work.ends[strip * tiles])
-    for tile in range(tiles):
-        start, stop = np.int64(work.ends[strip * tiles + tile]), np.int64(work.ends[strip * tiles + tile + 1])
-        crowded = stop - start > tables.crowd
-        if crowded or tile == tiles - 1:
-            _spread(done, start if crowded else stop, work.strip, np.int64(0), layout.plane, layout, tables, work)
+def spread_batch(count: int, crowd: int, layout: Layout, tables: Tables, work: RowWork) -> None:
+    """Add the sorted records to the strip. Tiles with more than `crowd` of them are summed with compensation."""
+    done = integer(0)
+    for tile in range(layout.tiles_x * layout.tiles_w if count > crowd else 0):
+        start = integer(work.ends[tile])
+        stop = integer(work.ends[tile + 1])
+        if stop - start > crowd:
+            _spread(done, start, work.strip, integer(0), layout.plane, layout, tables, work)
+            x = tile // layout.tiles_w * TILE_X
+            z = tile % layout.tiles_w * TILE_W
+            _spread_crowd(start, stop, x, z, layout, tables, work)
             done = stop
-        if crowded:
-            _spread_crowd(
-                start, stop, tile // layout.tiles_w * TILE_X, tile % layout.tiles_w * TILE_W, layout, tables, work
-            )
+    _spread(done, integer(count), work.strip, integer(0), layout.plane, layout, tables, work)
 
 
 @kernel
-def gather_strip(strip: int, layout: Layout, tables: Tables, work: Work) -> None:
-    """Multiply each of the strip's samples by the grid's value there."""
-    tiles, taps, records, zero = layout.tiles_x * layout.tiles_w, work.taps, work.records, zeros(work.taps, 1)
-    stop, length = work.ends[(strip + 1) * tiles], layout.pieces * lanes(zero)
-    for at in range(_ALONG_Y + GROUP * length, len(taps), lanes(zero)):
-        store(taps, at, zero)
-    for first in range(np.int64(work.ends[strip * tiles]), stop, GROUP):
+def gather_batch(stop: int, layout: Layout, tables: Tables, work: RowWork) -> None:
+    """Multiply each sorted record's value by the strip's value there."""
+    taps = work.taps
+    records = work.records
+    zero = zeros(taps, 1)
+    length = layout.pieces * lanes(zero)
+    clear(taps, _ALONG_Y + GROUP * length, len(taps))
+    for first in range(0, stop, GROUP):
         count = min(GROUP, stop - first)
         _evaluate_taps(first, count, layout.plane, False, layout, tables, work)
         _apply_group(work.strip, 0, layout.plane, count, layout, work, False)
         for k in range(count):
-            value, j = zero, 0
-            while j < layout.pieces:
-                at = _ALONG_Y + k * length + j * lanes(zero)
-                value, j = fma(load(taps, at, zero), load(taps, at + GROUP * length, zero), value), following(j)
+            value = zero
+            piece = 0
+            while piece < layout.pieces:
+                at = _ALONG_Y + k * length + piece * lanes(zero)
+                value = fma(load(taps, at, zero), load(taps, at + GROUP * length, zero), value)
                 store(taps, at + GROUP * length, zero)
-            (re, im), at = pair_total(value), RECORD * item(work.order, first + k)
-            c, s = item(records, at + REAL), item(records, at + IMAG)
-            records[at + REAL], records[at + IMAG] = re * c - im * s, re * s + im * c
+                piece = following(piece)
+            re, im = pair_total(value)
+            at = RECORD * item(work.order, first + k)
+            cos = item(records, at + REAL)
+            sin = item(records, at + IMAG)
+            records[unsigned(at + REAL)] = re * cos - im * sin
+            records[unsigned(at + IMAG)] = re * sin + im * cos

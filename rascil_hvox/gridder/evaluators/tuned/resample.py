@@ -1,78 +1,112 @@
 """Any points of the sphere, through a facet whose pixels are sized by the baselines, and one 2-D interpolation."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
-from rascil_hvox.compiled.scratch import Scratch
+from rascil_hvox.compiled.loops import unsigned
+from rascil_hvox.compiled.scratch import Scratch, aligned
 from rascil_hvox.compiled.simd import Vec, fma, following, item, lanes, load, store, total, zeros
-from rascil_hvox.gridder.blocks import PADDING, Block
+from rascil_hvox.gridder.blocks import PADDING
 from rascil_hvox.gridder.meshes import Mesh
+from rascil_hvox.gridder.team import Stage, Stages, shared_out
 
-from .facet import Facet, Recipe
+from .facet import FacetBlock
 from .kernels import Kernel, tap_table, taps_at
 
 WIDTHS = (16, 32)  # Of the interpolation kernel: whole vectors in either precision.
 _SINGLES = np.zeros(1, np.float32)
 _GROUP = 16
-TAPS_LENGTH = 2 * _GROUP * max(WIDTHS)
+_SPACING = 67  # Points. Measured.
+_TAPS_LENGTH = 2 * _GROUP * max(WIDTHS)
 
 
 class Stencil(NamedTuple):
-    to_pixels: np.ndarray  # (2, 4): from (l, m, n - 1, 1) to the column and row of a point's first tap
+    to_pixels: np.ndarray  # (3, 4): from (l, m, n - 1, 1) to the column and row of a point's first tap, and to its z
     rows: int
     columns: int
+    sheets: int
     width: int
     table: np.ndarray
     terms: int
-    taps: np.ndarray
+    taps: np.ndarray  # along x and along y, for each point of a group
     starts: np.ndarray
 
 
 @helper
-def _place(stencil: Stencil, axis: int, size: int, points: np.ndarray, k: int, like: Vec) -> tuple[int, Vec]:
-    matrix = stencil.to_pixels
-    position = item(matrix, 4 * axis + 3)
+def _coordinate(stencil: Stencil, axis: int, points: np.ndarray, k: int) -> float:
+    value = item(stencil.to_pixels, 4 * axis + 3)
     for j in range(3):
-        position += item(matrix, 4 * axis + j) * item(points, 3 * k + j)
-    first = min(max(int(position), 0), size - stencil.width)
-    return first, taps_at(stencil.table, 0, stencil.terms, position - first - 0.5, like)
+        value += item(stencil.to_pixels, 4 * axis + j) * item(points, 3 * k + j)
+    return value
+
+
+@helper
+def _place(stencil: Stencil, points: np.ndarray, point: int, slot: int, like: Vec) -> None:
+    """Note a point's taps and its first pixel."""
+    x = _coordinate(stencil, 0, points, point)
+    y = _coordinate(stencil, 1, points, point)
+    column = min(max(int(x), 0), stencil.columns - stencil.width)
+    row = min(max(int(y), 0), stencil.rows - stencil.width)
+    stencil.starts[unsigned(slot)] = row * stencil.columns + column
+    width = lanes(like)
+    store(stencil.taps, 2 * slot * width, taps_at(stencil.table, 0, stencil.terms, x - column - 0.5, like))
+    store(stencil.taps, (2 * slot + 1) * width, taps_at(stencil.table, 0, stencil.terms, y - row - 0.5, like))
+
+
+@helper
+def _add_point(stencil: Stencil, slot: int, grid: np.ndarray, at: int, value: float, like: Vec) -> None:
+    width = lanes(like)
+    row = load(stencil.taps, 2 * slot * width, like) * value
+    for y in range(width):
+        store(grid, at, fma(row, item(stencil.taps, (2 * slot + 1) * width + y), load(grid, at, like)))
+        at += stencil.columns
+
+
+@helper
+def _read_rows(stencil: Stencil, slot: int, grid: np.ndarray, at: int, like: Vec) -> Vec:
+    """A point's pixels, summed along y."""
+    along_y = (2 * slot + 1) * lanes(like)
+    even = odd = load(stencil.taps, 0, like) * 0
+    for y in range(lanes(like) // 2):
+        even = fma(load(grid, at, like), item(stencil.taps, along_y + 2 * y), even)
+        odd = fma(load(grid, at + stencil.columns, like), item(stencil.taps, along_y + 2 * y + 1), odd)
+        at += 2 * stencil.columns
+    return even + odd
 
 
 @helper
 def _apply(
     stencil: Stencil, points: np.ndarray, grid: np.ndarray, values: np.ndarray, adjoint: bool, like: Vec
 ) -> None:
-    # A group's points lie far apart in the list: a neighbour would have to wait for the last one's stores.
-    taps, width, stride = stencil.taps, lanes(like), -(-len(points) // _GROUP) | 1
-    for first in range(stride):
-        k = 0
-        while first + k * stride < len(points):
-            x, along_x = _place(stencil, 0, stencil.columns, points, first + k * stride, like)
-            y, along_y = _place(stencil, 1, stencil.rows, points, first + k * stride, like)
-            stencil.starts[k] = y * stencil.columns + x
-            store(taps, 2 * k * width, along_x)
-            store(taps, (2 * k + 1) * width, along_y)
-            k = following(k)
-        k = 0
-        while first + k * stride < len(points):
-            at, along_x, along_y = item(stencil.starts, k), load(taps, 2 * k * width, like), (2 * k + 1) * width
-            if adjoint:
-                row = along_x * item(values, first + k * stride)
-                for y in range(width):
-                    store(grid, at, fma(row, item(taps, along_y + y), load(grid, at, like)))
-                    at += stencil.columns
-            else:
-                even = odd = along_x * 0
-                for y in range(width // 2):
-                    even = fma(load(grid, at, like), item(taps, along_y + 2 * y), even)
-                    odd = fma(load(grid, at + stencil.columns, like), item(taps, along_y + 2 * y + 1), odd)
-                    at += 2 * stencil.columns
-                values[np.uint64(first + k * stride)] = total((even + odd) * along_x)
-            k = following(k)
+    # To add them, a group's points lie apart in the list: a neighbour would have to wait for the last one's stores.
+    spacing = _SPACING if adjoint else 1
+    sheet = stencil.rows * stencil.columns
+    for block in range(0, len(points), spacing * _GROUP):
+        stop = min(block + spacing * _GROUP, len(points))
+        for first in range(block, block + spacing):
+            slot = 0
+            while first + slot * spacing < stop:
+                _place(stencil, points, first + slot * spacing, slot, like)
+                slot = following(slot)
+            slot = 0
+            while first + slot * spacing < stop:
+                point = first + slot * spacing
+                at = item(stencil.starts, slot)
+                z = _coordinate(stencil, 2, points, point) if stencil.sheets == 2 else 0.0
+                if adjoint:
+                    _add_point(stencil, slot, grid, at, item(values, point), like)
+                    if stencil.sheets == 2:
+                        _add_point(stencil, slot, grid, sheet + at, item(values, point) * z, like)
+                else:
+                    summed = _read_rows(stencil, slot, grid, at, like)
+                    if stencil.sheets == 2:
+                        summed = fma(_read_rows(stencil, slot, grid, sheet + at, like), z, summed)
+                    values[unsigned(point)] = total(summed * load(stencil.taps, 2 * slot * lanes(like), like))
+                slot = following(slot)
 
 
 @kernel
@@ -85,32 +119,48 @@ def _interpolate(stencil: Stencil, points: np.ndarray, grid: np.ndarray, values:
 
 
 @dataclass(eq=False)
-class ResampledBlock(Block):
+class ResampledBlock(FacetBlock):
+    """Threads share the points to invert. To predict, one thread adds them all, since any two may share a pixel."""
+
     evaluator = "resampled"
-    facet: Facet
-    recipe: Recipe
     mesh: Mesh
     kernel: Kernel
     batch: int
 
-    def _batches(self, values: np.ndarray, scratch: Scratch) -> Iterator[tuple[Stencil, np.ndarray, np.ndarray]]:
-        facet, width = self.facet, self.kernel.width
-        axes = facet.frame[:2] / np.array(facet.pitch)[:, None]
-        to_pixels = np.column_stack([axes, axes[:, 2] - facet.first + 1 - width / 2])
-        buffers = scratch.empty(TAPS_LENGTH, self.dtype), np.empty(_GROUP, np.int64)
-        table = tap_table(self.kernel, self.dtype, width)
-        stencil = Stencil(to_pixels, *facet.shape, width, table, len(self.kernel.taps), *buffers)
-        for k, batch in enumerate(self.pixels.sections(self.batch)):
-            yield stencil, self.mesh.offsets(batch), values[k * self.batch :]
+    def _stencil(self) -> Stencil:
+        facet = self.facet
+        width = self.kernel.width
+        axes = facet.frame / np.array([*facet.pitch, 1])[:, None]
+        origin = np.array([*facet.first, 0]) + np.array([1, 1, 0]) * (width / 2 - 1)
+        return Stencil(
+            to_pixels=np.column_stack([axes, axes[:, 2] - origin]),
+            rows=facet.shape[0],
+            columns=facet.shape[1],
+            sheets=facet.sheets,
+            width=width,
+            table=tap_table(self.kernel, self.dtype, width),
+            terms=len(self.kernel.taps),
+            taps=aligned(_TAPS_LENGTH, self.dtype),
+            starts=np.empty(_GROUP, np.int64),
+        )
 
-    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> None:
-        grid = scratch.empty(self.facet.shape[0] * self.facet.shape[1] + PADDING, self.dtype)
-        self.facet.invert(self.recipe, self.samples.uvw, vis, scratch, grid)
-        for stencil, points, values in self._batches(image, scratch):
-            _interpolate(stencil, points, grid, values, False)
+    def _exchange(self, grid: np.ndarray, image: np.ndarray, adjoint: bool, start: int, stencil: Stencil) -> None:
+        """For one batch of points, read their values from the grid; or add them to it."""
+        points = self.mesh.offsets(self.pixels.section(start, start + self.batch))
+        values = image[start : start + len(points)]
+        _interpolate(stencil, points, grid, values, adjoint)
 
-    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> None:
-        grid = scratch.zeros(self.facet.shape[0] * self.facet.shape[1] + PADDING, self.dtype)
-        for stencil, points, values in self._batches(image, scratch):
-            _interpolate(stencil, points, grid, values, True)
-        self.facet.predict(self.recipe, self.samples.uvw, grid, scratch, vis)
+    def _points(self, grid: np.ndarray, image: np.ndarray, adjoint: bool, workers: int) -> Stage:
+        starts = range(0, self.pixels.size, self.batch)
+        stencils = [self._stencil() for _ in range(min(workers, len(starts)))]
+        return shared_out(partial(self._exchange, grid, image, adjoint), starts, stencils)
+
+    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages:
+        grid = scratch.empty(self.facet.size + PADDING, self.dtype)
+        yield from self._transform(scratch).invert(vis, grid)
+        yield self._points(grid, image, adjoint=False, workers=self.crew)
+
+    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> Stages:
+        grid = scratch.zeros(self.facet.size + PADDING, self.dtype)
+        yield self._points(grid, image, adjoint=True, workers=1)
+        yield from self._transform(scratch).predict(grid, vis)

@@ -1,39 +1,76 @@
 """The cost model: for facets of given sizes, the cheapest kernels that meet epsilon and the memory budget."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox.compiled.simd import NATIVE_BYTES
-from rascil_hvox.gridder.blocks import Budget, exchange_bytes
+from rascil_hvox.compiled.jit import helper, kernel, shared
+from rascil_hvox.compiled.loops import ceil_div
+from rascil_hvox.gridder.blocks import Budget, Cost, exchange_bytes
 from rascil_hvox.gridder.evaluators.tuned import fft
 from rascil_hvox.gridder.evaluators.tuned.facet import Recipe
 from rascil_hvox.gridder.evaluators.tuned.kernels import MAX_WIDTH, Kernel, design
-from rascil_hvox.gridder.evaluators.tuned.layout import WIDTHS, Layout, lanes_of, make_layout, working_arrays
+from rascil_hvox.gridder.evaluators.tuned.layout import (
+    COLUMN_DTYPES,
+    DEPTHS,
+    INDEX_DTYPES,
+    ROW_DTYPES,
+    WIDTHS,
+    Layout,
+    Load,
+    column_lengths,
+    index_lengths,
+    itemsizes,
+    lanes_of,
+    make_layout,
+    row_lengths,
+    total_bytes,
+)
 
 MAX_SIDE = 1 << 16
 _MAX_PLANES = 1 << 16
-_ROUNDING: dict[type, float] = {
-    np.float32: 1.5e-7,
-    np.float64: 3.5e-16,
-}  # Relative, on a transformed grid, before the tapers magnify it.
+# Relative, on a transformed grid, before the tapers magnify it. Measured.
+_ROUNDING: dict[type, float] = {np.float32: 1.5e-7, np.float64: 3.5e-16}
+_BATCH = 8192  # Samples whose records stay in the second-level cache. Measured.
+_FEW_FACETS = 8
+_BYTE_SECONDS = 1e-9  # The price of memory: a few times what it takes the system to hand it over.
+_CREW_BYTES = 32 << 20  # What a block's threads may take for themselves, beyond half of what they share. Arbitrary.
 
-# Nanoseconds per unit of each of `features`, from benchmarks/calibrate.py. Only their ratios matter.
-FEATURE_NS: dict[type, np.ndarray] = {
-    np.float32: np.array([8e4, 14, 0.24, 4.7, 17, 3.7, 9.8, 2.0, 0.54]),
-    np.float64: np.array([8e4, 35, 0.37, 0.9, 16.7, 10, 4.8, 1.0, 0.42]),
+
+class Features(NamedTuple):
+    """What a facet's time is proportional to. Grids are counted in complex vectors."""
+
+    block: float
+    samples: float
+    updates: float  # of a vector of the strip
+    along_x: float  # points of FFTs
+    along_y: float
+    pixel_planes: float
+    far_half: float  # vectors of the half-transformed grid, times how far that outgrows the caches
+    far_strip: float  # likewise for the strip
+
+
+# Nanoseconds for each, from benchmarks/calibrate.py. Only their ratios matter.
+NANOSECONDS: dict[type, Features] = {
+    np.float32: Features(
+        block=2.2e5, samples=24, updates=1.9, along_x=19, along_y=8.8, pixel_planes=20, far_half=3.7, far_strip=2.3
+    ),
+    np.float64: Features(
+        block=2.2e5, samples=63, updates=0.95, along_x=40, along_y=10, pixel_planes=19, far_half=4.4, far_strip=0.04
+    ),
 }
 
 
 def kernel_tolerance(epsilon: float) -> float:
-    """Each kernel's share, at its worst. Three spread a sample; the two that interpolate stay clear of the corners."""
+    """Each kernel's share, at its worst. Three spread a sample; those that interpolate stay clear of the corners."""
     return epsilon / 3.5
 
 
 class Demand(NamedTuple):
-    """What some facets must do; each field has a value per facet."""
+    """What some facets must do; each array has a float for each facet."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -42,115 +79,254 @@ class Demand(NamedTuple):
     pixels: np.ndarray  # delivered, after any interpolation
     seconds: np.ndarray  # spent outside the facet; infinite where a facet cannot serve
     scratch_bytes: np.ndarray  # likewise
+    sheets: int = 1
+    is_divisible: bool = True  # whether a block's threads can share the seconds spent outside its facet
+
+
+class Chunk(NamedTuple):
+    """What matters to the cost of a chunk of samples."""
+
+    samples: int
+    sections: int
+
+
+class _Prices(NamedTuple):
+    """What is the same for every facet of a plan."""
+
+    supports: np.ndarray  # (pair of kernels, uv or w)
+    oversampling: np.ndarray  # likewise
+    fft_sizes: np.ndarray
+    nanoseconds: Features
+    lanes: int
+    itemsize: int
+    index_itemsizes: tuple[int, ...]
+    row_itemsizes: tuple[int, ...]
+    column_itemsizes: tuple[int, ...]
+    scratch_bytes: int
+    section_size: int
+    batch: int
+    crowd: int
 
 
 @lru_cache(maxsize=32)
-def _kernel_pairs(epsilon: float, dtype: type) -> tuple[list[tuple[Kernel, Kernel]], np.ndarray]:
-    """(uv, w) kernels whose rounding errors stay within epsilon in a facet's corner, and their widths and sigmas."""
+def _kernel_pairs(epsilon: float, dtype: type) -> list[tuple[Kernel, Kernel]]:
+    """(uv, w) kernels whose rounding errors stay within epsilon in a facet's corner."""
     kernels: list[Kernel] = []
     for width in range(1, MAX_WIDTH + 1):
-        kernel = design(width, kernel_tolerance(epsilon))
-        if kernel and (not kernels or kernel.sigma < kernels[-1].sigma):
-            kernels.append(kernel)
+        found = design(width, kernel_tolerance(epsilon))
+        if found and (not kernels or found.sigma < kernels[-1].sigma):
+            kernels.append(found)
+    lanes = lanes_of(dtype)
     limit = max(epsilon / 3 / _ROUNDING[dtype], 8)
-    pairs = [
+    return [
         (uv, w)
         for uv in kernels
         for w in kernels
-        if uv.width in WIDTHS[lanes_of(dtype)] and uv.sigma < 4 and uv.gain**2 * w.gain <= limit
+        if uv.width in WIDTHS[lanes] and w.width in DEPTHS[lanes] and uv.sigma < 4 and uv.gain**2 * w.gain <= limit
     ]
-    return pairs, np.array([[uv.width, w.width, uv.sigma, w.sigma] for uv, w in pairs]).T
 
 
-def features(layout: Layout, rows: Any, columns: Any, filled: Any, samples: int) -> list[Any]:
-    """What a facet's time is proportional to. Grids are counted in complex vectors."""
-    updates = samples * layout.width * layout.depth * layout.pieces
-    strips = np.minimum(layout.strips, filled * layout.strips + 2)
-    batches = -(-columns // layout.lanes)
-    along_x, along_y = strips * layout.planes * layout.size_x, batches * layout.planes * layout.size_y
-    half = batches * layout.planes * strips * layout.lanes
-    # A strip beyond 1 MB leaves the second-level cache, and a half-transformed grid beyond 8 MB the third.
-    far_strip = np.clip(np.log2(layout.planes * layout.plane * 64 / layout.lanes / 2**19), 0, 4)
-    far_half = np.clip(np.log2(half * 128 / 2**22), 0, 4)
-    return [
-        1,
-        samples,
-        updates,
-        samples * layout.depth,
-        along_x,
-        along_y,
-        batches * rows * (layout.planes + 2),
-        half * far_half,
-        np.minimum(updates, along_x * layout.window) * far_strip,
-    ]
+def crowd_limit(budget: Budget) -> int:
+    """How many equal terms can be summed in the working precision before rounding, at its worst, nears epsilon."""
+    return int(min(max(budget.epsilon / np.finfo(budget.dtype).eps, 128), 1 << 16))
+
+
+@lru_cache(maxsize=8)
+def _prices(budget: Budget) -> _Prices:
+    pairs = _kernel_pairs(budget.epsilon, budget.dtype)
+    return _Prices(
+        supports=np.array([[uv.width, w.width] for uv, w in pairs]),
+        oversampling=np.array([[uv.sigma, w.sigma] for uv, w in pairs]),
+        fft_sizes=fft.SIZES,
+        nanoseconds=Features(*map(float, NANOSECONDS[budget.dtype])),
+        lanes=lanes_of(budget.dtype),
+        itemsize=budget.itemsize,
+        index_itemsizes=itemsizes(INDEX_DTYPES, budget.dtype),
+        row_itemsizes=itemsizes(ROW_DTYPES, budget.dtype),
+        column_itemsizes=itemsizes(COLUMN_DTYPES, budget.dtype),
+        scratch_bytes=budget.scratch_bytes,
+        section_size=budget.section_size,
+        batch=min(_BATCH, budget.section_size // 4),
+        crowd=crowd_limit(budget),
+    )
+
+
+@shared
+def _outgrown(nbytes: float, cache: float) -> float:
+    """By how many doublings, up to four."""
+    return min(math.log2(max(nbytes / cache, 1.0)), 4.0)
+
+
+@shared
+def features(layout: Layout, load: Load, rows: int, columns: int, sheets: int) -> Features:
+    updates = float(load.samples * layout.width * layout.depth * layout.pieces)
+    batches = ceil_div(columns, layout.lanes)
+    slots = load.strips + layout.spill
+    along_x = float(slots * layout.planes * layout.size_x)
+    half = float(batches * layout.planes * slots * layout.lanes)
+    strip_bytes = layout.planes * layout.plane * 64 / layout.lanes
+    return Features(
+        block=1.0,
+        samples=float(load.samples),
+        updates=updates,
+        along_x=along_x,
+        along_y=float(batches * layout.planes * layout.size_y),
+        pixel_planes=float(batches * rows * (layout.planes + 2)) * (1 + 0.5 * (sheets - 1)),
+        far_half=half * _outgrown(half * 128, 2.0**22),
+        far_strip=min(updates, along_x * layout.window) * _outgrown(strip_bytes, 2.0**19),
+    )
+
+
+@helper
+def _fft_size(least: float, sizes: np.ndarray) -> int:
+    low = 0
+    high = len(sizes) - 1
+    while low < high:
+        middle = (low + high) // 2
+        if sizes[middle] < least:
+            low = middle + 1
+        else:
+            high = middle
+    return sizes[low]
+
+
+@helper
+def _layout(demand: Demand, facet: int, pair: int, prices: _Prices) -> Layout:
+    sigma = prices.oversampling[pair, 0]
+    depth = prices.supports[pair, 1]
+    size_x = _fft_size(max(demand.columns[facet] * sigma, MAX_WIDTH), prices.fft_sizes)
+    size_y = prices.lanes * _fft_size(max(demand.rows[facet] * sigma, MAX_WIDTH) / prices.lanes, prices.fft_sizes)
+    planes = int(min(demand.turns[facet] * prices.oversampling[pair, 1] + depth, _MAX_PLANES))
+    return make_layout(size_x, size_y, planes, prices.supports[pair, 0], depth, prices.lanes)
+
+
+@helper
+def _load(layout: Layout, filled: float, chunk: Chunk, prices: _Prices, rows: int, columns: int, shares: int) -> Load:
+    """`rows` and `columns` are how many threads work on each."""
+    strips = int(min(filled * layout.strips + 3, layout.strips))
+    # A share's sums in one cell, one for each batch, must not be so many that their rounding adds up.
+    shares = max(shares, ceil_div(chunk.samples, prices.crowd * prices.batch))
+    batch = min(prices.batch, chunk.samples)
+    return Load(chunk.samples, chunk.sections, prices.section_size, batch, strips, shares, rows, columns)
+
+
+@helper
+def _scratch_bytes(demand: Demand, facet: int, layout: Layout, load: Load, prices: _Prices) -> float:
+    index = total_bytes(index_lengths(layout, load, int(demand.columns[facet])), prices.index_itemsizes)
+    rows = total_bytes(row_lengths(layout, load), prices.row_itemsizes)
+    columns = total_bytes(column_lengths(layout, int(demand.rows[facet]), demand.sheets), prices.column_itemsizes)
+    exchange = exchange_bytes(load.samples, int(demand.pixels[facet]), prices.itemsize)
+    return exchange + demand.scratch_bytes[facet] + index + max(rows * load.row_workers, columns * load.column_workers)
+
+
+@kernel
+def _cheapest(
+    demand: Demand, chunk: Chunk, prices: _Prices, seconds: np.ndarray, nbytes: np.ndarray, pairs: np.ndarray
+) -> None:
+    """For each facet, on one thread."""
+    for facet in range(len(seconds)):
+        seconds[facet] = np.inf
+        nbytes[facet] = pairs[facet] = 0
+        if not (max(demand.rows[facet], demand.columns[facet]) <= MAX_SIDE and demand.seconds[facet] < np.inf):
+            continue
+        least = np.inf
+        # Among many facets, most take the kernels of the one before, unless those do not fit.
+        follows = len(seconds) > _FEW_FACETS and facet % _FEW_FACETS > 0 and seconds[facet - 1] < np.inf
+        for attempt in range(-1 if follows else 0, len(prices.supports)):
+            if attempt == 0 and least < np.inf:
+                break
+            pair = pairs[facet - 1] if attempt < 0 else attempt
+            layout = _layout(demand, facet, pair, prices)
+            if layout.planes >= _MAX_PLANES:
+                continue
+            load = _load(layout, demand.filled[facet], chunk, prices, 1, 1, 1)
+            counts = features(layout, load, int(demand.rows[facet]), int(demand.columns[facet]), demand.sheets)
+            time = demand.seconds[facet]
+            for k in range(len(counts)):
+                time += 1e-9 * counts[k] * prices.nanoseconds[k]
+            if time >= least:
+                continue
+            memory = _scratch_bytes(demand, facet, layout, load, prices)
+            if memory <= prices.scratch_bytes and time + _BYTE_SECONDS * memory < least:
+                least = time + _BYTE_SECONDS * memory
+                seconds[facet] = time
+                nbytes[facet] = memory
+                pairs[facet] = pair
+
+
+@kernel
+def _divided(
+    demand: Demand, facet: int, pair: int, chunk: Chunk, prices: _Prices, crew: int
+) -> tuple[Layout, Load, float]:
+    """One facet's work among at most `crew` threads: as many as add little to its memory and to its transforms."""
+    layout = _layout(demand, facet, pair, prices)
+    filled = demand.filled[facet]
+    load = _load(layout, filled, chunk, prices, 1, 1, 1)
+    alone = _scratch_bytes(demand, facet, layout, load, prices)
+    limit = min(1.5 * alone + _CREW_BYTES, prices.scratch_bytes)
+    # Each share transforms a strip more. Measured in samples, the strips cost this; a tenth more is allowed.
+    strip_cost = layout.size_x * layout.planes / 2
+    affordable = int(0.1 * (load.strips + chunk.samples / strip_cost) / layout.spill)
+    rows = columns = crew
+    while True:
+        shares = max(rows, min(4 * rows, affordable)) if rows > 1 else 1
+        load = _load(layout, filled, chunk, prices, rows, 1, shares)
+        if rows == 1 or (
+            rows <= max(2, 4 * affordable) and _scratch_bytes(demand, facet, layout, load, prices) <= limit
+        ):
+            break
+        rows -= 1
+    while True:
+        load = _load(layout, filled, chunk, prices, rows, columns, shares)
+        nbytes = _scratch_bytes(demand, facet, layout, load, prices)
+        if columns == 1 or nbytes <= limit:
+            return layout, load, nbytes
+        columns -= 1
+
+
+class Outfit(NamedTuple):
+    """All that the cost model settles for a block."""
+
+    recipe: Recipe
+    cost: Cost
+    crew: int
 
 
 @dataclass(frozen=True)
 class Estimate:
     """The best choice for each facet of a Demand. `seconds` is infinite where nothing fits."""
 
+    demand: Demand
     budget: Budget
     seconds: np.ndarray
     scratch_bytes: np.ndarray
-    loose_bytes: np.ndarray
-    pair: np.ndarray  # which kernels
-    sizes: np.ndarray  # x, y and planes
+    pairs: np.ndarray  # which kernels
 
-    def of(self, facet: int) -> tuple[float, int, int]:
-        """Seconds, scratch bytes and loose bytes."""
-        return float(self.seconds[facet]), int(self.scratch_bytes[facet]), int(self.loose_bytes[facet])
+    def memory_seconds(self, chosen: np.ndarray) -> float:
+        """The price of the memory that some of the facets need. They take turns in it."""
+        return _BYTE_SECONDS * float(self.scratch_bytes.max(where=chosen, initial=0))
 
-    def recipe(self, facet: int, w_min: float) -> Recipe:
-        dtype, (size_x, size_y, planes) = self.budget.dtype, self.sizes[facet].tolist()
-        uv, w = _kernel_pairs(self.budget.epsilon, dtype)[0][self.pair[facet]]
-        return Recipe(
-            dtype,
-            uv,
-            w,
-            make_layout(size_x, size_y, planes, uv.width, w.width, lanes_of(dtype)),
-            w_min,
-            crowd_limit(self.budget),
-        )
+    def outfit(self, facet: int, chunk: Chunk, w_min: float, crew: int) -> Outfit:
+        budget = self.budget
+        prices = _prices(budget)
+        layout, load, nbytes = _divided(self.demand, facet, self.pairs[facet], chunk, prices, crew)
+        uv, w = _kernel_pairs(budget.epsilon, budget.dtype)[self.pairs[facet]]
+        recipe = Recipe(budget.dtype, uv, w, layout, load, w_min=w_min, crowd=prices.crowd)
+        # The pixels' coordinates along each axis, and those of a batch of points or the rows of a section.
+        loose = 160 * (self.demand.rows[facet] + self.demand.columns[facet]) + 192 * budget.batch
+        cost = Cost(seconds=float(self.seconds[facet]), scratch_bytes=math.ceil(nbytes), loose_bytes=int(loose))
+        return Outfit(recipe=recipe, cost=cost, crew=crew)
 
 
-def crowd_limit(budget: Budget) -> int:
-    """How many equal terms can be summed in the working precision before rounding, at its worst, nears epsilon."""
-    return int(np.clip(budget.epsilon / np.finfo(budget.dtype).eps, 128, 1 << 16))
-
-
-def _cheapest(demand: Demand, samples: int, budget: Budget) -> tuple[np.ndarray, ...]:
-    """The fields of an Estimate, from arrays over (facet, pair of kernels)."""
-    dtype, lanes = budget.dtype, lanes_of(budget.dtype)
-    width, depth, sigma, sigma_w = _kernel_pairs(budget.epsilon, dtype)[1]
-    rows, columns = (np.minimum(side, MAX_SIDE).astype(np.int64)[:, None] for side in demand[:2])
-    size_x = fft.SIZES[np.searchsorted(fft.SIZES, np.maximum(columns * sigma, MAX_WIDTH))]
-    size_y = lanes * fft.SIZES[np.searchsorted(fft.SIZES, np.maximum(rows * sigma, MAX_WIDTH) / lanes)]
-    planes = np.minimum(demand.turns[:, None] * sigma_w + depth, _MAX_PLANES).astype(np.int64)
-    layouts = make_layout(size_x, size_y, planes, width.astype(np.int64), depth.astype(np.int64), lanes)
-
-    exchange = exchange_bytes(samples, demand.pixels, dtype)
-    scratch = (exchange + demand.scratch_bytes)[:, None]
-    for size, kind in working_arrays(layouts, rows, columns, samples).values():
-        scratch = scratch + (size * np.dtype(dtype if kind == "real" else kind).itemsize + NATIVE_BYTES)
-    loose = 2 * exchange + 160 * (rows + columns)[:, 0] + 192 * budget.batch
-
-    counts = features(layouts, rows, columns, demand.filled[:, None], samples)
-    seconds: Any = sum(1e-9 * ns * count for ns, count in zip(FEATURE_NS[dtype], counts, strict=True))
-    seconds = np.where((scratch <= budget.scratch_bytes) & (planes < _MAX_PLANES), seconds, np.inf)
-    best = np.arange(len(seconds)), seconds.argmin(axis=1)
-    possible = (loose <= budget.loose_bytes) & (np.maximum(demand.rows, demand.columns) <= MAX_SIDE)
-    sizes = np.column_stack([size_x[best], size_y[best], planes[best]])
-    return np.where(possible, seconds[best] + demand.seconds, np.inf), scratch[best], loose, best[1], sizes
-
-
-def estimate(demand: Demand, samples: int, budget: Budget) -> Estimate:
-    step = int(np.clip(budget.nbytes >> 17, 4, 256))  # Planning has to keep within the budget too.
-    batches = (Demand(*(field[at : at + step] for field in demand)) for at in range(0, len(demand.rows), step))
-    return Estimate(
-        budget, *map(np.concatenate, zip(*(_cheapest(batch, samples, budget) for batch in batches), strict=True))
-    )
+def estimate(demand: Demand, chunk: Chunk, budget: Budget) -> Estimate:
+    count = len(demand.rows)
+    seconds = np.empty(count)
+    nbytes = np.empty(count)
+    pairs = np.empty(count, np.int64)
+    _cheapest(demand, chunk, _prices(budget), seconds, nbytes, pairs)
+    return Estimate(demand=demand, budget=budget, seconds=seconds, scratch_bytes=nbytes, pairs=pairs)
 
 
 def least_seconds(samples: int, dtype: type) -> float:
     """Less than any facet takes."""
-    return 1e-9 * float(FEATURE_NS[dtype][0] + 2.5 * samples * FEATURE_NS[dtype][1])
+    return 1e-9 * (NANOSECONDS[dtype].block + 1.5 * samples * NANOSECONDS[dtype].samples)

@@ -3,175 +3,225 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox.gridder.blocks import Block, Budget, Samples
+from rascil_hvox.compiled.loops import ceil_div
+from rascil_hvox.gridder.blocks import Block, Budget
 from rascil_hvox.gridder.evaluators.direct import direct_blocks, direct_seconds
 from rascil_hvox.gridder.meshes import Mesh, SinGrid
 from rascil_hvox.gridder.runs import Runs
+from rascil_hvox.gridder.samples import LONGEST_TRACK, Samples
+from rascil_hvox.gridder.team import Team
 
-from .caps import CapFamily, IndexTooLargeError
-from .cost import Estimate, estimate, least_seconds
+from .caps import CapFamily
+from .cells import IndexTooLargeError, PixelSample
+from .cost import Chunk, Estimate, estimate, least_seconds
+from .flat import FlatFamily
 from .rectangles import RectangleFamily
 from .shells import Shell
-from .tiling import Family, Tiling
+from .tiling import WIDEST, Family, Offer, Tiling
 
-_NOT_WORTH_PLANNING = 1e-3  # Seconds; about what it takes to price a tiling.
-_FRESH_BYTE_SECONDS = 0.15e-9  # For the system to hand a worker its scratch.
-_MOST_SAMPLES = 1 << 22  # In one block.
-_COPY_SECONDS, _COPY_BYTES = 35e-9, 72  # Per sample, to gather shells into arrays of their own.
-_OUTER_SHARES = (0.002, 0.55, 0.25, 0.03, 2e-5)  # Of the samples, beyond each cut between shells; in the order tried.
-_SECONDS_PER_TRY = 0.1
+# All times here are of work on one core, estimated.
+_NOT_WORTH_PLANNING = 1e-3  # A few times what it takes to price a tiling.
+_COPY_SECONDS = 15e-9  # For each track, to gather shells into arrays of their own.
+_COPY_BYTES = 72
+_OUTER_SHARES = (0.35, 0.02, 0.1, 0.002, 0.65, 2e-5, 0.85)  # Of the samples, beyond each cut; in the order tried.
+_SECONDS_PER_CUT = 0.04  # Each doubling of the work beyond this pays for trying one more cut.
 _PATIENCE = 2  # Finer tilings to try after the best.
+_TASK_SECONDS = 5e-4  # Less is not worth handing to another thread.
+_BALANCED_WORKERS = 4  # For more threads than this, a plan does no extra work to keep them all busy.
+
+
+class Tuned(NamedTuple):
+    """How a tiling serves a shell."""
+
+    family: Family
+    level: int
+    tiling: Tiling
+    offer: Offer
+    estimate: Estimate
+    most_samples: int  # in a chunk
+    is_gridded: np.ndarray  # for each chunk of the sky; the others are summed directly
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A way to transform one shell. Without a tiling it is the direct sum."""
+    """A way to transform one shell."""
 
-    seconds: float  # on all workers together
+    seconds: float
     shell: Shell
-    family: Family | None = None
-    level: int = 0
-    tiling: Tiling | None = None
-    way: int = 0
-    parts: int = 1
-    cost: Estimate | None = None
-    tuned: np.ndarray | None = None  # which chunks are not summed directly
+    tuned: Tuned | None = None  # None for the direct sum
+
+
+def _cheapest(*choices: Choice) -> Choice:
+    return min(choices, key=attrgetter("seconds"))
+
+
+def _idle_seconds(seconds: np.ndarray, workers: int) -> float:
+    """What threads lose in waiting, when tasks start longest first, a round of `workers` at a time."""
+    return float(np.sort(seconds)[::-1][::workers].sum() * workers - seconds.sum())
 
 
 class AutoPlanner:
-    def __init__(self, samples: Samples, mesh: Mesh, pixels: Runs, budget: Budget) -> None:
-        self.samples, self.mesh, self.pixels, self.budget = samples, mesh, pixels, budget
-        self._caps = CapFamily(mesh, pixels, budget)
-        self._rectangles = RectangleFamily(mesh) if isinstance(mesh, SinGrid) and pixels is mesh.visible else None
+    """Unless it `may_divide` the samples, all its blocks have them as one chunk."""
+
+    def __init__(
+        self, samples: Samples, mesh: Mesh, pixels: Runs, budget: Budget, team: Team, may_divide: bool = True
+    ) -> None:
+        self.samples = samples
+        self.mesh = mesh
+        self.pixels = pixels
+        self.budget = budget
+        self._team = team
+        self._may_divide = may_divide
+        self._few = PixelSample(mesh, pixels, budget, team)
+        self._rectangles = None
+        if isinstance(mesh, SinGrid) and pixels is mesh.visible:
+            self._rectangles = RectangleFamily(mesh, budget)
+
+    @cached_property
+    def _point_families(self) -> list[Family]:
+        flat = FlatFamily.if_flat(self.samples, self._few, self._team)
+        return [CapFamily(self._few)] if flat is None else [flat, CapFamily(self._few)]
 
     def blocks(self) -> list[Block]:
-        return [block for choice in self.choices() for block in self.build(choice)]
+        return self.blocks_of(self.choices())
+
+    def blocks_of(self, estimated: list[Choice]) -> list[Block]:
+        choices = [self._confirmed(choice) for choice in estimated]
+        seconds = sum(choice.seconds for choice in choices)
+        chunks = self._team.map(lambda choice: choice.shell.pick(self.samples), choices)
+        pairs = zip(choices, chunks, strict=True)
+        return [block for choice, samples in pairs for block in self._build(choice, samples, seconds)]
 
     def choices(self) -> list[Choice]:
         """The cheapest split into shells. The longer the transform will take, the more splits are tried."""
-        whole = Shell.of(self.samples)
-        single, end = self.best(whole), len(whole.octaves)
-        tries = int(math.log(single.seconds / _SECONDS_PER_TRY + 1, 2))
+        whole = Shell.of(self.samples, self._team)
+        single = self.best(whole)
+        end = len(whole.steps)
+        tries = int(math.log2(single.seconds / _SECONDS_PER_CUT + 1))
         cuts = sorted({whole.cut(share) for share in _OUTER_SHARES[:tries]} - {0, end})
-        if not cuts or _COPY_BYTES * whole.size > self.budget.plan_bytes:
+        tracks = len(self.samples.uvw)
+        if not (cuts and self._may_divide) or _COPY_BYTES * tracks > self.budget.plan_bytes:
             return [single]
-        best: dict[int, tuple[float, list[Choice]]] = {0: (whole.size * _COPY_SECONDS, [])}
+        # For each cut, the cheapest shells for all the samples within it.
+        within: dict[int, list[Choice]] = {0: []}
         for stop in [*cuts, end]:
-            options = [(single.seconds, [single])] if stop == end else []
-            for start, (seconds, chosen) in best.items():
-                if (start, stop) != (0, end):
-                    choice = self.best(whole.part(start, stop))
-                    options.append((seconds + choice.seconds, [*chosen, choice]))
-            best[stop] = min(options, key=lambda option: option[0])
-        return best[end][1]
+            starts = [start for start in within if (start, stop) != (0, end)]
+            options = [[*within[start], self.best(whole.part(start, stop))] for start in starts]
+            within[stop] = min(options, key=lambda shells: sum(choice.seconds for choice in shells))
+        split_seconds = sum(choice.seconds for choice in within[end]) + tracks * _COPY_SECONDS
+        return within[end] if split_seconds < single.seconds else [single]
 
-    def families(self, shell: Shell) -> Iterator[Family]:
+    def families(self) -> Iterator[Family]:
         if self._rectangles:
             yield self._rectangles
             grid = self._rectangles.grid
-            # Resampling a grid can pay only if its pixels are finer than the fringes, or if it nears the horizon.
-            coarse = grid.cell * shell.reach(np.eye(3)[:2]).max() > 0.25
-            if coarse and grid.l[0] ** 2 + grid.m[0] ** 2 < 0.7:
+            if grid.l[0] ** 2 + grid.m[0] ** 2 < 0.8 * WIDEST:  # Rectangles fail only towards the horizon.
                 return
-        yield self._caps
+        yield from self._point_families
 
     def _direct(self, shell: Shell) -> Choice:
-        return Choice(
-            float(direct_seconds(shell.size, self.pixels.size, self.budget.dtype)) / self.budget.workers, shell
-        )
+        return Choice(seconds=float(direct_seconds(shell.size, self.pixels.size, self.budget.dtype)), shell=shell)
 
     def best(self, shell: Shell) -> Choice:
         best = self._direct(shell)
-        for family in self.families(shell):
-            if best.seconds < _NOT_WORTH_PLANNING:
-                break
-            best = min(best, self._search(shell, family, best.seconds), key=lambda choice: choice.seconds)
+        if min(best.seconds, least_seconds(shell.size, self.budget.dtype) + _NOT_WORTH_PLANNING) == best.seconds:
+            return best
+        for family in self.families():
+            best = _cheapest(best, self._search(shell, family, best.seconds))
         return best
 
     def _search(self, shell: Shell, family: Family, to_beat: float) -> Choice:
-        best, worse = Choice(math.inf, shell), 0
-        least = least_seconds(shell.size, self.budget.dtype) / self.budget.workers
+        """From the coarsest tiling on, until finer ones stop paying."""
+        best = Choice(seconds=math.inf, shell=shell)
+        least = least_seconds(shell.size, self.budget.dtype)
+        worse = 0
         level = 0
-        while worse < _PATIENCE and min(to_beat, best.seconds) >= level * _NOT_WORTH_PLANNING:
+        while worse < _PATIENCE and min(to_beat, best.seconds) >= 2 * level * _NOT_WORTH_PLANNING:
             tiling = family.tiling(level)
             if tiling is None or len(tiling.sizes) * least > min(to_beat, best.seconds):
                 break
             choice = self.price(shell, family, level, tiling)
             # Finer is not worse while chunks are still too wide for a facet, or until it makes more of them.
-            if (
-                best.tiling
-                and best.tuned is not None
-                and best.tuned.any()
-                and len(tiling.sizes) > len(best.tiling.sizes)
-            ):
+            if best.tuned and best.tuned.is_gridded.any() and len(tiling.sizes) > len(best.tuned.tiling.sizes):
                 worse += 1
-            level += 2 if level and choice.seconds < 0.8 * best.seconds else 1  # Stride while the best is far off.
+            is_far_off = level > 0 and choice.seconds < 0.8 * best.seconds
+            level += 2 if is_far_off else 1
             if choice.seconds < best.seconds:
-                best, worse = choice, 0
+                best = choice
+                worse = 0
         return best
 
-    def price(self, shell: Shell, family: Family, level: int, tiling: Tiling) -> Choice:
-        """The best use of one tiling. Samples are split into parts to fit memory, and to give every worker a block."""
-        budget, options = self.budget, []
-        itemsize = np.dtype(budget.dtype).itemsize
-        fewest = math.ceil(shell.size / min(_MOST_SAMPLES, budget.scratch_bytes / (20 * itemsize + 20)))
-        blocks = fewest * len(tiling.sizes)
-        splits = {
-            fewest,
-            fewest * budget.workers // math.gcd(blocks, budget.workers),
-            fewest * max(budget.workers // blocks, 1),
-        }
-        direct = direct_seconds(shell.size, tiling.sizes, budget.dtype)
-        for way, demand in enumerate(tiling.demands(shell)):
-            for parts in sorted(splits) if blocks < 2 * budget.workers else [fewest]:
-                cost = estimate(demand, -(-shell.size // parts), budget)
-                tuned = parts * cost.seconds < direct
-                seconds = (
-                    _makespan(np.repeat(cost.seconds[tuned], parts), budget.workers)
-                    + direct[~tuned].sum() / budget.workers
-                )
-                seconds += _FRESH_BYTE_SECONDS * cost.scratch_bytes.max(where=tuned, initial=0)
-                options.append(Choice(seconds, shell, family, level, tiling, way, parts, cost, tuned))
-        return min(options, key=lambda choice: choice.seconds)
+    def _chunk(self, samples: int) -> Chunk:
+        return Chunk(samples=samples, sections=self.samples.most_sections(samples))
 
-    def _confirm(self, choice: Choice) -> Choice:
+    def price(self, shell: Shell, family: Family, level: int, tiling: Tiling) -> Choice:
+        """The best use of one tiling. The samples are cut into parts only to fit memory."""
+        budget = self.budget
+        parts = ceil_div(shell.size, budget.most_samples) if self._may_divide else 1
+        most = shell.size if parts == 1 else ceil_div(shell.size, parts) + LONGEST_TRACK
+        direct = direct_seconds(shell.size, tiling.sizes, budget.dtype)
+        best = Choice(seconds=math.inf, shell=shell)
+        for offer in tiling.offers(shell):
+            cost = estimate(offer.demand, self._chunk(most), budget)
+            is_gridded = parts * cost.seconds < direct
+            seconds = float(np.minimum(parts * cost.seconds, direct).sum()) + cost.memory_seconds(is_gridded)
+            if not offer.demand.is_divisible:  # Only when it predicts, which is half of the time.
+                alone = np.repeat(offer.demand.seconds[is_gridded], parts)
+                seconds += _idle_seconds(alone, min(budget.workers, _BALANCED_WORKERS)) / 2
+            if seconds < best.seconds:
+                best = Choice(seconds, shell, Tuned(family, level, tiling, offer, cost, most, is_gridded))
+        return best
+
+    def _confirmed(self, choice: Choice) -> Choice:
         """Price a choice on its exact tiling, and go finer while that is far worse than was estimated."""
         best = self._direct(choice.shell)
-        for level in range(choice.level, choice.level + 6):
-            tiling = choice.family.tiling(level) if choice.family else None
-            if not (choice.family and tiling):
+        if choice.tuned is None:
+            return best
+        family = choice.tuned.family
+        for level in range(choice.tuned.level, choice.tuned.level + 6):
+            tiling = family.tiling(level)
+            if tiling is None:
                 break
             try:
                 exact = tiling.exact()
             except IndexTooLargeError:
-                if best.seconds > max(60, 10 * choice.seconds):
+                if best.seconds > max(60 * self.budget.workers, 10 * choice.seconds):
                     raise ValueError(
                         f"max_memory={self.budget.nbytes} cannot hold a list of {self.pixels.size} pixels in scattered "
                         "order: raise it, or put neighbouring pixels next to one another"
                     ) from None
                 break
-            if exact is choice.tiling:
+            if exact is choice.tuned.tiling:
                 return choice
-            best = min(best, self.price(choice.shell, choice.family, level, exact), key=lambda option: option.seconds)
+            best = _cheapest(best, self.price(choice.shell, family, level, exact))
             if best.seconds < 2 * choice.seconds:
                 break
         return best
 
-    def build(self, choice: Choice) -> list[Block]:
-        choice, samples = self._confirm(choice), choice.shell.pick(self.samples)
-        if choice.tiling is None or choice.cost is None or choice.tuned is None:
-            return direct_blocks(samples, self.mesh, self.pixels, self.budget)
-        parts = samples.split(choice.parts)
-        blocks = list(choice.tiling.blocks(np.flatnonzero(choice.tuned), choice.shell, choice.way, choice.cost, parts))
-        if not choice.tuned.all():
-            rest = Runs.join([choice.tiling.pixels(chunk) for chunk in np.flatnonzero(~choice.tuned).tolist()])
-            blocks += direct_blocks(samples, self.mesh, rest, self.budget)
-        return blocks
+    def _crew(self, seconds: float, all_seconds: float) -> int:
+        """Threads for a block: enough that, on each, it is a small part of that thread's share of the whole plan."""
+        workers = self.budget.workers
+        return max(min(workers, math.ceil(6 * workers * seconds / all_seconds), int(seconds / _TASK_SECONDS)), 1)
 
-
-def _makespan(seconds: np.ndarray, workers: int) -> float:
-    """How long blocks take when they start longest first, a round of `workers` at a time."""
-    return float(np.sort(seconds)[::-1][::workers].sum())
+    def _build(self, choice: Choice, samples: Samples, all_seconds: float) -> Iterator[Block]:
+        tuned = choice.tuned
+        most = self.budget.most_samples if tuned is None else tuned.most_samples
+        parts = samples.split(most) if self._may_divide else [samples]
+        rest: Runs | None = self.pixels
+        if tuned:
+            for part in parts:
+                chunk = Chunk(samples=part.size, sections=len(part.tracks.sections))
+                for number in np.flatnonzero(tuned.is_gridded).tolist():
+                    crew = self._crew(tuned.estimate.seconds[number], all_seconds)
+                    yield tuned.offer.block(number, part, tuned.estimate.outfit(number, chunk, tuned.offer.w_min, crew))
+            others = [tuned.tiling.pixels(number) for number in np.flatnonzero(~tuned.is_gridded).tolist()]
+            rest = Runs.join(others) if others else None
+        if rest is not None:
+            for part in parts:
+                yield from direct_blocks(part, self.mesh, rest, self.budget)

@@ -1,10 +1,12 @@
 """Bins points of the sphere into cells of a lattice on the faces of a cube.
 
 A point's face is the cube's axis that it is nearest to, and its place (a, b) on that face is its gnomonic projection.
+A flat lattice has one face, on which a point stands at its own first two coordinates.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,12 @@ from rascil_hvox.compiled.simd import Vec, floor, fma, if_less, item, lanes, loa
 _INDEX_LIMIT = 1 << 23  # So that a cell's number is exact in float64.
 # Rows: the a, b and outward axes of each face. The first looks along n, with a and b along l and m.
 FACES = np.array([np.roll(np.eye(3), shift, axis=1) * [[sign], [1], [sign]] for shift in (0, 1, 2) for sign in (1, -1)])
+
+
+class Lattice(NamedTuple):
+    turn: np.ndarray  # from (l, m, n) to the cube's axes
+    axes: np.ndarray  # (face, axis, 3): the origin, cells per unit and number of cells, in warped coordinates
+    is_flat: bool
 
 
 def warp(a: np.ndarray) -> np.ndarray:
@@ -46,8 +54,9 @@ def _index(a: Vec, lattice: np.ndarray, axis: int, face: Vec) -> Vec:
 
 
 @helper
-def _project(l: Vec, m: Vec, n: Vec, turn: np.ndarray, lattice: np.ndarray) -> tuple[Vec, Vec, Vec]:
+def _project(l: Vec, m: Vec, n: Vec, lattice: Lattice) -> tuple[Vec, Vec, Vec]:
     """(a, b), and a number for the cell."""
+    turn = lattice.turn
     x = fma(l, item(turn, 0), fma(m, item(turn, 1), n * item(turn, 2)))
     y = fma(l, item(turn, 3), fma(m, item(turn, 4), n * item(turn, 5)))
     z = fma(l, item(turn, 6), fma(m, item(turn, 7), n * item(turn, 8)))
@@ -57,11 +66,15 @@ def _project(l: Vec, m: Vec, n: Vec, turn: np.ndarray, lattice: np.ndarray) -> t
     out = if_less(face, 1, z, if_less(face, 3, x, y))
     face, scale = face + if_less(out, 0, 1, 0), 1 / out
     a, b = a * scale, b * scale * if_less(out, 0, -1, 1)
-    return a, b, fma(fma(_index(b, lattice, 1, face), 2 * _INDEX_LIMIT, _index(a, lattice, 0, face)), 8, face)
+    if lattice.is_flat:
+        a, b, face = x, y, x * 0
+    column = _index(a, lattice.axes, 0, face)
+    row = _index(b, lattice.axes, 1, face)
+    return a, b, fma(fma(row, 2 * _INDEX_LIMIT, column), 8, face)
 
 
 @kernel
-def _bin(offsets: np.ndarray, turn: np.ndarray, lattice: np.ndarray, tail: np.ndarray, runs: np.ndarray) -> int:
+def _bin(offsets: np.ndarray, lattice: Lattice, tail: np.ndarray, runs: np.ndarray) -> int:
     """Count the runs of points in one cell, and fill `runs` from row 1 on with their first point, cell and box."""
     like, count, cell = zeros(tail, 1), 0, -1.0
     n, low_a, low_b, high_a, high_b = lanes(like), 0.0, 0.0, 0.0, 0.0
@@ -72,7 +85,7 @@ def _bin(offsets: np.ndarray, turn: np.ndarray, lattice: np.ndarray, tail: np.nd
             for j in range(3 * n):
                 tail[j] = item(offsets, 3 * min(first + j // 3, len(offsets) - 1) + j % 3)
             l, m, height = load_triples(tail, 0, like)
-        store_records(tail, 0, _project(l, m, height + 1, turn, lattice) + (like,))  # noqa: RUF005
+        store_records(tail, 0, _project(l, m, height + 1, lattice) + (like,))  # noqa: RUF005
         for k in range(n):
             a, b = item(tail, 4 * k), item(tail, 4 * k + 1)
             if item(tail, 4 * k + 2) != cell:
@@ -110,13 +123,12 @@ class Cells:
         return self.ids % 8
 
 
-def bin_points(offsets: np.ndarray, turn: np.ndarray, lattice: np.ndarray) -> tuple[Cells, np.ndarray, np.ndarray]:
+def bin_points(offsets: np.ndarray, lattice: Lattice) -> tuple[Cells, np.ndarray, np.ndarray]:
     """The cells, and the first point and the cell of each run of points that share one.
 
-    offsets: (l, m, n - 1). turn: from there to the cube's axes.
-    lattice: (face, axis, 3), the origin, cells per unit and number of cells, in warped coordinates.
+    offsets: (l, m, n - 1).
     """
     runs: np.ndarray = np.empty((len(offsets) + 1, 6))
-    runs = runs[1 : 1 + _bin(offsets, turn, lattice, np.empty(32), runs)]
+    runs = runs[1 : 1 + _bin(offsets, lattice, np.empty(32), runs)]
     starts, ids = runs[:, 0].astype(np.int64), runs[:, 1].astype(np.int64)
     return Cells.merged(ids, np.diff(starts, append=len(offsets)), runs[:, 2:]), starts, ids

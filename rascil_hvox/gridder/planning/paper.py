@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rascil_hvox.gridder.blocks import Block, Budget, Samples
+from rascil_hvox.gridder.blocks import Block, Budget
 from rascil_hvox.gridder.evaluators.direct import direct_block, direct_seconds
 from rascil_hvox.gridder.evaluators.nufft import COMPLEX_BYTES, POINT_BYTES, mesh_cells, nufft_block, oversampling
 from rascil_hvox.gridder.meshes import Mesh
 from rascil_hvox.gridder.runs import Runs
+from rascil_hvox.gridder.samples import Samples
 
 _MOST_BLOCKS = 100_000
 _PARTITION_BYTES = 128  # Per sample or pixel, while it is partitioned.
@@ -75,12 +76,12 @@ def pair_blocks(
         uvw_extent = np.ptp(samples.uvw, axis=0)
         for pixels, sky_extent in zip(sky_chunks, sky_extents, strict=True):
             cells = mesh_cells(uvw_extent, sky_extent, budget.epsilon)
-            block = nufft_block(samples, mesh, pixels, cells, budget.epsilon, 1)
+            block = nufft_block(samples, mesh, pixels, cells, budget, 1)
             if direct_below is None:
-                small = float(direct_seconds(samples.size, pixels.size, budget.dtype)) < block.seconds
+                small = float(direct_seconds(samples.size, pixels.size, budget.dtype)) < block.cost.seconds
             else:
                 small = samples.size * pixels.size < direct_below
-            blocks.append(direct_block(samples, mesh, pixels, budget) if small else block)
+            blocks.append(direct_block(samples, range(samples.size), mesh, pixels, budget) if small else block)
     return blocks
 
 
@@ -123,4 +124,4 @@ def paper_chunks(samples: Samples, mesh: Mesh, budget: Budget, anisotropy: float
 
 def monolithic_blocks(samples: Samples, mesh: Mesh, budget: Budget, threads: int) -> list[Block]:
     cells = mesh_cells(np.ptp(samples.uvw, axis=0), _sky_extent(mesh, mesh.visible, budget), budget.epsilon)
-    return [nufft_block(samples, mesh, mesh.visible, cells, budget.epsilon, threads)]
+    return [nufft_block(samples, mesh, mesh.visible, cells, budget, threads)]

@@ -1,0 +1,199 @@
+"""Sorts a selection of pixels into the cells of a lattice. Lattices are compared on a few; only the best on all."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from rascil_hvox.compiled.simd import NATIVE_BYTES
+from rascil_hvox.gridder.blocks import PADDING, Block, Budget
+from rascil_hvox.gridder.evaluators.tuned.facet import Facet
+from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel, design
+from rascil_hvox.gridder.evaluators.tuned.resample import WIDTHS, ResampledBlock
+from rascil_hvox.gridder.meshes import Mesh
+from rascil_hvox.gridder.runs import Runs
+from rascil_hvox.gridder.samples import Samples
+from rascil_hvox.gridder.team import Team
+
+from .cost import Demand, Outfit, crowd_limit, kernel_tolerance
+from .cubemap import Cells, Lattice, bin_points, warp
+from .tiling import Tiling
+
+# Measured: for a point, and for each byte of its interpolation kernel.
+_POINT_SECONDS = 30e-9
+_TAP_SECONDS = 0.02e-9
+_RUN_BYTES = 56  # Per run of pixels, while they are sorted into chunks.
+_BATCHES_PER_ROUND = 16  # For each thread, between checks of the memory.
+
+
+class IndexTooLargeError(Exception):
+    """The pixels are in so scattered an order that listing them by chunk would break the memory budget."""
+
+
+class _Binned(NamedTuple):
+    """A batch of pixels, as runs that each lie in one cell."""
+
+    cells: Cells
+    starts: np.ndarray
+    lengths: np.ndarray
+    ids: np.ndarray
+
+
+class PixelSample:
+    def __init__(self, mesh: Mesh, selection: Runs, budget: Budget, team: Team) -> None:
+        self.mesh = mesh
+        self.selection = selection
+        self.budget = budget
+        self._team = team
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """(l, m, n - 1) of a few pixels, drawn at random."""
+        size = self.selection.size
+        count = min(int(np.clip(size // 512, 4096, 1 << 17)), max(self.budget.nbytes // 1024, 256))
+        if size <= count:
+            return self.mesh.offsets(self.selection)
+        positions = np.sort(np.random.default_rng(0).integers(0, size, count))
+        return self.mesh.offsets(Runs.from_indices(self.selection.at(positions)))
+
+    def sizes_of(self, cells: Cells) -> np.ndarray:
+        """How many of all the pixels each cell holds, if it was filled from these few or from all."""
+        return cells.sizes * self.selection.size // cells.sizes.sum()
+
+    def _bin(self, batch: Runs, lattice: Lattice) -> _Binned:
+        cells, starts, ids = bin_points(self.mesh.offsets(batch), lattice)
+        first = np.union1d(starts, batch.offsets[:-1]) if len(batch.starts) > 1 else starts
+        return _Binned(
+            cells=cells,
+            starts=batch.at(first),
+            lengths=np.diff(first, append=batch.size),
+            ids=ids[np.searchsorted(starts, first, "right") - 1],
+        )
+
+    def measure(self, lattice: Lattice) -> tuple[Cells, list[Runs]]:
+        """Bin every pixel. Returns the cells, and the pixels of each."""
+        length = int(np.clip(self.budget.worker_bytes // 1024, 256, 1 << 16))
+        batches = list(self.selection.sections(length))
+        step = self._team.threads * (_BATCHES_PER_ROUND if length == 1 << 16 else 1)
+        cells: list[Cells] = []
+        runs = []
+        count = 0
+        for start in range(0, len(batches), step):
+            binned = self._team.map(lambda batch: self._bin(batch, lattice), batches[start : start + step])
+            cells = [Cells.joined([*cells, *(batch.cells for batch in binned)])]
+            runs += [(batch.starts, batch.lengths, batch.ids) for batch in binned]
+            count += sum(len(batch.starts) for batch in binned)
+            if count * _RUN_BYTES > self.budget.nbytes * 3 // 4:
+                raise IndexTooLargeError
+        (total,) = cells
+        starts, lengths, ids = (np.concatenate(column) for column in zip(*runs, strict=True))
+        del runs
+        order = np.argsort(ids, kind="stable")
+        groups = np.split(order, np.searchsorted(ids[order], total.ids[1:]))
+        return total, [Runs.of(starts[group], lengths[group]) for group in groups]
+
+
+def lattice_axes(middles: np.ndarray, extents: np.ndarray, level: int) -> np.ndarray:
+    """`Lattice.axes` for boxes of (face, axis), with cells that are nearly square and finer with each level."""
+    side = max(extents.max(), 1e-9) / max(level + 1, int(1.2 ** (level + 4))) * 1.05
+    counts = np.maximum(np.ceil(extents / side), 1)
+    pitches = np.maximum(extents / counts, side / 2)
+    return np.stack([middles - counts * pitches / 2, 1 / pitches, counts], axis=-1)
+
+
+class LatticeFamily(ABC):
+    """Ever finer lattices over a selection of pixels."""
+
+    def __init__(self, few: PixelSample, turn: np.ndarray, is_flat: bool) -> None:
+        self.few = few
+        self._whole = Lattice(turn=turn, axes=np.tile([-1.0, 0.5, 1.0], (6, 2, 1)), is_flat=is_flat)
+        designs = (design(width, kernel_tolerance(few.budget.epsilon), tapered=False) for width in WIDTHS)
+        self.kernels = [kernel for kernel in designs if kernel]
+        self._made: dict[int, Tiling | None] = {}
+
+    @abstractmethod
+    def tiling_of(self, lattice: Lattice, cells: Cells, members: list[Runs] | None) -> Tiling: ...
+
+    @cached_property
+    def _faces(self) -> tuple[np.ndarray, np.ndarray]:
+        """The middle and the extent of the pixels on each face, in warped coordinates."""
+        cells, _, _ = bin_points(self.few.offsets, self._whole)
+        low = warp(-cells.boxes[:, :2])
+        high = warp(cells.boxes[:, 2:])
+        middles = np.zeros((6, 2))
+        extents = np.zeros((6, 2))
+        middles[cells.faces] = (low + high) / 2
+        extents[cells.faces] = high - low
+        return middles, extents
+
+    def tiling(self, level: int) -> Tiling | None:
+        if level not in self._made:
+            lattice = self._whole._replace(axes=lattice_axes(*self._faces, level))
+            cells, _, _ = bin_points(self.few.offsets, lattice)
+            is_too_fine = level > 60 or (level > 0 and len(cells.ids) > len(self.few.offsets) / 4)
+            self._made[level] = None if is_too_fine else self.tiling_of(lattice, cells, None)
+        return self._made[level]
+
+
+class CellTiling:
+    """What the tilings of a `LatticeFamily` share. `members` is None if the cells were filled from a few pixels."""
+
+    def __init__(self, family: LatticeFamily, lattice: Lattice, cells: Cells, members: list[Runs] | None) -> None:
+        self.family = family
+        self.sizes = family.few.sizes_of(cells)
+        self._lattice = lattice
+        self._members = members
+
+    @cached_property
+    def _measured(self) -> Tiling:
+        return self.family.tiling_of(self._lattice, *self.family.few.measure(self._lattice))
+
+    def exact(self) -> Tiling:
+        return cast(Tiling, self) if self._members else self._measured
+
+    def pixels(self, chunk: int) -> Runs:
+        assert self._members
+        return self._members[chunk]
+
+    def demand(
+        self,
+        kernel: Kernel,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        turns: np.ndarray,
+        is_possible: np.ndarray,
+        sheets: int,
+    ) -> Demand:
+        """For facets from which the points are interpolated."""
+        budget = self.family.few.budget
+        # Predict sums the points near a facet pixel without compensation, so there must not be too many.
+        is_sparse = self.sizes <= 4.0 * crowd_limit(budget) * (rows - kernel.width) * (columns - kernel.width)
+        each_point = _POINT_SECONDS + sheets * _TAP_SECONDS * budget.itemsize * kernel.width**2
+        return Demand(
+            rows=rows,
+            columns=columns,
+            turns=turns,
+            filled=np.full(len(rows), 1 / kernel.sigma),
+            pixels=self.sizes.astype(float),
+            seconds=np.where(is_possible & is_sparse, self.sizes * each_point, np.inf),
+            scratch_bytes=(sheets * rows * columns + PADDING) * budget.itemsize + NATIVE_BYTES,
+            sheets=sheets,
+            is_divisible=False,
+        )
+
+    def block(self, chunk: int, facet: Facet, kernel: Kernel, samples: Samples, outfit: Outfit) -> Block:
+        few = self.family.few
+        return ResampledBlock(
+            samples=samples,
+            span=range(samples.size),
+            pixels=self.pixels(chunk),
+            dtype=few.budget.dtype,
+            cost=outfit.cost,
+            crew=outfit.crew,
+            facet=facet,
+            recipe=outfit.recipe,
+            mesh=few.mesh,
+            kernel=kernel,
+            batch=few.budget.batch,
+        )

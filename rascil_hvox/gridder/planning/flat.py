@@ -1,0 +1,97 @@
+"""Sky chunks for a snapshot of a nearly flat array: boxes in the array's own plane, however the data are phased.
+
+Each is resampled from the two sheets of one facet, which may cover the whole sphere: see evaluators/tuned/sheets.py.
+"""
+
+import math
+
+import numpy as np
+
+from rascil_hvox.gridder.blocks import Block
+from rascil_hvox.gridder.evaluators.tuned.facet import Facet
+from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel
+from rascil_hvox.gridder.runs import Runs
+from rascil_hvox.gridder.samples import Samples
+from rascil_hvox.gridder.team import Team
+
+from .caps import tangent_frames
+from .cells import CellTiling, LatticeFamily, PixelSample
+from .cost import Outfit
+from .cubemap import Cells, Lattice
+from .shells import Shell
+from .tiling import Offer, chirp_guard
+
+_TRACKS_TRIED = 512
+_THICKEST = 8.0  # Wavelengths. For more the sheets would always need too fine a pitch.
+_NARROWEST = 0.05  # The spread of the pixels' heights, below which caps are as thin.
+# Beyond the horizon the sheets, and the errors of the w kernel, grow as exp(2 pi w |z|). Both limits are measured.
+_FURTHEST = 0.04  # How far beyond it the interpolation may reach.
+_MOST_GROWTH = 2.5  # The exponent there.
+
+
+class Boxes(CellTiling):
+    def __init__(self, family: "FlatFamily", lattice: Lattice, cells: Cells, members: list[Runs] | None) -> None:
+        super().__init__(family, lattice, cells, members)
+        self._whole = family.whole
+        self._frame = lattice.turn
+        self._low = -cells.boxes[:, :2]
+        self._high = cells.boxes[:, 2:]
+
+    def _offer(self, shell: Shell, kernel: Kernel) -> Offer:
+        w_max = shell.extent.w * (1 + 1e-14) + 1e-15 * math.sqrt(shell.extent.length2)
+        # At the horizon the series in z^2 vary as fast as a fringe of 2 pi w^2 would.
+        guard = chirp_guard(w_max, kernel) + w_max + 2 * math.pi * w_max**2
+        taps = kernel.width / 2 + 1
+        margin = min(_FURTHEST, (_MOST_GROWTH / (2 * math.pi * w_max + 1e-9)) ** 2 / 2)
+        bands = np.array([shell.extent.u, shell.extent.v]) + guard
+        pitch = np.minimum(0.5 / kernel.sigma / bands, margin / (taps * math.sqrt(2)))
+        first = np.floor(self._low / pitch) - kernel.width // 2
+        columns, rows = np.ascontiguousarray((np.ceil(self._high / pitch) + kernel.width // 2 + 1 - first).T)
+
+        def block(chunk: int, samples: Samples, outfit: Outfit) -> Block:
+            x, y = (int(pixel) for pixel in first[chunk])
+            # A row is needed as far out as the taps of any point of the disc reach.
+            nearest_m = np.maximum(abs(y + np.arange(int(rows[chunk]))) - taps, 0) * pitch[1]
+            reach = np.where(nearest_m < 1, np.sqrt(np.maximum(1 - nearest_m**2, 0)) / pitch[0] + taps, -1)
+            facet = Facet(
+                frame=self._frame,
+                shape=(int(rows[chunk]), int(columns[chunk])),
+                first=(x, y),
+                pitch=tuple(pitch),
+                slope=(0, 0),
+                height=-1.0,
+                half_sag=1.0,
+                spans=np.column_stack([-np.floor(reach), np.floor(reach) + 1]).astype(np.int64),
+                sheets=2,
+            )
+            return self.block(chunk, facet, kernel, samples, outfit)
+
+        turns = np.full(len(rows), 2 * w_max)
+        demand = self.demand(kernel, rows, columns, turns, np.full(len(rows), w_max <= _THICKEST), sheets=2)
+        filled = 2 * pitch[1] * shell.extent.v * (1 + 1e-12)
+        return Offer(demand._replace(filled=np.full(len(rows), filled)), block)
+
+    def offers(self, shell: Shell) -> list[Offer]:
+        return [self._offer(self._whole.like(shell), kernel) for kernel in self.family.kernels]
+
+
+class FlatFamily(LatticeFamily):
+    def __init__(self, few: PixelSample, frame: np.ndarray, whole: Shell) -> None:
+        super().__init__(few, frame, is_flat=True)
+        self.whole = whole  # on the axes of `frame`
+
+    @staticmethod
+    def if_flat(samples: Samples, few: PixelSample, team: Team) -> "FlatFamily | None":
+        """None unless the samples lie near a plane, and the pixels at many heights above it."""
+        some = samples.uvw[:: len(samples.uvw) // _TRACKS_TRIED + 1]
+        _, axes = np.linalg.eigh(np.einsum("ki,kj->ij", some, some))
+        normal = axes[:, 0]
+        thickness = abs((some * normal).sum(axis=1)).max() * min(group.scales.min() for group in samples.groups)
+        if thickness > _THICKEST or np.ptp((few.offsets * normal).sum(axis=1)) < _NARROWEST:
+            return None
+        frame = tangent_frames(normal if normal[2] >= 0 else -normal, towards=axes[:, 2])
+        whole = Shell.of(samples, team, frame)
+        return FlatFamily(few, frame, whole) if whole.extent.w <= _THICKEST else None
+
+    def tiling_of(self, lattice: Lattice, cells: Cells, members: list[Runs] | None) -> Boxes:
+        return Boxes(self, lattice, cells, members)

@@ -9,8 +9,8 @@ import numpy as np
 from astropy.coordinates import CartesianRepresentation, SkyCoord
 
 from rascil_hvox.angles import parse_angle
+from rascil_hvox.gridder import SPEED_OF_LIGHT as SPEED_OF_LIGHT
 
-SPEED_OF_LIGHT = 299792458.0
 Direction = tuple[float, float]  # Right ascension and declination; ICRS, radians.
 
 

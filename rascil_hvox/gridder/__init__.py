@@ -1,24 +1,34 @@
 """The HVOX transform between visibilities and any mesh. It knows no astronomy."""
 
 from .api import Gridder, dirty2vis, vis2dirty
+from .arrays import SPEED_OF_LIGHT, check_baselines
+from .blocks import working_dtype
 from .evaluators.direct import exponential_sum
-from .executor import limit_threads
 from .meshes import LazyPoints, Mesh, Points, SinGrid
-from .options import TIGHTEST_EPSILON, Options, checked_uvw
+from .options import TIGHTEST_EPSILON, Options
+from .runs import read_only
+from .samples import Band
+from .team import Team, even_ranges, limit_threads
 from .transform import Transform
 
 __all__ = [
+    "SPEED_OF_LIGHT",
     "TIGHTEST_EPSILON",
+    "Band",
     "Gridder",
     "LazyPoints",
     "Mesh",
     "Options",
     "Points",
     "SinGrid",
+    "Team",
     "Transform",
-    "checked_uvw",
+    "check_baselines",
     "dirty2vis",
+    "even_ranges",
     "exponential_sum",
     "limit_threads",
+    "read_only",
     "vis2dirty",
+    "working_dtype",
 ]

@@ -6,19 +6,29 @@ from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from rascil_hvox import defaults
 from rascil_hvox.messages import names_unknown_options
 from rascil_hvox.progress import Progress
 
+from .arrays import checked_samples, coordinates, numeric_array, result_precision
 from .meshes import LazyPoints, Mesh, Points, SinGrid
-from .options import Options, checked_uvw, coordinates, numeric_array
+from .options import Options
+from .samples import Band
 from .transform import Transform
 
 Documented = TypeVar("Documented")
 
 _OPTIONS = """\
+frequency : (nchan,) float, optional
+    In Hz, in any order and spacing. With it, `uvw` is (nrow, 3) in metres, and visibilities are (..., nrow, nchan).
+    This is much faster than giving every channel its own row.
+weight : float array, optional
+    Multiplies each visibility, in either direction. It has their shape, with or without their leading axes. A weight
+    of 0 drops a sample, even a NaN; and a row with no weight may have any uvw.
+dtype : dtype, optional
+    float32 or complex64 makes results of single precision, for epsilon from 1e-6 up. By default they are double.
 epsilon : float
     Bound on the relative l2 error of each result, from 1e-12 to 1e-1; or 0 for the direct sum. A source outside
     the image that far outshines all within it adds an error relative to its own brightness.
@@ -57,7 +67,7 @@ def _documents_options(item: Documented) -> Documented:
 
 class BlockInfo(NamedTuple):
     evaluator: str  # "direct", "finufft", "facet" or "resampled"
-    samples: int
+    samples: int  # as gridded: a few of a row's channels may stand for all
     pixels: int
     memory: int  # bytes, while it runs
 
@@ -69,13 +79,13 @@ class Gridder:
         dirty(r) = Re sum_k vis[k] exp(+2 pi i (u l + v m + w (n - 1)))      invert
         vis[k]   = sum_r image(r) exp(-2 pi i (u l + v m + w (n - 1)))       predict
 
-    The plan copies `uvw` and `sky` if they take less than an eighth of `max_memory`. Larger ones must not be changed
-    while it is in use. `Gridder.borrowing` takes the same arguments, and never copies them.
+    The plan copies `uvw`, `weight` and `sky` if they take less than an eighth of `max_memory`. Larger ones must not
+    be changed while it is in use. `Gridder.borrowing` takes the same arguments, and never copies them.
 
     Parameters
     ----------
     uvw : (nvis, 3) float
-        Baselines, in wavelengths.
+        Baselines, in wavelengths; but see `frequency`.
     sky : SinGrid or (npix, 3) float
         A regular grid, or unit vectors (l, m, n) anywhere on the sphere.
     {options}
@@ -91,6 +101,9 @@ class Gridder:
         uvw: ArrayLike,
         sky: SinGrid | ArrayLike,
         *,
+        frequency: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
         epsilon: float = defaults.ARRAY_EPSILON,
         threads: int | None = None,
         max_memory: float | None = None,
@@ -117,9 +130,14 @@ class Gridder:
             progress=progress,
         )
         self._held_bytes = 0
-        baselines = self._keep(checked_uvw(uvw))
+        self._real = result_precision(dtype, self._options.epsilon)
+        given = checked_samples(uvw, frequency, weight)
+        self._shape = given.shape
+        self._weight_planes = given.weight_planes
+        kept_weight = None if given.band.weight is None else self._keep(given.band.weight)
+        band = Band(uvw=self._keep(given.band.uvw), scales=given.band.scales, weight=kept_weight)
         mesh = self._mesh_of(sky)
-        self._transform = Transform(baselines, mesh, self._options, self._held_bytes)
+        self._transform = Transform([band], mesh, self._options, self._held_bytes)
         if self._plans_at_once:
             _ = self._transform.plan
 
@@ -141,9 +159,9 @@ class Gridder:
         return [
             BlockInfo(
                 evaluator=block.evaluator,
-                samples=block.samples.size,
+                samples=len(block.span),
                 pixels=block.pixels.size,
-                memory=block.scratch_bytes + block.loose_bytes,
+                memory=block.cost.scratch_bytes + block.cost.loose_bytes,
             )
             for block in self._transform.plan.blocks
         ]
@@ -165,17 +183,20 @@ class Gridder:
 
         Parameters
         ----------
-        vis : (..., nvis) complex
+        vis : (..., nvis) or (..., nrow, nchan) complex
             Visibilities, in any unit. Leading axes share the plan.
 
         Returns
         -------
-        (..., ny, nx) or (..., npix) float64
+        (..., ny, nx) or (..., npix) float
             The dirty images, in the unit of `vis`.
         """
         values = numeric_array("vis", vis, "cfiub")
-        planes, leading = _planes("vis", values, (len(self._transform.uvw),), np.complex64, np.complex128)
-        return self._transform.invert(planes).reshape(leading + self._transform.mesh.shape)
+        planes, leading = _planes("vis", values, self._shape, np.complex64, np.complex128)
+        self._check_leading("vis", leading)
+        (band,) = self._transform.bands
+        images = self._transform.invert([planes.reshape(len(planes), *band.shape)], self._real)
+        return images.reshape(leading + self._transform.mesh.shape)
 
     def predict(self, image: ArrayLike) -> np.ndarray:
         """vis[k] = sum_r image(r) exp(-2 pi i (u l + v m + w (n - 1)))
@@ -187,12 +208,18 @@ class Gridder:
 
         Returns
         -------
-        (..., nvis) complex128
+        (..., nvis) or (..., nrow, nchan) complex
             The visibilities, in the unit of `image`.
         """
         values = numeric_array("image", image, "fiub")
         planes, leading = _planes("image", values, self._transform.mesh.shape, np.float32, np.float64)
-        return self._transform.predict(planes).reshape((*leading, len(self._transform.uvw)))
+        self._check_leading("image", leading)
+        (vis,) = self._transform.predict(planes, np.result_type(self._real, np.complex64))
+        return vis.reshape(leading + self._shape)
+
+    def _check_leading(self, name: str, leading: tuple[int, ...]) -> None:
+        if self._weight_planes not in ((), leading):
+            raise ValueError(f"weight has the leading axes {self._weight_planes}, but {name} has {leading}")
 
 
 class _Borrowing(Gridder):
@@ -228,6 +255,9 @@ def vis2dirty(
     vis: ArrayLike,
     sky: SinGrid | ArrayLike,
     *,
+    frequency: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
+    dtype: DTypeLike | None = None,
     epsilon: float = defaults.ARRAY_EPSILON,
     threads: int | None = None,
     max_memory: float | None = None,
@@ -247,8 +277,8 @@ def vis2dirty(
     Parameters
     ----------
     uvw : (nvis, 3) float
-        Baselines, in wavelengths.
-    vis : (..., nvis) complex
+        Baselines, in wavelengths; but see `frequency`.
+    vis : (..., nvis) or (..., nrow, nchan) complex
         Visibilities, in any unit. Leading axes share one plan.
     sky : SinGrid or (npix, 3) float
         A regular grid, or unit vectors (l, m, n) anywhere on the sphere.
@@ -256,12 +286,15 @@ def vis2dirty(
 
     Returns
     -------
-    (..., ny, nx) or (..., npix) float64
+    (..., ny, nx) or (..., npix) float
         The dirty images, in the unit of `vis`.
     """
     gridder = _SingleUse(
         uvw,
         sky,
+        frequency=frequency,
+        weight=weight,
+        dtype=dtype,
         epsilon=epsilon,
         threads=threads,
         max_memory=max_memory,
@@ -284,6 +317,9 @@ def dirty2vis(
     image: ArrayLike,
     sky: SinGrid | ArrayLike,
     *,
+    frequency: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
+    dtype: DTypeLike | None = None,
     epsilon: float = defaults.ARRAY_EPSILON,
     threads: int | None = None,
     max_memory: float | None = None,
@@ -303,7 +339,7 @@ def dirty2vis(
     Parameters
     ----------
     uvw : (nvis, 3) float
-        Baselines, in wavelengths.
+        Baselines, in wavelengths; but see `frequency`.
     image : (..., ny, nx) or (..., npix) float
         Flux in each pixel, in any unit. Leading axes share one plan.
     sky : SinGrid or (npix, 3) float
@@ -312,12 +348,15 @@ def dirty2vis(
 
     Returns
     -------
-    (..., nvis) complex128
+    (..., nvis) or (..., nrow, nchan) complex
         The visibilities, in the unit of `image`.
     """
     gridder = _SingleUse(
         uvw,
         sky,
+        frequency=frequency,
+        weight=weight,
+        dtype=dtype,
         epsilon=epsilon,
         threads=threads,
         max_memory=max_memory,

@@ -2,16 +2,20 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from rascil_hvox.compiled.jit import shared
 from rascil_hvox.compiled.scratch import Scratch
+from rascil_hvox.compiled.simd import NATIVE_BYTES
 
-from .runs import Runs, read_only
+from .runs import Runs
+from .samples import LONGEST_SECTION, LONGEST_TRACK, Samples
+from .team import Stages
 
 SINGLE_PRECISION_LIMIT = 1e-5
-PADDING = 32  # Spare elements after a block's input and result, so that their last vectors can be moved whole.
+PADDING = 32  # Spare elements after a block's input and result, so that their last vectors can be read whole.
 
 
 def working_dtype(epsilon: float) -> type:
@@ -20,7 +24,7 @@ def working_dtype(epsilon: float) -> type:
 
 @dataclass(frozen=True)
 class Budget:
-    """What a plan may use."""
+    """What a plan may use. The shares of its memory are arbitrary."""
 
     epsilon: float
     workers: int
@@ -31,54 +35,54 @@ class Budget:
         return working_dtype(self.epsilon)
 
     @property
+    def itemsize(self) -> int:
+        return np.dtype(self.dtype).itemsize
+
+    @property
     def plan_bytes(self) -> int:
-        """For what the plan itself holds: chunks of uvw, and lists of pixels."""
+        """For what the plan itself holds: chunks of uvw, and lists of rows and pixels."""
         return self.nbytes // 4
 
     @property
-    def worker_bytes(self) -> int:
-        return (self.nbytes - self.plan_bytes) // self.workers
+    def value_bytes(self) -> int:
+        """For the values of the samples that are being transformed."""
+        return self.nbytes // 8
 
     @property
     def scratch_bytes(self) -> int:
-        """The part of `worker_bytes` that a worker keeps from block to block."""
-        return self.worker_bytes * 2 // 3
+        """For the blocks that are running, together."""
+        return self.nbytes // 2
 
     @property
     def loose_bytes(self) -> int:
-        """The rest: results that wait their turn, and temporaries."""
-        return self.worker_bytes - self.scratch_bytes
+        """For each worker's temporaries."""
+        return self.nbytes // 8 // self.workers
+
+    @property
+    def worker_bytes(self) -> int:
+        """What a block may take in all, if every worker is to run one."""
+        return self.scratch_bytes // self.workers + self.loose_bytes
 
     @property
     def batch(self) -> int:
         """How many pixels may have their coordinates made at once."""
-        return int(np.clip(self.loose_bytes // 1024, 256, 16384))
-
-
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """A chunk of visibilities: where they stand in the user's arrays, and their (u, v, w)."""
-
-    runs: Runs
-    uvw: np.ndarray
-
-    @staticmethod
-    def whole(uvw: np.ndarray) -> "Samples":
-        return Samples(Runs.whole(len(uvw)), read_only(uvw))
+        return int(np.clip(self.loose_bytes // 512, 256, 16384))
 
     @property
-    def size(self) -> int:
-        return len(self.uvw)
+    def section_size(self) -> int:
+        """How many samples a task indexes at once."""
+        return int(np.clip(self.loose_bytes // 64, 2 * LONGEST_TRACK, LONGEST_SECTION))
 
-    def select(self, positions: np.ndarray) -> "Samples":
-        return Samples(Runs.from_indices(self.runs.at(positions)), read_only(self.uvw.take(positions, axis=0)))
+    @property
+    def most_samples(self) -> int:
+        """In one chunk."""
+        return max(self.value_bytes // (2 * self.itemsize) - PADDING, LONGEST_TRACK)
 
-    def split(self, parts: int) -> list["Samples"]:
-        length = -(-self.size // parts)
-        return [
-            Samples(self.runs.section(at, at + length), self.uvw[at : at + length])
-            for at in range(0, self.size, length)
-        ]
+
+class Cost(NamedTuple):
+    seconds: float  # estimated, on one core
+    scratch_bytes: int  # taken from the arena, the block's pixels and its result included
+    loose_bytes: int  # all else, for each thread that works on it
 
 
 @dataclass(eq=False)
@@ -87,19 +91,20 @@ class Block(ABC):
 
     evaluator: ClassVar[str]
     samples: Samples
+    span: range  # which of them
     pixels: Runs
     dtype: type
-    seconds: float  # estimated, on one core
-    scratch_bytes: int  # taken from the worker's Scratch, the block's input included
-    loose_bytes: int  # all else, two results included
+    cost: Cost
+    crew: int  # how many threads may share its work
 
     @abstractmethod
-    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> None: ...
+    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages: ...
 
     @abstractmethod
-    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> None: ...
+    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> Stages: ...
 
 
-def exchange_bytes(samples: np.ndarray | int, pixels: np.ndarray | int, dtype: type) -> np.ndarray:
-    """The size of a block's input or result, whichever is larger."""
-    return (np.maximum(2 * samples, pixels) + PADDING) * np.dtype(dtype).itemsize + 64
+@shared
+def exchange_bytes(samples: int, pixels: int, itemsize: int) -> int:
+    """For a block's pixels, and for its own result when it predicts."""
+    return (2 * samples + pixels + 2 * PADDING) * itemsize + 2 * NATIVE_BYTES

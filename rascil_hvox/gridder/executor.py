@@ -1,12 +1,9 @@
-"""Runs a plan's blocks on threads and sums their results."""
+"""Runs a plan on one plane: it makes the samples' values, runs the blocks, and sums their results."""
 
-import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import TypeVar
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,91 +11,184 @@ from rascil_hvox.compiled.scratch import Scratch
 from rascil_hvox.progress import Progress
 
 from .blocks import PADDING, Block
+from .exchange import Energy, Exchange
+from .plan import Plan, Wave
 from .runs import Runs
+from .samples import Samples
+from .team import IN_TURN, Job, Stages, Team, even_ranges
 
-Task = TypeVar("Task")
-Result = TypeVar("Result")
-_THREAD_SECONDS = 1e-3  # Less work than this is done before threads could start.
-_thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
-
-
-@contextmanager
-def limit_threads(limit: int | None) -> Iterator[None]:
-    """Run on fewer threads than were planned for. The plan, and so every bit of the result, stays the same."""
-    token = _thread_limit.set(limit)
-    try:
-        yield
-    finally:
-        _thread_limit.reset(token)
+_TASK_VALUES = 1 << 17  # Fewer are not worth handing to another thread.
+_SAFE_NORM = 2.0**20  # Within this factor of 1, values need no scaling to stay clear of float32's limits.
 
 
-def ordered_map(function: Callable[[Task], Result], tasks: Iterable[Task], workers: int) -> Iterator[Result]:
-    """`map` on threads, with at most two results a worker alive."""
-    workers = min(workers, _thread_limit.get() or workers)
-    if workers <= 1:
-        yield from map(function, tasks)
+class BandValues(NamedTuple):
+    """One plane of one band, as (row, channel). None stands for ones."""
+
+    vis: np.ndarray | None
+    weight: np.ndarray | None
+
+
+class NotFiniteError(ValueError):
+    pass
+
+
+class Survey(NamedTuple):
+    """What some input holds."""
+
+    scale: float  # a power of two that brings the norm near 1, so that float32 neither overflows nor underflows
+    norm: float  # after scaling
+    nonzero: int
+
+
+def survey(measure: Callable[[float], tuple[float, float]]) -> Survey:
+    """`measure(scale)` gives the sum of the squares of the scaled values, and how many values are not zero."""
+    for exponent in 0, -600, 600:  # The last two serve values whose squares float64 cannot hold.
+        energy, nonzero = measure(2.0**exponent)
+        if 1e-290 < energy < math.inf:
+            norm = math.sqrt(energy)
+            if exponent == 0 and 1 / _SAFE_NORM < norm < _SAFE_NORM:
+                return Survey(scale=1.0, norm=norm, nonzero=int(nonzero))
+            best = min(max(exponent - math.frexp(norm)[1], -1000), 1000)
+            return Survey(scale=2.0**best, norm=norm * 2.0 ** (best - exponent), nonzero=int(nonzero))
+        if energy == 0 and not nonzero:
+            return Survey(scale=1.0, norm=0.0, nonzero=0)
+    raise NotFiniteError
+
+
+def _summed(energies: Sequence[tuple[float, float]]) -> Energy:
+    return Energy(values=sum(energy[0] for energy in energies), other=sum(energy[1] for energy in energies))
+
+
+def _parts(count: int, threads: int) -> list[range]:
+    return even_ranges(count, min(threads, count // _TASK_VALUES))
+
+
+def measure_pixels(image: np.ndarray, pixels: Runs, team: Team, scale: float) -> Energy:
+    parts = even_ranges(pixels.size, pixels.size // (4 * _TASK_VALUES))
+    return _summed(team.map(lambda part: pixels.section(part.start, part.stop).survey(image, scale), parts))
+
+
+def _invert_stages(block: Block, values: np.ndarray, scale: float, image: np.ndarray, scratch: Scratch) -> Stages:
+    vis = values[2 * block.span.start :]
+    given = vis[: 2 * len(block.span)]
+    if not (given[:1024].any() or given.any()):
         return
-    pool, pending = ThreadPoolExecutor(workers, "hvox"), deque[Future[Result]]()
-    try:
-        for task in tasks:
-            pending.append(pool.submit(function, task))
-            if len(pending) == 2 * workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    result = scratch.empty(block.pixels.size + PADDING, block.dtype)
+    yield from block.invert(vis, scratch, result)
+    yield IN_TURN
+
+    def add(part: range) -> None:
+        block.pixels.section(part.start, part.stop).add(result[part.start :], 1 / scale, image)
+
+    yield [partial(add, part) for part in _parts(block.pixels.size, block.crew)]
 
 
-def peak_bytes(blocks: Sequence[Block], workers: int) -> int:
-    if not blocks:
-        return 0
-    return min(workers, len(blocks)) * (max(b.scratch_bytes for b in blocks) + max(b.loose_bytes for b in blocks))
+def _predict_stages(block: Block, image: np.ndarray, scale: float, values: np.ndarray, scratch: Scratch) -> Stages:
+    size = block.pixels.size
+    pixels = scratch.empty(size + PADDING, block.dtype)
+    pixels[size:] = 0
 
+    def take(part: range) -> None:
+        block.pixels.section(part.start, part.stop).take(image, scale, pixels[part.start :])
 
-def _ends(block: Block, source: np.ndarray) -> list[tuple[Runs, int]]:
-    """Where a block's input comes from and its result goes, and the number of reals in each."""
-    ends = [(block.samples.runs, 2 * block.samples.size), (block.pixels, block.pixels.size)]
-    return ends if np.iscomplexobj(source) else ends[::-1]
-
-
-def execute(
-    jobs: Sequence[tuple[Block, np.ndarray, float, np.ndarray]], workers: int, progress: Progress | None = None
-) -> None:
-    """For each (block, source, scale, target), add the block's transform of `source` to `target`.
-
-    A complex source is inverted and a real one predicted; `scale` brings it to about 1. Results are added in the
-    order given, so they do not depend on which thread finishes first.
-    """
-    if not jobs:
+    yield [partial(take, part) for part in _parts(size, block.crew)]
+    if not (pixels[:1024].any() or pixels.any()):
         return
-    local, spare = threading.local(), list[np.ndarray]()  # Fresh pages for every result would slow the transform.
-    scratch_bytes = max(job[0].scratch_bytes for job in jobs)
-    result_bytes = max(
-        (_ends(block, source)[1][1] + PADDING) * np.dtype(block.dtype).itemsize for block, source, _, _ in jobs
-    )
+    result = scratch.empty(2 * len(block.span) + PADDING, block.dtype)
+    yield from block.predict(pixels, scratch, result)
+    yield IN_TURN
+    sums = values[2 * block.span.start :]
 
-    def run(task: tuple[Block, np.ndarray, float, np.ndarray]) -> np.ndarray | None:
-        block, source, scale, result = task
-        if not hasattr(local, "scratch"):
-            local.scratch = Scratch(scratch_bytes)
-        local.scratch.reset()
-        runs, length = _ends(block, source)[0]
-        values = local.scratch.empty(length + PADDING, block.dtype)
-        runs.take(source, scale, values)
-        values[length:] = 0
-        if not (values[:1024].any() or values.any()):
-            return None
-        (block.invert if np.iscomplexobj(source) else block.predict)(values, local.scratch, result.view(block.dtype))
-        return result
+    def add(part: range) -> None:
+        sums[part.start : part.stop] += result[part.start : part.stop]
 
-    tasks = ((*job[:3], spare.pop() if spare else np.empty(-(-result_bytes // 8))) for job in jobs)
-    done, total = 0.0, sum(job[0].seconds for job in jobs)
-    workers = min(workers, len(jobs)) if total > _THREAD_SECONDS else 1
-    for (block, source, scale, target), result in zip(jobs, ordered_map(run, tasks, workers), strict=True):
-        if result is not None:
-            _ends(block, source)[1][0].add(result.view(block.dtype), 1 / scale, target)
-            spare.append(result)
-        done += block.seconds
-        if progress:
-            progress(done / total)
+    yield [partial(add, part) for part in _parts(2 * len(block.span), block.crew)]
+
+
+class Execution:
+    """One plane's run of a plan. Each direction returns its result's norm over that for terms of random phase."""
+
+    def __init__(self, plan: Plan, team: Team, progress: Progress | None) -> None:
+        self._plan = plan
+        self._team = team
+        self._progress = progress
+        self._seconds_done = 0.0
+
+    def _run(self, jobs: list[Job]) -> None:
+        def report(seconds: float) -> None:
+            if self._progress:
+                self._progress(min((self._seconds_done + seconds) / self._plan.seconds, 1.0))
+
+        threads = sum(block.crew for block in self._plan.blocks)
+        self._team.run(jobs, self._plan.arena_bytes, report, most=threads)
+        self._seconds_done += sum(job.seconds for job in jobs)
+        report(1e-9 * self._plan.seconds if self._seconds_done > (1 - 1e-9) * self._plan.seconds else 0)
+
+    def _each_section(self, values: dict[Samples, np.ndarray], function: Callable[[Exchange], Energy]) -> Energy:
+        numbered = [(chunk, number) for chunk in values for number in range(len(chunk.tracks.sections))]
+
+        def run(part: range) -> Energy:
+            sections = (Exchange(chunk, number, values[chunk]) for chunk, number in numbered[part.start : part.stop])
+            return _summed([function(section) for section in sections])
+
+        count = sum(len(group.rows) * len(group.channels) for chunk in values for group in chunk.groups)
+        return _summed(self._team.map(run, even_ranges(len(numbered), count // _TASK_VALUES)))
+
+    def _values(self, wave: Wave) -> dict[Samples, np.ndarray]:
+        return {chunk: np.zeros(2 * chunk.size + PADDING, self._plan.budget.dtype) for chunk in wave.chunks}
+
+    def _invert_wave(self, wave: Wave, bands: Sequence[BandValues], image: np.ndarray) -> Survey:
+        values = self._values(wave)
+
+        def gather(scale: float) -> Energy:
+            return self._each_section(values, lambda section: section.gather(*bands[section.group.band], scale))
+
+        found = survey(gather)
+        if found.scale != 1:
+            gather(found.scale)
+        jobs = []
+        for block in wave.blocks:
+            stages = partial(_invert_stages, block, values[block.samples], found.scale, image)
+            # Blocks of the same samples have no pixel in common.
+            peers = block.samples if len(block.span) == block.samples.size else None
+            jobs.append(Job(stages, block.cost.scratch_bytes, block.cost.seconds, peers))
+        self._run(jobs)
+        return found
+
+    def invert(self, bands: Sequence[BandValues], image: np.ndarray, visible: Runs) -> float:
+        """Add to a flat image."""
+        surveys = [self._invert_wave(wave, bands, image) for wave in self._plan.waves]
+        surveys = [found for found in surveys if found.nonzero]
+        if not surveys:
+            return math.inf
+        scale = min(found.scale for found in surveys)
+        given = sum((found.norm * (scale / found.scale)) ** 2 for found in surveys)
+        made = measure_pixels(image, visible, self._team, scale).values
+        return math.sqrt(made / (given * visible.size / 2))  # An image keeps only the real part of each term.
+
+    def _predict_wave(self, wave: Wave, image: np.ndarray, scale: float, bands: Sequence[BandValues]) -> Energy:
+        values = self._values(wave)
+        self._run(
+            [
+                Job(
+                    stages=partial(_predict_stages, block, image, scale, values[block.samples]),
+                    nbytes=block.cost.scratch_bytes,
+                    seconds=block.cost.seconds,
+                )
+                for block in wave.blocks
+            ]
+        )
+
+        def scatter(section: Exchange) -> Energy:
+            vis, weight = bands[section.group.band]
+            assert vis is not None
+            return section.scatter(vis, weight, scale)
+
+        return self._each_section(values, scatter)
+
+    def predict(self, image: np.ndarray, found: Survey, bands: Sequence[BandValues]) -> float:
+        """Write the visibilities of a flat image."""
+        made = _summed([self._predict_wave(wave, image, found.scale, bands) for wave in self._plan.waves])
+        if not 0 < made.other < math.inf:
+            return math.inf
+        return math.sqrt(made.values / made.other) / found.norm

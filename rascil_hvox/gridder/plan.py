@@ -1,22 +1,41 @@
 """A plan: the blocks that a method makes of a transform, and the memory that they need."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from rascil_hvox.compiled.simd import NATIVE_BYTES
 from rascil_hvox.machine import format_bytes
 
-from .blocks import Block, Budget, Samples
+from .blocks import PADDING, Block, Budget
 from .evaluators.direct import direct_blocks
-from .executor import peak_bytes
 from .meshes import Mesh
 from .options import LEAST_MEMORY, Options, checked_partition
 from .planning.auto import AutoPlanner
+from .planning.grouping import group_samples
 from .planning.paper import monolithic_blocks, pair_blocks, paper_chunks
 from .runs import Runs
+from .samples import Band, Samples
+from .team import Team
 
 _LEAST_WORKER_BYTES = 8 << 20  # With less, one worker does better with all of it.
 _BLOCK_BYTES = 1024  # A block's Python objects.
+_GROUP_BYTES = 1024
+_AMPLE_ARENA = 64 << 20  # Beyond it, a block waits for memory unless it is small beside the largest. Arbitrary.
+
+
+class Wave(NamedTuple):
+    """Chunks whose values are in memory together, and their blocks."""
+
+    chunks: list[Samples]
+    blocks: list[Block]  # longest first
+
+
+def _value_bytes(chunks: Sequence[Samples], budget: Budget) -> int:
+    return sum((2 * chunk.size + PADDING) * budget.itemsize for chunk in chunks)
 
 
 @dataclass(frozen=True)
@@ -25,66 +44,121 @@ class Plan:
     budget: Budget
     held_bytes: int  # by the plan itself
 
-    @property
+    @cached_property
     def seconds(self) -> float:
         """Estimated, on one core."""
-        return sum(block.seconds for block in self.blocks)
+        return sum(block.cost.seconds for block in self.blocks)
+
+    @cached_property
+    def waves(self) -> list[Wave]:
+        waves: list[Wave] = []
+        wave_of = {}
+        room = 0
+        for block in self.blocks:
+            if block.samples not in wave_of:
+                needed = _value_bytes([block.samples], self.budget)
+                if needed > room:
+                    waves.append(Wave(chunks=[], blocks=[]))
+                    room = self.budget.value_bytes
+                room -= needed
+                waves[-1].chunks.append(block.samples)
+                wave_of[block.samples] = waves[-1]
+            wave_of[block.samples].blocks.append(block)
+        return waves
+
+    @cached_property
+    def arena_bytes(self) -> int:
+        """For the blocks that run at once: enough to keep every worker busy, with one block waiting for its turn."""
+        largest = max((block.cost.scratch_bytes + NATIVE_BYTES for block in self.blocks), default=0)
+        wanted = 0
+        busy = 0
+        for block in sorted(self.blocks, key=lambda block: -block.cost.scratch_bytes):
+            is_spare = busy >= self.budget.workers
+            if is_spare and (self.budget.workers == 1 or wanted + block.cost.scratch_bytes > _AMPLE_ARENA):
+                break
+            wanted += block.cost.scratch_bytes + NATIVE_BYTES
+            busy += block.crew
+            if is_spare:
+                break
+        return max(min(wanted, self.budget.scratch_bytes, 2 * max(largest, _AMPLE_ARENA)), largest)
 
     @property
     def nbytes(self) -> int:
-        return self.held_bytes + peak_bytes(self.blocks, self.budget.workers)
+        if not self.blocks:
+            return self.held_bytes
+        threads = min(self.budget.workers, sum(block.crew for block in self.blocks))
+        loose = threads * max(block.cost.loose_bytes for block in self.blocks)
+        values = max(_value_bytes(wave.chunks, self.budget) for wave in self.waves)
+        return self.held_bytes + values + self.arena_bytes + loose
 
 
-def _held_bytes(blocks: list[Block], uvw: np.ndarray) -> int:
-    selections = {runs for block in blocks for runs in (block.pixels, block.samples.runs)}
-    copies = {block.samples for block in blocks if not np.may_share_memory(block.samples.uvw, uvw)}
+def _owner(array: np.ndarray) -> np.ndarray:
+    return array.base if isinstance(array.base, np.ndarray) else array
+
+
+def _held_bytes(blocks: list[Block], bands: Sequence[Band]) -> int:
+    chunks = {block.samples for block in blocks}
+    owners = {id(_owner(array)): _owner(array) for chunk in chunks for array in chunk.arrays()}
+    copies = [array for array in owners.values() if not any(np.may_share_memory(array, band.uvw) for band in bands)]
     return (
-        sum(runs.nbytes for runs in selections) + sum(chunk.uvw.nbytes for chunk in copies) + _BLOCK_BYTES * len(blocks)
+        sum(runs.nbytes for runs in {block.pixels for block in blocks})
+        + sum(array.nbytes for array in copies)
+        + sum(chunk.tracks.sections.nbytes + _GROUP_BYTES * len(chunk.groups) for chunk in chunks)
+        + _BLOCK_BYTES * len(blocks)
     )
 
 
 def _chunks(samples: Samples, mesh: Mesh, budget: Budget, options: Options) -> tuple[list[Samples], list[Runs]]:
     """The user's partitions; where there is none, the paper's for its method, and otherwise the whole."""
-    vis_chunks, sky_chunks = [samples], [mesh.visible]
+    vis_chunks = [samples]
+    sky_chunks = [mesh.visible]
     if options.method == "paper" and budget.epsilon and (options.vis_chunks is None or options.sky_chunks is None):
         vis_chunks, sky_chunks = paper_chunks(samples, mesh, budget, options.anisotropy)
     if options.vis_chunks is not None:
-        vis_chunks = [
-            samples.select(chunk) for chunk in checked_partition("vis_chunks", options.vis_chunks, samples.size)
-        ]
+        chunks = checked_partition("vis_chunks", options.vis_chunks, samples.size)
+        vis_chunks = [samples.select(chunk) for chunk in chunks]
     if options.sky_chunks is not None:
         chunks = checked_partition("sky_chunks", options.sky_chunks, int(np.prod(mesh.shape)))
         sky_chunks = [runs for chunk in chunks if (runs := mesh.visible.among(chunk, budget.batch)).size]
     return vis_chunks, sky_chunks
 
 
-def _blocks(samples: Samples, mesh: Mesh, budget: Budget, options: Options, threads: int) -> list[Block]:
-    if not samples.size or not mesh.visible.size:
+def _blocks(bands: Sequence[Band], mesh: Mesh, budget: Budget, options: Options, team: Team) -> list[Block]:
+    if not mesh.visible.size:
         return []
     method = options.method if budget.epsilon else "direct"
+    samples = group_samples(bands, mesh, budget, team, compress=method == "auto")
+    if not samples.size:
+        return []
     if method == "monolithic":
-        return monolithic_blocks(samples, mesh, budget, threads)
+        return monolithic_blocks(samples, mesh, budget, options.resources().threads)
     vis_chunks, sky_chunks = _chunks(samples, mesh, budget, options)
     if method == "paper":
         return pair_blocks(vis_chunks, sky_chunks, mesh, budget, options.direct_below)
-    pairs = [(chunk, mesh, pixels, budget) for chunk in vis_chunks for pixels in sky_chunks]
-    return [
-        block
-        for pair in pairs
-        for block in (direct_blocks(*pair) if method == "direct" else AutoPlanner(*pair).blocks())
-    ]
+    blocks = []
+    for chunk in vis_chunks:
+        if method == "direct":
+            parts = chunk.split(budget.most_samples)
+            blocks += [b for part in parts for pixels in sky_chunks for b in direct_blocks(part, mesh, pixels, budget)]
+        else:
+            # Several sky chunks must see the samples in the same chunks, each of which writes its own visibilities.
+            is_shared = len(sky_chunks) > 1
+            for part in chunk.split(budget.most_samples) if is_shared else [chunk]:
+                for pixels in sky_chunks:
+                    blocks += AutoPlanner(part, mesh, pixels, budget, team, may_divide=not is_shared).blocks()
+    return blocks
 
 
 def _fitted(blocks: list[Block], budget: Budget, held_bytes: int, limit: int) -> Plan:
     """With as many workers as fit, or one."""
-    blocks.sort(key=lambda block: -block.seconds)
+    blocks.sort(key=lambda block: -block.cost.seconds)
     plan = Plan(blocks, budget, held_bytes)
     while plan.nbytes > limit and plan.budget.workers > 1:
         plan = replace(plan, budget=replace(budget, workers=plan.budget.workers - 1))
     return plan
 
 
-def make_plan(uvw: np.ndarray, mesh: Mesh, options: Options, epsilon: float, held_bytes: int = 0) -> Plan:
+def make_plan(bands: Sequence[Band], mesh: Mesh, options: Options, epsilon: float, held_bytes: int = 0) -> Plan:
     """`held_bytes` of the budget are already taken."""
     threads, limit = options.resources()
     needs: list[int] = []
@@ -92,8 +166,9 @@ def make_plan(uvw: np.ndarray, mesh: Mesh, options: Options, epsilon: float, hel
     for share in (1.0, 0.6) if options.method == "auto" else (1.0,):
         nbytes = max(int((limit - held_bytes) * share), LEAST_MEMORY // 4)
         budget = Budget(epsilon, int(np.clip(nbytes // _LEAST_WORKER_BYTES, 1, threads)), nbytes)
-        blocks = _blocks(Samples.whole(uvw), mesh, budget, options, threads)
-        plan = _fitted(blocks, budget, held_bytes + _held_bytes(blocks, uvw), limit)
+        with Team(budget.workers) as team:
+            blocks = _blocks(bands, mesh, budget, options, team)
+        plan = _fitted(blocks, budget, held_bytes + _held_bytes(blocks, bands), limit)
         if plan.nbytes <= limit:
             return plan
         needs.append(plan.nbytes)

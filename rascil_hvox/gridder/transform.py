@@ -1,62 +1,76 @@
-"""The transform between samples and a mesh: it plans when it must, scales its input, and holds to epsilon."""
+"""The transform between bands of samples and a mesh: it plans when it must, and holds each result to epsilon."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rascil_hvox.machine import format_bytes
+from rascil_hvox.progress import share_of
 
-from .executor import execute
+from .executor import BandValues, Execution, NotFiniteError, Survey, measure_pixels, survey
 from .meshes import LazyPoints, Mesh, Points
 from .options import TIGHTEST_EPSILON, Options
 from .plan import Plan, make_plan
 from .runs import Runs
+from .samples import Band
+from .team import Team
 
 # Errors scale with the input's norm. The kernels leave this much room for a result that comes out smaller than that.
 _ROOM = 2.5
 _SPARSE = 0.01  # A model with fewer of its pixels lit than this is predicted from those alone. Arbitrary.
 _LIT_PIXEL_BYTES = 96  # To list a lit pixel and make its vector.
+_THREAD_SECONDS = 1e-3  # Less work than this is done before threads could start.
 
 
-class Survey(NamedTuple):
-    """What one plane of input holds."""
-
-    scale: float  # a power of two that brings the norm near 1, so that float32 neither overflows nor underflows
-    energy: float  # the squared norm after scaling
-    nonzero: int
-
-
-def survey(name: str, values: np.ndarray, selection: Runs) -> Survey:
-    for exponent in 0, -600, 600:  # The last two serve values whose squares float64 cannot hold.
-        energy, nonzero = selection.survey(values, 2.0**exponent)
-        if 1e-290 < energy < math.inf:
-            norm = math.sqrt(energy)
-            best = min(max(exponent - math.frexp(norm)[1], -1000), 1000)
-            return Survey(scale=2.0**best, energy=(norm * 2.0 ** (best - exponent)) ** 2, nonzero=nonzero)
-        if exponent == 0 and not nonzero:
-            return Survey(scale=1.0, energy=0.0, nonzero=0)
-    indices = selection.indices()
-    bad = indices[~np.isfinite(values[indices])]
-    raise ValueError(
+def _not_finite(name: str, bad: np.ndarray) -> ValueError:
+    return ValueError(
         f"{name} must be finite, but holds {len(bad)} NaN or infinite values, the first at flat index {bad[0]}"
     )
 
 
-class Transform:
-    """See `Gridder`. Arrays are (plane, flat). Nothing is copied; `held_bytes` of the budget are already taken."""
+def _what_is_not_finite(bands: Sequence[BandValues]) -> ValueError:
+    for vis, weight in bands:
+        if weight is not None and not np.isfinite(weight).all():
+            return _not_finite("weight", np.flatnonzero(~np.isfinite(weight)))
+        if vis is not None:
+            bad = np.flatnonzero(~np.isfinite(vis) & (True if weight is None else weight != 0))
+            if len(bad):
+                return _not_finite("vis", bad)
+    return ValueError("the weighted visibilities are too large for float64")
 
-    def __init__(self, uvw: np.ndarray, mesh: Mesh, options: Options, held_bytes: int = 0) -> None:
-        if not options.w_term and uvw[:, 2].any():
-            uvw = uvw * [1, 1, 0]
-            held_bytes += uvw.nbytes
-        self.uvw = uvw
+
+def _one_channel(band: Band) -> Band:
+    """The same samples, each as a row of its own."""
+    if band.shape[1] == 1 and band.scales[0] == 1 and band.weight is None:
+        return band
+    uvw = (band.uvw[:, None] * band.scales[:, None]).reshape(-1, 3)
+    if band.weight is not None:
+        uvw[~band.weight.any(axis=0).reshape(-1)] = 0
+    return Band.plain(uvw)
+
+
+class Transform:
+    """See `Gridder`. Images are (plane, flat), and each band's visibilities are (plane, row, channel).
+
+    The bands and the mesh are not copied. `held_bytes` of the budget are already taken.
+    """
+
+    def __init__(self, bands: Sequence[Band], mesh: Mesh, options: Options, held_bytes: int = 0) -> None:
+        self.bands = list(bands)
         self.mesh = mesh
         self.options = options
-        self._held_bytes = held_bytes
-        self._samples = Runs.whole(len(uvw))
+        planned = self.bands
+        if not options.w_term:
+            planned = [replace(band, uvw=band.uvw * [1, 1, 0]) for band in planned]
+        if options.method in ("paper", "monolithic") or options.vis_chunks is not None:
+            planned = [_one_channel(band) for band in planned]  # These cut the samples without regard to rows.
+        self._planned = planned
+        copies = [ours.uvw for ours, given in zip(planned, bands, strict=True) if ours.uvw is not given.uvw]
+        self._held_bytes = held_bytes + sum(uvw.nbytes for uvw in copies)
 
     @cached_property
     def plan(self) -> Plan:
@@ -64,38 +78,101 @@ class Transform:
 
     def _plan_for(self, epsilon: float, held_bytes: int) -> Plan:
         mesh = self.mesh.for_every_pixel if isinstance(self.mesh, LazyPoints) else self.mesh
-        return make_plan(self.uvw, mesh, self.options, epsilon, held_bytes)
+        return make_plan(self._planned, mesh, self.options, epsilon, held_bytes)
 
     def describe(self) -> str:
         plan = self.plan
+        given = sum(band.size for band in self.bands)
+        gridded = sum(chunk.size for wave in plan.waves for chunk in wave.chunks)
+        samples = f"{given} samples" if gridded == given else f"{given} samples (gridded as {gridded})"
         lines = [
-            f"{len(self.uvw)} samples and {self.mesh.visible.size} pixels by method {self.options.method}, "
-            f"epsilon {plan.budget.epsilon:g}: {len(plan.blocks)} blocks, {plan.budget.workers} at a time, in "
+            f"{samples} and {self.mesh.visible.size} pixels by method {self.options.method}, "
+            f"epsilon {plan.budget.epsilon:g}: {len(plan.blocks)} blocks on {plan.budget.workers} threads, in "
             f"{format_bytes(plan.nbytes)} of memory"
         ]
         for evaluator in dict.fromkeys(block.evaluator for block in plan.blocks):
             blocks = [block for block in plan.blocks if block.evaluator == evaluator]
-            samples = max(block.samples.size for block in blocks)
-            pixels = max(block.pixels.size for block in blocks)
-            memory = max(block.scratch_bytes + block.loose_bytes for block in blocks)
+            most_samples = max(len(block.span) for block in blocks)
+            most_pixels = max(block.pixels.size for block in blocks)
+            memory = max(block.cost.scratch_bytes + block.cost.loose_bytes for block in blocks)
             lines.append(
-                f"  {evaluator}: {len(blocks)} blocks in {np.dtype(blocks[0].dtype)}, each up to {samples} samples, "
-                f"{pixels} pixels and {format_bytes(memory)}"
+                f"  {evaluator}: {len(blocks)} blocks in {np.dtype(blocks[0].dtype)}, each up to {most_samples} "
+                f"samples, {most_pixels} pixels and {format_bytes(memory)}"
             )
         return "\n".join(lines)
 
-    def invert(self, vis: np.ndarray) -> np.ndarray:
-        surveys = [survey("vis", plane, self._samples) for plane in vis]
-        images = np.zeros((len(vis), math.prod(self.mesh.shape)))
-        self._run(vis, surveys, images, self.mesh.visible)
+    def _team(self) -> Team:
+        return Team(self.plan.budget.workers if self.plan.seconds > _THREAD_SECONDS else 1)
+
+    def _plane_of(self, vis: Sequence[np.ndarray] | None, plane: int, weighted: bool) -> list[BandValues]:
+        values = []
+        for number, (band, planned) in enumerate(zip(self.bands, self._planned, strict=True)):
+            weight = None
+            if weighted and band.weight is not None:
+                weight = band.weight[plane if len(band.weight) > 1 else 0].reshape(planned.shape)
+            values.append(BandValues(None if vis is None else vis[number][plane].reshape(planned.shape), weight))
+        return values
+
+    def _to_epsilon(self, run: Callable[[Plan], float]) -> None:
+        """`run` returns how far its result falls short of the usual size. If it nearly cancels, it is redone."""
+        plan = self.plan
+        while True:
+            needed = self.options.epsilon * run(plan)
+            used = plan.budget.epsilon
+            if self.options.linear or used <= TIGHTEST_EPSILON * 1.001 or not needed * _ROOM < used:
+                return
+            decade = 10.0 ** math.floor(math.log10(max(needed, TIGHTEST_EPSILON)))
+            plan = self._plan_for(max(decade, TIGHTEST_EPSILON), self.plan.held_bytes)
+
+    def invert(self, vis: Sequence[np.ndarray], dtype: DTypeLike = np.float64) -> np.ndarray:
+        """Of the weighted visibilities."""
+        return self._invert(vis, len(vis[0]), dtype)
+
+    def point_spread(self, planes: int) -> np.ndarray:
+        """The image of the weights alone, in their first planes."""
+        return self._invert(None, planes, np.float64)
+
+    def _invert(self, vis: Sequence[np.ndarray] | None, planes: int, dtype: DTypeLike) -> np.ndarray:
+        images = np.zeros((planes, math.prod(self.mesh.shape)), dtype)
+
+        def run(team: Team, plane: int, plan: Plan) -> float:
+            if plan is not self.plan:
+                images[plane] = 0
+            bands = self._plane_of(vis, plane, weighted=True)
+            execution = Execution(plan, team, share_of(self.options.progress, plane, planes))
+            try:
+                return execution.invert(bands, images[plane], self.mesh.visible)
+            except NotFiniteError:
+                raise _what_is_not_finite(bands) from None
+
+        with self._team() as team:
+            for plane in range(planes):
+                self._to_epsilon(partial(run, team, plane))
         return images
 
-    def predict(self, images: np.ndarray) -> np.ndarray:
-        surveys = [survey("image", plane, self.mesh.visible) for plane in images]
+    def _survey(self, image: np.ndarray, team: Team) -> Survey:
+        try:
+            return survey(partial(measure_pixels, image, self.mesh.visible, team))
+        except NotFiniteError:
+            indices = self.mesh.visible.indices()
+            raise _not_finite("image", indices[~np.isfinite(image[indices])]) from None
+
+    def predict(self, images: np.ndarray, dtype: DTypeLike = np.complex128, weighted: bool = True) -> list[np.ndarray]:
+        """Where it is not `weighted`, a sample with no weight may still be left at 0."""
+        with Team(self.options.resources().threads) as team:
+            surveys = [self._survey(image, team) for image in images]
         if self._is_sparse(surveys):
-            return self._predict_lit_pixels(images, surveys)
-        vis = np.zeros((len(images), len(self.uvw)), np.complex128)
-        self._run(images, surveys, vis, self._samples)
+            return self._predict_lit_pixels(images, surveys, dtype, weighted)
+        vis = [np.zeros((len(images), *band.shape), dtype) for band in self.bands]
+
+        def run(team: Team, plane: int, plan: Plan) -> float:
+            execution = Execution(plan, team, share_of(self.options.progress, plane, len(images)))
+            return execution.predict(images[plane], surveys[plane], self._plane_of(vis, plane, weighted))
+
+        with self._team() as team:
+            for plane, found in enumerate(surveys):
+                if found.nonzero:
+                    self._to_epsilon(partial(run, team, plane))
         return vis
 
     def _is_sparse(self, surveys: list[Survey]) -> bool:
@@ -103,39 +180,16 @@ class Transform:
         if options.linear or options.method != "auto" or options.sky_chunks is not None:
             return False
         counts = [plane.nonzero for plane in surveys]
-        fits = _LIT_PIXEL_BYTES * sum(counts) <= options.resources()[1] // 8
+        fits = _LIT_PIXEL_BYTES * sum(counts) <= options.resources().nbytes // 8
         return fits and 0 < max(counts, default=0) < _SPARSE * self.mesh.visible.size
 
-    def _predict_lit_pixels(self, images: np.ndarray, surveys: list[Survey]) -> np.ndarray:
+    def _predict_lit_pixels(
+        self, images: np.ndarray, surveys: list[Survey], dtype: DTypeLike, weighted: bool
+    ) -> list[np.ndarray]:
         lists = [self.mesh.visible.nonzero(image, plane.nonzero) for image, plane in zip(images, surveys, strict=True)]
         lit = np.unique(np.concatenate(lists))
         vectors = self.mesh.offsets(Runs.from_indices(lit))
         vectors[:, 2] += 1
         held_bytes = self.plan.held_bytes if "plan" in vars(self) else self._held_bytes
-        few = Transform(self.uvw, Points(vectors), replace(self.options, w_term=True), held_bytes + vectors.nbytes)
-        return few.predict(images.take(lit, axis=1))
-
-    def _run(self, sources: np.ndarray, surveys: list[Survey], targets: np.ndarray, outputs: Runs) -> None:
-        """Fill `targets`. A plane whose terms nearly cancel is redone with tighter kernels, so that epsilon holds."""
-        pending = [k for k, plane in enumerate(surveys) if plane.nonzero]
-        plan = self.plan
-        # Terms of random phase add in quadrature, and an image keeps only their real parts.
-        terms = outputs.size / 2 if np.iscomplexobj(sources) else outputs.size
-
-        def epsilon_needed(k: int) -> float:
-            energy, _ = outputs.survey(targets[k], surveys[k].scale)
-            return self.options.epsilon * math.sqrt(energy / (surveys[k].energy * terms))
-
-        while pending and plan.blocks:
-            jobs = [(block, sources[k], surveys[k].scale, targets[k]) for k in pending for block in plan.blocks]
-            execute(jobs, plan.budget.workers, self.options.progress)
-            if self.options.linear or plan.budget.epsilon <= TIGHTEST_EPSILON * 1.001:
-                return
-            needed = {k: epsilon_needed(k) for k in pending}
-            pending = [k for k in pending if needed[k] * _ROOM < plan.budget.epsilon]
-            if pending:
-                tightest = max(min(needed[k] for k in pending), TIGHTEST_EPSILON)
-                decade = max(10.0 ** math.floor(math.log10(tightest)), TIGHTEST_EPSILON)
-                plan = self._plan_for(decade, self.plan.held_bytes)
-                for k in pending:
-                    targets[k] = 0
+        few = Transform(self.bands, Points(vectors), self.options, held_bytes + vectors.nbytes)
+        return few.predict(images.take(lit, axis=1), dtype, weighted)

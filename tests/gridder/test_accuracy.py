@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from rascil_hvox import Gridder, SinGrid, dirty2vis, vis2dirty
-from rascil_hvox.gridder.evaluators import direct
 from reference import C, cap, error, explicit_dirty, explicit_vis, grid_lmn, noise
 
 EPSILONS = [1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12]
@@ -79,12 +78,6 @@ def case(name):
 
 def evaluators(gridder):
     return {block.evaluator for block in gridder.blocks}
-
-
-@pytest.fixture
-def dear_direct_sum(monkeypatch):
-    """On problems small enough to check, the direct sum would often be the cheapest."""
-    monkeypatch.setattr(direct, "_PAIR_SECONDS", {np.float32: 1e-6, np.float64: 1e-6})
 
 
 @pytest.mark.parametrize("name", SKIES)

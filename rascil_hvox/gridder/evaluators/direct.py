@@ -1,20 +1,26 @@
 """The direct sum: exact, and the fastest evaluator for few samples or few pixels."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.compiled.loops import ceil_div
 from rascil_hvox.compiled.phasor import phasor
 from rascil_hvox.compiled.scratch import Scratch
 from rascil_hvox.compiled.simd import cast, fma, following, imag, item, lanes, load, real, store, zeros
-from rascil_hvox.gridder.blocks import Block, Budget, Samples, exchange_bytes
+from rascil_hvox.gridder.blocks import Block, Budget, Cost, exchange_bytes
 from rascil_hvox.gridder.meshes import Mesh
 from rascil_hvox.gridder.runs import Runs, read_only
+from rascil_hvox.gridder.samples import Samples
+from rascil_hvox.gridder.team import Stages, even_ranges
 
-_PAIR_SECONDS: dict[type, float] = {np.float32: 0.3e-9, np.float64: 0.7e-9}
+_PAIR_SECONDS: dict[type, float] = {np.float32: 0.55e-9, np.float64: 1.2e-9}
 _POINT_SECONDS = 10e-9
 _BATCH = 4096
+_LONGEST = 65536  # Samples, or pixels, in a block.
+_COORDINATE_BYTES = 48  # Of a sample, while the pieces of several groups are joined.
 _SHORT_SUM = 32  # Terms added in the working precision before the sum moves to float64.
 
 
@@ -57,40 +63,53 @@ class DirectBlock(Block):
     mesh: Mesh
     batch: int
 
-    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> None:
-        for k, batch in enumerate(self.pixels.sections(self.batch)):
-            image[k * self.batch :][: batch.size] = exponential_sum(self.mesh.offsets(batch), self.samples.uvw, vis)[0]
+    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages:
+        yield [partial(self._invert, vis, image)]
 
-    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> None:
-        pairs = vis[: 2 * self.samples.size].reshape(-1, 2)
+    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> Stages:
+        yield [partial(self._predict, image, vis)]
+
+    def _invert(self, vis: np.ndarray, image: np.ndarray) -> None:
+        uvw = self.samples.coordinates(self.span)
+        for k, batch in enumerate(self.pixels.sections(self.batch)):
+            image[k * self.batch :][: batch.size] = exponential_sum(self.mesh.offsets(batch), uvw, vis)[0]
+
+    def _predict(self, image: np.ndarray, vis: np.ndarray) -> None:
+        uvw = self.samples.coordinates(self.span)
+        pairs = vis[: 2 * len(uvw)].reshape(-1, 2)
         pairs.fill(0)
         for at in range(0, self.pixels.size, self.batch):
             lit = at + np.flatnonzero(image[at : min(at + self.batch, self.pixels.size)])
+            if not len(lit):
+                continue
             weights: np.ndarray = np.zeros(2 * len(lit), self.dtype)
             weights[::2] = image[lit]
             sources = -self.mesh.offsets(Runs.from_indices(self.pixels.at(lit)))
-            for k in range(0, len(pairs) if len(lit) else 0, self.batch):
-                pairs[k : k + self.batch] += exponential_sum(self.samples.uvw[k : k + self.batch], sources, weights).T
+            for k in range(0, len(pairs), self.batch):
+                pairs[k : k + self.batch] += exponential_sum(uvw[k : k + self.batch], sources, weights).T
 
 
-def direct_block(samples: Samples, mesh: Mesh, pixels: Runs, budget: Budget) -> DirectBlock:
+def direct_block(samples: Samples, span: range, mesh: Mesh, pixels: Runs, budget: Budget) -> DirectBlock:
     batch = min(budget.batch, _BATCH)
-    seconds = float(direct_seconds(samples.size, pixels.size, budget.dtype))
-    scratch = int(exchange_bytes(samples.size, pixels.size, budget.dtype))
-    loose = 2 * scratch + 256 * batch
-    return DirectBlock(samples, pixels, budget.dtype, seconds, scratch, loose, mesh, batch)
+    cost = Cost(
+        seconds=float(direct_seconds(len(span), pixels.size, budget.dtype)),
+        scratch_bytes=exchange_bytes(len(span), pixels.size, budget.itemsize),
+        loose_bytes=_COORDINATE_BYTES * len(span) + 256 * batch,
+    )
+    return DirectBlock(samples, span, pixels, budget.dtype, cost, crew=1, mesh=mesh, batch=batch)
 
 
 def direct_blocks(samples: Samples, mesh: Mesh, pixels: Runs, budget: Budget) -> list[Block]:
     """The direct sum in pieces that fit the budget, keep every worker busy, and are short enough to interrupt."""
-    longest = min(budget.loose_bytes // 56, 65536)
     seconds = float(direct_seconds(samples.size, pixels.size, budget.dtype))
     wanted = max(seconds / 2, min(seconds / 1e-3, 4 * budget.workers))
-    across, down = -(-samples.size // longest), -(-pixels.size // longest)
+    across = ceil_div(samples.size, min(budget.loose_bytes // (2 * _COORDINATE_BYTES), _LONGEST))
+    down = ceil_div(pixels.size, min(budget.worker_bytes // 56, _LONGEST))
     while across * down < wanted:
         if samples.size / across > pixels.size / down:
             across += 1
         else:
             down += 1
-    parts, sections = samples.split(across), list(pixels.sections(-(-pixels.size // down)))
-    return [direct_block(part, mesh, section, budget) for part in parts for section in sections]
+    sections = list(pixels.sections(ceil_div(pixels.size, down)))
+    spans = even_ranges(samples.size, across)
+    return [direct_block(samples, span, mesh, section, budget) for span in spans for section in sections]

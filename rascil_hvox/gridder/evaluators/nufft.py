@@ -7,9 +7,11 @@ import numpy as np
 
 from rascil_hvox.compiled.phasor import unit_phasors
 from rascil_hvox.compiled.scratch import Scratch
-from rascil_hvox.gridder.blocks import Block, Samples, exchange_bytes
+from rascil_hvox.gridder.blocks import Block, Budget, Cost, exchange_bytes
 from rascil_hvox.gridder.meshes import Mesh
 from rascil_hvox.gridder.runs import Runs
+from rascil_hvox.gridder.samples import Samples
+from rascil_hvox.gridder.team import Stages
 
 COMPLEX_BYTES = 16  # Always float64: in float32 FINUFFT cannot reach a useful tolerance on a large mesh.
 POINT_BYTES = 256  # Coordinates, phases and sort keys per sample or pixel, here and inside FINUFFT.
@@ -49,7 +51,7 @@ class NufftBlock(Block):
     def _transform(self, values: np.ndarray, adjoint: bool) -> np.ndarray:
         import finufft  # Its OpenMP runtime is loaded only for those who ask for it.
 
-        uvw, sky = self.samples.uvw, self.mesh.offsets(self.pixels)
+        uvw, sky = self.samples.coordinates(self.span), self.mesh.offsets(self.pixels)
         # Centring here, in turns, rounds less than FINUFFT's own centring in radians.
         uvw_centre, sky_centre = ((box.min(axis=0) + box.max(axis=0)) / 2 for box in (uvw, sky))
         before = unit_phasors(np.einsum("ij,j", uvw - uvw_centre, sky_centre))
@@ -73,17 +75,28 @@ class NufftBlock(Block):
             return plan.execute_adjoint(values * after.conj()) * before.conj()
         return plan.execute(values * before) * after
 
-    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> None:
-        image[: self.pixels.size] = self._transform(vis[: 2 * self.samples.size].view(complex), False).real
+    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages:
+        def run() -> None:
+            values = vis[: 2 * len(self.span)].astype(float).view(complex)
+            image[: self.pixels.size] = self._transform(values, adjoint=False).real
 
-    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> None:
-        vis[: 2 * self.samples.size] = self._transform(image[: self.pixels.size], True).view(float)
+        yield [run]
+
+    def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> Stages:
+        def run() -> None:
+            vis[: 2 * len(self.span)] = self._transform(image[: self.pixels.size], adjoint=True).view(float)
+
+        yield [run]
 
 
-def nufft_block(samples: Samples, mesh: Mesh, pixels: Runs, cells: float, epsilon: float, threads: int) -> NufftBlock:
+def nufft_block(samples: Samples, mesh: Mesh, pixels: Runs, cells: float, budget: Budget, threads: int) -> NufftBlock:
     points = samples.size + pixels.size
-    exchange = int(exchange_bytes(samples.size, pixels.size, np.float64))
     # FINUFFT spreads into private pieces of its first mesh, which together can be as large again.
-    loose = int(cells * COMPLEX_BYTES * (1 + 1 / (1 + oversampling(epsilon) ** 3))) + POINT_BYTES * points
-    seconds = nufft_seconds(points, cells, epsilon)
-    return NufftBlock(samples, pixels, np.float64, seconds, exchange, loose, mesh, epsilon, threads)
+    mesh_bytes = int(cells * COMPLEX_BYTES * (1 + 1 / (1 + oversampling(budget.epsilon) ** 3)))
+    cost = Cost(
+        seconds=nufft_seconds(points, cells, budget.epsilon),
+        scratch_bytes=exchange_bytes(samples.size, pixels.size, budget.itemsize),
+        loose_bytes=mesh_bytes + POINT_BYTES * points,
+    )
+    span = range(samples.size)
+    return NufftBlock(samples, span, pixels, budget.dtype, cost, 1, mesh, epsilon=budget.epsilon, threads=threads)

@@ -37,11 +37,13 @@ class Sampling:
     def is_autocorrelation(self) -> np.ndarray:
         """For each row: whether it has one antenna twice, or no baseline."""
         one_antenna = (self.antenna1 == self.antenna2) & (self.antenna1 != NO_ANTENNA)
-        return one_antenna | ~self.uvw.any(axis=1)
+        u, v, w = self.uvw.T
+        return one_antenna | ((u == 0) & (v == 0) & (w == 0))
 
     def is_placed(self) -> np.ndarray:
         """For each row: whether its uvw is finite."""
-        return np.isfinite(self.uvw).all(axis=1)
+        u, v, w = np.isfinite(self.uvw).T
+        return u & v & w
 
     def placed_uvw(self) -> np.ndarray:
         """uvw, with zeros in the rows that are not placed."""
@@ -69,8 +71,3 @@ class Chunk(Sampling):
             weight=self.weight[selection],
             flag=self.flag[selection],
         )
-
-
-def is_sound(vis: np.ndarray, weight: np.ndarray, is_placed: np.ndarray) -> np.ndarray:
-    """Whether each value, its weight and its row's uvw are finite. Rows are the first axis."""
-    return np.isfinite(vis) & np.isfinite(weight) & is_placed.reshape(-1, *[1] * (vis.ndim - 1))

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from rascil_hvox.compiled.phasor import unit_phasors
 from rascil_hvox.gridder import LazyPoints, Mesh, SinGrid
 
 from . import healpix, image
-from .directions import SPEED_OF_LIGHT, Direction, angles, basis, frame_axes, rotate
+from .directions import Direction, angles, basis, frame_axes, rotate
 from .image import SinGeometry
 from .schema import variable, with_values
 
@@ -21,12 +20,7 @@ class Rephased(NamedTuple):
     """Baselines about a new phase centre."""
 
     uvw: np.ndarray  # (row, 3), metres
-    delay: np.ndarray | None  # (row,), metres, for `delay_phasors`; None if the centre has not moved
-
-
-def delay_phasors(delay: np.ndarray, frequency: np.ndarray) -> np.ndarray:
-    """exp(2 pi i delay frequency / c), as (row, channel)."""
-    return unit_phasors(delay[:, None] * (frequency / SPEED_OF_LIGHT))
+    delay: np.ndarray | None  # (row,), metres, by which phases advance; None if the centre has not moved
 
 
 def delay_towards(uvw: np.ndarray, phase_centre: Direction, direction: np.ndarray) -> np.ndarray:

@@ -1,79 +1,65 @@
 """Hands the samples of one frequency plane to the gridder, and applies the response."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rascil_hvox.datamodels.sky import Sky
-from rascil_hvox.datamodels.visibility import wavelengths
-from rascil_hvox.gridder import Options, Points, Transform, checked_uvw
+from rascil_hvox.gridder import SPEED_OF_LIGHT, Band, Options, Points, Transform, check_baselines
 from rascil_hvox.messages import log
 
 from .responses import Response
-from .samples import StokesSamples
+
+
+class Rows(NamedTuple):
+    """Of one band."""
+
+    uvw: np.ndarray  # (row, 3), metres, about the sky's centre
+    frequency: np.ndarray  # (channel,), Hz
+    weight: np.ndarray | None = None  # (polarisation, row, channel); None if every sample is wanted
 
 
 class PlaneGridder:
-    """Transforms for a batch of samples about the sky's centre. Images are (polarisation, size), not normalised."""
+    """Transforms for some bands. Images are (polarisation, size), and not normalised."""
 
-    def __init__(
-        self, batch: list[StokesSamples], sky: Sky, response: Response, options: Options, logs_plans: bool
-    ) -> None:
-        self._batch = batch
+    def __init__(self, bands: list[Rows], sky: Sky, response: Response, options: Options, logs_plans: bool) -> None:
+        self._bands = [Band(np.ascontiguousarray(uvw), hertz / SPEED_OF_LIGHT, weight) for uvw, hertz, weight in bands]
+        for band in self._bands:
+            check_baselines(band)
         self._sky = sky
         self._response = response
         self._options = options
         self._logs_plans = logs_plans
-        self._used = [np.flatnonzero(samples.weight.any(axis=0)) for samples in batch]
-        pieces = [wavelengths(samples.uvw, samples.frequency).T for samples in batch]
-        self._uvw = checked_uvw(self._flat(pieces).T)
-
-    def _flat(self, arrays: list[np.ndarray]) -> np.ndarray:
-        """(plane, used sample), from a (plane, row, channel) array for each member of the batch."""
-        pieces = []
-        for array, used in zip(arrays, self._used, strict=True):
-            flat = array.reshape(len(array), -1)
-            pieces.append(flat if len(used) == flat.shape[1] else flat.take(used, axis=1))
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
 
     @cached_property
     def _transform(self) -> Transform:
-        transform = Transform(self._uvw, self._sky.mesh, self._options)
+        transform = Transform(self._bands, self._sky.mesh, self._options)
         if self._logs_plans:
             log.info("hvox: %s", transform.describe())
         return transform
 
-    def _image(self, weighted: np.ndarray) -> np.ndarray:
-        images = self._transform.invert(np.ascontiguousarray(weighted, complex))
+    def _finished(self, images: np.ndarray) -> np.ndarray:
         return self._response.apply(self._sky.from_mesh(images))
 
-    def dirty(self, vis: list[np.ndarray] | None = None) -> np.ndarray:
-        """Of the batch's own visibilities, or of others in their place."""
-        vis = vis or [samples.vis for samples in self._batch]
-        return self._image(self._flat([values * each.weight for values, each in zip(vis, self._batch, strict=True)]))
+    def dirty(self, vis: list[np.ndarray]) -> np.ndarray:
+        """Of each band's (polarisation, row, channel), weighted."""
+        return self._finished(self._transform.invert(vis))
 
     def psf(self) -> np.ndarray:
         """Of a source at the sky's centre. One image stands for all polarisations if they have the same weights."""
-        weight = self._flat([samples.weight for samples in self._batch])
-        return self._image(weight[:1] if (weight == weight[0]).all() else weight)
+        weights = [band.weight for band in self._bands if band.weight is not None]
+        are_alike = all(np.array_equal(plane, weight[0]) for weight in weights for plane in weight[1:])
+        return self._finished(self._transform.point_spread(planes=1 if are_alike else len(weights[0])))
 
-    def predict(self, flux: np.ndarray, pixels: np.ndarray | None) -> list[np.ndarray]:
-        """From (polarisation, pixel), to (polarisation, row, channel) for each member; 0 where there is no weight."""
+    def predict(self, flux: np.ndarray, pixels: np.ndarray | None, dtype: DTypeLike) -> list[np.ndarray]:
+        """From (polarisation, pixel), to (polarisation, row, channel) for each band; perhaps 0 without weight."""
         flux = self._response.apply(flux, pixels)
         if pixels is None:
-            vis = self._transform.predict(_as_floats(self._sky.to_mesh(flux)))
-        else:
-            vis = Transform(self._uvw, Points(self._sky.lmn(pixels)), self._options).predict(_as_floats(flux))
-        results = []
-        ends = np.cumsum([len(used) for used in self._used])
-        for samples, used, values in zip(self._batch, self._used, np.split(vis, ends[:-1], axis=1), strict=True):
-            rows, channels = samples.weight.shape[1:]
-            if len(used) < rows * channels:
-                spread = np.zeros((len(flux), rows * channels), complex)
-                spread[:, used] = values
-                values = spread
-            results.append(values.reshape(len(flux), rows, channels))
-        return results
+            return self._transform.predict(_as_floats(self._sky.to_mesh(flux)), dtype, weighted=False)
+        transform = Transform(self._bands, Points(self._sky.lmn(pixels)), self._options)
+        return transform.predict(_as_floats(flux), dtype, weighted=False)
 
 
 def _as_floats(flux: np.ndarray) -> np.ndarray:

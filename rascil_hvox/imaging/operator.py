@@ -6,7 +6,7 @@
 R is the response. The convention says how correlations become the Stokes samples V, and what their weights W are.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -15,50 +15,20 @@ import numpy as np
 from rascil_hvox.datamodels.chunk import Band, Chunk, Sampling
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import combine, products_from_planes
-from rascil_hvox.datamodels.sky import Sky, delay_phasors
-from rascil_hvox.gridder import Options
+from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.gridder import Options, working_dtype
 
-from .conventions import Convention, refuse_not_finite, stokes_matrix, stokes_values
-from .gridding import PlaneGridder
+from .conventions import Convention, refuse_not_finite, stokes_matrix
+from .gridding import PlaneGridder, Rows
 from .model import Model
 from .responses import Response, Unity
-from .samples import StokesSamples, sum_of_weights
-
-
-class Selection(NamedTuple):
-    """What is usable in some chunks."""
-
-    batches: dict[int, list[StokesSamples]]  # by frequency plane; only planes that have weight
-    not_finite: int  # unflagged samples that were dropped
+from .samples import StokesSamples, shift_phases, sum_of_weights
+from .selection import Selection, select_samples
 
 
 class Inverted(NamedTuple):
     images: np.ndarray  # (frequency, polarisation, size), not normalised
     sumwt: np.ndarray  # (frequency, polarisation)
-
-
-def select_samples(chunks: Iterable[Chunk], planes: Planes, convention: Convention, sky: Sky | None) -> Selection:
-    """Stokes samples about the centre of `sky`; without one, each chunk's stay about its own phase centre."""
-    batches: dict[int, list[StokesSamples]] = {}
-    not_finite = 0
-    for chunk in chunks:
-        stokes = stokes_values(chunk, planes.polarisation, convention)
-        not_finite += stokes.not_finite
-        uvw = chunk.placed_uvw()
-        if sky is not None:
-            uvw, delay = sky.rephase(uvw, chunk.phase_centre)
-            if delay is not None:
-                np.multiply(stokes.vis, delay_phasors(delay, chunk.band.frequency), out=stokes.vis)
-        for plane, channels in planes.groups(chunk.band.frequency):
-            samples = StokesSamples(
-                uvw=uvw,
-                frequency=chunk.band.frequency[channels],
-                vis=stokes.vis[..., channels],
-                weight=stokes.weight[..., channels],
-            )
-            if samples.weight.any():
-                batches.setdefault(plane, []).append(samples)
-    return Selection(batches=batches, not_finite=not_finite)
 
 
 def check_invertible(band: Band, planes: Planes, convention: Convention) -> None:
@@ -76,13 +46,15 @@ class MeasurementOperator:
     response: Response = field(default_factory=Unity)
     logs_plans: bool = False
 
-    def select(self, chunks: Iterable[Chunk]) -> Selection:
+    def select(self, chunks: Iterable[Chunk], rows_of: Mapping[Band, int]) -> Selection:
         """The first step of `invert`, for callers that weight the samples, or subtract a model, before `gridder`."""
-        return select_samples(chunks, self.planes, self.convention, self.sky)
+        is_single = working_dtype(self.gridding.epsilon) == np.float32
+        return select_samples(chunks, rows_of, self.planes, self.convention, self.sky, allows_single=is_single)
 
     def gridder(self, batch: list[StokesSamples]) -> PlaneGridder:
         """The second step."""
-        return PlaneGridder(batch, self.sky, self.response, self.gridding, self.logs_plans)
+        bands = [Rows(samples.uvw, samples.frequency, samples.weight) for samples in batch]
+        return PlaneGridder(bands, self.sky, self.response, self.gridding, self.logs_plans)
 
     def invert(self, chunk: Chunk) -> Inverted:
         """The dirty image of every plane."""
@@ -90,17 +62,18 @@ class MeasurementOperator:
 
     def psf(self, chunk: Chunk, direction: np.ndarray) -> Inverted:
         """The image, in the first polarisation, of 1 Jy at (l, m, n). The chunk's data are not looked at."""
-        return self._image(replace(chunk, data=np.broadcast_to(0j, chunk.shape)), psf_at=direction)
+        return self._image(
+            replace(chunk, data=np.broadcast_to(np.zeros((), chunk.data.dtype), chunk.shape)), psf_at=direction
+        )
 
     def _image(self, chunk: Chunk, psf_at: np.ndarray | None) -> Inverted:
         images = np.zeros((*self.planes.shape, self.sky.size))
         sumwt = np.zeros(self.planes.shape)
-        for plane, batch in self.select([chunk]).batches.items():
+        for plane, batch in self.select([chunk], {chunk.band: len(chunk.uvw)}).batches.items():
             sumwt[plane] = sum_of_weights(batch)
-            if psf_at is None:
-                made = self.gridder(batch).dirty()
-            else:
-                made = self.gridder([samples.point_source(psf_at) for samples in batch]).dirty()
+            if psf_at is not None:
+                batch = [samples.point_source(psf_at) for samples in batch]
+            made = self.gridder(batch).dirty([samples.vis for samples in batch])
             if made.size == images.size:  # A large image is not copied.
                 images = made[None]
             else:
@@ -127,10 +100,10 @@ class MeasurementOperator:
         out = np.zeros(sampling.shape, complex)
         for plane, channels in self.planes.groups(sampling.band.frequency):
             frequency = sampling.band.frequency[channels]
-            gridder = self.gridder([StokesSamples.all_of(uvw, frequency)])
-            (stokes,) = gridder.predict(model.flux[plane, needed], model.pixels)
+            gridder = PlaneGridder([Rows(uvw, frequency)], self.sky, self.response, self.gridding, self.logs_plans)
+            (stokes,) = gridder.predict(model.flux[plane, needed], model.pixels, np.complex128)
             if delay is not None:
-                stokes *= delay_phasors(-delay, frequency)
+                shift_phases(stokes, -delay, frequency)
             for correlation, coefficients in enumerate(matrix[:, needed]):
                 out[:, channels, correlation] = combine(coefficients, np.moveaxis(stokes, 0, -1))
         out[unplaced] = 0

@@ -1,12 +1,19 @@
-"""Stokes samples: a chunk as it is weighted and gridded."""
+"""Stokes samples: a chunk as it is weighted and gridded, and the sums that are taken over them."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.compiled.loops import store_first
+from rascil_hvox.compiled.phasor import phasor
+from rascil_hvox.compiled.simd import imag, item, lanes, load, real, zeros
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, rotate
-from rascil_hvox.datamodels.sky import delay_phasors
+from rascil_hvox.gridder import Team, even_ranges, read_only
+
+_TASK_SAMPLES = 1 << 20
+_DOUBLES = np.zeros(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,34 +25,98 @@ class StokesSamples:
     vis: np.ndarray  # (polarisation, row, channel), Jy; 0 where the sample is dropped
     weight: np.ndarray  # likewise
 
-    @staticmethod
-    def all_of(uvw: np.ndarray, frequency: np.ndarray) -> "StokesSamples":
-        """Every channel of these rows, with weight 1 and no data."""
-        shape = 1, len(uvw), len(frequency)
-        return StokesSamples(uvw, frequency, vis=np.broadcast_to(0j, shape), weight=np.broadcast_to(1.0, shape))
+    @property
+    def scales(self) -> np.ndarray:
+        """From metres to wavelengths, in each channel."""
+        return self.frequency / SPEED_OF_LIGHT
+
+    @property
+    def nbytes(self) -> int:
+        return self.uvw.nbytes + self.vis.nbytes + self.weight.nbytes
+
+    def has_weight(self) -> bool:
+        return bool(self.weight[:, :16].any() or self.weight.any())
+
+    def row_ranges(self) -> list[slice]:
+        """For threads to share. They do not depend on how many those are, so neither do sums."""
+        rows = len(self.uvw)
+        return [slice(part.start, part.stop) for part in even_ranges(rows, self.weight.size // _TASK_SAMPLES)]
 
     def point_source(self, direction: np.ndarray) -> "StokesSamples":
         """The first polarisation, holding 1 Jy at (l, m, n) in place of the data."""
+        vis = np.ones_like(self.vis[:1])
         offset = np.array([0, 0, 1]) - direction
-        vis = np.broadcast_to(1 + 0j, self.vis.shape[1:])
         if offset.any():
-            vis = delay_phasors(rotate(self.uvw, offset[:, None])[:, 0], self.frequency)
-        return StokesSamples(self.uvw, self.frequency, vis=vis[None], weight=self.weight[:1])
-
-    def in_wavelengths(self, metres: np.ndarray) -> np.ndarray:
-        """A length for each row, as (row, channel)."""
-        return metres[:, None] * (self.frequency / SPEED_OF_LIGHT)
-
-    def uv_distance(self) -> np.ndarray:
-        """(row, channel), wavelengths."""
-        return self.in_wavelengths(np.hypot(self.uvw[:, 0], self.uvw[:, 1]))
+            shift_phases(vis, rotate(self.uvw, offset[:, None])[:, 0], self.frequency)
+        return StokesSamples(self.uvw, self.frequency, vis=vis, weight=self.weight[:1])
 
     def longest(self, axes: int) -> float:
         """The longest baseline with weight, in wavelengths: in (u, v) for 2 axes, or in (u, v, w) for 3."""
-        metres = np.sqrt((self.uvw[:, :axes] ** 2).sum(axis=1))
-        return float(self.in_wavelengths(metres).max(where=self.weight.any(axis=0), initial=0))
+        return max(_longest(read_only(self.uvw), axes, self.scales, weight) for weight in self.weight)
 
 
-def sum_of_weights(batch: Iterable[StokesSamples]) -> np.ndarray:
+@kernel
+def _longest(uvw: np.ndarray, axes: int, scales: np.ndarray, weight: np.ndarray) -> float:
+    greatest_scale = 0.0
+    for scale in scales:
+        greatest_scale = max(greatest_scale, scale)
+    longest = 0.0
+    for row in range(len(uvw)):
+        metres = np.sqrt(uvw[row, 0] ** 2 + uvw[row, 1] ** 2 + (uvw[row, 2] ** 2 if axes == 3 else 0))
+        if metres * greatest_scale > longest:
+            for channel in range(len(scales)):
+                if weight[row, channel] != 0:
+                    longest = max(longest, metres * scales[channel])
+    return longest
+
+
+@kernel
+def _shift(vis: np.ndarray, delay: np.ndarray, scales: np.ndarray, fringes: np.ndarray) -> None:
+    like = zeros(_DOUBLES, 1)
+    channels = vis.shape[1]
+    for row in range(len(vis)):
+        for first in range(0, channels, lanes(like)):
+            fringe = phasor(load(scales, first, like) * delay[row], fringes)
+            store_first(fringes, first, real(fringe), channels - first)
+            store_first(fringes, channels + first, imag(fringe), channels - first)
+        for channel in range(channels):
+            vis[row, channel] *= complex(item(fringes, channel), item(fringes, channels + channel))
+
+
+def shift_phases(vis: np.ndarray, delay: np.ndarray, frequency: np.ndarray) -> None:
+    """Multiply (polarisation, row, channel) by exp(2 pi i delay frequency / c), in place. `delay` is in metres."""
+    scales = np.pad(frequency / SPEED_OF_LIGHT, (0, 8))
+    for plane in vis:
+        _shift(plane, np.ascontiguousarray(delay), scales, np.empty(2 * len(frequency)))
+
+
+@kernel
+def _misfit(vis: np.ndarray, weight: np.ndarray, model: np.ndarray) -> float:
+    """The weighted sum of |vis - model|^2, for flat arrays. A `model` that is not empty is left holding vis - model."""
+    total = 0.0
+    for k in range(len(vis)):
+        left = vis[k]
+        if len(model):
+            left -= model[k]
+            model[k] = left
+        total += weight[k] * (np.float64(left.real) ** 2 + np.float64(left.imag) ** 2)
+    return total
+
+
+def misfit(batch: Sequence[StokesSamples], models: Sequence[np.ndarray] | None, team: Team) -> np.ndarray:
+    """For each polarisation, the weighted sum of |data - model|^2. Each model's array is left holding data - model."""
+
+    def of_rows(task: tuple[int, slice]) -> list[float]:
+        member, rows = task
+        vis = batch[member].vis[:, rows]
+        model = vis[:, :0] if models is None else models[member][:, rows]
+        planes = zip(vis, batch[member].weight[:, rows], model, strict=True)
+        return [_misfit(*(array.reshape(-1) for array in arrays)) for arrays in planes]
+
+    tasks = [(member, rows) for member, samples in enumerate(batch) for rows in samples.row_ranges()]
+    return np.sum(team.map(of_rows, tasks), axis=0)
+
+
+def sum_of_weights(batch: Sequence[StokesSamples]) -> np.ndarray:
     """For each polarisation."""
-    return np.sum([samples.weight.sum(axis=(1, 2)) for samples in batch], axis=0)
+    return np.sum([samples.weight.sum(axis=(1, 2), dtype=np.float64) for samples in batch], axis=0)

@@ -1,21 +1,20 @@
 """Imaging weights, as WSClean defines them: by the density of samples in uv, a taper, and limits on uv distance."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rascil_hvox import defaults
+from rascil_hvox import defaults, machine
+from rascil_hvox.compiled.jit import kernel
 from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.gridder import Team, read_only
 from rascil_hvox.messages import check_choice, check_number
 
+from .density import CellTable, Density, cell_at, cell_table, cells_per_wavelength, mirrored, slot_of
 from .samples import StokesSamples
 
 SCHEMES = ("natural", "uniform", "briggs")
-_ROW = 1 << 32  # Between the numbers of two cells that are neighbours in v.
-_WINDOW = 8  # Cells each way, for the rank filter. WSClean's default.
-_PADDING = 1.2  # Of the field's width. WSClean's default.
 
 
 @dataclass(frozen=True)
@@ -40,103 +39,79 @@ class Weighting:
     def needs_density(self) -> bool:
         return self.scheme != "natural"
 
-    def tapered(self, samples: StokesSamples) -> StokesSamples:
-        """With the taper and the uv limits applied."""
-        if not (self.taper or self.min_uv or self.max_uv < math.inf):
-            return samples
-        distance = samples.uv_distance()
-        taper = np.exp(-((np.pi * (self.taper or 0) * distance) ** 2) / (4 * math.log(2)))
-        within_limits = (self.min_uv <= distance) & (distance <= self.max_uv)
-        return replace(samples, weight=samples.weight * np.where(within_limits, taper, 0))
+    @property
+    def is_tapered(self) -> bool:
+        return bool(self.taper or self.min_uv or self.max_uv < math.inf)
 
 
-def cells_per_wavelength(sky: Sky) -> tuple[float, float]:
-    """Along u and v: the field's width, padded as WSClean pads it, by a fifth and then to a multiple of 4 pixels."""
-    width, height = (4 * math.ceil(math.ceil(count * _PADDING) / 4) * size for count, size in sky.extent)
-    return width, height
+@kernel
+def _taper(
+    uvw: np.ndarray, scales: np.ndarray, exponent: float, min_uv: float, max_uv: float, weight: np.ndarray
+) -> None:
+    for row in range(len(uvw)):
+        metres = math.hypot(uvw[row, 0], uvw[row, 1])
+        for channel in range(len(scales)):
+            distance = metres * scales[channel]
+            if not min_uv <= distance <= max_uv:
+                weight[row, channel] = 0
+            elif exponent:
+                weight[row, channel] *= math.exp(exponent * distance**2)
 
 
-def _uv_cells(samples: StokesSamples, sky: Sky) -> np.ndarray:
-    """A number for each sample's cell, as (row, channel). A sample and its mirror image share one."""
-    u, v, _ = samples.uvw.T
-    mirror = np.where((v < 0) | ((v == 0) & (u < 0)), -1.0, 1.0)
-    x, y = (
-        np.floor(samples.in_wavelengths(metres * mirror) * scale).clip(-(2**30), 2**30).astype(np.int64)
-        for metres, scale in zip((u, v), cells_per_wavelength(sky), strict=True)
-    )
-    return y * _ROW + x
+@kernel
+def _apply_factors(
+    uvw: np.ndarray,
+    scales: np.ndarray,
+    cell_scales: tuple[float, float],
+    table: CellTable,
+    factors: np.ndarray,
+    weight: np.ndarray,
+) -> None:
+    for row in range(len(uvw)):
+        u, v = mirrored(uvw, row)
+        for channel in range(len(scales)):
+            if weight[row, channel] != 0:
+                x, y = cell_at(u * scales[channel] * cell_scales[0], v * scales[channel] * cell_scales[1])
+                weight[row, channel] *= factors[slot_of(x, y, table)]
 
 
-def _window_sums(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each occupied cell, the sum of `values` (any, cell) over the square of cells around it."""
-    padded = np.pad(values, ((0, 0), (0, 1)))  # So that a window may end after the last cell.
-    sums = np.zeros(values.shape)
-    for row in range(-_WINDOW, _WINDOW):
-        first = np.searchsorted(cells, cells + row * _ROW - _WINDOW)
-        stop = np.searchsorted(cells, cells + row * _ROW + _WINDOW)
-        # reduceat sums from each index to the next: every other result is a window, but is wrong for an empty one.
-        along_row = np.add.reduceat(padded, np.column_stack([first, stop]).ravel(), axis=1)[:, ::2]
-        sums += np.where(stop > first, along_row, 0)
-    return sums
-
-
-def _local_means(cells: np.ndarray, factors: np.ndarray, empty_is_one: bool) -> np.ndarray:
-    """Over the occupied cells around each; or over all of them, an empty one counting as 1."""
-    total, occupied = np.split(_window_sums(cells, np.concatenate([factors, factors > 0])), 2)
-    if not empty_is_one:
-        return total / np.maximum(occupied, 1)
-    v_cell = (cells + _ROW // 2) // _ROW
-    area = 2 * _WINDOW * (_WINDOW + np.minimum(v_cell, _WINDOW))  # The window is cut off at v = 0.
-    return (total + area - occupied) / area
-
-
-@dataclass(frozen=True, eq=False)
-class Density:
-    """The data weight in each occupied uv cell of one frequency plane. Empty cells cost no memory."""
-
-    cells: np.ndarray  # sorted
-    sums: np.ndarray  # (polarisation, cell)
-
-    @staticmethod
-    def of(batch: Iterable[StokesSamples], sky: Sky) -> "Density":
-        cells = []
-        weights = []
-        for samples in batch:
-            used = samples.weight.any(axis=0)
-            cells.append(_uv_cells(samples, sky)[used])
-            weights.append(samples.weight[:, used])
-        return Density._summed(cells, weights)
-
-    @staticmethod
-    def _summed(cells: list[np.ndarray], weights: list[np.ndarray]) -> "Density":
-        occupied, slots = np.unique(np.concatenate(cells), return_inverse=True)
-        return Density(cells=occupied, sums=np.stack([np.bincount(slots, row) for row in np.hstack(weights)]))
-
-    def __add__(self, other: "Density") -> "Density":
-        return Density._summed([self.cells, other.cells], [self.sums, other.sums])
+def taper(samples: StokesSamples, weighting: Weighting, rows: slice = slice(None)) -> None:
+    """Apply the taper and the uv limits to some rows, in place."""
+    if weighting.is_tapered:
+        exponent = -((math.pi * (weighting.taper or 0)) ** 2) / (4 * math.log(2))
+        limits = float(weighting.min_uv), float(weighting.max_uv)
+        for weight in samples.weight[:, rows]:
+            _taper(read_only(samples.uvw[rows]), samples.scales, exponent, *limits, weight)
 
 
 class ImagingWeights:
     """The weighting of one frequency plane. `density` is that of all its data; natural weighting needs none."""
 
-    def __init__(self, weighting: Weighting, sky: Sky, density: Density | None = None) -> None:
+    def __init__(self, weighting: Weighting, sky: Sky, density: Density | None, team: Team) -> None:
         self._weighting = weighting
-        self._sky = sky
-        self._cells = None
+        self._factors = None
         if weighting.needs_density:
             assert density is not None
-            self._cells = density.cells
-            self._factors = _cell_factors(density, weighting)
+            self._cell_scales = cells_per_wavelength(sky)
+            self._factors = Density(density.cells, _cell_factors(density, weighting, team))
 
-    def apply(self, samples: StokesSamples) -> StokesSamples:
-        if self._cells is not None:
-            slots = np.searchsorted(self._cells, _uv_cells(samples, self._sky))
-            factors = self._factors[:, np.minimum(slots, len(self._cells) - 1)]
-            samples = replace(samples, weight=samples.weight * factors)
-        return self._weighting.tapered(samples)
+    def apply(self, batch: list[StokesSamples], team: Team) -> None:
+        """Turn data weights into imaging weights, in place."""
+        lookup = self._factors and cell_table(self._factors.cells, self._factors.sums)
+
+        def weigh_rows(task: tuple[StokesSamples, slice]) -> None:
+            samples, rows = task
+            if lookup:
+                table, factors = lookup
+                uvw = read_only(samples.uvw[rows])
+                for plane, weight in zip(factors, samples.weight[:, rows], strict=True):
+                    _apply_factors(uvw, samples.scales, self._cell_scales, table, plane, weight)
+            taper(samples, self._weighting, rows)
+
+        team.map(weigh_rows, [(samples, rows) for samples in batch for rows in samples.row_ranges()])
 
 
-def _cell_factors(density: Density, weighting: Weighting) -> np.ndarray:
+def _cell_factors(density: Density, weighting: Weighting, team: Team) -> np.ndarray:
     """What multiplies the weights in each cell."""
     sums = density.sums
     if weighting.scheme == "uniform":
@@ -148,12 +123,14 @@ def _cell_factors(density: Density, weighting: Weighting) -> np.ndarray:
     if not weighting.rank_filter:
         return factors
     # So that a lone sample does not dominate the noise.
-    means = _local_means(density.cells, factors, empty_is_one=weighting.scheme == "briggs")
+    means = density.local_means(factors, empty_is_one=weighting.scheme == "briggs", team=team)
     return np.minimum(factors, weighting.rank_filter * means)
 
 
 def weigh(batch: list[StokesSamples], sky: Sky, weighting: Weighting) -> list[StokesSamples]:
     """All the samples of one frequency plane, with their imaging weights."""
-    density = Density.of(batch, sky) if weighting.needs_density else None
-    weights = ImagingWeights(weighting, sky, density)
-    return [weights.apply(samples) for samples in batch]
+    weighted = [replace(samples, weight=samples.weight.copy()) for samples in batch]
+    with Team(machine.default_threads()) as team:
+        density = Density.of(batch, sky) if weighting.needs_density else None
+        ImagingWeights(weighting, sky, density, team).apply(weighted, team)
+    return weighted

@@ -21,7 +21,7 @@ def problem(request):
     uvw = random.normal(0, 25, (500, 3))
     lmn = sky.lmn(np.arange(sky.size))
     dirty = explicit_dirty(uvw, explicit_vis(uvw, FLUX, lmn[PIXELS]), lmn) / len(uvw)
-    sketch = Sketch.drawn(uvw, np.ones(len(uvw)), random)
+    sketch = Sketch.drawn(uvw, np.ones(1), np.ones((len(uvw), 1)), seed=0)
     return dirty, Psf(sky=sky, sketches=dict.fromkeys([(0, 0), (1, 0), (2, 0)], sketch))
 
 

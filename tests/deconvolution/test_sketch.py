@@ -17,3 +17,18 @@ def test_a_sketch_estimates_the_psf_within_its_stated_error():
     lmn = grid_lmn((12, 12), 0.05)[0]
     misses = explicit_dirty(few, weights, lmn) - explicit_dirty(uvw, weight / weight.sum(), lmn)
     assert misses.std() == pytest.approx(np.sqrt(variance.sum() / 2), rel=0.25)
+
+
+@pytest.mark.parametrize("spread", [0.1, 8])
+def test_a_draw_from_rows_and_channels_estimates_the_psf(spread):
+    """With widely spread weights the first threshold passes too few."""
+    random = np.random.default_rng(1)
+    uvw = random.normal(0, 50, (20_000, 3))
+    scales = np.linspace(1, 1.5, 10)
+    weight = np.exp(random.normal(0, spread, (20_000, 10))) * (random.random((20_000, 10)) < 0.9)
+    few, weights, variance = sketch.Sketch.drawn(uvw, scales, weight, seed=3).estimate()
+    assert len(few) == sketch.SKETCH_SIZE
+    lmn = grid_lmn((12, 12), 0.05)[0]
+    samples = (uvw[:, None] * scales[:, None]).reshape(-1, 3)
+    misses = explicit_dirty(few, weights, lmn) - explicit_dirty(samples, weight.ravel() / weight.sum(), lmn)
+    assert misses.std() == pytest.approx(np.sqrt(variance.sum() / 2), rel=0.25)

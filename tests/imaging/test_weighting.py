@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 from builders import small_sky
+from rascil_hvox.gridder import Team
+from rascil_hvox.imaging import density
+from rascil_hvox.imaging.density import cells_per_wavelength
 from rascil_hvox.imaging.samples import StokesSamples
-from rascil_hvox.imaging.weighting import Weighting, cells_per_wavelength, weigh
+from rascil_hvox.imaging.weighting import Weighting, weigh
 from reference import C
 
 
@@ -28,3 +31,32 @@ def test_uniform_weights_sum_to_one_in_every_occupied_cell(mesh):
     slots = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
     assert 10 < slots.max() < 500
     np.testing.assert_allclose(np.bincount(slots, np.concatenate([each.weight.ravel() for each in weighted])), 1)
+
+
+@pytest.mark.parametrize("longest", [30, 1e7])
+def test_densities_add_and_hold_baselines_of_any_length(monkeypatch, longest):
+    """The longer ones would need far too large a grid, and are hashed a part at a time."""
+    monkeypatch.setattr(density, "_LARGEST_TABLE", 1 << 11)
+    random = np.random.default_rng(1)
+    sky = small_sky("sin")
+    uvw = random.normal(size=(3000, 3)) * longest ** random.random((3000, 1))
+    weight = random.random((2, 3000, 1)) * (random.random((2, 3000, 1)) < 0.8)
+    halves = [
+        StokesSamples(uvw[k::2].copy(), np.array([C]), weight[:, k::2] + 0j, weight[:, k::2].copy()) for k in (0, 1)
+    ]
+    found = density.Density.of(halves[:1], sky) + density.Density.of(halves[1:], sky)
+    used = weight.any(axis=(0, 2))
+    x, y = np.floor(uvw[used, :2] * np.sign(uvw[used, 1:2]) * cells_per_wavelength(sky)).astype(int).T
+    cells, slots = np.unique(y * 2**32 + x, return_inverse=True)
+    np.testing.assert_array_equal(found.cells, cells)
+    np.testing.assert_allclose(found.sums, [np.bincount(slots, plane[used, 0]) for plane in weight])
+
+
+def test_the_rank_filter_averages_a_window_of_sixteen_cells_a_side():
+    random = np.random.default_rng(2)
+    y, x = np.nonzero(random.random((40, 50)) < 0.4)
+    factors = 10 ** random.uniform(-20, 0, (1, len(x)))
+    with Team(1) as team:
+        means = density.Density(y * 2**32 + x - 25, factors).local_means(factors, empty_is_one=False, team=team)
+    near = (abs(x - x[:, None] + 0.5) < 8) & (abs(y - y[:, None] + 0.5) < 8)
+    np.testing.assert_allclose(means[0], near @ factors[0] / near.sum(axis=1), rtol=1e-8)

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from rascil_hvox.datamodels.chunk import Chunk
+from rascil_hvox.datamodels.chunk import Band, Chunk
 from rascil_hvox.datamodels.visibility import chunk_of
 
 
 @dataclass(frozen=True, eq=False)
 class MemoryPart:
     chunk: Chunk
+
+    def rows_of_bands(self) -> dict[Band, int]:
+        return {self.chunk.band: len(self.chunk.uvw)}
 
     def chunks(self) -> Iterator[Chunk]:
         yield self.chunk

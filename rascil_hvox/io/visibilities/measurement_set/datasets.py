@@ -6,7 +6,6 @@ import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 
 from rascil_hvox import machine
-from rascil_hvox.datamodels.chunk import is_sound
 from rascil_hvox.datamodels.polarisation import FRAMES, is_lone_hand
 from rascil_hvox.datamodels.visibility import make_configuration, make_visibility
 from rascil_hvox.io.atomic import PathLike
@@ -74,7 +73,7 @@ def _visibility(path: str, rows: Rows, columns: Columns, autocorrelations: bool)
     flags = chunk.flag[..., products]
     vis = chunk.data[..., products].astype(complex)
     weight = chunk.weight[..., products]
-    bad = ~is_sound(vis, weight, chunk.is_placed())
+    bad = ~(np.isfinite(vis) & np.isfinite(weight) & chunk.is_placed()[:, None, None])
     if (bad & ~flags).any():
         warn(f"{path}: flagged {(bad & ~flags).sum()} values whose data, weight or UVW are not finite")
     vis[bad] = 0  # As well as flagged, because RASCIL applies flags by multiplying.

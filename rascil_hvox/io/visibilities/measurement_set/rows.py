@@ -197,6 +197,14 @@ class MeasurementSet:
                 for selection in _selections(table, numbers, samples // len(self.bands[band].frequency)):
                     yield Rows(selection, self.fields[field], self.bands[band], (field, band))
 
+    def rows_of_bands(self, table: Any, rows: range) -> dict[Band, int]:
+        """How many of the chosen rows in a range are in each band."""
+        counts: Counter[Band] = Counter()
+        for field, band, numbers in self._by_key(table, rows, _SURVEY_ROWS):
+            if field in self.fields:
+                counts[self.bands[band]] += len(numbers)
+        return dict(counts)
+
     def other_rows(self, table: Any, samples: int) -> Iterator[Any]:
         """The rows of the fields that were not chosen, as tables whose cells have one shape."""
         for field, _, numbers in self._by_key(table, range(self.nrows), samples):

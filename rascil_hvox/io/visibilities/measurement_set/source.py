@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from rascil_hvox.datamodels.chunk import Chunk
+from rascil_hvox.datamodels.chunk import Band, Chunk
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.messages import log
 
@@ -18,6 +18,10 @@ class FilePart:
     ms: MeasurementSet
     rows: range
     columns: Columns
+
+    def rows_of_bands(self) -> dict[Band, int]:
+        with open_table(self.ms.path) as table:
+            return self.ms.rows_of_bands(table, self.rows)
 
     def chunks(self) -> Iterator[Chunk]:
         with open_table(self.ms.path) as table:

@@ -1,0 +1,85 @@
+"""Gathers chunks into Stokes samples: for each frequency plane, one array for each band."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from rascil_hvox.datamodels.chunk import Band, Chunk
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.sky import Sky
+
+from .conventions import Convention
+from .samples import StokesSamples, shift_phases
+from .stokes import write_stokes
+
+
+class Selection(NamedTuple):
+    """What is usable in some chunks."""
+
+    batches: dict[int, list[StokesSamples]]  # by frequency plane; only planes that have weight
+    not_finite: int  # unflagged samples that were dropped
+
+
+class _BandSamples:
+    """One band's samples in every plane, which are filled chunk by chunk."""
+
+    def __init__(self, band: Band, rows: int, planes: Planes, real: type) -> None:
+        self.uvw = np.empty((rows, 3))
+        self.filled = 0
+        self.channels = {plane: np.arange(len(band.frequency))[some] for plane, some in planes.groups(band.frequency)}
+        self.samples = {}
+        for plane, channels in self.channels.items():
+            shape = len(planes.polarisation), rows, len(channels)
+            self.samples[plane] = StokesSamples(
+                uvw=self.uvw,
+                frequency=band.frequency[channels],
+                vis=np.empty(shape, np.result_type(real, np.complex64)),
+                weight=np.empty(shape, real),
+            )
+
+
+def select_samples(
+    chunks: Iterable[Chunk],
+    rows_of: Mapping[Band, int],
+    planes: Planes,
+    convention: Convention,
+    sky: Sky | None,
+    *,
+    allows_single: bool,
+) -> Selection:
+    """Stokes samples about the centre of `sky`; without one, each chunk's stay about its own phase centre.
+
+    `rows_of` says how many rows the chunks have in each band. If it `allows_single`, data of single precision stay so.
+    """
+    bands: dict[Band, _BandSamples] = {}
+    not_finite = 0
+    for chunk in chunks:
+        if chunk.band not in bands:
+            is_single = allows_single and chunk.data.dtype == np.complex64 and chunk.weight.dtype == np.float32
+            real = np.float32 if is_single else np.float64
+            bands[chunk.band] = _BandSamples(chunk.band, rows_of[chunk.band], planes, real)
+        target = bands[chunk.band]
+        rows = slice(target.filled, target.filled + len(chunk.uvw))
+        target.filled = rows.stop
+        if rows.stop > len(target.uvw):  # The kernels check no bounds.
+            raise ValueError("an input has more rows than when it was opened: was it changed while it was being read?")
+        uvw = chunk.placed_uvw()
+        delay = None
+        if sky is not None:
+            uvw, delay = sky.rephase(uvw, chunk.phase_centre)
+        target.uvw[rows] = uvw
+        for plane, samples in target.samples.items():
+            vis = samples.vis[:, rows]
+            channels = target.channels[plane]
+            not_finite += write_stokes(chunk, planes.polarisation, convention, channels, vis, samples.weight[:, rows])
+            if delay is not None:
+                shift_phases(vis, delay, samples.frequency)
+    if any(target.filled < len(target.uvw) for target in bands.values()):
+        raise ValueError("an input has fewer rows than when it was opened: was it changed while it was being read?")
+    batches: dict[int, list[StokesSamples]] = {}
+    for target in bands.values():
+        for plane, samples in target.samples.items():
+            if samples.has_weight():
+                batches.setdefault(plane, []).append(samples)
+    return Selection(batches=batches, not_finite=not_finite)

@@ -17,3 +17,18 @@ def stage_of(progress: StageProgress | None, stage: str) -> Progress | None:
     if progress is None:
         return None
     return lambda fraction: progress(stage, fraction)
+
+
+class Halves:
+    """Progress through two equal steps, each of which reports from 0 to 1."""
+
+    def __init__(self, progress: Progress | None) -> None:
+        self._progress = progress
+        self._step = 0
+
+    def start_second(self) -> None:
+        self._step = 1
+
+    def __call__(self, fraction: float) -> None:
+        if self._progress:
+            self._progress((self._step + fraction) / 2)

@@ -11,41 +11,69 @@ import numpy as np
 from rascil_hvox import defaults
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.sky import Sky
-from rascil_hvox.gridder import Options, Points, Transform
+from rascil_hvox.gridder import Band, Options, Points, Transform
 from rascil_hvox.messages import check_number
 
 from .interface import Found, Limits, Psf
+from .peaks import peak_within, pixels_above
 from .pursuit import Pursuit
 from .sketch import Sketch
 
 _MOST_ACTIVE = 32768
 _DEEPEST = 1e-3  # Of the peak, in one minor cycle: it works in float32.
-_SWEEP_EPSILON = 1e-4  # A tenth of that.
+_WATCHED = 0.7  # Of the level being cleaned. Fainter pixels keep their old values until it nears them. Arbitrary.
+_SWEEP_EPSILON = 1e-4  # A tenth of _DEEPEST.
 
 
-def _active_pixels(strength: np.ndarray, floor: float) -> tuple[np.ndarray, float]:
+def _active_pixels(residual: np.ndarray, mask: np.ndarray, floor: float) -> tuple[np.ndarray, float]:
     """The pixels that may be cleaned down to `floor`; if they are too many, the brightest, and a higher floor."""
-    active = np.flatnonzero(strength >= 0.8 * floor)
+    active = pixels_above(residual, mask, 0.8 * floor)
     if len(active) > _MOST_ACTIVE:
-        active = np.sort(active[np.argpartition(-strength[active], _MOST_ACTIVE)[:_MOST_ACTIVE]])
-        floor = max(floor, min(strength[active].min(), 0.5 * strength[active].max()))
+        active = np.sort(active[np.argpartition(-abs(residual[active]), _MOST_ACTIVE)[:_MOST_ACTIVE]])
+        strength = abs(residual[active])
+        floor = max(floor, min(strength.min(), 0.5 * strength.max()))
     return active, floor
 
 
+class _Sweeper:
+    """Images the components on the active pixels: on those alone that may soon be cleaned, if they are few."""
+
+    def __init__(self, uvw: np.ndarray, points: np.ndarray, gridding: Options) -> None:
+        self._bands = [Band.plain(uvw)]
+        self._points = points
+        self._options = replace(gridding, epsilon=_SWEEP_EPSILON)
+        self._whole = Transform(self._bands, Points(points), self._options)
+
+    def image(self, weighted: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:
+        """Returns which pixels it imaged, `wanted` among them, and their values."""
+        vis = [weighted[None, :, None]]
+        if 2 * len(wanted) > len(self._points):
+            return slice(None), self._whole.invert(vis)[0]
+        return wanted, Transform(self._bands, Points(self._points[wanted]), self._options).invert(vis)[0]
+
+
 def minor_cycle(
-    sky: Sky, residual: np.ndarray, sketch: Sketch, floor: float, gain: float, limit: int, gridding: Options
+    sky: Sky,
+    residual: np.ndarray,
+    mask: np.ndarray,
+    sketch: Sketch,
+    floor: float,
+    gain: float,
+    limit: int,
+    gridding: Options,
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """Clean a flat residual, which is 0 outside the mask, down to `floor`. Returns pixels, fluxes and iterations."""
-    strength = abs(residual)
-    scale = strength.max()
-    active, floor = _active_pixels(strength, max(floor, _DEEPEST * scale))
+    """Clean a flat residual, within a mask, down to `floor`. Returns pixels, fluxes and iterations."""
+    scale = peak_within(residual, mask)
+    if not scale > floor:
+        return np.zeros(0, int), np.zeros(0), 0
+    active, floor = _active_pixels(residual, mask, max(floor, _DEEPEST * scale))
     floor /= scale
     start = residual[active] / scale
     points = sky.lmn(active)
     uvw, weight, variance = sketch.estimate()
-    transform = Transform(uvw, Points(points), replace(gridding, epsilon=_SWEEP_EPSILON))
+    sweeper = _Sweeper(uvw, points, gridding)
     pursuit = Pursuit(uvw, weight)
-    current = start
+    current = start.copy()
     flux = np.zeros(len(active))
     done = 0
     while done < limit:
@@ -62,8 +90,8 @@ def minor_cycle(
             break
         flux[chosen] += steps
         done += int(np.count_nonzero(steps))
-        (explained,) = transform.invert((pursuit.vis * weight)[None])
-        current = start - explained
+        imaged, explained = sweeper.image(pursuit.vis * weight, np.flatnonzero(abs(current) >= _WATCHED * level))
+        current[imaged] = start[imaged] - explained
     return active[flux != 0], flux[flux != 0] * scale, done
 
 
@@ -85,11 +113,8 @@ class Hogbom:
             limit = int(limits.iterations[plane])
             if not limit:
                 continue
-            admitted = np.where(mask[plane], residual[plane], 0)
-            if not admitted.any():
-                continue
             pixels, flux, iterations[plane] = minor_cycle(
-                psf.sky, admitted, sketch, limits.floor[plane], self.gain, limit, self.gridding
+                psf.sky, residual[plane], mask[plane], sketch, limits.floor[plane], self.gain, limit, self.gridding
             )
             spectrum = np.zeros((*planes, len(pixels)))
             spectrum[plane] = flux

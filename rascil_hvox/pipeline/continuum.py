@@ -28,6 +28,8 @@ from .settings import Settings
 # Copies of the image: products, partial sums, and the one made for FITS.
 _COPIES_TO_IMAGE = 6
 _COPIES_TO_CLEAN = 10
+_STORE_DIVISOR = 3  # Samples are kept from pass to pass in up to a third as much memory as the gridder may take.
+_SAMPLE_BYTES = 24  # In each polarisation: the data, the weight and the model.
 
 
 def _check_bands(sources: list[Source], planes: Planes) -> None:
@@ -35,6 +37,14 @@ def _check_bands(sources: list[Source], planes: Planes) -> None:
         check_invertible(band, planes, WSCLEAN)
         if len(band.correlations) == 1 and band.correlations != planes.polarisation:
             warn(f"the only correlation present is {band.correlations[0]}; it is taken for Stokes I")
+
+
+def _part_samples(pixels: int, planes: Planes, store_bytes: int, on_cluster: bool) -> int:
+    """Every part repeats the image's FFTs, so a part should have several samples for each pixel, if they fit."""
+    if on_cluster:  # Workers need many parts more than large ones.
+        return max(CHUNK_SAMPLES, pixels)
+    fitting = store_bytes // (_SAMPLE_BYTES * len(planes.polarisation))
+    return max(CHUNK_SAMPLES, min(4 * max(pixels * len(planes.frequency), CHUNK_SAMPLES), fitting))
 
 
 def _without_restoring_beams(template: xr.Dataset) -> xr.Dataset:
@@ -136,7 +146,9 @@ def continuum_imaging(
     )
 
     operator = MeasurementOperator(sky=sky, planes=planes, convention=WSCLEAN, gridding=settings.gridding)
-    runner = make_runner(operator, sources, int(chunk_samples or max(CHUNK_SAMPLES, sky.size)), client, threads)
+    store_bytes = settings.gridding.resources().nbytes // _STORE_DIVISOR
+    samples = int(chunk_samples or _part_samples(sky.size, planes, store_bytes, on_cluster=client is not None))
+    runner = make_runner(operator, sources, samples, client, threads, store_bytes)
     imager = Imager(operator, runner, settings.weighting, progress)
     first = imager.first_images(cleaning=niter > 0)
     template = _without_restoring_beams(template)

@@ -1,6 +1,6 @@
 """Images all the data, pass by pass, and normalises the sums."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from rascil_hvox.angles import format_angle
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.deconvolution.interface import Plane, Psf
 from rascil_hvox.deconvolution.sketch import Sketch
+from rascil_hvox.gridder import Team
 from rascil_hvox.imaging.model import Model
 from rascil_hvox.imaging.operator import MeasurementOperator, normalise_images
 from rascil_hvox.imaging.weighting import ImagingWeights, Weighting
@@ -43,10 +44,11 @@ class Imager:
 
     def _imaging_weights(self) -> dict[int, ImagingWeights]:
         sky = self._operator.sky
-        if not self._weighting.needs_density:
-            return dict.fromkeys(range(len(self.sumwt)), ImagingWeights(self._weighting, sky))
-        densities = self._runner.reduce(density_pass, progress=stage_of(self._progress, "weighting"))
-        return {plane: ImagingWeights(self._weighting, sky, density) for plane, density in densities.planes.items()}
+        densities: dict[int, Any] = dict.fromkeys(range(len(self.sumwt)))
+        if self._weighting.needs_density:
+            densities = self._runner.reduce(density_pass, progress=stage_of(self._progress, "weighting")).planes
+        with Team(self._operator.gridding.resources().threads) as team:
+            return {plane: ImagingWeights(self._weighting, sky, density, team) for plane, density in densities.items()}
 
     def first_images(self, cleaning: bool) -> FirstImages:
         self._weights = self._imaging_weights()
@@ -74,9 +76,13 @@ class Imager:
         return Residuals(images=self._normalised({plane: sums[plane].image for plane in sums}), misfit=misfit)
 
     def _normalised(self, images: dict[int, np.ndarray]) -> np.ndarray:
-        cube = np.zeros((*self.sumwt.shape, self._operator.sky.size))
-        for plane, image in images.items():
-            cube[plane] = image
+        shape = (*self.sumwt.shape, self._operator.sky.size)
+        if shape[0] == 1 and 0 in images and images[0].shape == shape[1:]:  # A large image is not copied.
+            cube = np.require(images[0], requirements="W")[None]
+        else:
+            cube = np.zeros(shape)
+            for plane, image in images.items():
+                cube[plane] = image
         normalise_images(cube, self.sumwt)
         return cube
 

@@ -11,6 +11,7 @@ from rascil_hvox import defaults
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.deconvolution.interface import Deconvolver, Limits, Plane, Psf
+from rascil_hvox.deconvolution.peaks import peak_within
 from rascil_hvox.messages import check_count, check_number, log, warn
 
 # Beyond either growth, over the best so far, a plane is diverging. Both are arbitrary.
@@ -89,13 +90,15 @@ class MajorCycles:
         self._open = sorted(psf.sketches)
 
     def _peak(self, plane: Plane) -> float:
-        return float(abs(self.residual[plane]).max(where=self._mask[plane], initial=0))
+        return peak_within(self.residual[plane], self._mask[plane])
 
     def _sigma(self, plane: Plane) -> float:
         return robust_sigma(self.residual[plane][self._noise_pixels])
 
     def _state(self, plane: Plane, misfit: np.ndarray) -> _State:
-        residual = self.residual[plane].copy()  # A view would keep the whole of an old cube alive.
+        residual = self.residual[plane]
+        if self._planes.shape != (1, 1):  # A view would keep the whole of an old cube alive.
+            residual = residual.copy()
         return _State(peak=self._peak(plane), misfit=misfit[plane], residual=residual, model=self.model)
 
     def _threshold(self, plane: Plane) -> float:

@@ -1,91 +1,110 @@
 """What is done to each part of the data in a pass over them."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
-
-import numpy as np
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.datamodels.visibility import wavelengths
 from rascil_hvox.deconvolution.sketch import Sketch
+from rascil_hvox.gridder import Team
 from rascil_hvox.imaging.conventions import Convention
+from rascil_hvox.imaging.density import Density
 from rascil_hvox.imaging.gridding import PlaneGridder
 from rascil_hvox.imaging.model import Model
-from rascil_hvox.imaging.operator import MeasurementOperator, Selection, select_samples
-from rascil_hvox.imaging.samples import StokesSamples, sum_of_weights
-from rascil_hvox.imaging.weighting import Density, ImagingWeights, Weighting
-from rascil_hvox.progress import share_of
+from rascil_hvox.imaging.operator import MeasurementOperator
+from rascil_hvox.imaging.samples import StokesSamples, misfit, sum_of_weights
+from rascil_hvox.imaging.selection import Selection, select_samples
+from rascil_hvox.imaging.weighting import ImagingWeights, Weighting, taper
+from rascil_hvox.progress import Halves, Progress, share_of
 
 from .runners import Task
 from .sums import ByPlane, FirstLook, LongestBaseline, Residual
 
+_BANDS_APART = 4099  # Between the seeds of two parts.
 NO_DATA = (
     "there is nothing to image: every sample is flagged in a correlation that it needs, has no weight or no baseline, "
     "or is cut by the uv limits or the taper"
 )
 
 
-class _WeightedPlane(NamedTuple):
-    number: int
-    batch: list[StokesSamples]
-    gridder: PlaneGridder
+@dataclass(eq=False)
+class _Loaded:
+    selection: Selection
+    has_imaging_weights: bool = False
+
+
+def _load(operator: MeasurementOperator, task: Task) -> _Loaded:
+    """A part's samples: those kept by an earlier pass, or else read now."""
+    store = task.store
+    if store and task.number in store.kept:
+        return store.kept[task.number]
+    loaded = _Loaded(operator.select(task.part.chunks(), task.part.rows_of_bands()))
+    nbytes = sum(samples.nbytes for batch in loaded.selection.batches.values() for samples in batch)
+    if store and nbytes <= store.room:
+        store.room -= nbytes
+        store.kept[task.number] = loaded
+    return loaded
+
+
+def _weighted(operator: MeasurementOperator, task: Task, weights: dict[int, ImagingWeights], team: Team) -> Selection:
+    loaded = _load(operator, task)
+    if not loaded.has_imaging_weights:
+        for plane, batch in loaded.selection.batches.items():
+            weights[plane].apply(batch, team)
+        loaded.has_imaging_weights = True
+    return loaded.selection
+
+
+def _gridder(operator: MeasurementOperator, batch: list[StokesSamples], progress: Progress | None) -> PlaneGridder:
+    return replace(operator, gridding=replace(operator.gridding, progress=progress)).gridder(batch)
 
 
 def baseline_pass(planes: Planes, task: Task, convention: Convention, limits: Weighting) -> LongestBaseline:
     """In (u, v, w), of the samples that would be imaged."""
     longest = 0.0
     for chunk in task.part.chunks():
-        for batch in select_samples([chunk], planes, convention, sky=None).batches.values():
-            longest = max(longest, *(limits.tapered(samples).longest(axes=3) for samples in batch))
+        selection = select_samples([chunk], {chunk.band: len(chunk.uvw)}, planes, convention, None, allows_single=True)
+        for (samples,) in selection.batches.values():
+            taper(samples, limits)
+            longest = max(longest, samples.longest(axes=3))
     return LongestBaseline(longest)
 
 
 def density_pass(operator: MeasurementOperator, task: Task) -> ByPlane[Density]:
-    batches = operator.select(task.part.chunks()).batches
+    batches = _load(operator, task).selection.batches
     return ByPlane({plane: Density.of(batch, operator.sky) for plane, batch in batches.items()})
 
 
-def _weighted_planes(
-    operator: MeasurementOperator, task: Task, selection: Selection, weights: dict[int, ImagingWeights]
-) -> Iterator[_WeightedPlane]:
-    """It empties `selection`, so that each plane's samples are freed once they are used."""
-    numbers = list(selection.batches)
-    for step, number in enumerate(numbers):
-        batch = [weights[number].apply(samples) for samples in selection.batches.pop(number)]
-        gridding = replace(operator.gridding, progress=share_of(task.progress, step, len(numbers)))
-        yield _WeightedPlane(number, batch, replace(operator, gridding=gridding).gridder(batch))
-
-
-def _residual(plane: _WeightedPlane, vis: list[np.ndarray]) -> Residual:
-    misfits = [
-        (samples.weight * (values.real**2 + values.imag**2)).sum(axis=(1, 2))
-        for samples, values in zip(plane.batch, vis, strict=True)
+def _sketches(batch: list[StokesSamples], part: int) -> list[Sketch]:
+    """For each polarisation. They share their random numbers, and so their baselines, if their weights are alike."""
+    drawn = [
+        [
+            Sketch.drawn(samples.uvw, samples.scales, weight, seed=_BANDS_APART * part + band)
+            for weight in samples.weight
+        ]
+        for band, samples in enumerate(batch)
     ]
-    return Residual(image=plane.gridder.dirty(vis), misfit=np.sum(misfits, axis=0))
-
-
-def _sketches(batch: list[StokesSamples], seed: int) -> list[Sketch]:
-    used = [samples.weight.any(axis=0) for samples in batch]
-    members = list(zip(batch, used, strict=True))
-    uvw = np.concatenate([wavelengths(samples.uvw, samples.frequency)[mask.ravel()] for samples, mask in members])
-    weights = np.hstack([samples.weight[:, mask] for samples, mask in members])
-    return [Sketch.drawn(uvw, weight, np.random.default_rng(seed)) for weight in weights]
+    return [reduce(add, of_bands) for of_bands in zip(*drawn, strict=True)]
 
 
 def first_pass(
     operator: MeasurementOperator, task: Task, weights: dict[int, ImagingWeights], cleaning: bool
 ) -> ByPlane[FirstLook]:
-    selection = operator.select(task.part.chunks())
     looks = {}
-    for plane in _weighted_planes(operator, task, selection, weights):
-        looks[plane.number] = FirstLook(
-            dirty=_residual(plane, [samples.vis for samples in plane.batch]),
-            psf=plane.gridder.psf(),
-            sumwt=sum_of_weights(plane.batch),
-            longest=LongestBaseline(max(samples.longest(axes=2) for samples in plane.batch)),
-            sketches=_sketches(plane.batch, seed=task.number) if cleaning else [],
-        )
+    with Team(operator.gridding.resources().threads) as team:
+        selection = _weighted(operator, task, weights, team)
+        for step, (plane, batch) in enumerate(selection.batches.items()):
+            progress = Halves(share_of(task.progress, step, len(selection.batches)))
+            gridder = _gridder(operator, batch, progress)
+            dirty = gridder.dirty([samples.vis for samples in batch])
+            progress.start_second()
+            looks[plane] = FirstLook(
+                dirty=Residual(image=dirty, misfit=misfit(batch, None, team)),
+                psf=gridder.psf(),
+                sumwt=sum_of_weights(batch),
+                longest=LongestBaseline(max(samples.longest(axes=2) for samples in batch)),
+                sketches=_sketches(batch, task.number) if cleaning else [],
+            )
     return ByPlane(looks, not_finite=selection.not_finite)
 
 
@@ -93,8 +112,13 @@ def residual_pass(
     operator: MeasurementOperator, task: Task, weights: dict[int, ImagingWeights], model: Model
 ) -> ByPlane[Residual]:
     residuals = {}
-    for plane in _weighted_planes(operator, task, operator.select(task.part.chunks()), weights):
-        predicted = plane.gridder.predict(model.flux[plane.number], model.pixels)
-        left = [samples.vis - values for samples, values in zip(plane.batch, predicted, strict=True)]
-        residuals[plane.number] = _residual(plane, left)
+    with Team(operator.gridding.resources().threads) as team:
+        batches = _weighted(operator, task, weights, team).batches
+        for step, (plane, batch) in enumerate(batches.items()):
+            progress = Halves(share_of(task.progress, step, len(batches)))
+            gridder = _gridder(operator, batch, progress)
+            vis = gridder.predict(model.flux[plane], model.pixels, batch[0].vis.dtype)
+            left = misfit(batch, vis, team)
+            progress.start_second()
+            residuals[plane] = Residual(image=gridder.dirty(vis), misfit=left)
     return ByPlane(residuals)

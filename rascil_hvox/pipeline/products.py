@@ -108,10 +108,13 @@ def with_clean_products(result: ContinuumResult, cycles: MajorCycles, psf: Psf, 
     log.info("restoring beam at the centre: %s by %s", major, minor)
     icrs_forms = [(sky.basis.T @ beam.form @ sky.basis).tolist() for beam in beams]
     restored = restore(cycles.model, cycles.residual, sky, beams)
+    # Without a major cycle the residual is still the dirty image's own array.
     return replace(
         result,
         model=sky.filled(result.dirty, cycles.model.image(sky), unit=JY_PER_PIXEL),
-        residual=sky.filled(result.dirty, cycles.residual.copy(), clean_beam=shapes[0]),
+        residual=sky.filled(
+            result.dirty, cycles.residual if cycles.cycles else cycles.residual.copy(), clean_beam=shapes[0]
+        ),
         image=sky.filled(result.dirty, restored, clean_beam=shapes[0], clean_beams=shapes, beam_forms=icrs_forms),
         components=component_table(cycles.model, sky, planes),
         iterations=int(cycles.iterations.sum()),

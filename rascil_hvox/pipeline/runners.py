@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from rascil_hvox.gridder import limit_threads
@@ -11,8 +11,16 @@ from rascil_hvox.io.atomic import uninterrupted
 from rascil_hvox.io.visibilities.source import Part, Source
 from rascil_hvox.progress import Progress, share_of
 
-CHUNK_SAMPLES = 1 << 21  # In a part, unless the image has more pixels or the user says otherwise.
+CHUNK_SAMPLES = 1 << 21  # The fewest in a part, unless the user says otherwise.
 Sums = TypeVar("Sums")  # What a pass returns: anything that adds.
+
+
+@dataclass(eq=False)
+class Store:
+    """What passes keep of the parts for later passes, while there is room."""
+
+    room: int  # bytes
+    kept: dict[int, Any] = field(default_factory=dict)  # by the part's number
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,7 @@ class Task:
     number: int
     part: Part
     progress: Progress | None = None
+    store: Store | None = None
 
 
 class Runner(Protocol):
@@ -30,14 +39,15 @@ class Runner(Protocol):
 
 
 class SerialRunner:
-    def __init__(self, context: object, parts: Sequence[Part]) -> None:
+    def __init__(self, context: object, parts: Sequence[Part], store_bytes: int) -> None:
+        self._store = Store(room=store_bytes)
         self._context = context
         self._parts = parts
 
     def reduce(self, function: Callable[..., Sums], *arguments: Any, progress: Progress | None) -> Sums:
         total: Any = None
         for number, part in enumerate(self._parts):
-            task = Task(number, part, share_of(progress, number, len(self._parts)))
+            task = Task(number, part, share_of(progress, number, len(self._parts)), self._store)
             sums = function(self._context, task, *arguments)
             total = sums if total is None else total + sums
             if progress:
@@ -96,14 +106,22 @@ class DaskRunner:
 
 
 def make_runner(
-    context: object, sources: Sequence[Source], samples: int, client: Any, threads: int | None = None
+    context: object,
+    sources: Sequence[Source],
+    samples: int,
+    client: Any,
+    threads: int | None = None,
+    store_bytes: int = 0,
 ) -> Runner:
-    """Over parts of about this many samples. `threads` is what each of a client's tasks may use; by default 1."""
+    """Over parts of about this many samples.
+
+    `threads` is what each of a client's tasks may use; by default 1. Without a client, passes may keep `store_bytes`.
+    """
     parts = [part for source in sources for part in source.parts(samples)]
     if not parts:
         raise ValueError("there is nothing to image: the inputs have no rows")
     if client is None:
-        return SerialRunner(context, parts)
+        return SerialRunner(context, parts, store_bytes)
     return DaskRunner(context, parts, client, threads or 1)
 
 

@@ -1,0 +1,26 @@
+"""Searches of a whole residual image, which make no copy of it."""
+
+import numpy as np
+
+from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.gridder import read_only
+
+
+@kernel
+def _peak(values: np.ndarray, mask: np.ndarray) -> float:
+    peak = 0.0
+    for k in range(len(values)):
+        if abs(values[k]) > peak and mask[k]:
+            peak = abs(values[k])
+    return peak
+
+
+def peak_within(residual: np.ndarray, mask: np.ndarray) -> float:
+    """The greatest magnitude of a flat image where a mask is True; 0 if it is nowhere."""
+    return _peak(read_only(residual), read_only(mask))
+
+
+def pixels_above(residual: np.ndarray, mask: np.ndarray, level: float) -> np.ndarray:
+    """Those of the mask whose magnitude reaches a level."""
+    pixels = np.flatnonzero((residual >= level) | (residual <= -level))
+    return pixels[mask[pixels]]

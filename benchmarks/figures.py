@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.ndimage import map_coordinates
 
 from benchmarking.cases import FIELD, disc, grid, scattered
-from benchmarking.contest import Trial, ducc_jobs, relative_error, timed
+from benchmarking.contest import Problem, Trial, bilinear, ducc_jobs, places_on, relative_error
 from benchmarking.layouts import Layout
+from benchmarking.timing import timed
 from rascil_hvox import Gridder, SinGrid, dirty2vis, vis2dirty
 from rascil_hvox.datamodels.healpix import pixel_size
 
@@ -29,12 +29,6 @@ LONGEST = 25  # Seconds, by the cost model.
 def disc_like(sky: SinGrid) -> np.ndarray:
     """HEALPix pixels of about the grid's size, and within it."""
     return disc(2 ** round(np.log2(pixel_size(1) / sky.cell)), FIELD * 0.95)
-
-
-def bilinear(image: np.ndarray, sky: SinGrid, lmn: np.ndarray) -> np.ndarray:
-    return map_coordinates(
-        image, [sky.shape[0] // 2 + lmn[:, 1] / sky.cell, sky.shape[1] // 2 - lmn[:, 0] / sky.cell], order=1
-    )
 
 
 def our_times(uvw: np.ndarray, sky: Any, method: str, threads: int) -> list[float]:
@@ -59,11 +53,12 @@ def runtime_figure(layout: Layout, threads: int) -> Figure:
             "HEALPix": round_,
             "500 pixels of HEALPix": scattered(round_),
         }
-        trial = Trial(uvw, square, np.float32)
+        problem = Problem("", uvw, square)
+        trial = Trial(problem, square)
         for name, w_term in ("ducc0", True), ("ducc0, no w", False):
-            peer = [timed(partial(job, 1e-3), 1)[0] for job in ducc_jobs(uvw, square, trial, threads, w_term)]
+            peer = [timed(partial(job, 1e-3), 1)[0] for job in ducc_jobs(problem, square, trial, threads, w_term)]
             for title, sky in skies.items():
-                extra = timed(partial(bilinear, trial.image, square, sky), 1)[0] if "HEALPix" in title else 0
+                extra = timed(partial(bilinear, trial.image, places_on(square, sky)), 1)[0] if "HEALPix" in title else 0
                 times.setdefault((title, name), []).append([seconds + extra for seconds in peer])
         for title, sky in skies.items():
             for method in METHODS:
@@ -96,7 +91,9 @@ def _achieved(job: Callable[[float], np.ndarray], exact: np.ndarray, epsilon: fl
 
 def accuracy_figure(layout: Layout, threads: int) -> Figure:
     uvw, square, epsilons = layout.baselines(300, 3), grid(320), 10.0 ** np.arange(-12, 0)
-    trial, figure = Trial(uvw, square, np.float64), Figure((10, 4.2), constrained_layout=True)
+    problem = Problem("", uvw, square, error=1e-12)
+    trial = Trial(problem, square)
+    figure = Figure((10, 4.2), constrained_layout=True)
     skies = {"grid": square, "HEALPix": disc_like(square)}
     for axes, (title, sky) in zip(figure.subplots(1, 2, sharey=True), skies.items(), strict=True):
 
@@ -104,8 +101,8 @@ def accuracy_figure(layout: Layout, threads: int) -> Figure:
             return vis2dirty(uvw, trial.vis, sky, epsilon=epsilon, method=method, threads=threads)
 
         def ducc(w_term: bool, epsilon: float, sky: Any = sky) -> np.ndarray:
-            image = ducc_jobs(uvw, square, trial, threads, w_term)[0](epsilon)
-            return image if sky is square else bilinear(image, square, sky)
+            image = ducc_jobs(problem, square, trial, threads, w_term)[0](epsilon)
+            return image if sky is square else bilinear(image, places_on(square, sky))
 
         jobs = {method: partial(ours, method) for method in METHODS[1:]} | {
             "ducc0": partial(ducc, True),

@@ -40,8 +40,7 @@ def compare(visibility: xr.Dataset, size: int, epsilon: float, threads: int) -> 
     grid = hvox.SinGrid((size, size), cell=min(1 / (3 * longest), 1.2 / size))
 
     def ours(sky: hvox.SinGrid | np.ndarray, epsilon: float) -> np.ndarray:
-        wavelengths = (uvw[:, None] * frequency[:, None] / SPEED_OF_LIGHT).reshape(-1, 3)
-        return hvox.vis2dirty(wavelengths, (vis * weight).ravel(), sky, epsilon=epsilon, threads=threads)
+        return hvox.vis2dirty(uvw, vis, sky, frequency=frequency, weight=weight, epsilon=epsilon, threads=threads)
 
     def ducc() -> np.ndarray:
         return ducc0.wgridder.vis2dirty(

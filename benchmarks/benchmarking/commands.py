@@ -8,96 +8,120 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
-import rascil_hvox as hvox
-from rascil_hvox.cli.main import main
 from rascil_hvox.simulation import simulate_measurement_set
 
 from .cases import CENTRE
-from .contest import table_header, table_row, timed
-from .layouts import Layout
-from .process import in_new_process, resident_bytes
+from .layouts import Arrays
+from .observations import ARCSEC, TRACKS, Track
+from .process import in_new_process
+from .timing import table_header, table_row
 
 _SMALL_IMAGE = """
 import numpy as np, rascil_hvox as hvox
 uvw, grid = np.random.default_rng(0).normal(0, 100, (20000, 3)), hvox.SinGrid((256, 256), 1e-3)
 hvox.dirty2vis(uvw, hvox.vis2dirty(uvw, uvw[:, 0], grid, epsilon={0}), grid, epsilon={0})
 """
+# A process inherits its parent's peak memory, so a small one stands between the benchmark and the command.
+_MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+_CLEAN = "niter 100000", "mgain 0.8", "auto-threshold 5"
 
 
-def _seconds(*command: Any, **options: Any) -> float:
-    return timed(lambda: subprocess.run(list(map(str, command)), check=True, capture_output=True, **options), 1e-9)[0]
+class Usage(NamedTuple):
+    seconds: float
+    gigabytes: float  # the peak resident
 
 
-def start_up(layout: Layout, threads: int) -> Iterator[str]:
+def _usage(command: list[str], **options: Any) -> Usage:
+    start = time.perf_counter()
+    run = subprocess.run([sys.executable, "-S", "-c", _MEASURE, *command], capture_output=True, text=True, **options)
+    if run.returncode:
+        raise OSError(f"{' '.join(command)} failed: {run.stderr}")
+    return Usage(seconds=time.perf_counter() - start, gigabytes=int(run.stdout) * 1024 / 1e9)
+
+
+def start_up(arrays: Arrays, threads: int) -> Iterator[str]:
     yield table_header("a new process, a 256² image and back", "first run (s)", "later runs (s)")
     for name, epsilon in ("float32", 1e-4), ("float64", 1e-12):
+        command = [sys.executable, "-c", _SMALL_IMAGE.format(epsilon)]
         with tempfile.TemporaryDirectory() as cache:
-            runs = [
-                _seconds(
-                    sys.executable, "-c", _SMALL_IMAGE.format(epsilon), env=os.environ | {"NUMBA_CACHE_DIR": cache}
-                )
-                for _ in range(2)
-            ]
-        yield table_row(name, *(f"{seconds:.1f}" for seconds in runs))
+            runs = [_usage(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}) for _ in range(2)]
+        yield table_row(name, *(f"{run.seconds:.1f}" for run in runs))
 
 
-def _simulate(path: Path, layout: Layout, samples: float, sources: int) -> None:
-    stations, random, frequency = layout.stations(1e3), np.random.default_rng(0), np.linspace(140e6, 160e6, 16)
-    hours = np.linspace(-2, 2, max(round(samples / len(frequency) / (len(stations) * (len(stations) - 1) / 2)), 2))
-    lm = random.uniform(-0.17, 0.17, (sources, 2))
-    lmn, flux = np.column_stack([lm, np.sqrt(1 - (lm**2).sum(axis=1))]), 10 / np.arange(1, sources + 1)
-    simulate_measurement_set(path, stations, CENTRE, hours, frequency, lmn, flux, noise=1.0)
+def simulate(path: Path, arrays: Arrays, track: Track, sources: int = 100) -> None:
+    """Four correlations, 1 Jy of noise, and point sources from 10 Jy down over most of the image."""
+    stations = getattr(arrays, track.array).stations(track.radius)
+    hours = np.linspace(-track.hours / 2, track.hours / 2, track.times)
+    lm = np.random.default_rng(0).uniform(-0.43, 0.43, (sources, 2)) * track.size * track.arcsec * ARCSEC
+    lmn = np.column_stack([lm, np.sqrt(1 - (lm**2).sum(axis=1))])
+    flux = 10 / np.arange(1, sources + 1)
+    simulate_measurement_set(path, stations, CENTRE, hours, 1e6 * track.megahertz, lmn, flux, noise=1.0)
 
 
-def clean_beside_wsclean(layout: Layout, threads: int) -> Iterator[str]:
-    yield table_header("5 million samples, 100 sources, 2048²", "time (s)", "residual rms (mJy)", "restored peak (Jy)")
-    with tempfile.TemporaryDirectory() as folder:
-        _simulate(Path(folder, "obs.ms"), layout, 5e6, 100)
-        ours = (
-            "--size 2048 --scale 40asec --robust 0 --niter 100000 --mgain 0.8 --auto-threshold 5 "
-            f"--epsilon 1e-4 --threads {threads} --overwrite"
-        )
-        theirs = (
-            "-size 2048 2048 -scale 40asec -weight briggs 0 -niter 100000 -mgain 0.8 -auto-threshold 5 "
-            f"-use-wgridder -wgridder-accuracy 1e-4 -j {threads}"
-        )
-        runs = {"hvox": [sys.executable, "-m", "rascil_hvox", "image", "obs.ms", "--out", "hvox", *ours.split()]}
-        if shutil.which("wsclean"):
-            runs["WSClean"] = ["wsclean", *theirs.split(), "-no-update-model-required", "-name", "WSClean", "obs.ms"]
-        _seconds(*runs["hvox"], "--niter", 1, cwd=folder)  # Compiles.
-        for name, command in runs.items():
-            seconds = _seconds(*command, cwd=folder)
-            residual, restored = (
-                fits.getdata(Path(folder, f"{name}-{product}.fits")) for product in ("residual", "image")
-            )
-            yield table_row(name, f"{seconds:.1f}", f"{1e3 * residual.std():.2f}", f"{restored.max():.2f}")
+def hvox_command(track: Track, threads: int, cleaning: bool, *others: str) -> list[str]:
+    options = (
+        f"--size {track.size} --scale {track.arcsec}asec --robust 0 --epsilon 1e-4 --threads {threads} --overwrite"
+    )
+    clean = [f"--{option}" for option in _CLEAN] if cleaning else []
+    words = " ".join([options, *clean, *others]).split()
+    return [sys.executable, "-m", "rascil_hvox", "image", "obs.ms", "--out", "hvox", *words]
 
 
-def _dirty_image(path: Path, threads: int) -> tuple[float, int]:
-    start = time.perf_counter()
-    if main(["image", str(path), "--out", str(path), *f"--fov 30deg --nside 2048 --threads {threads} --quiet".split()]):
-        raise RuntimeError("imaging failed")
-    return time.perf_counter() - start, resident_bytes()
+def wsclean_command(track: Track, threads: int, cleaning: bool) -> list[str]:
+    options = (
+        f"-size {track.size} {track.size} -scale {track.arcsec}asec -weight briggs 0 -make-psf -j {threads} "
+        "-use-wgridder -wgridder-accuracy 1e-4 -no-update-model-required -name WSClean"
+    )
+    clean = [f"-{option}" for option in _CLEAN] if cleaning else []
+    return ["wsclean", *" ".join([options, *clean]).split(), "obs.ms"]
 
 
-def file_sizes(layout: Layout, threads: int) -> Iterator[str]:
-    yield table_header("dirty image and PSF, HEALPix nside 2048", "time (s)", "peak memory of the process (GB)")
-    for millions in 5, 50:
+def _beside_wsclean(name: str, folder: Path, track: Track, threads: int, cleaning: bool) -> str:
+    ours = hvox_command(track, threads, cleaning)
+    _usage([*ours, "--nmajor", "2"] if cleaning else ours, cwd=folder)  # It compiles, and the file is read once.
+    commands = {"WSClean": wsclean_command(track, threads, cleaning), "hvox": ours}
+    rounds = [[_usage(command, cwd=folder) for command in commands.values()] for _ in range(1 if cleaning else 3)]
+    theirs, mine = (Usage(*each) for each in np.median(rounds, axis=0))
+    product = "residual" if cleaning else "dirty"
+    rms = [fits.getdata(folder / f"{prefix}-{product}.fits").std(dtype=float) for prefix in commands]
+    return table_row(
+        f"{name}, {'CLEAN to 5 sigma' if cleaning else 'dirty image and PSF'}",
+        f"{theirs.seconds:.1f}, {mine.seconds:.1f}",
+        f"{theirs.gigabytes:.2f}, {mine.gigabytes:.2f}",
+        f"{1e3 * rms[0]:.4g}, {1e3 * rms[1]:.4g}",
+        f"{theirs.seconds / mine.seconds:.1f}x",
+    )
+
+
+def beside_wsclean(arrays: Arrays, threads: int) -> Iterator[str]:
+    if not shutil.which("wsclean"):
+        raise OSError("this section needs wsclean on the path")
+    yield table_header(
+        "WSClean, hvox", "time (s)", "peak memory (GB)", "rms of the dirty or residual image (mJy)", "ratio"
+    )
+    for name in "low-16", "meerkat-64":
         with tempfile.TemporaryDirectory() as folder:
-            _simulate(Path(folder, "obs.ms"), layout, millions * 1e6, 3)
-            seconds, peak = in_new_process(_dirty_image, Path(folder, "obs.ms"), threads)
-        yield table_row(f"{millions} million samples", f"{seconds:.1f}", f"{peak / 1e9:.2f}")
-    with tempfile.TemporaryDirectory() as folder:
-        image = hvox.create_healpix_image(8192, centre=SkyCoord(*CENTRE, unit="rad"), fov="1deg")
-        path = Path(folder, "disc.fits")
-        seconds = (
-            timed(lambda: hvox.write_healpix_image(image, path), 1e-9)[0]
-            + timed(lambda: hvox.read_healpix_image(path), 1e-9)[0]
-        )
-    yield f"\nA 1 degree disc at nside 8192 is written and read in {seconds:.2f} s."
+            in_new_process(simulate, Path(folder, "obs.ms"), arrays, TRACKS[name])
+            for cleaning in False, True:
+                yield _beside_wsclean(name, Path(folder), TRACKS[name], threads, cleaning)
+
+
+def file_sizes(arrays: Arrays, threads: int) -> Iterator[str]:
+    """How the command's time and memory grow with the file, and with the polarisations."""
+    yield table_header("dirty image and PSF", "time (s)", "peak memory (GB)")
+    for name, track in ("low-16", TRACKS["low-16"]), ("ten times as long", TRACKS["low-16"]._replace(times=100)):
+        with tempfile.TemporaryDirectory() as folder:
+            in_new_process(simulate, Path(folder, "obs.ms"), arrays, track, 3)
+            for pol in "I", "IQUV":
+                command = hvox_command(track, threads, False, f"--pol {pol}")
+                usage = min(_usage(command, cwd=folder) for _ in range(2))
+                yield table_row(f"{name}, {pol}", f"{usage.seconds:.1f}", f"{usage.gigabytes:.2f}")

@@ -2,28 +2,23 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import ducc0.wgridder
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from rascil_hvox import SinGrid, dirty2vis, vis2dirty
 
-C = np.array([299792458.0])
-_CHECKED = 400
-_LOOSENESS = (0.1, 0.3, 1, 2, 3, 5, 10, 20, 30, 50, 100, 300)  # ducc0's epsilon over the error wanted
+from .timing import table_header, table_row
 
+C = np.array([299792458.0])  # At this frequency a metre is a wavelength.
+_CHECKED = 300  # Outputs on which each error is measured.
+_LOOSENESS = (0.1, 0.3, 1, 2, 3, 5, 7, 10, 20, 30, 50, 100, 300)  # Epsilon over the error wanted.
 
-def timed(job: Callable[[], Any], seconds: float = 2.0) -> tuple[float, Any]:
-    """The best of up to seven runs."""
-    times: list[float] = []
-    while len(times) < 7 and sum(times) < seconds:
-        result = None
-        start = time.perf_counter()
-        result = job()
-        times.append(time.perf_counter() - start)
-    return min(times), result
+Job = Callable[[float], np.ndarray]  # A transform, as a function of epsilon.
 
 
 def relative_error(value: np.ndarray, exact: np.ndarray) -> float:
@@ -33,51 +28,100 @@ def relative_error(value: np.ndarray, exact: np.ndarray) -> float:
 def directions(sky: Any, pixels: np.ndarray) -> np.ndarray:
     if not isinstance(sky, SinGrid):
         return sky[pixels]
-    l, m = sky.l[pixels % sky.shape[1]], sky.m[pixels // sky.shape[1]]
+    l = sky.l[pixels % sky.shape[1]]
+    m = sky.m[pixels // sky.shape[1]]
     return np.column_stack([l, m, np.sqrt(1 - l * l - m * m)])
+
+
+def dtype_for(error: float) -> type:
+    return np.float32 if error >= 1e-5 else np.float64
 
 
 @dataclass
 class Problem:
     name: str
-    uvw: np.ndarray
+    uvw: np.ndarray  # wavelengths; or, with `frequency`, metres
     sky: Any
     error: float = 1e-4
     peer_grid: SinGrid | None = None  # what ducc0 images in place of a sky that is no grid
+    frequency: np.ndarray | None = None
+    is_snapshot: bool = False  # It is only inverted, and ducc0's interpolation to the sky is counted.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its visibilities."""
+        return (len(self.uvw),) if self.frequency is None else (len(self.uvw), len(self.frequency))
+
+    def noise(self, *leading: int) -> np.ndarray:
+        real = dtype_for(self.error)
+        pairs = np.random.default_rng(0).standard_normal((*leading, *self.shape, 2), real)
+        return pairs.view(np.result_type(real, np.complex64))[..., 0]
+
+    def options(self, threads: int) -> dict[str, Any]:
+        """For hvox. Results are of the precision that ducc0's are."""
+        return {"frequency": self.frequency, "threads": threads, "dtype": dtype_for(self.error)}
 
 
 class Trial:
     """Random inputs for one sky, and the direct sum on a few of each direction's outputs."""
 
-    def __init__(self, uvw: np.ndarray, sky: Any, dtype: type) -> None:
-        random, shape = np.random.default_rng(0), sky.shape if isinstance(sky, SinGrid) else (len(sky),)
-        self.vis = random.normal(size=2 * len(uvw)).astype(dtype).view(np.result_type(dtype, np.complex64))
-        self.image = random.standard_normal(shape, dtype)
-        self._pixels = random.integers(0, self.image.size, _CHECKED)
-        self._samples = random.integers(0, len(uvw), _CHECKED)
-        self._dirty = vis2dirty(uvw, self.vis, directions(sky, self._pixels), epsilon=0)
-        self._predicted = dirty2vis(uvw[self._samples], self.image, sky, epsilon=0)
+    def __init__(self, problem: Problem, sky: Any) -> None:
+        random = np.random.default_rng(1)
+        is_grid = isinstance(sky, SinGrid)
+        self.vis = problem.noise()
+        self.image = random.standard_normal(sky.shape if is_grid else len(sky), dtype_for(problem.error))
+        self._pixels = random.integers(0, sky.visible.size if is_grid else len(sky), _CHECKED)
+        if is_grid:
+            self._pixels = sky.visible.at(self._pixels)
+        checked = directions(sky, self._pixels)
+        self._dirty = vis2dirty(problem.uvw, self.vis, checked, frequency=problem.frequency, epsilon=0)
+        if not problem.is_snapshot:
+            self._samples = random.integers(0, self.vis.size, _CHECKED)
+            scales = np.ones(1) if problem.frequency is None else problem.frequency / C
+            rows, channels = np.divmod(self._samples, len(scales))
+            self._predicted = dirty2vis(problem.uvw[rows] * scales[channels, None], self.image, sky, epsilon=0)
 
     def invert_error(self, dirty: np.ndarray) -> float:
         return relative_error(dirty[np.unravel_index(self._pixels, dirty.shape)], self._dirty)
 
     def predict_error(self, vis: np.ndarray) -> float:
-        return relative_error(vis[self._samples], self._predicted)
+        return relative_error(vis.reshape(-1)[self._samples], self._predicted)
 
 
-def ducc_jobs(
-    uvw: np.ndarray, grid: SinGrid, trial: Trial, threads: int, w_term: bool = True
-) -> tuple[Callable[[float], np.ndarray], ...]:
-    """Invert and predict as functions of epsilon, with our signs and axes. Converting the inputs is not timed."""
-    common = {"uvw": uvw * [-1, 1, -1], "freq": C, "pixsize_x": grid.cell, "pixsize_y": grid.cell, "nthreads": threads}
-    common |= {"do_wgridding": w_term, "divide_by_n": False}
-    image, (ny, nx) = np.ascontiguousarray(trial.image.T), grid.shape
-    return (
-        lambda epsilon: (
-            ducc0.wgridder.vis2dirty(vis=trial.vis[:, None], npix_x=nx, npix_y=ny, epsilon=epsilon, **common).T
-        ),
-        lambda epsilon: ducc0.wgridder.dirty2vis(dirty=image, epsilon=epsilon, **common)[:, 0],
-    )
+def bilinear(image: np.ndarray, places: np.ndarray, threads: int = 1) -> np.ndarray:
+    """At (row or column, point)."""
+    with ThreadPoolExecutor(threads) as pool:
+        parts = pool.map(lambda part: map_coordinates(image, part, order=1), np.array_split(places, threads, axis=1))
+    return np.concatenate(list(parts))
+
+
+def places_on(grid: SinGrid, lmn: np.ndarray) -> np.ndarray:
+    return np.array([grid.shape[0] // 2 + lmn[:, 1] / grid.cell, grid.shape[1] // 2 - lmn[:, 0] / grid.cell])
+
+
+def ducc_jobs(problem: Problem, grid: SinGrid, trial: Trial, threads: int, w_term: bool = True) -> tuple[Job, Job]:
+    """Invert and predict, with our signs and axes. Converting the inputs is not timed."""
+    common = {
+        "uvw": problem.uvw * [-1, 1, -1],
+        "freq": C if problem.frequency is None else problem.frequency,
+        "pixsize_x": grid.cell,
+        "pixsize_y": grid.cell,
+        "nthreads": threads,
+        "do_wgridding": w_term,
+        "divide_by_n": False,
+    }
+    vis = trial.vis.reshape(len(problem.uvw), -1)
+    image = np.ascontiguousarray(trial.image.T)
+    rows, columns = grid.shape
+    places = places_on(grid, problem.sky) if problem.is_snapshot else None
+
+    def invert(epsilon: float) -> np.ndarray:
+        dirty = ducc0.wgridder.vis2dirty(vis=vis, npix_x=columns, npix_y=rows, epsilon=epsilon, **common).T
+        if places is not None:
+            bilinear(dirty, places, threads)  # Its time is counted, but its error is not.
+        return dirty
+
+    return invert, lambda epsilon: ducc0.wgridder.dirty2vis(dirty=image, epsilon=epsilon, **common)
 
 
 class Run(NamedTuple):
@@ -86,82 +130,84 @@ class Run(NamedTuple):
     epsilon: float
 
 
-def _loosest(job: Callable[[float], np.ndarray], measure: Callable[[np.ndarray], float], wanted: float) -> Run:
-    """ducc0's fastest run that meets the error, from epsilons up to the first that does not."""
-
-    def run(step: int) -> Run:
-        epsilon = min(wanted * _LOOSENESS[step], 0.5)
-        seconds, result = timed(lambda: job(epsilon))
-        return Run(seconds, measure(result), epsilon)
-
-    step = _LOOSENESS.index(10)
-    runs = [run(step)]
-    met = runs[0].error <= wanted
-    while (runs[-1].error <= wanted) == met and 0 < step < len(_LOOSENESS) - 1:
-        step += 1 if met else -1
-        runs.append(run(step))
-    return min((run for run in runs if run.error <= wanted), default=runs[-1])
+def _run(job: Job, measure: Callable[[np.ndarray], float], epsilon: float) -> Run:
+    start = time.perf_counter()
+    result = job(epsilon)
+    return Run(seconds=time.perf_counter() - start, error=measure(result), epsilon=epsilon)
 
 
-class Result(NamedTuple):
-    problem: Problem
-    ours: tuple[Run, Run]  # invert, predict
-    ducc: tuple[Run, Run]
+def _loosest(job: Job, measure: Callable[[np.ndarray], float], wanted: float) -> Run:
+    """A run at the last epsilon that meets the error before one that does not."""
+    step = _LOOSENESS.index(5)
+    runs = [_run(job, measure, wanted * _LOOSENESS[step])]
+    is_met = runs[0].error <= wanted
+    while (runs[-1].error <= wanted) == is_met and 0 < step < len(_LOOSENESS) - 1:
+        step += 1 if is_met else -1
+        if wanted * _LOOSENESS[step] > 0.1:
+            break
+        runs.append(_run(job, measure, wanted * _LOOSENESS[step]))
+    return max((run for run in runs if run.error <= wanted), key=lambda run: run.epsilon, default=runs[-1])
 
 
-def dtype_for(error: float) -> type:
-    return np.float32 if error >= 1e-5 else np.float64
+def in_turns(*jobs: Callable[[], Any], seconds: float = 3.0) -> list[float]:
+    """The median time of each. They take turns, so that a machine whose speed drifts favours none."""
+    rounds: list[list[float]] = []
+    while len(rounds) < 3 or (np.sum(rounds) < seconds and len(rounds) < 25):
+        rounds.append([])
+        for job in jobs:
+            start = time.perf_counter()
+            job()
+            rounds[-1].append(time.perf_counter() - start)
+    return np.median(rounds, axis=0).tolist()
 
 
-def contest(problem: Problem, threads: int) -> Result:
-    """hvox runs at epsilon = the error wanted, with planning counted."""
-    uvw, sky = problem.uvw, problem.sky
-    options: dict[str, Any] = {"epsilon": problem.error, "threads": threads}
-    trial, ours = Trial(uvw, sky, dtype_for(problem.error)), []
-    jobs = lambda: vis2dirty(uvw, trial.vis, sky, **options), lambda: dirty2vis(uvw, trial.image, sky, **options)
-    for job, measure in zip(jobs, (trial.invert_error, trial.predict_error), strict=True):
-        job()  # Compiles.
-        seconds, result = timed(job, 4)
-        ours.append(Run(seconds, measure(result), problem.error))
-    grid = problem.peer_grid or sky
-    peer = trial if grid is sky else Trial(uvw, grid, dtype_for(problem.error))
-    invert, predict = ducc_jobs(uvw, grid, peer, threads)
-    ducc = _loosest(invert, peer.invert_error, problem.error), _loosest(predict, peer.predict_error, problem.error)
-    return Result(problem, (ours[0], ours[1]), ducc)
+class Direction(NamedTuple):
+    ours: Run
+    ducc: Run
 
 
-def table_row(*cells: object) -> str:
-    return f"| {' | '.join(map(str, cells))} |"
+def _direction(ours: Job, our_error: Any, ducc: Job, ducc_error: Any, wanted: float) -> Direction:
+    our_run = _loosest(ours, our_error, wanted)
+    ducc_run = _loosest(ducc, ducc_error, wanted)
+    our_seconds, ducc_seconds = in_turns(lambda: ours(our_run.epsilon), lambda: ducc(ducc_run.epsilon))
+    return Direction(ours=our_run._replace(seconds=our_seconds), ducc=ducc_run._replace(seconds=ducc_seconds))
 
 
-def table_header(*columns: str) -> str:
-    return table_row(*columns) + "\n" + table_row(*["---"] * len(columns))
+def contest(problem: Problem, threads: int) -> list[Direction]:
+    """Invert and predict, each peer at the loosest epsilon that meets the error; planning is counted."""
+    options = problem.options(threads)
+    trial = Trial(problem, problem.sky)
+    grid = problem.peer_grid or problem.sky
+    peer = trial if grid is problem.sky else Trial(problem, grid)
+    ducc_invert, ducc_predict = ducc_jobs(problem, grid, peer, threads)
+
+    def invert(epsilon: float) -> np.ndarray:
+        return vis2dirty(problem.uvw, trial.vis, problem.sky, epsilon=epsilon, **options)
+
+    def predict(epsilon: float) -> np.ndarray:
+        return dirty2vis(problem.uvw, trial.image, problem.sky, epsilon=epsilon, **options)
+
+    results = [_direction(invert, trial.invert_error, ducc_invert, peer.invert_error, problem.error)]
+    if not problem.is_snapshot:
+        results.append(_direction(predict, trial.predict_error, ducc_predict, peer.predict_error, problem.error))
+    return results
 
 
 def format_header() -> str:
-    return table_header(
-        "case",
-        "samples",
-        "ducc0 invert, predict (s)",
-        "hvox (s)",
-        "ducc0 epsilon",
-        "ducc0 error",
-        "hvox error",
-        "ratio",
-    )
+    columns = "case", "samples", "ducc0 invert, predict (s)", "hvox (s)", "epsilon: ducc0, hvox", "error: ducc0, hvox"
+    return table_header(*columns, "ratio")
 
 
-def format_row(result: Result) -> str:
-    """The ratio is that of the slower direction; the errors are the larger of the two."""
-    ratio = min(theirs.seconds / ours.seconds for theirs, ours in zip(result.ducc, result.ours, strict=True))
-    times = [", ".join(f"{run.seconds:.3g}" for run in runs) for runs in (result.ducc, result.ours)]
-    errors = [max(run.error for run in runs) for runs in (result.ducc, result.ours)]
-    cells = [
-        f"{len(result.problem.uvw):,}",
-        *times,
-        ", ".join(f"{run.epsilon:.0e}" for run in result.ducc),
-        *(f"{error:.0e}" for error in errors),
-    ]
+def format_row(problem: Problem, results: list[Direction]) -> str:
+    """The ratio is that of the slower direction; epsilons are the tighter of the two, and errors the larger."""
+    peers = [result.ducc for result in results], [result.ours for result in results]
+    errors = [max(run.error for run in runs) for runs in peers]
+    ratio = min(result.ducc.seconds / result.ours.seconds for result in results)
     return table_row(
-        result.problem.name, *cells, f"{ratio:.1f}x" + " (ERROR NOT MET)" * (max(errors) > result.problem.error)
+        problem.name,
+        f"{np.prod(problem.shape):,}",
+        *(", ".join(f"{run.seconds:.3g}" for run in runs) for runs in peers),
+        ", ".join(f"{min(run.epsilon for run in runs):.0e}" for runs in peers),
+        ", ".join(f"{error:.0e}" for error in errors),
+        f"{ratio:.1f}x" if max(errors) <= problem.error else f"{ratio:.1f}x (ERROR NOT MET)",
     )

@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,9 +44,13 @@ def _positions(path: Path, lines: list[str]) -> np.ndarray:
 
 
 class Layout:
-    """A file has columns east_m, north_m and up_m, and a comment lat_deg=... unless it is at SKA-Low's."""
+    """A file has columns east_m, north_m and up_m, and a comment lat_deg=... unless it is at SKA-Low's.
 
-    def __init__(self, path: Path | None) -> None:
+    Without a file an array is generated: of this many `dishes`, or else of about as many stations as SKA-Low has.
+    """
+
+    def __init__(self, path: Path | None, dishes: int | None = None) -> None:
+        self._dishes = dishes
         self.name, self.latitude, self.positions = "a generated array", LATITUDE, None
         if path:
             lines = _lines(path)
@@ -55,6 +60,8 @@ class Layout:
 
     def stations(self, radius: float) -> np.ndarray:
         """Those within `radius` metres of the mean of all, as in RASCIL; or of the median, if that leaves too few."""
+        if self.positions is None and self._dishes:
+            return generate_array(self._dishes, min(radius, 4000))
         if self.positions is None:
             return generate_array(int(np.clip(250 + 150 * np.log10(radius / 1000), 13, 512)), radius)
         for centre in self.positions.mean(axis=0), np.median(self.positions, axis=0):
@@ -63,12 +70,17 @@ class Layout:
                 return self.positions[inside] - centre
         raise ValueError(f"{self.name} has fewer than 8 stations within {radius:g} m of its middle")
 
-    def baselines(self, radius: float, times: int) -> np.ndarray:
-        """Wavelengths at 150 MHz, over 8 hours, towards declination 45 degrees in the array's own hemisphere."""
+    def track(self, radius: float, times: int, hours: float) -> np.ndarray:
+        """Metres, over some hours about transit, towards declination 45 degrees in the array's own hemisphere."""
         declination = np.copysign(np.pi / 4, self.latitude)
-        return (
-            np.concatenate(
-                list(snapshots(self.stations(radius), declination, np.linspace(-4, 4, times), self.latitude))
-            )
-            / WAVELENGTH
-        )
+        hour_angles = np.linspace(-hours / 2, hours / 2, times)
+        return np.concatenate(list(snapshots(self.stations(radius), declination, hour_angles, self.latitude)))
+
+    def baselines(self, radius: float, times: int) -> np.ndarray:
+        """Wavelengths at 150 MHz, over 8 hours."""
+        return self.track(radius, times, hours=8) / WAVELENGTH
+
+
+class Arrays(NamedTuple):
+    stations: Layout  # such as SKA-Low
+    dishes: Layout  # such as MeerKAT

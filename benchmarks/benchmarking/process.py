@@ -19,6 +19,14 @@ def reset_peak() -> None:
     Path("/proc/self/clear_refs").write_text("5")
 
 
+def working_bytes(job: Callable[[], Any]) -> int:
+    """What a job takes at its peak, beyond the array that it returns."""
+    reset_peak()
+    before = resident_bytes("VmRSS")
+    result = job()
+    return resident_bytes() - before - result.nbytes
+
+
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()

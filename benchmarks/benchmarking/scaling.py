@@ -1,6 +1,5 @@
 """Benchmark sections on the gridder and on RASCIL's two functions."""
 
-import hashlib
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,16 +17,18 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import FRAMES
 from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.datamodels.visibility import DIMS
-from rascil_hvox.gridder.blocks import Budget, Samples
-from rascil_hvox.gridder.meshes import Points
+from rascil_hvox.gridder import Team
 from rascil_hvox.gridder.plan import Plan
 from rascil_hvox.gridder.planning.auto import AutoPlanner
+from rascil_hvox.gridder.planning.grouping import group_samples
 from rascil_hvox.gridder.planning.shells import Shell
 
 from .cases import CASES, CENTRE, FIELD, OTHER_CASES, grid
-from .contest import C, directions, relative_error, table_header, table_row, timed
-from .layouts import Layout
-from .process import in_new_process, reset_peak, resident_bytes
+from .contest import C, directions, in_turns, relative_error
+from .layouts import Arrays
+from .observations import OBSERVATIONS
+from .process import in_new_process, resident_bytes, working_bytes
+from .timing import table_header, table_row
 
 
 def _noise(*shape: int) -> np.ndarray:
@@ -51,15 +52,10 @@ def _image(sky: hvox.SinGrid, frame: str) -> xr.Dataset:
     )
 
 
-def _warm(job: Any) -> float:
-    job()
-    return timed(job)[0]
-
-
-def as_ng_is_called(layout: Layout, threads: int) -> Iterator[str]:
+def as_ng_is_called(arrays: Arrays, threads: int) -> Iterator[str]:
     yield table_header("epsilon 1e-12", "ducc0 (s)", "hvox (s)", "ratio", "hvox, four polarisations over one")
     for name in "1km", "3km":
-        problem = CASES[name](layout)
+        problem = CASES[name](arrays)
         uvw, sky = problem.uvw, problem.sky
         vis, image, weight = _noise(len(uvw), 1), _noise(*sky.shape).real.copy(), np.ones((len(uvw), 1))
         common = sky.cell, sky.cell, 0, 0, 1e-12, True, threads
@@ -71,11 +67,11 @@ def as_ng_is_called(layout: Layout, threads: int) -> Iterator[str]:
         }
         for function, peer in peers.items():
             frames = ("stokesI", "stokesI"), ("linear", "stokesIQUV")
-            one, four = (
-                _warm(partial(function, _visibility(uvw, data), _image(sky, model), threads=threads))
-                for data, model in frames
-            )
-            theirs = timed(peer)[0]
+            ours = [
+                partial(function, _visibility(uvw, data), _image(sky, model), threads=threads) for data, model in frames
+            ]
+            ours[0]()  # It compiles.
+            one, four, theirs = in_turns(*ours, peer, seconds=8)
             yield table_row(
                 f"{function.__name__}, {name}",
                 f"{theirs:.3g}",
@@ -85,111 +81,88 @@ def as_ng_is_called(layout: Layout, threads: int) -> Iterator[str]:
             )
 
 
-def _both_ways(uvw: np.ndarray, sky: Any, **options: Any) -> np.ndarray:
-    vis = _noise(len(uvw))
-    image = hvox.vis2dirty(uvw, vis, sky, **options)
-    return np.array(
-        [
-            _warm(partial(hvox.vis2dirty, uvw, vis, sky, **options)),
-            _warm(partial(hvox.dirty2vis, uvw, image, sky, **options)),
-        ]
+def four_polarisations(arrays: Arrays, threads: int) -> Iterator[str]:
+    yield table_header("four polarisations over one", "vis2dirty", "dirty2vis")
+    for name in "low-16", "meerkat-64":
+        problem = OBSERVATIONS[name](arrays)
+        options: dict[str, Any] = problem.options(threads) | {"epsilon": 1e-4}
+        vis = problem.noise(4)
+        images = hvox.vis2dirty(problem.uvw, vis, problem.sky, **options)
+        ratios = []
+        for function, values in (hvox.vis2dirty, vis), (hvox.dirty2vis, images):
+            one, four = in_turns(
+                *(partial(function, problem.uvw, v, problem.sky, **options) for v in (values[0], values))
+            )
+            ratios.append(f"{four / one:.1f}")
+        yield table_row(name, *ratios)
+
+
+def _peak_working_memory(arrays: Arrays, name: str, limit: float, threads: int, method: str) -> float:
+    problem = (CASES | OBSERVATIONS)[name](arrays)
+    options: dict[str, Any] = problem.options(threads) | {
+        "epsilon": problem.error,
+        "max_memory": limit,
+        "method": method,
+    }
+    vis = problem.noise()
+    image = hvox.vis2dirty(problem.uvw, vis, problem.sky, **options)  # These also load the kernels.
+    hvox.dirty2vis(problem.uvw, image, problem.sky, **options)
+    jobs = (hvox.vis2dirty, vis), (hvox.dirty2vis, image)
+    return max(
+        working_bytes(partial(function, problem.uvw, values, problem.sky, **options)) for function, values in jobs
     )
 
 
-def samples_and_threads(layout: Layout, threads: int) -> Iterator[str]:
-    yield table_header("ratio of times", "invert", "predict")
-    times = {
-        count: _both_ways(layout.baselines(1e3, count), grid(1024), epsilon=1e-4, threads=threads)
-        for count in (3, 30, 300)
-    }
-    for few in 3, 30:
-        yield table_row(
-            f"1 km, 1024²: {10 * few} times over {few}", *(f"{ratio:.1f}" for ratio in times[10 * few] / times[few])
-        )
-    for name in "10km", "deep", "double", "healpix":
-        problem = CASES[name](layout)
-        one, many = (
-            _both_ways(problem.uvw, problem.sky, epsilon=problem.error, threads=count) for count in (1, threads)
-        )
-        yield table_row(f"{name}: 1 thread over {threads}", *(f"{ratio:.2f}" for ratio in one / many))
-
-
-def _peak_working_memory(layout: Layout, name: str, limit: float, threads: int, method: str) -> float:
-    problem, peaks = CASES[name](layout), []
-    options: dict[str, Any] = {"epsilon": problem.error, "threads": threads, "max_memory": limit, "method": method}
-    vis = _noise(len(problem.uvw))
-    image = hvox.vis2dirty(problem.uvw, vis, problem.sky, **options)  # These also load the kernels.
-    hvox.dirty2vis(problem.uvw, image, problem.sky, **options)
-    for function, values in (hvox.vis2dirty, vis), (hvox.dirty2vis, image):
-        reset_peak()
-        before, result = resident_bytes("VmRSS"), function(problem.uvw, values, problem.sky, **options)
-        peaks.append(resident_bytes() - before - result.nbytes)
-    return max(peaks)
-
-
-def working_memory(layout: Layout, threads: int) -> Iterator[str]:
+def working_memory(arrays: Arrays, threads: int) -> Iterator[str]:
     yield table_header("case", "max_memory (MB)", "peak resident, less inputs and outputs (MB)")
     for name, limit, method in (
         ("3km", 2e7, "auto"),
         ("10km", 1e8, "auto"),
-        ("deep", 1e8, "auto"),
         ("healpix", 5e7, "auto"),
+        ("low-256", 1e8, "auto"),
+        ("meerkat-64", 3e8, "auto"),
         ("1km", 3e8, "paper"),
     ):
-        peak = in_new_process(_peak_working_memory, layout, name, limit, threads, method)
+        peak = in_new_process(_peak_working_memory, arrays, name, limit, threads, method)
         yield table_row(f"{name}, {method}", f"{limit / 1e6:.0f}", f"{peak / 1e6:.0f}")
 
 
-def planner_against_sweep(layout: Layout, threads: int) -> Iterator[str]:
-    """Every tiling, and some cuts in the samples, estimated at under three times the cost of the planner's choice."""
+def planner_against_sweep(arrays: Arrays, threads: int) -> Iterator[str]:
+    """Every tiling, and some cuts in the samples, estimated at under twice the cost of the planner's choice."""
     yield table_header("case", "partitions tried", "chosen over best")
-    for name in "1km", "3km", "10km", "deep", "narrow", "double", "healpix", "wide":
-        problem = (CASES | OTHER_CASES)[name](layout)
-        gridder = hvox.Gridder(problem.uvw, problem.sky, epsilon=problem.error, threads=threads)
-        vis = _noise(len(problem.uvw))
-        chosen, mesh = (
-            gridder._transform.plan,
-            problem.sky if isinstance(problem.sky, hvox.SinGrid) else Points(problem.sky),
-        )
-        planner = AutoPlanner(
-            Samples.whole(problem.uvw), mesh, mesh.visible, Budget(problem.error, threads, chosen.budget.nbytes)
-        )
-        whole, partitions = Shell.of(planner.samples), []
-        for family in planner.families(whole):
-            tilings = ((level, family.tiling(level)) for level in range(24))
-            partitions += [[planner.price(whole, family, level, tiling)] for level, tiling in tilings if tiling]
-        for cut in {whole.cut(share) for share in (0.01, 0.1, 0.3, 0.6)} - {len(whole.octaves)}:
-            partitions.append([planner.best(whole.part(0, cut)), planner.best(whole.part(cut, len(whole.octaves)))])
-        plans: list[Plan] = [chosen]
-        for choices in partitions:
-            if sum(choice.seconds for choice in choices) * threads < 3 * chosen.seconds:
-                plans.append(
-                    replace(
-                        chosen, blocks=sorted((b for c in choices for b in planner.build(c)), key=lambda b: -b.seconds)
-                    )
-                )
-        best = np.full(len(plans), np.inf)
-        for k, plan in [*enumerate(plans)] * 2:
-            gridder._transform.plan = plan
-            best[k] = min(best[k], timed(partial(gridder.invert, vis), 0.3)[0])
-        yield table_row(name, len(plans), f"{best[0] / best.min():.2f}")
+    for name in "1km", "3km", "deep", "narrow", "double", "healpix", "wide", "low-16":
+        problem = (CASES | OTHER_CASES | OBSERVATIONS)[name](arrays)
+        gridder = hvox.Gridder(problem.uvw, problem.sky, epsilon=problem.error, **problem.options(threads))
+        transform = gridder._transform
+        plans = [transform.plan]
+        budget = transform.plan.budget
+        with Team(threads) as team:
+            samples = group_samples(transform.bands, transform.mesh, budget, team, compress=True)
+            planner = AutoPlanner(samples, transform.mesh, transform.mesh.visible, budget, team)
+            whole = Shell.of(samples, team)
+            end = len(whole.steps)
+            partitions = []
+            for family in planner.families():
+                tilings = ((level, family.tiling(level)) for level in range(24))
+                partitions += [[planner.price(whole, family, level, tiling)] for level, tiling in tilings if tiling]
+            for cut in {whole.cut(share) for share in (0.01, 0.1, 0.3, 0.6)} - {end}:
+                partitions.append([planner.best(whole.part(0, cut)), planner.best(whole.part(cut, end))])
+            for choices in partitions:
+                if sum(choice.seconds for choice in choices) < 2 * plans[0].seconds:
+                    blocks = sorted(planner.blocks_of(choices), key=lambda block: -block.cost.seconds)
+                    plans.append(replace(plans[0], blocks=blocks))
+        times = in_turns(*(partial(_invert_by, gridder, plan, problem.noise()) for plan in plans))
+        yield table_row(name, len(plans), f"{times[0] / min(times):.2f}")
 
 
-def planning_share(layout: Layout, threads: int) -> Iterator[str]:
-    """What a cache of plans could save in a major cycle, and what it would cost to look a plan up."""
-    yield table_header("epsilon 1e-12", "invert (s)", "planning (s)", "hashing uvw and the pixels (s)")
-    for name in "1km", "3km", "healpix":
-        problem = CASES[name](layout)
-        plan = partial(hvox.Gridder.borrowing, problem.uvw, problem.sky, epsilon=1e-12, threads=threads)
-        arrays: list[Any] = [problem.uvw, *([np.arange(len(problem.sky))] if name == "healpix" else [])]
-        times = _warm(partial(plan().invert, _noise(len(problem.uvw)))), _warm(plan)
-        hashing = sum(_warm(partial(hashlib.sha1, array)) for array in arrays)
-        yield table_row(name, *(f"{seconds:.2g}" for seconds in (*times, hashing)))
+def _invert_by(gridder: hvox.Gridder, plan: Plan, vis: np.ndarray) -> None:
+    gridder._transform.plan = plan
+    gridder.invert(vis)
 
 
-def _largest(layout: Layout, radius: float, size: int, on_healpix: bool, threads: int) -> list[Any]:
+def _largest(arrays: Arrays, radius: float, size: int, on_healpix: bool, threads: int) -> list[Any]:
     options: dict[str, Any] = {"epsilon": 1e-4, "threads": threads}
-    uvw = layout.baselines(radius, 3)
+    uvw = arrays.stations.baselines(radius, 3)
     random, start = np.random.default_rng(0), time.perf_counter()
     sky: Any
     if on_healpix:
@@ -221,11 +194,11 @@ def _largest(layout: Layout, radius: float, size: int, on_healpix: bool, threads
     ]
 
 
-def largest_cases(layout: Layout, threads: int) -> Iterator[str]:
+def largest_cases(arrays: Arrays, threads: int) -> Iterator[str]:
     yield table_header("epsilon 1e-4", "pixels", "invert, predict (s)", "peak memory of the process (GB)", "errors")
     for name, *case in (
         ("30 km, 8640²", 3e4, 8640, False),
         ("100 km, 13500²", 1e5, 13500, False),
         ("10 km, HEALPix nside 23000", 1e4, 23000, True),
     ):
-        yield table_row(name, *in_new_process(_largest, layout, *case, threads))
+        yield table_row(name, *in_new_process(_largest, arrays, *case, threads))

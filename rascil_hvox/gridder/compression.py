@@ -102,6 +102,8 @@ def _choose_nodes(
         for k in range(len(pivot)):
             pivot[k] = residual[k, best]
         _project_out(residual, pivot, norms[best], shares, count)
+        for k in range(len(pivot)):  # What rounding leaves of it would be large beside the last pivots.
+            residual[k, best] = 0
         nodes[count] = best
         count += 1
     # The shares are of orthogonal vectors. Substituting back makes them shares of the nodes' own fringes.

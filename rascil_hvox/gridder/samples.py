@@ -11,10 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox.compiled.jit import shared
+from rascil_hvox.compiled.jit import kernel, shared
+from rascil_hvox.compiled.simd import item
 
 from .compression import ChannelBasis
 from .runs import read_only
+from .team import Team
 
 LONGEST_TRACK = 256  # Samples. With LONGEST_SECTION, it lets the index keep a run of samples in 32 bits.
 LONGEST_SECTION = 32768
@@ -85,6 +87,19 @@ def section_of(tracks: Tracks, number: int) -> Section:
     return Section(row[0], row[1], row[2], row[3], row[4], row[5])
 
 
+@kernel
+def _take_rows(uvw: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(rows)):
+        for axis in range(3):
+            out[k, axis] = item(uvw, 3 * rows[k] + axis)
+
+
+def take_rows(uvw: np.ndarray, rows: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """out = uvw[rows]. NumPy takes twice as long."""
+    _take_rows(read_only(uvw), rows, out)
+    return out
+
+
 class Samples:
     """A chunk of visibilities. Its samples are numbered group by group, and track by track."""
 
@@ -96,20 +111,23 @@ class Samples:
         self.first_tracks = np.cumsum([0, *(len(group.rows) for group in self.groups)])  # of each group
 
     @staticmethod
-    def of(groups: Sequence[Group], bands: Sequence[Band], section_size: int) -> "Samples":
+    def of(groups: Sequence[Group], bands: Sequence[Band], section_size: int, team: Team) -> "Samples":
         if len(groups) == 1 and isinstance(groups[0].rows, range):
             rows = groups[0].rows
             return Samples(groups, bands[groups[0].band].uvw[rows.start : rows.stop], section_size)
-        uvw = np.empty((sum(len(group.rows) for group in groups), 3))
-        start = 0
-        for group in groups:
-            source = bands[group.band].uvw
-            target = uvw[start : start + len(group.rows)]
-            if isinstance(group.rows, range):
-                target[:] = source[group.rows.start : group.rows.stop]
+        starts = np.cumsum([0, *(len(group.rows) for group in groups)])
+        uvw = np.empty((starts[-1], 3))
+
+        def copy(number: int) -> None:
+            rows = groups[number].rows
+            source = bands[groups[number].band].uvw
+            target = uvw[starts[number] : starts[number + 1]]
+            if isinstance(rows, range):
+                target[:] = source[rows.start : rows.stop]
             else:
-                source.take(group.rows, axis=0, out=target, mode="clip")
-            start += len(group.rows)
+                take_rows(source, rows, target)
+
+        team.map(copy, range(len(groups)))
         return Samples(groups, uvw, section_size)
 
     @cached_property
@@ -155,7 +173,7 @@ class Samples:
         groups = [
             group.with_rows(tracks[cuts[k] : cuts[k + 1]] - self.first_tracks[k]) for k, group in enumerate(self.groups)
         ]
-        return Samples(groups, self.uvw.take(tracks, axis=0), self.section_size)
+        return Samples(groups, take_rows(self.uvw, tracks, np.empty((len(tracks), 3))), self.section_size)
 
     def split(self, most: int) -> list["Samples"]:
         """Into chunks of consecutive tracks, with at most `most` samples each; which is at least a track's."""

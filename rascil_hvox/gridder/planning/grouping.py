@@ -7,8 +7,9 @@ import numpy as np
 
 from rascil_hvox.compiled.jit import kernel
 from rascil_hvox.compiled.loops import ceil_div
+from rascil_hvox.compiled.simd import item
 from rascil_hvox.gridder.blocks import Budget
-from rascil_hvox.gridder.compression import ChannelBasis, delay_points, design_basis
+from rascil_hvox.gridder.compression import ChannelBasis, delay_points, design_basis, padded
 from rascil_hvox.gridder.meshes import Bounds, Mesh, bounds_of
 from rascil_hvox.gridder.runs import read_only
 from rascil_hvox.gridder.samples import LONGEST_TRACK, Band, Group, Samples
@@ -39,13 +40,16 @@ def _find_weighted(weight: np.ndarray, first: int, stop: int, found: np.ndarray)
 
 @kernel
 def _classify(uvw: np.ndarray, bounds: Bounds, limits: np.ndarray, classes: np.ndarray) -> None:
-    """The first of the rising `limits` that each row's delay stays within, at every pixel; or their number."""
+    """The first of the rising `limits` that each row's delay stays within, at every pixel; or their number.
+
+    `limits` is padded to 64 with infinities.
+    """
     for row in range(len(uvw)):
         u, v, w = abs(uvw[row, 0]), abs(uvw[row, 1]), abs(uvw[row, 2])
         delay = min(u * bounds.l + v * bounds.m, np.sqrt(u * u + v * v) * bounds.radius) + w * bounds.depth
         below = 0
-        for limit in limits:
-            below += limit < delay
+        for step in (32, 16, 8, 4, 2, 1):  # A binary search without branches.
+            below += step * (item(limits, below + step - 1) < delay)
         classes[row] = below
 
 
@@ -106,16 +110,33 @@ def _worth_designing(counts: np.ndarray, channels: int) -> list[int]:
     return chosen
 
 
-def _compressed(groups: list[Group], bands: Sequence[Band], bounds: Bounds, budget: Budget, team: Team) -> list[Group]:
-    """For groups that are alike."""
+def _affordable(chosen: list[int], channels: int, budget: Budget, room: int) -> list[int]:
+    """As many of some classes as can be designed within the budget, and kept in `room` bytes."""
+
+    def kept_bytes(number: int) -> int:
+        return 2 * padded(channels) * padded(int(min(_FRINGES[number] + 16, channels))) * budget.itemsize
+
+    chosen = [
+        k for k in chosen if 8 * (2 * delay_points(_FRINGES[k]) + channels) * padded(channels) <= budget.worker_bytes
+    ]
+    while sum(map(kept_bytes, chosen)) > room:
+        chosen = chosen[1::2] if len(chosen) > 2 else chosen[:-1]
+    return chosen
+
+
+def _compressed(
+    groups: list[Group], bands: Sequence[Band], bounds: Bounds, budget: Budget, room: int, team: Team
+) -> list[Group]:
+    """For groups that are alike, whose bases may take `room` bytes."""
     scales = groups[0].scales
     delays = _FRINGES / (2 * max(np.ptp(scales), 1e-30))
+    limits = np.pad(delays, (0, 64 - len(delays)), constant_values=np.inf)
     classes_of_rows = {band: np.empty(len(bands[band].uvw), np.uint8) for band in {group.band for group in groups}}
 
     def classify(task: tuple[int, range]) -> None:
         band, rows = task
         part = slice(rows.start, rows.stop)
-        _classify(read_only(bands[band].uvw[part]), bounds, delays, classes_of_rows[band][part])
+        _classify(read_only(bands[band].uvw[part]), bounds, limits, classes_of_rows[band][part])
 
     lengths = {band: len(classes) for band, classes in classes_of_rows.items()}
     team.map(classify, [(band, rows) for band, n in lengths.items() for rows in even_ranges(n, n // _ROWS_PER_TASK)])
@@ -124,7 +145,7 @@ def _compressed(groups: list[Group], bands: Sequence[Band], bounds: Bounds, budg
         for group in groups
     ]
     counts = np.sum([np.bincount(each, minlength=len(delays) + 1) for each in classes], axis=0)
-    chosen = _worth_designing(counts, len(scales))
+    chosen = _affordable(_worth_designing(counts, len(scales)), len(scales), budget, room)
 
     def design(number: int) -> ChannelBasis | None:
         most = int(_MOST_NODES * len(scales))
@@ -154,10 +175,12 @@ def group_samples(bands: Sequence[Band], mesh: Mesh, budget: Budget, team: Team,
     """Every sample that has a weight, or that shares a track with one that has."""
     groups = []
     whole = [group for number, band in enumerate(bands) for group in _whole_groups(number, band)]
-    for members in _alike(whole) if compress else [whole]:
+    sets = _alike(whole) if compress else [whole]
+    for members in sets:
         channels = len(members[0].scales) if members else 0
         samples = channels * sum(len(group.rows) for group in members)
         if compress and channels >= _FEWEST_CHANNELS and samples * _SAMPLE_SECONDS > 3 * _DESIGN_SECONDS:
-            members = _compressed(members, bands, bounds_of(mesh, budget.batch, team), budget, team)
+            room = budget.plan_bytes // 3 // len(sets)
+            members = _compressed(members, bands, bounds_of(mesh, budget.batch, team), budget, room, team)
         groups += members
-    return Samples.of(groups, bands, budget.section_size)
+    return Samples.of(groups, bands, budget.section_size, team)

@@ -23,14 +23,14 @@ from .cost import Chunk, Estimate, estimate, least_seconds
 from .flat import FlatFamily
 from .rectangles import RectangleFamily
 from .shells import Shell
-from .tiling import WIDEST, Family, Offer, Tiling
+from .tiling import Family, Offer, Tiling
 
 # All times here are of work on one core, estimated.
 _NOT_WORTH_PLANNING = 1e-3  # A few times what it takes to price a tiling.
 _COPY_SECONDS = 15e-9  # For each track, to gather shells into arrays of their own.
 _COPY_BYTES = 72
 _OUTER_SHARES = (0.35, 0.02, 0.1, 0.002, 0.65, 2e-5, 0.85)  # Of the samples, beyond each cut; in the order tried.
-_SECONDS_PER_CUT = 0.04  # Each doubling of the work beyond this pays for trying one more cut.
+_SECONDS_PER_CUT = 0.15  # Each growth of the work by two thirds beyond this pays for trying one more cut.
 _PATIENCE = 2  # Finer tilings to try after the best.
 _TASK_SECONDS = 5e-4  # Less is not worth handing to another thread.
 _BALANCED_WORKERS = 4  # For more threads than this, a plan does no extra work to keep them all busy.
@@ -59,6 +59,10 @@ class Choice:
 
 def _cheapest(*choices: Choice) -> Choice:
     return min(choices, key=attrgetter("seconds"))
+
+
+def _seconds(choices: list[Choice]) -> float:
+    return sum(choice.seconds for choice in choices)
 
 
 def _idle_seconds(seconds: np.ndarray, workers: int) -> float:
@@ -93,7 +97,7 @@ class AutoPlanner:
 
     def blocks_of(self, estimated: list[Choice]) -> list[Block]:
         choices = [self._confirmed(choice) for choice in estimated]
-        seconds = sum(choice.seconds for choice in choices)
+        seconds = _seconds(choices)
         chunks = self._team.map(lambda choice: choice.shell.pick(self.samples), choices)
         pairs = zip(choices, chunks, strict=True)
         return [block for choice, samples in pairs for block in self._build(choice, samples, seconds)]
@@ -103,46 +107,56 @@ class AutoPlanner:
         whole = Shell.of(self.samples, self._team)
         single = self.best(whole)
         end = len(whole.steps)
-        tries = int(math.log2(single.seconds / _SECONDS_PER_CUT + 1))
+        tries = int(1.4 * math.log2(single.seconds / _SECONDS_PER_CUT + 1))
         cuts = sorted({whole.cut(share) for share in _OUTER_SHARES[:tries]} - {0, end})
         tracks = len(self.samples.uvw)
         if not (cuts and self._may_divide) or _COPY_BYTES * tracks > self.budget.plan_bytes:
             return [single]
         # For each cut, the cheapest shells for all the samples within it.
         within: dict[int, list[Choice]] = {0: []}
+        level = 0
         for stop in [*cuts, end]:
-            starts = [start for start in within if (start, stop) != (0, end)]
-            options = [[*within[start], self.best(whole.part(start, stop))] for start in starts]
-            within[stop] = min(options, key=lambda shells: sum(choice.seconds for choice in shells))
-        split_seconds = sum(choice.seconds for choice in within[end]) + tracks * _COPY_SECONDS
+            starts = sorted((start for start in within if (start, stop) != (0, end)), reverse=True)
+            outermost = self.best(whole.part(starts[0], stop), first_level=level)
+            level = outermost.tuned.level if outermost.tuned else level  # Longer baselines need tilings no coarser.
+            within[stop] = [*within[starts[0]], outermost]
+            for start in starts[1:]:
+                shell = whole.part(start, stop)
+                added = least_seconds(shell.size - outermost.shell.size, self.budget.dtype)
+                if _seconds(within[start]) + outermost.seconds + added < _seconds(within[stop]):
+                    outermost = self._thickened(outermost, shell)
+                    within[stop] = min(within[stop], [*within[start], outermost], key=_seconds)
+        split_seconds = _seconds(within[end]) + tracks * _COPY_SECONDS
         return within[end] if split_seconds < single.seconds else [single]
 
     def families(self) -> Iterator[Family]:
         if self._rectangles:
             yield self._rectangles
             grid = self._rectangles.grid
-            if grid.l[0] ** 2 + grid.m[0] ** 2 < 0.8 * WIDEST:  # Rectangles fail only towards the horizon.
+            if grid.l[0] ** 2 + grid.m[0] ** 2 < 1:  # Rectangles fail only at the horizon.
                 return
         yield from self._point_families
 
     def _direct(self, shell: Shell) -> Choice:
         return Choice(seconds=float(direct_seconds(shell.size, self.pixels.size, self.budget.dtype)), shell=shell)
 
-    def best(self, shell: Shell) -> Choice:
+    def best(self, shell: Shell, first_level: int = 0) -> Choice:
         best = self._direct(shell)
-        if min(best.seconds, least_seconds(shell.size, self.budget.dtype) + _NOT_WORTH_PLANNING) == best.seconds:
+        if best.seconds <= least_seconds(shell.size, self.budget.dtype) + _NOT_WORTH_PLANNING:
             return best
         for family in self.families():
-            best = _cheapest(best, self._search(shell, family, best.seconds))
+            best = _cheapest(best, self._search(shell, family, best.seconds, first_level))
         return best
 
-    def _search(self, shell: Shell, family: Family, to_beat: float) -> Choice:
-        """From the coarsest tiling on, until finer ones stop paying."""
+    def _search(self, shell: Shell, family: Family, to_beat: float, first_level: int) -> Choice:
+        """From a level on, until finer ones stop paying."""
         best = Choice(seconds=math.inf, shell=shell)
         least = least_seconds(shell.size, self.budget.dtype)
         worse = 0
-        level = 0
-        while worse < _PATIENCE and min(to_beat, best.seconds) >= 2 * level * _NOT_WORTH_PLANNING:
+        level = first_level
+        while level and family.tiling(level) is None:
+            level -= 1
+        while worse < _PATIENCE and min(to_beat, best.seconds) >= 2 * (level - first_level) * _NOT_WORTH_PLANNING:
             tiling = family.tiling(level)
             if tiling is None or len(tiling.sizes) * least > min(to_beat, best.seconds):
                 break
@@ -155,6 +169,23 @@ class AutoPlanner:
             if choice.seconds < best.seconds:
                 best = choice
                 worse = 0
+        return best
+
+    def _thickened(self, thinner: Choice, shell: Shell) -> Choice:
+        """For a shell with the same longest baselines but more samples, which needs no finer tiling."""
+        if thinner.tuned is None:
+            return self.best(shell)
+        family = thinner.tuned.family
+        best = self._direct(shell)
+        worse = 0
+        for level in range(thinner.tuned.level, -1, -1):
+            tiling = family.tiling(level)
+            assert tiling
+            choice = self.price(shell, family, level, tiling)
+            worse = 0 if choice.seconds < best.seconds else worse + 1
+            best = _cheapest(best, choice)
+            if worse == _PATIENCE:
+                break
         return best
 
     def _chunk(self, samples: int) -> Chunk:
@@ -207,7 +238,7 @@ class AutoPlanner:
     def _crew(self, seconds: float, all_seconds: float) -> int:
         """Threads for a block: enough that, on each, it is a small part of that thread's share of the whole plan."""
         workers = self.budget.workers
-        return max(min(workers, math.ceil(6 * workers * seconds / all_seconds), int(seconds / _TASK_SECONDS)), 1)
+        return max(min(workers, math.ceil(3 * workers * seconds / all_seconds), int(seconds / _TASK_SECONDS)), 1)
 
     def _build(self, choice: Choice, samples: Samples, all_seconds: float) -> Iterator[Block]:
         tuned = choice.tuned

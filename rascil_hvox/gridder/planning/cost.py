@@ -264,15 +264,15 @@ def _divided(
     load = _load(layout, filled, chunk, prices, 1, 1, 1)
     alone = _scratch_bytes(demand, facet, layout, load, prices)
     limit = min(1.5 * alone + _CREW_BYTES, prices.scratch_bytes)
-    # Each share transforms a strip more. Measured in samples, the strips cost this; a tenth more is allowed.
+    # Each share transforms a strip more. Measured in samples, the strips cost this; 4% more is allowed.
     strip_cost = layout.size_x * layout.planes / 2
-    affordable = int(0.1 * (load.strips + chunk.samples / strip_cost) / layout.spill)
+    affordable = int(0.04 * (load.strips + chunk.samples / strip_cost) / layout.spill)
     rows = columns = crew
     while True:
         shares = max(rows, min(4 * rows, affordable)) if rows > 1 else 1
         load = _load(layout, filled, chunk, prices, rows, 1, shares)
         if rows == 1 or (
-            rows <= max(2, 4 * affordable) and _scratch_bytes(demand, facet, layout, load, prices) <= limit
+            rows <= max(2, 10 * affordable) and _scratch_bytes(demand, facet, layout, load, prices) <= limit
         ):
             break
         rows -= 1

@@ -22,7 +22,9 @@ from .samples import Band, Samples
 from .team import Team
 
 _LEAST_WORKER_BYTES = 8 << 20  # With less, one worker does better with all of it.
-_BLOCK_BYTES = 1024  # A block's Python objects.
+# Python objects, measured: a block's own; those that blocks of the same pixels share; and a group's.
+_BLOCK_BYTES = 512
+_SKY_CHUNK_BYTES = 3584
 _GROUP_BYTES = 1024
 _AMPLE_ARENA = 64 << 20  # Beyond it, a block waits for memory unless it is small beside the largest. Arbitrary.
 
@@ -101,7 +103,7 @@ def _held_bytes(blocks: list[Block], bands: Sequence[Band]) -> int:
     owners = {id(_owner(array)): _owner(array) for chunk in chunks for array in chunk.arrays()}
     copies = [array for array in owners.values() if not any(np.may_share_memory(array, band.uvw) for band in bands)]
     return (
-        sum(runs.nbytes for runs in {block.pixels for block in blocks})
+        sum(runs.nbytes + _SKY_CHUNK_BYTES for runs in {block.pixels for block in blocks})
         + sum(array.nbytes for array in copies)
         + sum(chunk.tracks.sections.nbytes + _GROUP_BYTES * len(chunk.groups) for chunk in chunks)
         + _BLOCK_BYTES * len(blocks)
@@ -163,7 +165,7 @@ def make_plan(bands: Sequence[Band], mesh: Mesh, options: Options, epsilon: floa
     threads, limit = options.resources()
     needs: list[int] = []
     # What a plan holds is known only once it is made. If that was more than its share, the workers get less.
-    for share in (1.0, 0.6) if options.method == "auto" else (1.0,):
+    for share in (1.0, 0.6, 0.45) if options.method == "auto" else (1.0,):
         nbytes = max(int((limit - held_bytes) * share), LEAST_MEMORY // 4)
         budget = Budget(epsilon, int(np.clip(nbytes // _LEAST_WORKER_BYTES, 1, threads)), nbytes)
         with Team(budget.workers) as team:

@@ -1,5 +1,6 @@
 """The direct sum: exact, and the fastest evaluator for few samples or few pixels."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -62,6 +63,7 @@ class DirectBlock(Block):
     evaluator = "direct"
     mesh: Mesh
     batch: int
+    piece: int  # how many samples have their coordinates made at once
 
     def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages:
         yield [partial(self._invert, vis, image)]
@@ -69,14 +71,22 @@ class DirectBlock(Block):
     def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> Stages:
         yield [partial(self._predict, image, vis)]
 
+    def _pieces(self, vis: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The uvw of some samples at a time, and `vis` from the first of them on."""
+        for first in range(0, len(self.span), self.piece):
+            yield self.samples.coordinates(self.span[first : first + self.piece]), vis[2 * first :]
+
     def _invert(self, vis: np.ndarray, image: np.ndarray) -> None:
-        uvw = self.samples.coordinates(self.span)
-        for k, batch in enumerate(self.pixels.sections(self.batch)):
-            image[k * self.batch :][: batch.size] = exponential_sum(self.mesh.offsets(batch), uvw, vis)[0]
+        image[: self.pixels.size] = 0
+        for uvw, values in self._pieces(vis):
+            for k, batch in enumerate(self.pixels.sections(self.batch)):
+                image[k * self.batch :][: batch.size] += exponential_sum(self.mesh.offsets(batch), uvw, values)[0]
 
     def _predict(self, image: np.ndarray, vis: np.ndarray) -> None:
-        uvw = self.samples.coordinates(self.span)
-        pairs = vis[: 2 * len(uvw)].reshape(-1, 2)
+        for uvw, values in self._pieces(vis):
+            self._predict_piece(image, uvw, pairs=values[: 2 * len(uvw)].reshape(-1, 2))
+
+    def _predict_piece(self, image: np.ndarray, uvw: np.ndarray, pairs: np.ndarray) -> None:
         pairs.fill(0)
         for at in range(0, self.pixels.size, self.batch):
             lit = at + np.flatnonzero(image[at : min(at + self.batch, self.pixels.size)])
@@ -91,20 +101,22 @@ class DirectBlock(Block):
 
 def direct_block(samples: Samples, span: range, mesh: Mesh, pixels: Runs, budget: Budget) -> DirectBlock:
     batch = min(budget.batch, _BATCH)
+    piece = min(budget.loose_bytes // (2 * _COORDINATE_BYTES), len(span))
     cost = Cost(
         seconds=float(direct_seconds(len(span), pixels.size, budget.dtype)),
         scratch_bytes=exchange_bytes(len(span), pixels.size, budget.itemsize),
-        loose_bytes=_COORDINATE_BYTES * len(span) + 256 * batch,
+        loose_bytes=_COORDINATE_BYTES * piece + 256 * batch,
     )
-    return DirectBlock(samples, span, pixels, budget.dtype, cost, crew=1, mesh=mesh, batch=batch)
+    return DirectBlock(samples, span, pixels, budget.dtype, cost, crew=1, mesh=mesh, batch=batch, piece=piece)
 
 
 def direct_blocks(samples: Samples, mesh: Mesh, pixels: Runs, budget: Budget) -> list[Block]:
     """The direct sum in pieces that fit the budget, keep every worker busy, and are short enough to interrupt."""
     seconds = float(direct_seconds(samples.size, pixels.size, budget.dtype))
     wanted = max(seconds / 2, min(seconds / 1e-3, 4 * budget.workers))
-    across = ceil_div(samples.size, min(budget.loose_bytes // (2 * _COORDINATE_BYTES), _LONGEST))
-    down = ceil_div(pixels.size, min(budget.worker_bytes // 56, _LONGEST))
+    longest = min(budget.worker_bytes // 56, _LONGEST)
+    across = ceil_div(samples.size, longest)
+    down = ceil_div(pixels.size, longest)
     while across * down < wanted:
         if samples.size / across > pixels.size / down:
             across += 1

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
 from typing import NamedTuple
@@ -246,11 +246,19 @@ class AutoPlanner:
         parts = samples.split(most) if self._may_divide else [samples]
         rest: Runs | None = self.pixels
         if tuned:
-            for part in parts:
-                chunk = Chunk(samples=part.size, sections=len(part.tracks.sections))
-                for number in np.flatnonzero(tuned.is_gridded).tolist():
-                    crew = self._crew(tuned.estimate.seconds[number], all_seconds)
-                    yield tuned.offer.block(number, part, tuned.estimate.outfit(number, chunk, tuned.offer.w_min, crew))
+            # One recipe serves all the parts, so that a plan grows little with the data.
+            chunk = Chunk(
+                samples=max(part.size for part in parts),
+                sections=max(len(part.tracks.sections) for part in parts),
+            )
+            firsts = []
+            for number in np.flatnonzero(tuned.is_gridded).tolist():
+                crew = self._crew(tuned.estimate.seconds[number], all_seconds)
+                outfit = tuned.estimate.outfit(number, chunk, tuned.offer.w_min, crew)
+                firsts.append(tuned.offer.block(number, parts[0], outfit))
+            yield from firsts
+            for part in parts[1:]:
+                yield from (replace(block, samples=part, span=range(part.size)) for block in firsts)
             others = [tuned.tiling.pixels(number) for number in np.flatnonzero(~tuned.is_gridded).tolist()]
             rest = Runs.join(others) if others else None
         if rest is not None:

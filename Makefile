@@ -11,11 +11,11 @@ test: .venv/tools
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
-	.venv/bin/pytest
+	.venv/bin/pytest --numprocesses 2
 
 # The core tests beside the libraries that RASCIL 1.x pins.
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/pytest $(CORE_TESTS)
+	.venv-oldest/bin/pytest --numprocesses 2 $(CORE_TESTS)
 
 # The demo from a wheel and from the last commit, each in a new venv outside the checkout.
 test-install:

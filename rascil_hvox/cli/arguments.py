@@ -116,7 +116,10 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     add("--mask-frame", choices=("icrs", "galactic"), help="of a HEALPix mask that does not say")
     group = _add_gridding(parser)
     group.add_argument(
-        "--chunk-samples", type=_count, metavar="N", help="samples read at a time (default: 2 million or more)"
+        "--chunk-samples",
+        type=_count,
+        metavar="N",
+        help="samples gridded at a time (default: millions, by the image size)",
     )
     cluster = group.add_mutually_exclusive_group()
     cluster.add_argument("--workers", type=_count, metavar="N", help="run on a local Dask cluster of N processes")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .jit import helper, shared
-from .simd import Vec, fma, following, item, lane, lanes, load, store, zeros
+from .simd import Vec, fma, following, item, lane, lanes, load, load_pairs_from, store, store_pairs_to, zeros
 
 # Conversions inside kernels. Numba tests a signed index for being negative, which slows an inner loop.
 unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
@@ -24,6 +24,17 @@ def clear(array: np.ndarray, start: int, stop: int) -> None:
     zero = zeros(array, 1)
     for at in range(start, stop, lanes(zero)):
         store(array, at, zero)
+
+
+@helper
+def load_pairs(array: np.ndarray, offset: int) -> Vec:
+    """A native complex vector from (real, imaginary) pairs."""
+    return load_pairs_from(array, offset, offset + lanes(zeros(array, 1)))
+
+
+@helper
+def store_pairs(array: np.ndarray, offset: int, vector: Vec) -> None:
+    store_pairs_to(array, offset, offset + lanes(vector), vector)
 
 
 @helper

@@ -53,6 +53,10 @@ class Emitter:
             self.context, self.b, [self.kinds[array], self.kinds[offset]], [self.args[array], self.args[offset]]
         )
 
+    def moved(self, distance: Any) -> "Emitter":
+        """One whose `load` and `store` are this many elements further on."""
+        return Emitter(self.context, self.b, self.kinds[:2], [self.args[0], self.b.add(self.args[1], distance)])
+
     def shuffle(self, first: Any, second: Any, picks: Sequence[int]) -> Any:
         return self.b.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), [*picks]))
 
@@ -263,24 +267,24 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def load_pairs(_: Any, array: Any, offset: Any) -> Any:
-    """A native complex vector from (real, imaginary) pairs."""
+def load_pairs_from(_: Any, array: Any, low: Any, high: Any) -> Any:
+    """A native complex vector from (real, imaginary) pairs, of which each half has its own offset."""
     kind = native_vector(array, True)
 
     def emit(e: Emitter) -> Any:
-        low, high = e.load(kind), e.load(kind, kind.lanes)
-        return e.join(*(e.shuffle(low, high, range(k, 2 * kind.lanes, 2)) for k in (0, 1)))
+        halves = e.load(kind), e.view(0, 2).load(kind)
+        return e.join(*(e.shuffle(*halves, range(k, 2 * kind.lanes, 2)) for k in (0, 1)))
 
-    return define(kind, [array, offset], emit)
+    return define(kind, [array, low, high], emit)
 
 
 @intrinsic
-def store_pairs(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+def store_pairs_to(_: Any, array: Any, low: Any, high: Any, vector: Any) -> Any:
     def emit(e: Emitter) -> None:
-        for k, half in enumerate(e.zip(*e.parts(2))):
-            e.store(half, k * vector.lanes)
+        for place, half in zip((e, e.view(0, 2)), e.zip(*e.parts(3)), strict=True):
+            place.store(half)
 
-    return define(types.void, [array, offset, vector], emit)
+    return define(types.void, [array, low, high, vector], emit)
 
 
 @intrinsic

@@ -3,8 +3,9 @@
 import numpy as np
 
 from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.compiled.loops import load_pairs, store_pairs
 from rascil_hvox.compiled.phasor import phasor
-from rascil_hvox.compiled.simd import NATIVE_BYTES, fma, imag, lanes, load, load_pairs, real, store_pairs, total, zeros
+from rascil_hvox.compiled.simd import NATIVE_BYTES, fma, imag, lanes, load, real, total, zeros
 
 _LANES = NATIVE_BYTES // 4  # Of float32.
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
-from rascil_hvox.compiled.loops import four_rows, unsigned
+from rascil_hvox.compiled.loops import four_rows, store_pairs, unsigned
 from rascil_hvox.compiled.simd import (
     cast,
     fma,
@@ -21,7 +21,6 @@ from rascil_hvox.compiled.simd import (
     load_some_pairs,
     make_complex,
     store,
-    store_pairs,
     total,
     zeros,
 )

@@ -6,6 +6,10 @@ transformed along x, and only the wanted image columns are kept, in a *slot* of 
 [batch of columns][plane][slot][y][column]. Strips that no sample reaches have no slot. A strip that several threads
 reach has one for each, and these are summed when they are read.
 
+In float64 the kernels are wide, and most of a strip is spare rows, which would be slow to move. Its layout is then
+[plane][layer][x][y], where a *layer* is one vector of rows. The layers form a ring, on which each strip starts two
+further on than the last. In float32 there is one layer.
+
 Each set of arrays is a record, which also serves to hold their lengths and their dtypes. The cost model and the
 allocation therefore read the same list.
 """
@@ -48,7 +52,8 @@ class Layout(NamedTuple):
     # Numba sees no properties of a tuple, so what is derived is stored too.
     window: int  # aligned vectors that hold one sample's y taps
     pieces: int  # see `pieces_of`
-    cell: int  # reals per x cell of a strip
+    layers: int
+    cell: int  # reals per x cell of a layer
     plane: int  # reals per plane of a strip
     strips: int
     spill: int  # how many strips beyond its own a sample's taps may reach
@@ -88,6 +93,8 @@ def pieces_of(width: int, lanes: int) -> int:
 @shared
 def make_layout(size_x: int, size_y: int, planes: int, width: int, depth: int, lanes: int) -> Layout:
     window = window_of(width, lanes)
+    layers = 1 if lanes == 16 else window + 1
+    cell_vectors = (window + 1) // layers
     return Layout(
         size_x=size_x,
         size_y=size_y,
@@ -97,13 +104,19 @@ def make_layout(size_x: int, size_y: int, planes: int, width: int, depth: int, l
         lanes=lanes,
         window=window,
         pieces=pieces_of(width, lanes),
-        cell=(window + 1) * lanes,
-        plane=((size_x + width) * (window + 1) | 1) * lanes,  # An odd stride keeps planes out of one cache set.
+        layers=layers,
+        cell=cell_vectors * lanes,
+        plane=layers * ((size_x + width) * cell_vectors | 1) * lanes,  # An odd stride keeps them out of one cache set.
         strips=size_y // lanes,
         spill=window // 2,
         tiles_x=ceil_div(size_x, TILE_X),
         tiles_w=(planes - depth) // TILE_W + 1,
     )
+
+
+@shared
+def first_layer(strip: int, layout: Layout) -> int:
+    return 2 * strip % layout.layers
 
 
 @shared
@@ -148,7 +161,7 @@ class RowWork(NamedTuple):
     keys: Any  # each sample's tile
     order: Any  # samples sorted by tile
     ends: Any  # tile k holds order[ends[k]:ends[k + 1]]
-    starts: Any  # where each sample of a group begins in the strip
+    starts: Any  # where each piece of each sample of a group begins in the strip
     taps: Any
     tile: Any
     strip: Any
@@ -186,9 +199,9 @@ def row_lengths(layout: Layout, load: Load) -> RowWork:
         keys=batch,
         order=batch + 2 * GROUP,
         ends=layout.tiles_x * layout.tiles_w + 1,
-        starts=GROUP,
+        starts=GROUP * layout.pieces,
         taps=GROUP * (2 * TAPS + 2 * layout.pieces * layout.lanes),
-        tile=(TILE_W + layout.depth) * (TILE_X + layout.width) * layout.cell,
+        tile=(TILE_W + layout.depth) * layout.layers * (TILE_X + layout.width) * layout.cell,
         strip=layout.planes * layout.plane,
         line=layout.size_x * 2 * layout.lanes,
         square=2 * layout.lanes**2,

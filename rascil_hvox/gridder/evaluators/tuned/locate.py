@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
-from rascil_hvox.compiled.loops import unsigned
+from rascil_hvox.compiled.loops import load_pairs, unsigned
 from rascil_hvox.compiled.phasor import phasor
 from rascil_hvox.compiled.simd import (
     cast,
@@ -16,7 +16,6 @@ from rascil_hvox.compiled.simd import (
     item,
     lanes,
     load,
-    load_pairs,
     pairs,
     prefetch,
     real,
@@ -41,9 +40,11 @@ from .layout import (
     Index,
     Layout,
     RowWork,
+    first_layer,
 )
 
-# A sample's record: its offsets from the middle of its taps, its first cell, and its value. y counts within the strip.
+# A sample's record: its offsets from the middle of its taps, its first cell, and its value.
+# y counts from the first layer of the ring.
 OFFSET_X, OFFSET_Y, OFFSET_W, CELL_X, CELL_Y, CELL_W, REAL, IMAG = range(RECORD)
 _DOUBLES = np.zeros(1)
 _AHEAD = 12  # Runs, by which memory is fetched before it is needed. Measured.
@@ -137,7 +138,9 @@ def _stage(
 
 
 @helper
-def _place(at: int, weigh: bool, slot: np.ndarray, projection: GridProjection, layout: Layout, work: RowWork) -> None:
+def _place(
+    at: int, first_row: int, weigh: bool, slot: np.ndarray, projection: GridProjection, layout: Layout, work: RowWork
+) -> None:
     """Make the records of one vector of staged samples."""
     records = work.records
     like = zeros(records, 1)
@@ -161,7 +164,7 @@ def _place(at: int, weigh: bool, slot: np.ndarray, projection: GridProjection, l
     if weigh:
         value = value * load_pairs(work.values, 2 * at)
     offsets = cast(x - unwrapped - 0.5, records), cast(y - cell_y - 0.5, records), cast(z - cell_w - 0.5, records)
-    cells = cast(cell_x, records), cast(cell_y, records), cast(cell_w, records)
+    cells = cast(cell_x, records), cast(cell_y + first_row, records), cast(cell_w, records)
     store_records(records, RECORD * at, offsets + cells + (real(value), imag(value)))
     store_integers(work.keys, at, fma(floor(cell_x * (1 / TILE_X)), layout.tiles_w, floor(cell_w * (1 / TILE_W))))
 
@@ -202,8 +205,9 @@ def locate_batch(
     """
     cursor, samples, runs = _stage(cursor, slot, batch, tracks, vis, layout, index, work)
     if samples:
+        first_row = first_layer(slot[STRIP], layout) * layout.lanes // 2
         for at in range(0, samples, lanes(zeros(work.records, 1))):
-            _place(at, len(vis) > 0, slot, projection, layout, work)
+            _place(at, first_row, len(vis) > 0, slot, projection, layout, work)
         _sort(samples, work.keys, work.ends, work.order)
     return cursor, samples, runs
 

@@ -11,10 +11,11 @@ from rascil_hvox.compiled.simd import (
     lanes,
     load,
     load_complex,
-    load_pairs,
+    load_pairs_from,
     make_complex,
+    prefetch,
     store,
-    store_pairs,
+    store_pairs_to,
     transpose,
     zeros,
 )
@@ -29,14 +30,17 @@ from .layout import (
     SLOT_SIZE,
     STOP_PLANE,
     STOP_SECTION,
+    STRIP,
     TILE_W,
     Index,
     Layout,
     RowWork,
+    first_layer,
 )
 from .locate import Cursor, collect, locate_batch
 from .spread import Tables, gather_batch, spread_batch
 
+_AHEAD = 2  # Batches of columns, by which memory is fetched before it is needed. Measured.
 _SMALLEST_CROWD = 128  # With fewer samples in a tile, compensation would cost more than spreading them.
 
 
@@ -59,37 +63,65 @@ def half_offset(layout: Layout, slots: int, batch: int, plane: int, slot: int) -
 
 
 @helper
-def _drain(plane: int, layout: Layout, work: RowWork) -> None:
-    """Move a plane's finished rows to the FFT line, wrapping x, and start the next strip with the spare rows."""
-    strip, line, zero = work.strip, work.line, zeros(work.strip, 1)
-    n = lanes(zero)
-    for x in range(layout.size_x + layout.width - 1):
-        at = plane * layout.plane + x * layout.cell
-        if x < layout.size_x:
-            store(line, 2 * n * x, load_pairs(strip, at))
-        else:
-            store(
-                line,
-                2 * n * (x - layout.size_x),
-                load_complex(line, 2 * n * (x - layout.size_x)) + load_pairs(strip, at),
-            )
-        for k in range(4):
-            if k < layout.window - 1:
-                store(strip, at + k * n, load(strip, at + (k + 2) * n, zero))
-        store_pairs(strip, at + layout.cell - 2 * n, make_complex(zero, zero))
+def _own_rows(strip: int, plane: int, layout: Layout) -> tuple[int, int]:
+    """Where the two vectors of a strip's own rows are, at x = 0."""
+    start = plane * layout.plane
+    if layout.layers == 1:
+        return start, start + layout.lanes
+    stride = layout.plane // layout.layers
+    layer = first_layer(strip, layout)
+    return start + layer * stride, start + (layer + 1) % layout.layers * stride
 
 
 @helper
-def _refill(plane: int, places: np.ndarray, layout: Layout, work: RowWork) -> None:
-    """The transpose of `_drain`."""
-    strip, zero = work.strip, zeros(work.strip, 1)
+def _has_one_layer(strip: np.ndarray) -> bool:
+    """Known when compiling. It then has three vectors to a cell, whatever the width."""
+    return lanes(zeros(strip, 1)) == 16
+
+
+@helper
+def _drain(number: int, plane: int, layout: Layout, work: RowWork) -> None:
+    """Move a plane's finished rows to the FFT line, wrapping x, and start the next strip with the spare rows."""
+    strip = work.strip
+    line = work.line
+    zero = zeros(strip, 1)
     n = lanes(zero)
+    low, high = _own_rows(number, plane, layout)
     for x in range(layout.size_x + layout.width - 1):
-        at = plane * layout.plane + x * layout.cell
-        for k in range(3, -1, -1):
-            if k < layout.window - 1:
-                store(strip, at + (k + 2) * n, load(strip, at + k * n, zero))
-        store_pairs(strip, at, load_complex(work.line, 2 * n * places[x if x < layout.size_x else x - layout.size_x]))
+        at = x * layout.cell
+        rows = load_pairs_from(strip, low + at, high + at)
+        if x < layout.size_x:
+            store(line, 2 * n * x, rows)
+        else:
+            wrapped = 2 * n * (x - layout.size_x)
+            store(line, wrapped, load_complex(line, wrapped) + rows)
+        store_pairs_to(strip, low + at, high + at, make_complex(zero, zero))
+        if _has_one_layer(strip):
+            store(strip, low + at, load(strip, high + at + n, zero))
+            store(strip, high + at + n, zero)
+
+
+@helper
+def _refill(number: int, plane: int, places: np.ndarray, layout: Layout, work: RowWork) -> None:
+    """The transpose of `_drain`."""
+    strip = work.strip
+    zero = zeros(strip, 1)
+    n = lanes(zero)
+    low, high = _own_rows(number, plane, layout)
+    for x in range(layout.size_x + layout.width - 1):
+        at = x * layout.cell
+        if _has_one_layer(strip):
+            store(strip, high + at + n, load(strip, low + at, zero))
+        place = item(places, x if x < layout.size_x else x - layout.size_x)
+        store_pairs_to(strip, low + at, high + at, load_complex(work.line, 2 * n * place))
+
+
+@helper
+def _fetch_square(half: np.ndarray, offset: int) -> None:
+    """Squares of neighbouring batches lie far apart, where the processor would not look ahead."""
+    n = lanes(zeros(half, 1))
+    for vector in range(2 * n):
+        prefetch(half, offset + vector * n)
 
 
 @helper
@@ -121,9 +153,10 @@ def invert_rows(share: int, grid: Grid, tracks: Tracks, vis: np.ndarray, index: 
             )
             spread_batch(samples, crowd, layout, grid.tables, work)
         for plane in range(slot[FIRST_PLANE], slot[STOP_PLANE]):
-            _drain(plane, layout, work)
+            _drain(slot[STRIP], plane, layout, work)
             fft(work.line, grid.plan)
             for first in range(0, grid.columns, n):
+                _fetch_square(index.half, half_offset(layout, grid.slots, first // n + _AHEAD, plane, number))
                 for k in range(n):
                     place = item(grid.places, min(first + k, grid.columns - 1))
                     store(work.square, 2 * n * k, load_complex(work.line, 2 * n * place))
@@ -141,12 +174,13 @@ def predict_rows(share: int, grid: Grid, tracks: Tracks, vis: np.ndarray, index:
         for plane in range(slot[FIRST_PLANE], slot[STOP_PLANE]):
             clear(work.line, 0, 2 * n * layout.size_x)
             for first in range(0, grid.columns, n):
+                _fetch_square(index.half, half_offset(layout, grid.slots, first // n + _AHEAD, plane, number))
                 transpose(index.half, half_offset(layout, grid.slots, first // n, plane, number), work.square, 0)
                 for k in range(min(n, grid.columns - first)):
                     x = first + k - grid.columns // 2
                     store(work.line, 2 * n * (x if x >= 0 else x + layout.size_x), load_complex(work.square, 2 * n * k))
             fft(work.line, grid.plan)
-            _refill(plane, grid.places, layout, work)
+            _refill(slot[STRIP], plane, grid.places, layout, work)
         cursor = Cursor(slot[FIRST_SECTION], integer(0))
         while cursor.section < slot[STOP_SECTION]:
             cursor, samples, runs = locate_batch(

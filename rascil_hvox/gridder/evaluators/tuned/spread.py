@@ -71,12 +71,16 @@ def _is_single(array: np.ndarray) -> bool:
 
 
 @helper
-def _start(record: int, plane: int, shifts: int, layout: Layout, work: RowWork) -> int:
-    """Where a sample begins in a strip whose planes are `plane` apart, y being rounded down to whole `shifts`."""
+def _start(record: int, plane: int, layout: Layout, work: RowWork) -> int:
+    """Where a sample's first x cell is, in a strip whose planes are `plane` apart."""
     x = integer(item(work.records, record + CELL_X))
-    y = integer(item(work.records, record + CELL_Y))
     z = integer(item(work.records, record + CELL_W))
-    return z * plane + x * layout.cell + 2 * (y & -shifts)
+    return z * plane + x * layout.cell
+
+
+@helper
+def _first_row(record: int, work: RowWork) -> int:
+    return integer(item(work.records, record + CELL_Y))
 
 
 @helper
@@ -122,8 +126,8 @@ def _single_taps(
         store(work.taps, _ALONG_X + (k + 1) * TAPS, two_x_taps)
         store(work.taps, _ALONG_Y + k * TAPS, one_y_taps * _factor(one, weigh, work))
         store(work.taps, _ALONG_Y + (k + 1) * TAPS, two_y_taps * _factor(two, weigh, work))
-        work.starts[unsigned(k)] = _start(one, plane, 1, layout, work)
-        work.starts[unsigned(k + 1)] = _start(two, plane, 1, layout, work)
+        work.starts[unsigned(k)] = _start(one, plane, layout, work) + 2 * _first_row(one, work)
+        work.starts[unsigned(k + 1)] = _start(two, plane, layout, work) + 2 * _first_row(two, work)
         k = following(k + 1)
 
 
@@ -135,17 +139,22 @@ def _double_taps(
     like = zeros(_SINGLES, 1)
     native = zeros(work.taps, 1)
     shifts = lanes(native) // 2
+    layer_stride = plane // layout.layers
     for k in range(count):
         at = RECORD * item(work.order, first + k)
-        work.starts[k] = _start(at, plane, shifts, layout, work)
+        start = _start(at, plane, layout, work)
+        layer = _first_row(at, work) // shifts
         store(work.taps, _ALONG_X + k * TAPS, taps_at(tables.x, 0, tables.terms_xy, item(records, at + OFFSET_X), like))
         store(work.taps, _ALONG_W + k * TAPS, taps_at(tables.w, 0, tables.terms_w, item(records, at + OFFSET_W), like))
         factor = _factor(at, weigh, work)
-        first_piece = (integer(item(records, at + CELL_Y)) & (shifts - 1)) * layout.pieces
+        first_piece = (_first_row(at, work) & (shifts - 1)) * layout.pieces
         piece = 0
         while piece < layout.pieces:
             along_y = taps_at(tables.y, first_piece + piece, tables.terms_xy, item(records, at + OFFSET_Y), native)
             store(work.taps, _ALONG_Y + (k * layout.pieces + piece) * lanes(native), along_y * factor)
+            layer -= layout.layers * (layer >= layout.layers)
+            work.starts[unsigned(k * layout.pieces + piece)] = start + layer * layer_stride
+            layer += 1
             piece = following(piece)
 
 
@@ -176,11 +185,15 @@ def _apply_group(
         inner = 0
         while inner < inners:
             k, z = (outer, inner) if by_sample else (inner, outer)
-            at, along_w = item(work.starts, k) - origin + z * plane, item(taps, w_taps + k * TAPS + z)
+            at = z * plane - origin
+            along_x = _ALONG_X + k * TAPS
+            along_w = item(taps, w_taps + k * TAPS + z)
+            first = k if by_sample else k * layout.pieces
             if spreading:
-                add_outer(grid, at, taps, _ALONG_Y + k * length, _ALONG_X + k * TAPS, along_w, layout.width)
+                add_outer(grid, at, taps, _ALONG_Y + k * length, along_x, along_w, layout.width, work.starts, first)
             else:
-                add_inner(grid, at, taps, _ALONG_Y + (GROUP + k) * length, _ALONG_X + k * TAPS, along_w, layout.width)
+                sums = _ALONG_Y + (GROUP + k) * length
+                add_inner(grid, at, taps, sums, along_x, along_w, layout.width, work.starts, first)
             inner = following(inner)
         outer = following(outer)
 
@@ -198,17 +211,19 @@ def _spread(
 def _spread_crowd(start: int, stop: int, x: int, z: int, layout: Layout, tables: Tables, work: RowWork) -> None:
     """Spread a crowded tile by Kahan's summation: lot by lot into a side buffer, which keeps what rounding leaves."""
     tile, strip, like = work.tile, work.strip, zeros(work.tile, 1)
-    plane = (TILE_X + layout.width) * layout.cell
+    layer = (TILE_X + layout.width) * layout.cell
+    plane = layout.layers * layer
     for at in range(0, len(tile), lanes(like)):
         store(tile, at, like)
     for first in range(start, stop, tables.crowd):
         _spread(first, min(first + tables.crowd, stop), tile, z * plane + x * layout.cell, plane, layout, tables, work)
-        for p in range(min(TILE_W + layout.depth - 1, layout.planes - z)):
-            target = (z + p) * layout.plane + x * layout.cell
+        # The layers of all planes are evenly spaced.
+        for k in range(min(TILE_W + layout.depth - 1, layout.planes - z) * layout.layers):
+            target = z * layout.plane + k * (layout.plane // layout.layers) + x * layout.cell
             for at in range(0, (min(TILE_X, layout.size_x - x) + layout.width - 1) * layout.cell, lanes(like)):
-                old, new = load(strip, target + at, like), load(tile, p * plane + at, like)
+                old, new = load(strip, target + at, like), load(tile, k * layer + at, like)
                 store(strip, target + at, old + new)
-                store(tile, p * plane + at, new - ((old + new) - old))
+                store(tile, k * layer + at, new - ((old + new) - old))
 
 
 @helper

@@ -12,46 +12,71 @@ from numba.extending import intrinsic
 
 from rascil_hvox.compiled.simd import Emitter, Vector, define, native_vector
 
-from .layout import WIDTHS, pieces_of, window_of
+from .layout import WIDTHS, make_layout
+
+_GRID, _AT, _TAPS, _COLUMN, _ALONG_X, _SCALE, _WIDTH, _STARTS, _FIRST_START = range(9)  # The arguments.
 
 
 class _Stencil:
     """The operands of `add_outer` or `add_inner`, for one width."""
 
     def __init__(self, e: Emitter, kind: Vector, width: int) -> None:
-        self.e, self.kind, window = e, kind, window_of(width, kind.lanes)
-        self._column, self._along_x = e.view(2, 3), e.view(2, 4)
-        self.scale, self.pieces = e.vector(5, kind), range(0, pieces_of(width, kind.lanes) * kind.lanes, kind.lanes)
-        self.cells = range(0, width * (window + 1) * kind.lanes, (window + 1) * kind.lanes)
+        layout = make_layout(size_x=1, size_y=1, planes=1, width=width, depth=1, lanes=kind.lanes)
+        self._e = e
+        self._kind = kind
+        self._column = e.view(_TAPS, _COLUMN)
+        self._along_x = e.view(_TAPS, _ALONG_X)
+        self._scale = e.vector(_SCALE, kind)
+        self._cells = range(0, width * layout.cell, layout.cell)
+        starts = e.view(_STARTS, _FIRST_START)
+        self._pieces = [e.moved(e.b.load(starts.address(piece))) for piece in range(layout.pieces)]
+
+    def _tap(self, x: int) -> Any:
+        return self._e.splat(self._e.b.load(self._along_x.address(x)), self._kind)
 
     def spread(self) -> None:
-        e, kind = self.e, self.kind
-        column = [e.b.fmul(self._column.load(kind, j), self.scale) for j in self.pieces]
-        for x, cell in enumerate(self.cells):
-            tap = e.splat(e.b.load(self._along_x.address(x)), kind)
-            for j, piece in zip(self.pieces, column, strict=True):
-                e.store(e.call("fmuladd", piece, tap, e.load(kind, cell + j)), cell + j)
+        e = self._e
+        kind = self._kind
+        column = [e.b.fmul(self._column.load(kind, j * kind.lanes), self._scale) for j in range(len(self._pieces))]
+        for x, cell in enumerate(self._cells):
+            tap = self._tap(x)
+            for piece, values in zip(self._pieces, column, strict=True):
+                piece.store(e.call("fmuladd", values, tap, piece.load(kind, cell)), cell)
 
     def gather(self) -> None:
-        e, kind, sums = self.e, self.kind, list[Any]()
-        for x, cell in enumerate(self.cells):
-            tap = e.splat(e.b.load(self._along_x.address(x)), kind)
-            row = [e.load(kind, cell + j) for j in self.pieces]
+        e = self._e
+        kind = self._kind
+        sums: list[Any] = []
+        for x, cell in enumerate(self._cells):
+            tap = self._tap(x)
+            row = [piece.load(kind, cell) for piece in self._pieces]
             sums = [
-                e.call("fmuladd", value, tap, sums[k]) if sums else e.b.fmul(value, tap) for k, value in enumerate(row)
+                e.call("fmuladd", value, tap, sums[j]) if sums else e.b.fmul(value, tap) for j, value in enumerate(row)
             ]
-        for j, total in zip(self.pieces, sums, strict=True):
-            self._column.store(e.call("fmuladd", total, self.scale, self._column.load(kind, j)), j)
+        for j, total in enumerate(sums):
+            at = j * kind.lanes
+            self._column.store(e.call("fmuladd", total, self._scale, self._column.load(kind, at)), at)
 
 
 def _for_each_width(step: Callable[[_Stencil], None]) -> Any:
     @intrinsic
-    def function(_: Any, grid: Any, at: Any, taps: Any, column: Any, along_x: Any, scale: Any, width: Any) -> Any:
+    def function(
+        _: Any,
+        grid: Any,
+        at: Any,
+        taps: Any,
+        column: Any,
+        along_x: Any,
+        scale: Any,
+        width: Any,
+        starts: Any,
+        first: Any,
+    ) -> Any:
         kind = native_vector(grid)
 
         def emit(e: Emitter) -> None:
             done = e.b.append_basic_block()
-            table = e.b.switch(e.args[6], done)
+            table = e.b.switch(e.args[_WIDTH], done)
             for case in WIDTHS[kind.lanes]:
                 block = e.b.append_basic_block()
                 table.add_case(case, block)
@@ -60,11 +85,12 @@ def _for_each_width(step: Callable[[_Stencil], None]) -> Any:
                 e.b.branch(done)
             e.b.position_at_end(done)
 
-        return define(types.void, [grid, at, taps, column, along_x, scale, width], emit)
+        return define(types.void, [grid, at, taps, column, along_x, scale, width, starts, first], emit)
 
     return function
 
 
+# Piece j of the rows y stands at starts[first + j] beyond `at`.
 # grid[at + x][y] += scale * taps[along_x + x] * taps[column + y]
 add_outer = _for_each_width(_Stencil.spread)
 # taps[column + y] += scale * sum over x of taps[along_x + x] * grid[at + x][y]

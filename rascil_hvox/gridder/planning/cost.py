@@ -36,7 +36,7 @@ _MAX_PLANES = 1 << 16
 _ROUNDING: dict[type, float] = {np.float32: 1.5e-7, np.float64: 3.5e-16}
 _BATCH = 8192  # Samples whose records stay in the second-level cache. Measured.
 _FEW_FACETS = 8
-_BYTE_SECONDS = 1e-9  # The price of memory: a few times what it takes the system to hand it over.
+_NUMBER_SECONDS = 3e-9  # The price of memory, for each real: a few times what it takes the system to hand it over.
 _CREW_BYTES = 32 << 20  # What a block's threads may take for themselves, beyond half of what they share. Arbitrary.
 
 
@@ -53,13 +53,14 @@ class Features(NamedTuple):
     far_strip: float  # likewise for the strip
 
 
-# Nanoseconds for each, from benchmarks/calibrate.py. Only their ratios matter.
+# Nanoseconds for each, from benchmarks/calibrate.py. Only their ratios matter. A block's own cost is
+# doubled, since it is Python, for which other threads must wait.
 NANOSECONDS: dict[type, Features] = {
     np.float32: Features(
-        block=2.2e5, samples=24, updates=1.9, along_x=19, along_y=8.8, pixel_planes=20, far_half=3.7, far_strip=2.3
+        block=4e5, samples=25, updates=1.7, along_x=19, along_y=6, pixel_planes=20, far_half=3.7, far_strip=1.5
     ),
     np.float64: Features(
-        block=2.2e5, samples=63, updates=0.95, along_x=40, along_y=10, pixel_planes=19, far_half=4.4, far_strip=0.04
+        block=4e5, samples=64, updates=0.76, along_x=17, along_y=7.3, pixel_planes=17, far_half=1.7, far_strip=0.6
     ),
 }
 
@@ -247,8 +248,9 @@ def _cheapest(
             if time >= least:
                 continue
             memory = _scratch_bytes(demand, facet, layout, load, prices)
-            if memory <= prices.scratch_bytes and time + _BYTE_SECONDS * memory < least:
-                least = time + _BYTE_SECONDS * memory
+            price = time + _NUMBER_SECONDS * memory / prices.itemsize
+            if memory <= prices.scratch_bytes and price < least:
+                least = price
                 seconds[facet] = time
                 nbytes[facet] = memory
                 pairs[facet] = pair
@@ -304,7 +306,7 @@ class Estimate:
 
     def memory_seconds(self, chosen: np.ndarray) -> float:
         """The price of the memory that some of the facets need. They take turns in it."""
-        return _BYTE_SECONDS * float(self.scratch_bytes.max(where=chosen, initial=0))
+        return _NUMBER_SECONDS * float(self.scratch_bytes.max(where=chosen, initial=0)) / self.budget.itemsize
 
     def outfit(self, facet: int, chunk: Chunk, w_min: float, crew: int) -> Outfit:
         budget = self.budget

@@ -53,9 +53,20 @@ class Emitter:
             self.context, self.b, [self.kinds[array], self.kinds[offset]], [self.args[array], self.args[offset]]
         )
 
+    def array(self, array: int) -> "Emitter":
+        """Likewise, at the start of an array."""
+        start = self.context.get_constant(types.intp, 0)
+        return Emitter(self.context, self.b, [self.kinds[array], types.intp], [self.args[array], start])
+
     def moved(self, distance: Any) -> "Emitter":
         """One whose `load` and `store` are this many elements further on."""
-        return Emitter(self.context, self.b, self.kinds[:2], [self.args[0], self.b.add(self.args[1], distance)])
+        offset = self.args[1]
+        distance = offset.type(distance) if isinstance(distance, int) else distance
+        return Emitter(self.context, self.b, self.kinds[:2], [self.args[0], self.b.add(offset, distance)])
+
+    def opaque(self, value: Any) -> Any:
+        """An integer, hidden from the optimiser."""
+        return self.b.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [value], False)
 
     def shuffle(self, first: Any, second: Any, picks: Sequence[int]) -> Any:
         return self.b.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), [*picks]))
@@ -224,7 +235,7 @@ def following(_: Any, index: Any) -> Any:
 
     def emit(e: Emitter) -> Any:
         value = e.context.cast(e.b, e.args[0], index, types.intp)
-        return e.b.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [e.b.add(value, value.type(1))], False)
+        return e.opaque(e.b.add(value, value.type(1)))
 
     return define(types.intp, [index], emit)
 

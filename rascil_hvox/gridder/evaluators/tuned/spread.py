@@ -26,7 +26,7 @@ from rascil_hvox.compiled.simd import (
 from .kernels import Kernel, tap_table, taps_at
 from .layout import GROUP, RECORD, TAPS, TILE_W, TILE_X, Layout, RowWork, lanes_of, pieces_of
 from .locate import CELL_W, CELL_X, CELL_Y, IMAG, OFFSET_W, OFFSET_X, OFFSET_Y, REAL
-from .stencil import add_inner, add_outer
+from .stencil import Footprint, add_inner, add_outer
 
 _SINGLES = np.zeros(1, np.float32)  # A native vector of these has TAPS lanes.
 # Where a group's taps stand in `RowWork.taps`. In float32 a sample's x and w taps share a vector, a half each.
@@ -178,24 +178,27 @@ def _apply_group(
     Narrow ones go sample by sample, which keeps the overlapping stores of neighbours apart.
     """
     by_sample = _is_single(grid)
-    w_taps = _ALONG_W_SINGLE if by_sample else _ALONG_W
-    outer, outers, inners = 0, count if by_sample else layout.depth, layout.depth if by_sample else count
-    taps, length = work.taps, layout.pieces * layout.lanes
-    while outer < outers:
-        inner = 0
-        while inner < inners:
-            k, z = (outer, inner) if by_sample else (inner, outer)
-            at = z * plane - origin
-            along_x = _ALONG_X + k * TAPS
-            along_w = item(taps, w_taps + k * TAPS + z)
-            first = k if by_sample else k * layout.pieces
+    depth = layout.depth if by_sample else 1
+    z = 0
+    while z < layout.depth:
+        k = 0
+        while k < count:
+            footprint = Footprint(
+                origin=z * plane - origin,
+                first_start=k * layout.pieces,
+                plane=plane,
+                depth=depth,
+                width=layout.width,
+                along_x=_ALONG_X + k * TAPS,
+                along_y=_ALONG_Y + (k if spreading else GROUP + k) * layout.pieces * layout.lanes,
+                along_w=(_ALONG_W_SINGLE if by_sample else _ALONG_W) + k * TAPS + z,
+            )
             if spreading:
-                add_outer(grid, at, taps, _ALONG_Y + k * length, along_x, along_w, layout.width, work.starts, first)
+                add_outer(grid, work.taps, work.starts, footprint)
             else:
-                sums = _ALONG_Y + (GROUP + k) * length
-                add_inner(grid, at, taps, sums, along_x, along_w, layout.width, work.starts, first)
-            inner = following(inner)
-        outer = following(outer)
+                add_inner(grid, work.taps, work.starts, footprint)
+            k = following(k)
+        z += depth
 
 
 @kernel

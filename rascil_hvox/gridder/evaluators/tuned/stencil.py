@@ -1,97 +1,124 @@
-"""The innermost step of spreading and gathering: one sample's x and y taps on one plane of a strip.
+"""The innermost step of spreading and gathering: one sample's taps on some planes of a strip.
 
 It is written out for every kernel width, behind a jump table. As loops it runs half as fast, and a kernel compiled
 for each width would make users wait whenever the planner chose a new one.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rascil_hvox.compiled.simd import Emitter, Vector, define, native_vector
 
 from .layout import WIDTHS, make_layout
 
-_GRID, _AT, _TAPS, _COLUMN, _ALONG_X, _SCALE, _WIDTH, _STARTS, _FIRST_START = range(9)  # The arguments.
+
+class Footprint(NamedTuple):
+    """Where one sample's taps are, and where they go."""
+
+    origin: int  # in the grid, of the first plane
+    first_start: int  # Piece j of the rows y stands starts[first_start + j] beyond the origin.
+    plane: int  # the distance from one plane to the next
+    depth: int  # how many planes; it must be 1 in float64, whose taps would not stay in registers
+    width: int
+    along_x: int  # in the taps
+    along_y: int
+    along_w: int
 
 
 class _Stencil:
     """The operands of `add_outer` or `add_inner`, for one width."""
 
-    def __init__(self, e: Emitter, kind: Vector, width: int) -> None:
+    def __init__(self, e: Emitter, kind: Vector, width: int, footprint: Footprint) -> None:
         layout = make_layout(size_x=1, size_y=1, planes=1, width=width, depth=1, lanes=kind.lanes)
+        grid, taps, starts = (e.array(argument) for argument in range(3))
         self._e = e
         self._kind = kind
-        self._column = e.view(_TAPS, _COLUMN)
-        self._along_x = e.view(_TAPS, _ALONG_X)
-        self._scale = e.vector(_SCALE, kind)
+        self._footprint = footprint
+        self._is_narrow = layout.pieces == 1
         self._cells = range(0, width * layout.cell, layout.cell)
-        starts = e.view(_STARTS, _FIRST_START)
-        self._pieces = [e.moved(e.b.load(starts.address(piece))) for piece in range(layout.pieces)]
+        self._along_y = [taps.moved(footprint.along_y).moved(j * kind.lanes) for j in range(layout.pieces)]
+        self._along_w = taps.moved(footprint.along_w)
+        self._along_x = [self._tap(taps.moved(footprint.along_x).moved(x)) for x in range(width)]
+        offsets = (e.b.load(starts.moved(footprint.first_start).address(j)) for j in range(layout.pieces))
+        self._pieces = [grid.moved(footprint.origin).moved(offset) for offset in offsets]
 
-    def _tap(self, x: int) -> Any:
-        return self._e.splat(self._e.b.load(self._along_x.address(x)), self._kind)
+    def _tap(self, place: Emitter) -> Any:
+        return self._e.splat(self._e.b.load(place.address()), self._kind)
+
+    @contextmanager
+    def _each_plane(self) -> Iterator[tuple[list[Emitter], Any]]:
+        """What is emitted within is run for each plane, and is given the plane's pieces and its tap."""
+        if not self._is_narrow:
+            yield self._pieces, self._tap(self._along_w)
+            return
+        b = self._e.b
+        before = b.block
+        body = b.append_basic_block()
+        after = b.append_basic_block()
+        b.branch(body)
+        b.position_at_end(body)
+        plane = b.phi(cgutils.intp_t)
+        plane.add_incoming(cgutils.intp_t(0), before)
+        distance = b.mul(plane, self._footprint.plane)
+        yield [piece.moved(distance) for piece in self._pieces], self._tap(self._along_w.moved(plane))
+        following = self._e.opaque(b.add(plane, cgutils.intp_t(1)))  # Or the loop would be unrolled.
+        plane.add_incoming(following, body)
+        b.cbranch(b.icmp_signed("<", following, self._footprint.depth), body, after)
+        b.position_at_end(after)
 
     def spread(self) -> None:
         e = self._e
         kind = self._kind
-        column = [e.b.fmul(self._column.load(kind, j * kind.lanes), self._scale) for j in range(len(self._pieces))]
-        for x, cell in enumerate(self._cells):
-            tap = self._tap(x)
-            for piece, values in zip(self._pieces, column, strict=True):
-                piece.store(e.call("fmuladd", values, tap, piece.load(kind, cell)), cell)
+        along_y = [taps.load(kind) for taps in self._along_y]
+        with self._each_plane() as (pieces, along_w):
+            for piece, taps in zip(pieces, along_y, strict=True):
+                values = e.b.fmul(taps, along_w)
+                for along_x, cell in zip(self._along_x, self._cells, strict=True):
+                    piece.store(e.call("fmuladd", values, along_x, piece.load(kind, cell)), cell)
 
     def gather(self) -> None:
         e = self._e
         kind = self._kind
-        sums: list[Any] = []
-        for x, cell in enumerate(self._cells):
-            tap = self._tap(x)
-            row = [piece.load(kind, cell) for piece in self._pieces]
-            sums = [
-                e.call("fmuladd", value, tap, sums[j]) if sums else e.b.fmul(value, tap) for j, value in enumerate(row)
-            ]
-        for j, total in enumerate(sums):
-            at = j * kind.lanes
-            self._column.store(e.call("fmuladd", total, self._scale, self._column.load(kind, at)), at)
+        totals = [cgutils.alloca_once_value(e.b, sums.load(kind)) for sums in self._along_y]
+        with self._each_plane() as (pieces, along_w):
+            sums = [e.b.fmul(piece.load(kind), self._along_x[0]) for piece in pieces]
+            for along_x, cell in zip(self._along_x[1:], self._cells[1:], strict=True):
+                pairs = zip(pieces, sums, strict=True)
+                sums = [e.call("fmuladd", piece.load(kind, cell), along_x, before) for piece, before in pairs]
+            for total, of_plane in zip(totals, sums, strict=True):
+                e.b.store(e.call("fmuladd", of_plane, along_w, e.b.load(total)), total)
+        for place, total in zip(self._along_y, totals, strict=True):
+            place.store(e.b.load(total))
 
 
 def _for_each_width(step: Callable[[_Stencil], None]) -> Any:
     @intrinsic
-    def function(
-        _: Any,
-        grid: Any,
-        at: Any,
-        taps: Any,
-        column: Any,
-        along_x: Any,
-        scale: Any,
-        width: Any,
-        starts: Any,
-        first: Any,
-    ) -> Any:
+    def function(_: Any, grid: Any, taps: Any, starts: Any, footprint: Any) -> Any:
         kind = native_vector(grid)
 
         def emit(e: Emitter) -> None:
+            fields = Footprint(*cgutils.unpack_tuple(e.b, e.args[3]))
             done = e.b.append_basic_block()
-            table = e.b.switch(e.args[_WIDTH], done)
-            for case in WIDTHS[kind.lanes]:
+            table = e.b.switch(fields.width, done)
+            for width in WIDTHS[kind.lanes]:
                 block = e.b.append_basic_block()
-                table.add_case(case, block)
+                table.add_case(width, block)
                 e.b.position_at_end(block)
-                step(_Stencil(e, kind, case))
+                step(_Stencil(e, kind, width, fields))
                 e.b.branch(done)
             e.b.position_at_end(done)
 
-        return define(types.void, [grid, at, taps, column, along_x, scale, width, starts, first], emit)
+        return define(types.void, [grid, taps, starts, footprint], emit)
 
     return function
 
 
-# Piece j of the rows y stands at starts[first + j] beyond `at`.
-# grid[at + x][y] += scale * taps[along_x + x] * taps[column + y]
+# grid[z][x][y] += taps[along_w + z] * taps[along_x + x] * taps[along_y + y]
 add_outer = _for_each_width(_Stencil.spread)
-# taps[column + y] += scale * sum over x of taps[along_x + x] * grid[at + x][y]
+# taps[along_y + y] += sum over z and x of taps[along_w + z] * taps[along_x + x] * grid[z][x][y]
 add_inner = _for_each_width(_Stencil.gather)

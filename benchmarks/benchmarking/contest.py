@@ -15,6 +15,7 @@ from rascil_hvox import SinGrid, dirty2vis, vis2dirty
 from .timing import table_header, table_row
 
 C = np.array([299792458.0])  # At this frequency a metre is a wavelength.
+_LONG_ROUNDS = 25.0  # Seconds, after which fewer than three rounds will do.
 _CHECKED = 300  # Outputs on which each error is measured.
 _LOOSENESS = (0.1, 0.3, 1, 2, 3, 5, 7, 10, 20, 30, 50, 100, 300)  # Epsilon over the error wanted.
 
@@ -152,7 +153,7 @@ def _loosest(job: Job, measure: Callable[[np.ndarray], float], wanted: float) ->
 def in_turns(*jobs: Callable[[], Any], seconds: float = 3.0) -> list[float]:
     """The median time of each. They take turns, so that a machine whose speed drifts favours none."""
     rounds: list[list[float]] = []
-    while len(rounds) < 3 or (np.sum(rounds) < seconds and len(rounds) < 25):
+    while np.sum(rounds) < (_LONG_ROUNDS if len(rounds) < 3 else seconds) and len(rounds) < 25:
         rounds.append([])
         for job in jobs:
             start = time.perf_counter()

@@ -87,7 +87,7 @@ def wsclean_command(track: Track, threads: int, cleaning: bool) -> list[str]:
 
 def _beside_wsclean(name: str, folder: Path, track: Track, threads: int, cleaning: bool) -> str:
     ours = hvox_command(track, threads, cleaning)
-    _usage([*ours, "--nmajor", "2"] if cleaning else ours, cwd=folder)  # It compiles, and the file is read once.
+    _usage(ours, cwd=folder)  # It compiles, and the file is read once.
     commands = {"WSClean": wsclean_command(track, threads, cleaning), "hvox": ours}
     rounds = [[_usage(command, cwd=folder) for command in commands.values()] for _ in range(1 if cleaning else 3)]
     theirs, mine = (Usage(*each) for each in np.median(rounds, axis=0))

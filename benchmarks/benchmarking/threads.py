@@ -64,9 +64,13 @@ def _serial_share(job: Callable[[], Any]) -> float:
 
 
 def _processor_seconds(job: Callable[[], Any]) -> float:
-    start = time.process_time()
-    job()
-    return time.process_time() - start
+    """The least of two runs in a row. Pages that a virtual machine has not used of late cost it far more."""
+    seconds = []
+    for _ in range(2):
+        start = time.process_time()
+        job()
+        seconds.append(time.process_time() - start)
+    return min(seconds)
 
 
 class Scaling(NamedTuple):
@@ -87,7 +91,7 @@ def _measure(arrays: Arrays, name: str, few: int) -> list[Scaling]:
         )
         on_few()
         scaling = Scaling(
-            work=float(np.median([_processor_seconds(on_many) / _processor_seconds(on_few) for _ in range(5)])),
+            work=float(np.median([_processor_seconds(on_many) / _processor_seconds(on_few) for _ in range(3)])),
             megabytes=(working_bytes(on_few) / 1e6, working_bytes(on_many) / 1e6),
             serial=float(np.median([_serial_share(on_many) for _ in range(3)])),
         )

@@ -30,7 +30,7 @@ _NOT_WORTH_PLANNING = 1e-3  # A few times what it takes to price a tiling.
 _COPY_SECONDS = 15e-9  # For each track, to gather shells into arrays of their own.
 _COPY_BYTES = 72
 _OUTER_SHARES = (0.02, 0.35, 0.1, 0.002, 0.65, 2e-5, 0.85)  # Of the samples, beyond each cut; in the order tried.
-_SECONDS_PER_CUT = 0.2  # Each growth of the work by two thirds beyond this pays for trying one more cut.
+_SECONDS_PER_CUT = 0.18  # Each growth of the work by four fifths beyond this pays for trying one more cut.
 _PATIENCE = 2  # Finer tilings to try after the best.
 _TASK_SECONDS = 5e-4  # Less is not worth handing to another thread.
 _BALANCED_WORKERS = 4  # For more threads than this, a plan does no extra work to keep them all busy.
@@ -107,7 +107,7 @@ class AutoPlanner:
         whole = Shell.of(self.samples, self._team)
         single = self.best(whole)
         end = len(whole.steps)
-        tries = int(1.4 * math.log2(single.seconds / _SECONDS_PER_CUT + 1))
+        tries = int(1.2 * math.log2(single.seconds / _SECONDS_PER_CUT + 1))
         cuts = sorted({whole.cut(share) for share in _OUTER_SHARES[:tries]} - {0, end})
         tracks = len(self.samples.uvw)
         if not (cuts and self._may_divide) or _COPY_BYTES * tracks > self.budget.plan_bytes:

@@ -17,6 +17,7 @@ _SHORTEST = 1023 - 150  # The exponent, in float64, of the squared length below 
 # Columns of a summary. The first two merge by their sum, and the rest by their maximum.
 _SAMPLES, _TRACKS, _LENGTH2, _FLAT2, _U, _V, _W, _MINUS_W_MIN = range(8)
 _TRACKS_PER_TASK = 1 << 16
+_MOST_TASKS = 16  # Each has a table of its own.
 
 
 class Extent(NamedTuple):
@@ -104,7 +105,7 @@ class Shell:
             _summarise(tracks, sections.start, sections.stop, axes, step_of_track, table)
             return table
 
-        parts = even_ranges(len(tracks.sections), min(len(samples.uvw) // _TRACKS_PER_TASK, team.threads))
+        parts = even_ranges(len(tracks.sections), min(len(samples.uvw) // _TRACKS_PER_TASK, _MOST_TASKS))
         tables = np.array(team.map(summarise, parts))
         table = np.hstack([tables[..., :_LENGTH2].sum(axis=0), tables[..., _LENGTH2:].max(axis=0)])
         steps = np.flatnonzero(table[:, _SAMPLES])

@@ -1,6 +1,8 @@
 """Shapes, reuse, the memory budget and bad input."""
 
+import multiprocessing
 import tracemalloc
+from functools import partial
 
 import healpy
 import numpy as np
@@ -178,3 +180,15 @@ def test_bad_images_and_grids_are_named():
     ):
         with pytest.raises(ValueError, match=message):
             SinGrid(shape, cell)
+
+
+@pytest.mark.parametrize("method", ["auto", "monolithic"])
+def test_a_forked_child_does_not_hang(method):
+    uvw = np.random.default_rng(0).normal(0, 60, (6000, 3))
+    job = partial(vis2dirty, uvw, np.ones(6000), SinGrid((96, 96), 2e-3), epsilon=1e-4, method=method, threads=2)
+    job()
+    child = multiprocessing.get_context("fork").Process(target=job)
+    child.start()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0

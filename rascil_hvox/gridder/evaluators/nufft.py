@@ -1,5 +1,6 @@
 """Blocks evaluated by FINUFFT's type-3 transform, as in the paper."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +50,13 @@ class NufftBlock(Block):
     threads: int
 
     def _transform(self, values: np.ndarray, adjoint: bool) -> np.ndarray:
+        """OpenMP's threads last as long as the thread that started them, and a forked child would wait for them."""
+        if self.threads == 1:
+            return self._call_finufft(values, adjoint)
+        with ThreadPoolExecutor(1, "hvox") as starter:
+            return starter.submit(self._call_finufft, values, adjoint).result()
+
+    def _call_finufft(self, values: np.ndarray, adjoint: bool) -> np.ndarray:
         import finufft  # Its OpenMP runtime is loaded only for those who ask for it.
 
         uvw, sky = self.samples.coordinates(self.span), self.mesh.offsets(self.pixels)

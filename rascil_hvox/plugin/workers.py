@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import logging
 from collections.abc import Callable
 from typing import Any
@@ -24,7 +25,8 @@ class Registration(WorkerPlugin):
             self.action()
         except Exception:
             # Dask would keep a joining worker (no heartbeat yet), which would then run ng in hvox's place.
-            if not worker.periodic_callbacks["heartbeat"].is_running():
+            heartbeat = getattr(worker, "periodic_callbacks", {}).get("heartbeat")
+            if heartbeat is None or not heartbeat.is_running():
                 logging.getLogger("distributed.worker").exception("Closing: rascil_hvox cannot register on this worker")
                 worker.loop.add_callback(worker.close)
             raise
@@ -41,8 +43,17 @@ def _in_worker() -> bool:
     return False
 
 
+def _clients() -> list[Any]:
+    """All of this process's; or, if Dask no longer keeps its private list of them, the default one."""
+    if hasattr(Client, "_instances"):
+        return list(Client._instances)
+    with contextlib.suppress(ValueError):
+        return [Client.current()]
+    return []
+
+
 def _on_running_clients(call: Callable[[Any], Any]) -> None:
-    for client in [] if _in_worker() else list(Client._instances):
+    for client in [] if _in_worker() else _clients():
         if client.status != "running":
             continue
         if client.asynchronous:
@@ -65,21 +76,35 @@ def withdraw_from_running_clients(undo: Callable[[], None]) -> None:
     _on_running_clients(lambda client: client.sync(withdraw, client))
 
 
-def send_to_future_clients(action: Callable[[], None]) -> Callable[[], None]:
-    """Returns what undoes it."""
-    start, initializer = Client._start, dask.config.get(_INITIALIZER, None)
+def _hook(action: Callable[[], None]) -> tuple[str, Any]:
+    """A method of Client, and what replaces it. The private one also serves clients that are asynchronous."""
+    name = "_start" if inspect.iscoroutinefunction(getattr(Client, "_start", None)) else "__init__"
+    original = getattr(Client, name)
 
-    @functools.wraps(start)
     async def start_and_send(client: Any, *args: Any, **kwargs: Any) -> Any:
-        result = await start(client, *args, **kwargs)
+        result = await original(client, *args, **kwargs)
         await _send(client, action)
         return result
 
-    Client._start = start_and_send
+    def construct_and_send(client: Any, *args: Any, **kwargs: Any) -> None:
+        original(client, *args, **kwargs)
+        if client.asynchronous:
+            raise NotImplementedError("with this release of Dask, call register() after making an asynchronous Client")
+        _send(client, action)
+
+    return name, functools.wraps(original)(start_and_send if name == "_start" else construct_and_send)
+
+
+def send_to_future_clients(action: Callable[[], None]) -> Callable[[], None]:
+    """Returns what undoes it."""
+    name, hook = _hook(action)
+    original = getattr(Client, name)
+    initializer = dask.config.get(_INITIALIZER, None)
+    setattr(Client, name, hook)
     dask.config.set({_INITIALIZER: functools.partial(_run_all, initializer, action)})
 
     def undo() -> None:
-        Client._start = start
+        setattr(Client, name, original)
         dask.config.set({_INITIALIZER: initializer})
 
     return undo

@@ -120,6 +120,16 @@ def test_workers_of_earlier_and_later_clients_and_late_workers(install):
         assert list(client.run(lambda: routing.defaults).values()) == [{"epsilon": 1e-12}] * 2
 
 
+def test_workers_are_reached_without_the_private_parts_of_dask(install, monkeypatch):
+    invert = install("1.x")("invert")
+    start = Client._start
+    monkeypatch.setattr(Client, "_start", lambda *args, **kwargs: start(*args, **kwargs))  # No longer a coroutine.
+    register()
+    with LocalCluster(n_workers=1, **LOOPBACK) as cluster, Client(cluster) as client:
+        assert is_ours(client.submit(invert, visibility(), image(), gridder="hvox").result())
+    unregister()
+
+
 def test_every_public_name_resolves():
     assert all(callable(getattr(rascil_hvox, name)) for name in rascil_hvox.__all__)
 

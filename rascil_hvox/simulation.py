@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterator, Sequence
 
+import erfa
 import numpy as np
 
+from .datamodels.directions import Direction, basis
 from .datamodels.polarisation import FRAMES, STOKES, products_from_planes
 from .datamodels.visibility import wavelengths
 from .gridder import dirty2vis
@@ -12,8 +14,11 @@ from .io.atomic import PathLike
 from .io.visibilities.measurement_set.create import create_measurement_set
 
 LATITUDE = math.radians(-26.82)  # SKA-Low's
-_EARTH_RADIUS = 6371e3
-_EPOCH = 60000 * 86400.0
+_LONGITUDE = math.radians(116.76)
+_DAY = 86400.0
+_EPOCH = 60000 * _DAY  # MJD in seconds. Observations transit within a day of it.
+_TURNS_PER_DAY = 1.00273781  # Of the Earth.
+_TT_MINUS_UTC = 69.184  # Seconds, at the epoch. UT1 is taken for UTC, and the pole does not wander.
 
 
 def generate_array(stations: int, radius: float, seed: int = 0) -> np.ndarray:
@@ -47,6 +52,22 @@ def snapshots(
         yield stations[second] - stations[first]
 
 
+def _itrf_positions(enu: np.ndarray) -> np.ndarray:
+    return erfa.gd2gc(erfa.WGS84, _LONGITUDE, LATITUDE, 0.0) + enu @ basis(_LONGITUDE, LATITUDE)
+
+
+def _to_itrf(time: float) -> np.ndarray:
+    """The matrix that turns a J2000 vector to the Earth's axes, at an MJD in seconds."""
+    return erfa.c2t06a(erfa.DJM0, (time + _TT_MINUS_UTC) / _DAY, erfa.DJM0, time / _DAY, 0.0, 0.0)
+
+
+def _time_at(hour: float, centre: Direction) -> float:
+    """When a direction has this hour angle."""
+    x, y, _ = _to_itrf(_EPOCH) @ basis(*centre)[2]
+    turns = (math.atan2(y, x) - _LONGITUDE) / math.tau % 1 + hour / 24
+    return _EPOCH + turns * _DAY / _TURNS_PER_DAY
+
+
 def simulate_measurement_set(
     path: PathLike,
     enu: np.ndarray,
@@ -63,16 +84,20 @@ def simulate_measurement_set(
     """Point sources at `lmn` with `flux` (I, or I Q U V; source), summed directly. `noise`: Jy, of each real number."""
     flux, random = np.atleast_2d(flux), np.random.default_rng(0)
     matrix = products_from_planes(correlations, STOKES[: len(flux)], "IAU")
+    positions = _itrf_positions(enu)
+    first, second = np.triu_indices(len(enu), 1)
 
     def observed() -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
-        for hour, uvw in zip(hours, snapshots(enu, centre[1], hours), strict=True):
+        for hour in hours:
+            time = _time_at(hour, centre)
+            stations = (positions - positions[0]) @ _to_itrf(time) @ basis(*centre).T
+            uvw = stations[first] - stations[second]  # The UVW column, which is minus this, runs from 1 to 2.
             stokes = dirty2vis(wavelengths(uvw, frequency), flux, lmn, epsilon=0)
             vis = np.einsum("ps,sk->kp", matrix, stokes).reshape(len(uvw), len(frequency), -1)
             if noise:
                 vis = vis + noise * random.normal(size=(*vis.shape, 2)).view(complex)[..., 0]
-            yield _EPOCH + 3600 * hour, uvw, vis
+            yield time, uvw, vis
 
-    positions = _equatorial(enu + np.array([0, 0, _EARTH_RADIUS]), LATITUDE)
     create_measurement_set(
         path,
         positions=positions,

@@ -12,8 +12,10 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
-from builders import measurement_set
+from builders import CENTRE, FLUX, FREQUENCY, SOURCES, change, measurement_set
 from rascil_hvox import ContinuumResult, HealpixImage, SinGrid, continuum_imaging, create_template, read_image
+from rascil_hvox.simulation import generate_array, snapshots
+from reference import C
 
 FOLDER = Path(__file__).parent / "released"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -34,8 +36,19 @@ def test_an_image_keeps_its_pixels_coordinates_and_attributes(mesh):
             assert found == (pytest.approx(value, rel=1e-15) if isinstance(value, float) else value), name
 
 
+def released_observation(path):
+    """That release simulated baselines from hour angles alone."""
+    measurement_set(path)
+    metres = np.concatenate(list(snapshots(generate_array(10, 120), CENTRE[1], [-2, -1, 0.5, 2])))
+    turns = (metres[:, None] * FREQUENCY[:, None] / C) @ (SOURCES - [0, 0, 1]).T
+    i, q, u, v = np.moveaxis(np.exp(-2j * np.pi * turns) @ FLUX.T, -1, 0)
+    change(path, "UVW", lambda _: -metres)
+    change(path, "DATA", lambda _: np.stack([i + q, u + 1j * v, u - 1j * v, i - q], axis=-1))
+    return path
+
+
 def test_todays_products_are_the_released_ones(tmp_path):
-    ms = measurement_set(tmp_path / "obs.ms")
+    ms = released_observation(tmp_path / "obs.ms")
     template = create_template(ms, size=(4, 3), scale=0.005, pol="IV", channels_out=2)
     continuum_imaging(ms, template, niter=4).write(tmp_path / "x")
     np.testing.assert_allclose(read_image(tmp_path / "x-image.fits")["pixels"], EXPECTED["sin"]["pixels"], atol=1e-5)

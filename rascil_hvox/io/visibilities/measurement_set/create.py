@@ -20,13 +20,35 @@ def _fill(path: str, subtable: str, count: int, **columns: Any) -> None:
                 opened.putcell(name, row, values[row])
 
 
-def tiled_column(name: str, kind: str, shape: Sequence[int]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _fill_feeds(path: str, antennas: int, receptors: str, time: float) -> None:
+    """One for each antenna, the same for all windows and times."""
+    cells = {
+        "FEED_ID": 0,
+        "SPECTRAL_WINDOW_ID": -1,
+        "TIME": time,
+        "INTERVAL": 1e30,
+        "NUM_RECEPTORS": 2,
+        "BEAM_ID": -1,
+        "BEAM_OFFSET": np.zeros((2, 2)),
+        "POLARIZATION_TYPE": list(receptors),
+        "POL_RESPONSE": np.eye(2, dtype=np.complex64),
+        "POSITION": np.zeros(3),
+        "RECEPTOR_ANGLE": np.array([0, np.pi / 2 if receptors == "XY" else 0]),
+    }
+    columns = {name: [cell] * antennas for name, cell in cells.items()}
+    _fill(path, "FEED", antennas, ANTENNA_ID=range(antennas), **columns)
+
+
+def tiled_column(
+    name: str, kind: str, shape: Sequence[int], keywords: dict[str, str] | None = None
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """Descriptions of an array column of any cell shape, and of a storage manager that is its alone."""
     from casacore.tables import makearrcoldesc, maketabdesc
 
     channels, correlations = shape
     tile = np.array([correlations, channels, max(32768 // (channels * correlations), 1)], np.int32)
-    description = maketabdesc(makearrcoldesc(name, False if kind == "boolean" else 0j, ndim=2, valuetype=kind))
+    example = False if kind == "boolean" else 0j
+    description = maketabdesc(makearrcoldesc(name, example, ndim=2, valuetype=kind, keywords=keywords or {}))
     return description, {"TYPE": "TiledShapeStMan", "NAME": f"Tiled{name}", "SPEC": {"DEFAULTTILESHAPE": tile}}
 
 
@@ -94,6 +116,7 @@ def create_measurement_set(
         MOUNT=["ALT-AZ"] * count,
         TYPE=["GROUND-BASED"] * count,
     )
+    _fill_feeds(name, count, receptors="RL" if set(correlations[0]) <= set("RL") else "XY", time=min(times))
     _fill(name, "FIELD", 1, NAME=["simulated"], PHASE_DIR=direction, DELAY_DIR=direction, REFERENCE_DIR=direction)
     _fill(
         name,

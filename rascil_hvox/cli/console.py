@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from rascil_hvox.messages import log
 
@@ -37,15 +37,36 @@ def console(quiet: bool, keywords: Collection[str]) -> Iterator[None]:
         log.setLevel(level)
 
 
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+class _Report(NamedTuple):
+    stage: str
+    fraction: float
+    time: float
+
+
 class Ticker:
-    """Reports progress now and then, so that a short run prints none."""
+    """Reports progress now and then, so that a short run prints none, and a long one soon says how long it will be."""
 
     def __init__(self, interval: float = 5.0) -> None:
-        self._interval, self._start = interval, time.monotonic()
-        self._last = self._start
+        self._interval = interval
+        self._start = time.monotonic()
+        self._last_printed = self._start
+        self._first = _Report(stage="", fraction=0.0, time=self._start)  # of the current stage
 
     def __call__(self, stage: str, fraction: float) -> None:
         now = time.monotonic()
-        if now - self._last >= self._interval * (1 + (now - self._start) / 300) and fraction < 1:
-            log.info("%s: %.0f%% (%.0f s so far)", stage, 100 * fraction, now - self._start)
-            self._last = now
+        # The rate is taken from the first step on, which leaves out the time spent in compiling.
+        if stage != self._first.stage or not self._first.fraction:
+            self._first = _Report(stage, fraction, now)
+        is_due = now - self._last_printed >= self._interval * (1 + (now - self._start) / 300)
+        if not is_due or not self._first.fraction < fraction < 1:
+            return
+        left = (1 - fraction) * (now - self._first.time) / (fraction - self._first.fraction)
+        so_far = _duration(now - self._start)
+        log.info("%s: %.0f%% (%s so far), about %s left in this pass", stage, 100 * fraction, so_far, _duration(left))
+        self._last_printed = now

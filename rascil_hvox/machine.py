@@ -1,32 +1,95 @@
 """What this process may use of the machine."""
 
+import math
 import os
+import re
 import sys
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 _CGROUP = Path("/sys/fs/cgroup")
+_PROCESS = Path("/proc/self")
+
+
+def _text(path: Path) -> str:
+    """Empty if there is no such file."""
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's group and of those above it, in either version. Each may set a limit."""
+    yield from (_CGROUP, _CGROUP / controller)  # In a container, the group is mounted as the root.
+    for line in _text(_PROCESS / "cgroup").splitlines():
+        controllers, _, name = line.partition(":")[2].partition(":")
+        if not controllers or controller in controllers.split(","):
+            group = Path(name.lstrip("/"))
+            yield from (_CGROUP / controllers / folder for folder in (group, *group.parents))
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """Those in some control files; none if there is no such limit, which is written as "max" or -1."""
+    words = [word for name in names for word in _text(folder / name).split()]
+    return [int(word) for word in words] if all(word.isdecimal() for word in words) else []
 
 
 @cache
-def _cgroup_numbers(*names: str) -> list[int]:
-    """The numbers in some control-group files; none if there is no such limit."""
-    try:
-        return [int(word) for name in names for word in (_CGROUP / name).read_text().split()]
-    except (OSError, ValueError):
-        return []
+def _core_quotas() -> list[int]:
+    quotas = []
+    for folder in _control_groups("cpu"):
+        found = _numbers(folder, "cpu.max") or _numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        if len(found) == 2 and all(found):
+            quotas.append(math.ceil(found[0] / found[1]))
+    return quotas
+
+
+def _openmp_threads() -> list[int]:
+    """What OMP_NUM_THREADS asks for, if anything."""
+    stated = os.environ.get("OMP_NUM_THREADS", "")
+    if stated == "1" and "distributed" in sys.modules:
+        # Dask sets it to 1 in a process that starts workers, for their sake. The user's own is the one at the start.
+        given = re.search(r"(?:^|\0)OMP_NUM_THREADS=([^\0]*)", _text(_PROCESS / "environ"))
+        stated = given[1] if given else ""
+    outermost = stated.partition(",")[0].strip()
+    return [int(outermost)] if outermost.isdecimal() and int(outermost) else []
 
 
 def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quota = _cgroup_numbers("cpu.max") or _cgroup_numbers("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
-    return min(cores, -(-quota[0] // quota[1])) if quota and quota[0] > 0 else cores
+    return min([cores, *_core_quotas(), *_openmp_threads()])
+
+
+@cache
+def _group_memory_limits() -> list[int]:
+    names = "memory.max", "memory.high", "memory.limit_in_bytes"
+    return [limit for folder in _control_groups("memory") for name in names for limit in _numbers(folder, name)]
+
+
+@cache
+def _bytes_at_start(field: str) -> int:
+    found = re.search(rf"{field}:\s*(\d+) kB", _text(_PROCESS / "status"))
+    return 1024 * int(found[1]) if found else 0
+
+
+def _resource_limits() -> Iterator[int]:
+    """What ulimit leaves. It counts address space, of which the libraries have already taken much."""
+    with suppress(ImportError):
+        import resource
+
+        for kind, field in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
+            limit, _ = resource.getrlimit(kind)
+            if limit != resource.RLIM_INFINITY:
+                yield max(limit - _bytes_at_start(field), limit // 16)
 
 
 def total_memory() -> int:
     """Bytes."""
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 << 30
-    return min([physical, *_cgroup_numbers("memory.max"), *_cgroup_numbers("memory/memory.limit_in_bytes")])
+    return min([physical, *_group_memory_limits(), *_resource_limits()])
 
 
 def _dask_worker() -> object | None:
@@ -44,11 +107,11 @@ def default_threads() -> int:
 
 
 def default_memory() -> int:
-    """A quarter of the machine's memory or, in a Dask task, of the task's share of its worker's."""
+    """A quarter of the job's memory or, in a Dask task, of the task's share of its worker's."""
     worker = _dask_worker()
-    limit = getattr(getattr(worker, "memory_manager", None), "memory_limit", None)
-    share = limit // getattr(getattr(worker, "state", None), "nthreads", 1) if limit else total_memory()
-    return share // 4
+    limit = getattr(getattr(worker, "memory_manager", worker), "memory_limit", None) or total_memory()
+    tasks = getattr(getattr(worker, "state", worker), "nthreads", 1)
+    return min(limit, total_memory()) // tasks // 4
 
 
 def format_bytes(nbytes: float) -> str:
@@ -59,9 +122,10 @@ def format_bytes(nbytes: float) -> str:
     return f"{nbytes:.3g} {unit}"
 
 
-def require_memory(nbytes: float, what: str) -> None:
+def require_memory(nbytes: float, what: str, remedy: str) -> None:
     """Refuse, before anything is allocated, what cannot fit."""
     if nbytes > total_memory():
         raise MemoryError(
-            f"{what} needs about {format_bytes(nbytes)} of memory, and this machine has {format_bytes(total_memory())}"
+            f"{what} needs about {format_bytes(nbytes)} of memory, and this job may use "
+            f"{format_bytes(total_memory())}: {remedy}"
         )

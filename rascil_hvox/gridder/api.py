@@ -35,7 +35,7 @@ epsilon : float
 threads : int, optional
     By default, the cores that this process may use; in a Dask task, 1.
 max_memory : float, optional
-    Bytes of working memory over all threads, inputs and results aside. By default, a quarter of the machine's.
+    Bytes of working memory over all threads, inputs and results aside. By default, a quarter of the job's.
 method : {"auto", "paper", "monolithic", "direct"}
     How the transform is cut into blocks.
 w_term : bool

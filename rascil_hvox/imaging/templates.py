@@ -17,6 +17,7 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.messages import check_choice, check_count, log, warn
 
 _ONLY_FOR = {"healpix": ("nside", "order", "frame"), "sin": ("size", "scale")}
+_PLACEHOLDER_DIAMETER = 1.0  # Metres. OSKAR writes it for every station.
 
 
 @dataclass(frozen=True)
@@ -80,13 +81,19 @@ class Observation:
         """Twice the longest wavelength over the dish diameter."""
         if not self.dish_diameter or not self.dish_diameter > 0:
             raise ValueError("the antennas have no dish diameter to choose a field of view from: pass fov=")
+        if self.dish_diameter == _PLACEHOLDER_DIAMETER:
+            warn("the dish diameter is 1 m, which is often a placeholder, and makes the field too wide: pass fov=")
         lowest = min(band.frequency.min() for band in self.bands)
         return min(2 * SPEED_OF_LIGHT / lowest / self.dish_diameter, math.pi)
 
 
 def require_memory_for(pixels: int, planes: Planes, copies: int) -> None:
     """Refuse an image of which this many float64 copies would not fit, beside its pixels' coordinates."""
-    machine.require_memory(8.0 * pixels * (2 + copies * math.prod(planes.shape)), f"an image of {pixels:,} pixels")
+    machine.require_memory(
+        8.0 * pixels * (2 + copies * math.prod(planes.shape)),
+        what=f"an image of {pixels:,} pixels",
+        remedy="pass a smaller fov=, coarser pixels with nside= or scale=, or max_uv= to leave out long baselines",
+    )
 
 
 def _healpix_template(choice: MeshChoice, observation: Observation, planes: Planes) -> tuple[xr.Dataset, str]:

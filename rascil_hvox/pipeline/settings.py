@@ -1,7 +1,7 @@
 """The options of continuum imaging, checked, and sorted into a record for each step."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from rascil_hvox import defaults
@@ -22,13 +22,16 @@ def _those_of(record: type, keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _gridding(keywords: Mapping[str, Any]) -> Options:
-    """Workers follow the plans that a serial run would make: CLEAN magnifies the least difference in rounding."""
+    """Workers follow the plans that a serial run would make: CLEAN magnifies the least difference in rounding.
+
+    Their default memory is each one's own, however, and changes a plan only where it is short.
+    """
     epsilon = keywords.get("epsilon", defaults.PIPELINE_EPSILON)
     given = Options(epsilon=epsilon, threads=keywords.get("threads"), max_memory=keywords.get("max_memory"))
     threads, max_memory = given.resources()
-    if keywords.get("client") is not None and given.threads is None:
-        threads = min(threads, _MOST_CLUSTER_THREADS)
-    return Options(epsilon=epsilon, threads=threads, max_memory=max_memory)
+    if keywords.get("client") is None:
+        return replace(given, threads=threads, max_memory=max_memory)
+    return replace(given, threads=given.threads or min(threads, _MOST_CLUSTER_THREADS))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """What a pass over some of the data yields. Each record adds to its like, in any order, so any runner can reduce it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -8,6 +8,17 @@ import numpy as np
 from rascil_hvox.deconvolution.sketch import Sketch
 
 Record = TypeVar("Record")
+
+
+def array_bytes(value: Any) -> int:
+    """Of the arrays in records, lists and dicts, however deep."""
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if isinstance(value, dict):
+        return array_bytes(list(value.values()))
+    if isinstance(value, list | tuple):
+        return sum(map(array_bytes, value))
+    return array_bytes(vars(value)) if is_dataclass(value) else 0
 
 
 @dataclass(frozen=True)
@@ -37,7 +48,7 @@ class FirstLook:
     psf: np.ndarray  # (1 or polarisation, size), not normalised
     sumwt: np.ndarray  # (polarisation,)
     longest: LongestBaseline  # in (u, v)
-    sketches: list[Sketch]  # for each polarisation; none without CLEAN
+    sketches: list[Sketch]  # for each polarisation; without CLEAN, for the first
 
     def __add__(self, other: "FirstLook") -> "FirstLook":
         return FirstLook(
@@ -55,6 +66,10 @@ class ByPlane(Generic[Record]):
 
     planes: dict[int, Record]
     not_finite: int = 0  # unflagged samples that were dropped
+
+    def __sizeof__(self) -> int:
+        """Dask schedules and spills by this."""
+        return array_bytes(self.planes)
 
     def __add__(self, other: "ByPlane[Record]") -> "ByPlane[Record]":
         planes: dict[int, Any] = dict(self.planes)

@@ -5,11 +5,13 @@ import signal
 
 import numpy as np
 import pytest
+from dask.sizeof import sizeof
 from distributed import Client, LocalCluster
 
 from builders import CENTRE, FREQUENCY, image, pixels
 from rascil_hvox import continuum_imaging
 from rascil_hvox.io.visibilities.measurement_set.source import FilePart
+from rascil_hvox.pipeline.sums import ByPlane, Residual
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import cap, error
 
@@ -67,3 +69,33 @@ def test_the_command_with_workers_and_with_a_scheduler(ms, client, hvox, tmp_pat
         )
         assert not printed.err
         assert error(pixels(tmp_path / f"{name}-image.fits"), pixels(tmp_path / "serial-image.fits")) < 1e-5
+
+
+def test_each_worker_plans_within_its_own_limit(ms):
+    def memory_of_plans(dask_worker):
+        """Notes, on the worker, the budget of every plan that it makes."""
+        from rascil_hvox.gridder import transform
+
+        dask_worker.budgets = []
+        original = transform.make_plan
+
+        def noting(bands, mesh, options, *others):
+            dask_worker.budgets.append(options.resources().nbytes)
+            return original(bands, mesh, options, *others)
+
+        transform.make_plan = noting
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, memory_limit=4e9, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        client.run(memory_of_plans)
+        continuum_imaging(ms, image(), client=client)
+        (budgets,) = client.run(lambda dask_worker: set(dask_worker.budgets)).values()
+    assert budgets == {5e8}
+
+
+def test_dask_is_told_the_size_of_sums_and_images():
+    assert sizeof(ByPlane({0: Residual(image=np.zeros(10**6), misfit=np.zeros(1))})) > 8e6
+    assert sizeof(image((1000, 1000))) > 8e6

@@ -1,5 +1,8 @@
 """Small Datasets and MeasurementSets of our own."""
 
+import warnings
+from contextlib import contextmanager
+
 import numpy as np
 from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.io import fits
@@ -99,3 +102,10 @@ def small_sky(mesh):
     """About 0.3 radians across, in pixels of about 0.005."""
     disc = create_healpix_image(256, centre=SkyCoord(*CENTRE, unit="rad"), fov=0.3)
     return sky_of(image((64, 64)) if mesh == "sin" else disc)
+
+
+@contextmanager
+def fatal_warnings():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        yield

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from rascil_hvox import defaults, machine
 
+from .attributes import ImageDataset, attrs_of, remember_attrs
 from .directions import basis, frame_axes, positive_angle, ra_dec
 from .planes import Planes
 from .polarisation import frame_names, frame_of
@@ -23,7 +24,7 @@ MAX_NSIDE = 1 << 29
 PIXELS_PER_FRINGE = 3  # At least this many across the finest fringe, by default.
 
 
-class HealpixImage(xr.Dataset):
+class HealpixImage(ImageDataset):
     """An image on some or all pixels of a HEALPix sphere.
 
     Variable `pixels`: (frequency, polarisation, pixel). Coordinate `pixel`: the HEALPix indices held.
@@ -33,17 +34,14 @@ class HealpixImage(xr.Dataset):
 
     __slots__ = ()
 
-    def __sizeof__(self) -> int:
-        """Dask schedules by this."""
-        return int(self.nbytes)
-
 
 def is_healpix(image: Any) -> bool:
     return isinstance(image, xr.Dataset) and "pixel" in image.dims
 
 
 def disc_centre(image: xr.Dataset) -> tuple[float, float] | None:
-    return (float(image.attrs["ra"]), float(image.attrs["dec"])) if {"ra", "dec"} <= image.attrs.keys() else None
+    attrs = attrs_of(image)
+    return (float(attrs["ra"]), float(attrs["dec"])) if {"ra", "dec"} <= attrs.keys() else None
 
 
 def pixel_size(nside: int) -> float:
@@ -91,7 +89,7 @@ def checked_pixels(pixels: ArrayLike, nside: int) -> np.ndarray:
 def scheme_of(image: xr.Dataset) -> tuple[int, str, str, np.ndarray]:
     """nside, order, frame and the pixel indices, checked."""
     variable(image, "pixels", DIMS, "a HealpixImage")
-    nside, order, frame = (image.attrs.get(name) for name in ("nside", "order", "frame"))
+    nside, order, frame = (attrs_of(image).get(name) for name in ("nside", "order", "frame"))
     check_scheme(nside, order, frame)
     assert nside and order and frame
     return int(nside), order, frame, checked_pixels(variable(image, "pixel", DIMS[2:], "a HealpixImage"), int(nside))
@@ -110,7 +108,9 @@ def make_healpix_image(
         "polarisation_convention": "IAU",
         "clean_beam": None,
     }
-    return HealpixImage({"pixels": (DIMS, values)}, planes.coords() | {"pixel": indices}, fixed | attrs)
+    image = HealpixImage({"pixels": (DIMS, values)}, planes.coords() | {"pixel": indices}, fixed | attrs)
+    remember_attrs(image)
+    return image
 
 
 def disc_pixels(nside: int, order: str, frame: str, direction: np.ndarray, radius: float) -> np.ndarray:
@@ -135,7 +135,9 @@ def empty_healpix_image(
     nside, attrs = int(nside), {}
     if pixels is None:
         count = disc_pixel_count(nside, disc[1] if disc else 2 * math.pi)
-        machine.require_memory(8 * count * (1 + math.prod(planes.shape)), f"a HEALPix image of {count:,} pixels")
+        machine.require_memory(
+            8 * count * (1 + math.prod(planes.shape)), f"a HEALPix image of {count:,} pixels", "lower nside= or fov="
+        )
     if disc:
         attrs = {"ra": disc[0][0], "dec": disc[0][1]}
         indices = disc_pixels(nside, order, frame, basis(*disc[0])[2], disc[1] / 2)

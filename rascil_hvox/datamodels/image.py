@@ -2,17 +2,75 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from rascil_hvox.messages import warn
+
+from .attributes import ImageDataset, attrs_of, remember_attrs
 from .planes import Planes
 from .polarisation import frame_of
 from .schema import variable
 
 DIMS = ("frequency", "polarisation", "y", "x")
 PROJECTION = ("RA---SIN", "DEC--SIN")
+
+
+class _Axis(NamedTuple):
+    """The x or y coordinate. One of ours keeps these as attributes, so that a cut-out knows what it was cut from."""
+
+    first: float
+    step: float
+    size: int
+
+    @property
+    def middle(self) -> float:
+        """RASCIL's own WCS takes pixel size // 2, which for an odd size is half a cell short."""
+        return self.first + self.step * self.size / 2
+
+
+def _axes(image: xr.Dataset) -> list[_Axis]:
+    """x and y. One of a single pixel borrows the other's step."""
+    coordinates = [variable(image, name, (name,), "an Image").astype(float) for name in "xy"]
+    steps = [float(each[-1] - each[0]) / (len(each) - 1) for each in coordinates if len(each) > 1] or [1e-9]
+    axes = []
+    for values, step in zip(coordinates, (steps[0], steps[-1]), strict=True):
+        if not (0 < step < math.inf and np.allclose(np.diff(values), step, rtol=1e-3, atol=0)):
+            raise ValueError("an Image's x and y coordinates must rise in equal steps")
+        axes.append(_Axis(first=float(values[0]), step=step, size=len(values)))
+    return axes
+
+
+class _Cut(NamedTuple):
+    """Pixel k of an axis is pixel start + k stride of the whole."""
+
+    whole: _Axis
+    start: int = 0
+    stride: int = 1
+
+
+def _cut(axis: _Axis, attrs: dict[str, Any]) -> _Cut:
+    if not set(_Axis._fields) <= attrs.keys() or attrs["size"] == axis.size:
+        return _Cut(axis)
+    whole = _Axis(first=float(attrs["first"]), step=float(attrs["step"]), size=int(attrs["size"]))
+    start = (axis.first - whole.first) / whole.step
+    stride = axis.step / whole.step if axis.size > 1 else 1
+    if max(abs(start - round(start)), abs(stride - round(stride)) * axis.size) > 1e-3:
+        raise ValueError("an Image's x and y coordinates must be some of those that it was made with: resample it")
+    return _Cut(whole, start=round(start), stride=round(stride))
+
+
+def _centre_along(axis: _Axis, name: str, attrs: dict[str, Any]) -> float:
+    stated = float(attrs.get(name, axis.middle))
+    if abs(stated - axis.middle) <= 0.501 * axis.step:
+        return stated
+    warn(
+        f"the Image's coordinates are not centred on its attribute {name!r}, which is ignored. If it was cut out of "
+        "one of RASCIL's with isel or sel, its sources have moved"
+    )
+    return axis.middle
 
 
 @dataclass(frozen=True)
@@ -31,22 +89,20 @@ class SinGeometry:
     @staticmethod
     def of(image: xr.Dataset) -> "SinGeometry":
         ny, nx = variable(image, "pixels", DIMS, "an Image or a HealpixImage").shape[2:]
-        projection = tuple(image.attrs.get("_projection", PROJECTION))
+        attrs = attrs_of(image)
+        stated = attrs.get("_projection", PROJECTION)
+        projection = tuple(stated.split() if isinstance(stated, str) else stated)
         if projection != PROJECTION:
             raise ValueError(f"an Image must have the projection {' '.join(PROJECTION)}, not {' '.join(projection)}")
-        axes = [variable(image, name, (name,), "an Image").astype(float) for name in "xy"]
-        steps = [float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in axes if len(axis) > 1] or [1e-9]
-        cell = steps[0], steps[-1]
-        centre = []
-        for name, axis, step in zip(("ra", "dec"), axes, cell, strict=True):
-            if not (0 < step < math.inf and np.allclose(np.diff(axis), step, rtol=1e-3, atol=0)):
-                raise ValueError("an Image's x and y coordinates must rise in equal steps")
-            # RASCIL's own WCS takes axis[n // 2], which for an odd size is half a cell short.
-            middle = axis[0] + step * len(axis) / 2
-            stated = float(image.attrs.get(name, middle))
-            centre.append(stated if abs(stated - middle) <= 0.501 * step else float(middle))
-        column, row = np.asarray(image.attrs.get("refpixel", (nx // 2 + 1, ny // 2 + 1)), float)[:2] - 1
-        return SinGeometry((ny, nx), cell, (centre[0], centre[1]), (float(column), float(row)))
+        x, y = (_cut(axis, image.variables[name].attrs) for name, axis in zip("xy", _axes(image), strict=True))
+        middle = x.whole.size // 2 + 1, y.whole.size // 2 + 1
+        column, row = (np.asarray(attrs.get("refpixel", middle), float)[:2] - 1).tolist()
+        return SinGeometry(
+            shape=(ny, nx),
+            cell=(x.whole.step * x.stride, y.whole.step * y.stride),
+            centre=(_centre_along(x.whole, "ra", attrs), _centre_along(y.whole, "dec", attrs)),
+            reference=((column - x.start) / x.stride, (row - y.start) / y.stride),
+        )
 
     @property
     def is_centred(self) -> bool:
@@ -55,12 +111,14 @@ class SinGeometry:
         return self.reference == (nx // 2, ny // 2) and mismatch * min(nx, ny) <= 1e-14 * max(1, abs(self.centre[0]))
 
 
+def _coordinate(name: str, middle: float, step: float, size: int) -> xr.Variable:
+    values = middle + (np.arange(size) - size / 2) * step
+    return xr.Variable(name, values, attrs=_Axis(first=float(values[0]), step=step, size=size)._asdict())
+
+
 def make_image(pixels: np.ndarray, geometry: SinGeometry, planes: Planes, **attrs: Any) -> xr.Dataset:
     (ny, nx), (ra, dec) = geometry.shape, geometry.centre
-    axes = {
-        "y": dec + (np.arange(ny) - ny / 2) * geometry.cell[1],
-        "x": ra + (np.arange(nx) - nx / 2) * geometry.cell[0],
-    }
+    axes = {"y": _coordinate("y", dec, geometry.cell[1], ny), "x": _coordinate("x", ra, geometry.cell[0], nx)}
     widths = np.diff(planes.frequency) if planes.bandwidth is None else planes.bandwidth
     fixed = {
         "data_model": "Image",
@@ -73,4 +131,6 @@ def make_image(pixels: np.ndarray, geometry: SinGeometry, planes: Planes, **attr
         "ra": ra,
         "dec": dec,
     }
-    return xr.Dataset({"pixels": (DIMS, pixels)}, planes.coords() | axes, fixed | attrs)
+    image = ImageDataset({"pixels": (DIMS, pixels)}, planes.coords() | axes, fixed | attrs)
+    remember_attrs(image)
+    return image

@@ -15,11 +15,13 @@ class Planes:
 
     @staticmethod
     def of(image: xr.Dataset) -> "Planes":
-        if image.attrs.get("spectral_type", "FREQ") != "FREQ" and image.sizes["frequency"] > 1:
+        frequency = np.atleast_1d(np.asarray(image["frequency"].values, float))
+        if image.attrs.get("spectral_type", "FREQ") != "FREQ" and len(frequency) > 1:
             raise ValueError(f"the image's spectral axis is {image.attrs['spectral_type']}, not frequency")
-        bandwidth = image["bandwidth"].values if "bandwidth" in image.coords else None
         return Planes(
-            np.asarray(image["frequency"].values, float), tuple(map(str, image["polarisation"].values)), bandwidth
+            frequency=frequency,
+            polarisation=tuple(map(str, np.atleast_1d(image["polarisation"].values))),
+            bandwidth=np.atleast_1d(image["bandwidth"].values) if "bandwidth" in image.coords else None,
         )
 
     @staticmethod

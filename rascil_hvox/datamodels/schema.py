@@ -15,6 +15,9 @@ def variable(dataset: Any, name: str, dims: tuple[str, ...], kind: str) -> np.nd
     if name not in dataset.variables:
         raise ValueError(f"expected {kind}, but the Dataset has no variable {name!r}")
     found = dataset.variables[name]
+    if name == "pixels":  # Choosing one plane with sel leaves its label as a scalar.
+        scalars = [dim for dim in dims[:2] if dim in dataset.coords and dim not in dataset.dims]
+        found = found.set_dims((*scalars, *found.dims)) if scalars else found
     if set(found.dims) != set(dims):
         raise ValueError(f"{name!r} of {kind} must have dimensions {dims}, not {found.dims}")
     return found.transpose(*dims).values
@@ -22,8 +25,9 @@ def variable(dataset: Any, name: str, dims: tuple[str, ...], kind: str) -> np.nd
 
 def with_values(dataset: xr.Dataset, name: str, dims: tuple[str, ...], values: np.ndarray) -> xr.Dataset:
     """A copy of the same class that shares no data with `dataset`, and has new values for one variable."""
+    new = xr.Variable(dims, values).squeeze([dim for dim in dims if dim not in dataset.dims])
     data: Mapping[Any, Any] = {
-        key: xr.Variable(dims, values).transpose(*array.dims).values if key == name else array.values.copy()
+        key: new.transpose(*array.dims).values if key == name else array.values.copy()
         for key, array in dataset.data_vars.items()
     }
     # Not `dataset.copy`: RASCIL's override fails on a Visibility that came from `isel`.

@@ -11,6 +11,7 @@ import xarray as xr
 from rascil_hvox.gridder import LazyPoints, Mesh, SinGrid
 
 from . import healpix, image
+from .attributes import attrs_of, remember_attrs
 from .directions import Direction, angles, basis, frame_axes, rotate
 from .image import SinGeometry
 from .schema import variable, with_values
@@ -116,7 +117,8 @@ class Sky(ABC):
         result = with_values(
             template, "pixels", self.dims, values.reshape(*values.shape[:2], *self.shape).astype(dtype, copy=False)
         )
-        result.attrs.update(attrs)
+        result.attrs = attrs_of(result) | attrs
+        remember_attrs(result)
         return result
 
     def __getstate__(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from rascil_hvox.datamodels.attributes import attrs_of
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.healpix import is_healpix
 from rascil_hvox.datamodels.planes import Planes
@@ -71,7 +72,7 @@ def _check_stokes(
     image: xr.Dataset, values: np.ndarray, correlations: Iterable[Sequence[str]], stokes: str, strict: bool
 ) -> None:
     names = Planes.of(image).polarisation
-    label = image.attrs.get("polarisation_convention", stokes)
+    label = attrs_of(image).get("polarisation_convention", stokes)
     if label == stokes:
         return
     if strict and values[:, [name in ("Q", "U") for name in names]].any():
@@ -83,6 +84,16 @@ def _check_stokes(
         warn(
             f"the model's Q and U are labelled {label}, but circular feeds are predicted in the {stokes} convention: "
             'pass polarisation_convention="IAU" or "RASCIL"'
+        )
+
+
+def warn_of_spectral_frames(image: xr.Dataset, specsys: str | None) -> None:
+    """`specsys` is the frame of the data's frequencies. An image of one plane serves any."""
+    stated = image.attrs.get("specsys")
+    if specsys and stated and stated != specsys and len(Planes.of(image).frequency) > 1:
+        warn(
+            f"the image's frequencies are in the frame {stated} and the data's in {specsys}. Neither is shifted, so a "
+            "line may be misplaced by 50 km/s or more: regrid the data first, as CASA's mstransform does"
         )
 
 

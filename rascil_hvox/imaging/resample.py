@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from rascil_hvox.datamodels.attributes import attrs_of, beams_of, with_beams
 from rascil_hvox.datamodels.directions import rotate
 from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL
 
@@ -57,9 +59,8 @@ def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bo
             weights = np.where((places >= 0) & (source.nearest(lmn) >= 0), weights, 0)
             total = np.where(weights > 0, values[..., places] * weights, 0).sum(axis=2)
             result[..., pixels] = total / np.maximum(weights.sum(axis=0), 1e-300)
-    attrs = {
-        name: image.attrs[name] for name in ("unit", "clean_beam", "polarisation_convention") if name in image.attrs
-    }
+    kept = "unit", "polarisation_convention", *Provenance._fields
+    attrs = {name: value for name, value in attrs_of(image).items() if name in kept}
     if conserve_flux or attrs.get("unit", JY_PER_PIXEL) == JY_PER_PIXEL:
         attrs["unit"] = JY_PER_PIXEL if conserve_flux else JY_PER_BEAM
-    return target.filled(template, result, **attrs)
+    return with_beams(target.filled(template, result, **attrs), beams_of(image))

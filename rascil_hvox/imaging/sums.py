@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
+from rascil_hvox.datamodels.attributes import attrs_of
 from rascil_hvox.datamodels.healpix import is_healpix
 from rascil_hvox.datamodels.sky import sky_of
 
@@ -14,11 +15,11 @@ def _same_pixels(first: xr.Dataset, second: xr.Dataset) -> bool:
     axes, attrs = (
         (["pixel"], ["nside", "order", "frame"]) if is_healpix(first) else (["x", "y"], ["ra", "dec", "refpixel"])
     )
-    axes += ["polarisation", "frequency"] if first.sizes["frequency"] > 1 else ["polarisation"]
+    axes += ["polarisation", "frequency"] if first.sizes.get("frequency", 1) > 1 else ["polarisation"]
     return (
         first["pixels"].shape == second["pixels"].shape
         and all(axis in second.coords and np.array_equal(first[axis], second[axis]) for axis in axes)
-        and all(np.array_equal(first.attrs.get(name, 0), second.attrs.get(name, 0)) for name in attrs)
+        and all(np.array_equal(attrs_of(first).get(name, 0), attrs_of(second).get(name, 0)) for name in attrs)
     )
 
 

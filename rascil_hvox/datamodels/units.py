@@ -1,15 +1,47 @@
-"""The units of images."""
+"""Units, as files spell them."""
+
+import astropy.units as u
 
 JY_PER_PIXEL, JY_PER_BEAM = "Jy/pixel", "Jy/beam"
 _SPELLINGS = {
-    JY_PER_PIXEL: ("jy/pixel", "jy/pix", "jy/px", "jypixel-1", "jypix-1"),
-    JY_PER_BEAM: ("jy/beam", "jybeam-1"),
+    JY_PER_PIXEL: ("jy/pixel", "jy/pix", "jy/px", "jypixel-1", "jypix-1", "jansky/pixel"),
+    JY_PER_BEAM: ("jy/beam", "jybeam-1", "jy/bm", "jansky/beam"),
+}
+# By their lower case. Nobody means millihertz.
+_LOOSE = {
+    "Hz": ("hz", "hertz"),
+    "kHz": ("khz",),
+    "MHz": ("mhz",),
+    "GHz": ("ghz",),
+    "deg": ("deg", "degree", "degrees"),
+    "rad": ("rad", "radian", "radians"),
+    "arcmin": ("arcmin", "arcmins"),
+    "arcsec": ("arcsec", "arcsecs"),
+    "m": ("m", "meter", "meters", "metre", "metres"),
+    "km": ("km",),
+    "s": ("s", "sec", "second", "seconds"),
+    "m/s": ("m/s", "m/sec"),
+    "km/s": ("km/s", "km/sec"),
+    "Jy": ("jy", "jansky"),
 }
 
 
 def standard_unit(text: str | None) -> str | None:
     """Our spelling of a unit from a file; None if the file does not say."""
-    squeezed = "".join(str(text or "").lower().split())
+    squeezed = "".join(letter for letter in str(text or "").lower() if letter not in " .*^()")
     if squeezed in ("", "unknown", "none", "n/a"):
         return None
     return next((unit for unit, spellings in _SPELLINGS.items() if squeezed in spellings), str(text).strip())
+
+
+def strict_spelling(text: str) -> str:
+    """Of a unit that is not an image's, as astropy and wcslib know it."""
+    return next((unit for unit, spellings in _LOOSE.items() if text.strip().lower() in spellings), text.strip())
+
+
+def conversion(text: str, unit: str) -> float | None:
+    """The factor from a unit in a file to `unit`; None if there is none."""
+    try:
+        return float(u.Unit(strict_spelling(text)).to(unit))
+    except ValueError:
+        return None

@@ -1,4 +1,4 @@
-"""What our FITS files of both meshes share: opening, and the cards for version, planes and beam."""
+"""What our FITS files of both meshes share: opening, and the cards for units and provenance."""
 
 import os
 import warnings
@@ -6,21 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-import xarray as xr
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.io.atomic import PathLike
 
-FORMAT_VERSION = 1
-_FORM = {"QXX": (0, 0), "QXY": (0, 1), "QXZ": (0, 2), "QYY": (1, 1), "QYZ": (1, 2), "QZZ": (2, 2)}
+FORMAT_VERSION = 2  # The latest. A file has version 1 unless it has too many planes for that.
+_PROVENANCE_CARDS = {"date_obs": "DATE-OBS", "telescope": "TELESCOP", "object": "OBJECT", "specsys": "SPECSYS"}
 
 
 @contextmanager
 def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
-    """From an open file, because astropy would download a name that looks like a URL."""
+    """From an open file, because astropy would download a name that looks like a URL. Images are not scaled."""
     name = os.fspath(path)
     if not os.path.isfile(name):
         raise FileNotFoundError(f"there is no file {name}")
@@ -28,7 +25,7 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
         warnings.simplefilter("ignore", AstropyWarning)
         warnings.filterwarnings("error", ".*truncated.*")
         try:
-            hdus = fits.open(file, memmap=False, lazy_load_hdus=False)
+            hdus = fits.open(file, memmap=False, lazy_load_hdus=False, do_not_scale_image_data=True)
         except (OSError, EOFError, AstropyWarning):
             raise ValueError(f"{name} is not a FITS file, or is cut short") from None
         with hdus:
@@ -46,44 +43,19 @@ def exact_card(key: str, value: float, comment: str = "") -> fits.Card:
     return fits.Card.fromstring(f"{key:<8}= {float(value)!r:>20}".upper() + (f" / {comment}" if comment else ""))
 
 
-def write_cards(header: fits.Header, image: xr.Dataset, planes: Planes) -> None:
-    header["HVOXFMT"] = FORMAT_VERSION, "rascil_hvox format version"
-    if image.attrs.get("unit"):
-        header["BUNIT"] = image.attrs["unit"]
-    header["POLCCONV"] = image.attrs.get("polarisation_convention", "IAU"), "polarisation convention"
-    header["POLNAMES"] = " ".join(planes.polarisation), "polarisation planes"
-    header["NCHAN"] = len(planes.frequency), "frequency planes"
-    for k, frequency in enumerate(planes.frequency):
-        if np.isfinite(frequency):
-            header.append(exact_card(f"FREQ{k + 1}", frequency, "[Hz] centre of a plane"))
-        if planes.bandwidth is not None:
-            header.append(exact_card(f"BAND{k + 1}", planes.bandwidth[k], "[Hz] its width"))
-    for key, value in (image.attrs.get("clean_beam") or {}).items():
-        header.append(exact_card(key.upper(), value, "[deg] restoring beam at the centre"))
-    if "beam_forms" in image.attrs:
-        header["BEAMVARY"] = "GAUSS3D", "exp(-d.Q.d/2), d = difference of unit vectors"
-        for k, (form, beam) in enumerate(zip(image.attrs["beam_forms"], image.attrs["clean_beams"], strict=True), 1):
-            header.extend(exact_card(f"{key.upper()}{k}", value, "[deg] in this plane") for key, value in beam.items())
-            header.extend(
-                exact_card(f"{key}{k}", form[i][j], "its Q, on the ICRS axes") for key, (i, j) in _FORM.items()
-            )
+def write_units(header: fits.Header, attrs: dict[str, Any]) -> None:
+    if attrs.get("unit"):
+        header["BUNIT"] = attrs["unit"]
+    header["POLCCONV"] = attrs.get("polarisation_convention", "IAU"), "polarisation convention"
 
 
-def read_planes(header: fits.Header) -> Planes:
-    """From a file of ours."""
-    numbers = range(1, header["NCHAN"] + 1)
-    bandwidth = np.array([header[f"BAND{k}"] for k in numbers], float) if "BAND1" in header else None
-    return Planes(
-        np.array([header.get(f"FREQ{k}", np.nan) for k in numbers], float), tuple(header["POLNAMES"].split()), bandwidth
-    )
+def write_provenance(header: fits.Header, attrs: dict[str, Any]) -> None:
+    for name, key in _PROVENANCE_CARDS.items():
+        if attrs.get(name):
+            header[key] = "".join(letter if " " <= letter <= "~" else "?" for letter in str(attrs[name]))[:68]
+    if attrs.get("date_obs"):
+        header["TIMESYS"] = "UTC"
 
 
-def read_beam(header: fits.Header) -> dict[str, Any]:
-    attrs: dict[str, Any] = {}
-    if all(key in header for key in ("BMAJ", "BMIN", "BPA")):
-        attrs["clean_beam"] = {key: header[key] for key in ("bmaj", "bmin", "bpa")}
-    if "BEAMVARY" in header:
-        numbers = range(1, header["NCHAN"] + 1)
-        attrs["clean_beams"] = [{key: header[f"{key}{k}"] for key in ("bmaj", "bmin", "bpa")} for k in numbers]
-        attrs["beam_forms"] = [[[header[f"Q{min(i, j)}{max(i, j)}{k}"] for j in "XYZ"] for i in "XYZ"] for k in numbers]
-    return attrs
+def read_provenance(header: fits.Header) -> dict[str, str]:
+    return {name: str(header[key]).strip() for name, key in _PROVENANCE_CARDS.items() if header.get(key)}

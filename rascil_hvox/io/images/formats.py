@@ -41,7 +41,7 @@ def read_image(
         if find_healpix_table(hdus) is None:
             try:
                 hdu = next((hdu for hdu in hdus if hdu.is_image and hdu.header.get("NAXIS")), hdus[0])
-                return as_ska_class(image_from_header(hdu.header, np.asarray(hdu.data)))
+                return as_ska_class(image_from_header(hdu.header, np.asarray(hdu.data), hdus))
             except ValueError as error:
                 raise ValueError(f"cannot read {path}: {error}") from None
     return read_healpix_image(path, frame=frame, columns=columns)

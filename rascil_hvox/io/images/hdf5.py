@@ -30,4 +30,4 @@ def read_hdf5_image(path: PathLike, *, index: int | None = None) -> xr.Dataset:
         group = one_of(groups, index)
         header = fits.Header.fromstring(text_of(group.attrs["wcs"]))
         names = frame_names(text_of(group.attrs["polarisation_frame"]))
-        return as_ska_class(image_from_header(header, np.asarray(group["data"]), names))
+        return as_ska_class(image_from_header(header, np.asarray(group["data"]), fits.HDUList(), names))

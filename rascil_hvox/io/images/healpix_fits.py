@@ -3,12 +3,13 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 from astropy.io import fits
 
+from rascil_hvox.datamodels.attributes import attrs_of, beams_of, with_beams
 from rascil_hvox.datamodels.healpix import (
     DIMS,
     HealpixImage,
@@ -22,10 +23,10 @@ from rascil_hvox.datamodels.schema import variable
 from rascil_hvox.datamodels.units import standard_unit
 from rascil_hvox.io.atomic import PathLike, replacing
 
-from .fits_common import exact_card, open_fits, read_beam, read_planes, write_cards
+from .fits_common import exact_card, open_fits, read_provenance, write_provenance, write_units
+from .plane_cards import MOST_PLANES, Described, read_own_planes, read_standard_beams, write_planes
 
 UNSEEN = -1.6375e30
-_MOST_PLANES = 998  # A FITS table has at most 999 columns.
 _FRAMES = {
     "icrs": ("C", "Q", "CEL", "CELESTIAL", "EQU", "EQ", "EQUATORIAL", "ICRS", "FK5", "J2000"),
     "galactic": ("G", "GAL", "GALACTIC"),
@@ -33,21 +34,22 @@ _FRAMES = {
 _INDEX_COLUMNS = ("PIXEL", "PIX")
 
 
-def healpix_hdus(image: xr.Dataset) -> fits.HDUList:
-    nside, order, frame, indices = scheme_of(image)
-    values, planes = variable(image, "pixels", DIMS, "a HealpixImage"), Planes.of(image)
-    if math.prod(planes.shape) > _MOST_PLANES:
-        raise ValueError(f"a HEALPix FITS file holds at most {_MOST_PLANES} planes, not {math.prod(planes.shape)}")
+def _column_names(planes: Planes) -> list[str]:
+    if len(planes.frequency) == 1:
+        return list(planes.polarisation)
+    return [f"{planes.polarisation[pol]}_{channel + 1}" for channel, pol in np.ndindex(planes.shape)]
+
+
+def _column(name: str, plane: np.ndarray, unit: str | None) -> fits.Column:
+    blank = np.isnan(plane)
+    array = np.where(blank, UNSEEN, plane) if blank.any() else plane
+    return fits.Column(name, "E" if plane.dtype == np.float32 else "D", unit, array=array)
+
+
+def _map_table(columns: list[fits.Column], nside: int, order: str, frame: str, indices: np.ndarray) -> fits.BinTableHDU:
     whole = len(indices) == 12 * nside**2 and bool((indices[1:] > indices[:-1]).all())
-    columns = [] if whole else [fits.Column("PIXEL", "K", array=indices)]
-    for channel, pol in np.ndindex(planes.shape):
-        name = planes.polarisation[pol] + (f"_{channel + 1}" if len(values) > 1 else "")
-        plane, blank = values[channel, pol], np.isnan(values[channel, pol])
-        array = np.where(blank, UNSEEN, plane) if blank.any() else plane
-        columns.append(
-            fits.Column(name, "E" if plane.dtype == np.float32 else "D", image.attrs.get("unit"), array=array)
-        )
-    table = fits.BinTableHDU.from_columns(columns, name="SKYMAP")
+    index = [] if whole else [fits.Column("PIXEL", "K", array=indices)]
+    table = fits.BinTableHDU.from_columns([*index, *columns], name="SKYMAP")
     table.header.update(
         PIXTYPE="HEALPIX",
         ORDERING=order.upper(),
@@ -58,10 +60,32 @@ def healpix_hdus(image: xr.Dataset) -> fits.HDUList:
         OBJECT="FULLSKY" if whole else "PARTIAL",
     )
     table.header.update({"FIRSTPIX": 0, "LASTPIX": len(indices) - 1} if whole else {"OBS_NPIX": len(indices)})
-    for name in (name for name in ("ra", "dec") if name in image.attrs):
-        table.header.append(exact_card(f"CEN{name.upper()}", image.attrs[name], "[rad] centre of the field, ICRS"))
-    write_cards(table.header, image, planes)
-    return fits.HDUList([fits.PrimaryHDU(), table])
+    return table
+
+
+def healpix_hdus(image: xr.Dataset) -> fits.HDUList:
+    """Planes for which one table has no room go on in further ones, each of which healpy can read."""
+    scheme = scheme_of(image)
+    planes = Planes.of(image)
+    attrs = attrs_of(image)
+    values = variable(image, "pixels", DIMS, "a HealpixImage")
+    named = zip(_column_names(planes), np.ndindex(planes.shape), strict=True)
+    columns = [_column(name, values[plane], attrs.get("unit")) for name, plane in named]
+    maps = [_map_table(columns[at : at + MOST_PLANES], *scheme) for at in range(0, len(columns), MOST_PLANES)]
+    for number, table in enumerate(maps[1:], 2):
+        table.header["EXTVER"] = number
+    header = maps[0].header
+    for name in "ra", "dec":
+        if name in attrs:
+            header.append(exact_card(f"CEN{name.upper()}", attrs[name], "[rad] centre of the field, ICRS"))
+    write_units(header, attrs)
+    write_provenance(header, attrs | {"object": None})  # In a HEALPix table, OBJECT says whether it is the whole sky.
+    tables = write_planes(header, Described(planes, beams_of(image)), version=1 if len(maps) == 1 else 2)
+    primary = fits.PrimaryHDU()
+    write_provenance(primary.header, attrs)
+    if attrs.get("radesys") == "FK5":
+        primary.header.update(RADESYS="FK5", EQUINOX=2000.0)
+    return fits.HDUList([primary, *maps, *tables])
 
 
 def write_healpix_image(image: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
@@ -120,9 +144,12 @@ def _values(table: Any, name: str) -> np.ndarray:
     if column.dtype.kind not in "fiub":
         raise ValueError(f"its column {name} does not hold real numbers")
     values: np.ndarray = column.astype(np.float32 if column.dtype.str[1:] == "f4" else np.float64)
-    for blank in UNSEEN, table.header.get("BAD_DATA"), table.columns[name].null:
+    for blank in UNSEEN, table.header.get("BAD_DATA"):
         if isinstance(blank, int | float):
             values[abs(values - blank) <= (1e-5 * abs(blank) if column.dtype.kind == "f" else 0)] = np.nan
+    null = table.columns[name].null
+    if isinstance(null, int):  # It marks a stored integer, before TSCAL and TZERO.
+        values[np.asarray(table.data.view(np.ndarray)[name]).reshape(-1) == null] = np.nan
     return values
 
 
@@ -150,7 +177,38 @@ def _chosen(names: list[str], columns: Sequence[str | int] | str | int | None) -
     return chosen
 
 
-def _read_table(table: Any, frame: str | None, columns: Sequence[str | int] | str | int | None) -> HealpixImage:
+def _own_planes(own: Described, available: list[str], chosen: list[str]) -> Described | None:
+    """The planes that some columns of a file of ours hold; None if other software has made them something else."""
+    written = _column_names(own.planes)
+    if not set(available) <= set(written):
+        if len(available) != len(written):
+            return None
+        written = available  # They have only been renamed.
+    place_of = dict(zip(written, np.ndindex(own.planes.shape), strict=True))
+    places = [place_of[name] for name in chosen]
+    channels, pols = (list(dict.fromkeys(numbers)) for numbers in zip(*places, strict=True))
+    if places != [(channel, pol) for channel in channels for pol in pols]:
+        raise ValueError(f"the columns {', '.join(chosen)} are not the same polarisations of each frequency in turn")
+    return own.take(np.array(channels), tuple(own.planes.polarisation[pol] for pol in pols))
+
+
+def _attrs(hdus: fits.HDUList, header: fits.Header, frame: str) -> dict[str, Any]:
+    """All but the unit."""
+    ours = "HVOXFMT" in header
+    attrs: dict[str, Any] = {name: text for name, text in read_provenance(header).items() if name != "object"}
+    attrs |= read_provenance(hdus[0].header)
+    attrs |= {"radesys": "FK5"} if hdus[0].header.get("RADESYS") == "FK5" else {}
+    attrs |= {name: header[f"CEN{name}"] for name in ("ra", "dec") if ours and f"CEN{name}" in header}
+    convention = str(header.get("POLCCONV", "unknown")).strip()
+    # Other software refers Q and U of a galactic map to galactic north.
+    return attrs | {
+        "polarisation_convention": convention if ours or frame == "icrs" else f"{convention}, galactic north"
+    }
+
+
+def _read_table(
+    hdus: fits.HDUList, table: Any, frame: str | None, columns: Sequence[str | int] | str | int | None
+) -> HealpixImage:
     header, names = table.header, list(table.columns.names)
     ordering, scheme = (str(header.get(key, "")).strip().upper() for key in ("ORDERING", "INDXSCHM"))
     if ordering == "NUNIQ" or "UNIQ" in map(str.upper, names):
@@ -162,35 +220,30 @@ def _read_table(table: Any, frame: str | None, columns: Sequence[str | int] | st
     index_column = next(
         (name for name in names if name.upper() in _INDEX_COLUMNS), names[0] if scheme == "EXPLICIT" else None
     )
-    available = [name for name in names if name != index_column]
+    tables = [hdu for hdu in hdus if hdu.name == "SKYMAP"] if header.get("HVOXFMT") == 2 else [table]
+    table_of = {name: each for each in tables or [table] for name in each.columns.names if name != index_column}
+    available = list(table_of)
     chosen = _chosen(available, columns)
     if not chosen:
         raise ValueError("it has no column of values")
     nside, order, frame = header.get("NSIDE"), "ring" if ordering == "RING" else "nested", _frame(header, frame)
-    values = np.stack([_values(table, name) for name in chosen])
+    values = np.stack([_values(table_of[name], name) for name in chosen])
     nside = nside or (0 if index_column else math.isqrt(values.shape[1] // 12))
     check_scheme(nside, order, frame)
     indices = _indices(table, nside, index_column, values.shape[1])
     if len(indices) != values.shape[1]:
         raise ValueError(f"it lists {len(indices)} pixels for {values.shape[1]} values")
 
-    ours = "HVOXFMT" in header
-    planes = (
-        read_planes(header)
-        if ours and chosen == available
-        else _foreign_planes([re.sub(r"_\d+$", "", n) if ours else n for n in chosen])
-    )
-    units = {standard_unit(table.columns[name].unit or header.get("BUNIT")) for name in chosen}
-    convention = str(header.get("POLCCONV", "unknown")).strip()
-    attrs = read_beam(header) | {
-        name: header[f"CEN{name}"] for name in ("ra", "dec") if ours and f"CEN{name}" in header
-    }
-    attrs |= {
-        "unit": units.pop() if len(units) == 1 else "mixed",
-        # Other software refers Q and U of a galactic map to galactic north.
-        "polarisation_convention": convention if ours or frame == "icrs" else f"{convention}, galactic north",
-    }
-    return make_healpix_image(values.reshape(*planes.shape, -1), indices, planes, nside, order, frame, **attrs)
+    own = read_own_planes(header, hdus)
+    described = own and _own_planes(own, available, chosen)
+    if described is None:
+        foreign = _foreign_planes(chosen)
+        described = Described(foreign, read_standard_beams(header, hdus, len(foreign.frequency)))
+    planes, beams = described
+    units = {standard_unit(table_of[name].columns[name].unit or header.get("BUNIT")) for name in chosen}
+    attrs = _attrs(hdus, header, frame) | {"unit": units.pop() if len(units) == 1 else "mixed"}
+    image = make_healpix_image(values.reshape(*planes.shape, -1), indices, planes, nside, order, frame, **attrs)
+    return cast(HealpixImage, with_beams(image, beams))
 
 
 def read_healpix_image(
@@ -216,6 +269,6 @@ def read_healpix_image(
             table = find_healpix_table(hdus)
             if table is None:
                 raise ValueError("it holds no HEALPix table")
-            return _read_table(table, frame, columns)
+            return _read_table(hdus, table, frame, columns)
         except ValueError as error:
             raise ValueError(f"cannot read {path}: {error}") from None

@@ -92,8 +92,8 @@ def test_format_version_1_stays_readable(tmp_path):
         "clean_beam": {"bmaj": 2, "bmin": 1, "bpa": 30},
     }
     assert {key: image.attrs[key] for key in expected} == expected
-    fits.setval(tmp_path / "v1.fits", "HVOXFMT", value=2, ext=1)
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    fits.setval(tmp_path / "v1.fits", "HVOXFMT", value=3, ext=1)
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         read_healpix_image(tmp_path / "v1.fits")
 
 
@@ -224,3 +224,28 @@ def test_gaia_gadf_and_multi_order(shared):
     np.testing.assert_array_equal(gadf["pixels"].values[:, 0], [table[name] for name in table.names[1:]])
     with pytest.raises(ValueError, match="multi-order"):
         read_healpix_image(folder / "bayestar_multiorder.fits")
+
+
+def test_chosen_columns_keep_their_labels(tmp_path):
+    image = filled(create_healpix_image(1, frequency=[1e8, 2e8], polarisation_frame="linear"))
+    write_healpix_image(image, tmp_path / "cube.fits")
+    found = read_healpix_image(tmp_path / "cube.fits", columns=["XY_2", "XY_1"])
+    xr.testing.assert_equal(found, image.sel(frequency=[2e8, 1e8], polarisation=["XY"]))
+    with pytest.raises(ValueError, match="not the same polarisations"):
+        read_healpix_image(tmp_path / "cube.fits", columns=["XX_1", "YY_2"])
+
+
+def test_a_cube_with_more_planes_than_a_table_has_columns(tmp_path):
+    frequency = 1e8 + 1e3 * np.arange(260)
+    image = filled(create_healpix_image(1, frequency=frequency, polarisation_frame="stokesIQUV"))
+    write_healpix_image(image, tmp_path / "cube.fits")
+    xr.testing.assert_identical(read_healpix_image(tmp_path / "cube.fits"), image)
+    np.testing.assert_array_equal(healpy.read_map(tmp_path / "cube.fits", field=41, hdu=2), image["pixels"][-1, -1])
+
+
+def test_a_null_marks_a_stored_integer(tmp_path):
+    table = fits.BinTableHDU.from_columns([fits.Column("I", "I", null=4, array=np.arange(12))])
+    table.header.update(NSIDE=1, ORDERING="RING", COORDSYS="C", TSCAL1=2)
+    table.writeto(tmp_path / "scaled.fits")
+    found = read_healpix_image(tmp_path / "scaled.fits")["pixels"].values.ravel()
+    np.testing.assert_array_equal(found[:6], [0, 2, 4, 6, np.nan, 10])

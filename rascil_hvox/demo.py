@@ -9,7 +9,7 @@ import xarray as xr
 
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT
 from rascil_hvox.datamodels.sky import sky_of
-from rascil_hvox.io.visibilities.measurement_set.tables import open_table
+from rascil_hvox.io.visibilities.measurement_set.opening import open_table
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 
 _CENTRE = math.radians(60), math.radians(-30)

@@ -1,19 +1,20 @@
-"""A MeasurementSet's subtables: what its rows refer to. No TaQL is used here or elsewhere."""
+"""A MeasurementSet's subtables: what its rows refer to."""
 
 import math
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.coordinates import SkyCoord
 
 from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.directions import basis, frame_axes, ra_dec
+from rascil_hvox.datamodels.units import conversion
 from rascil_hvox.io.atomic import PathLike
+
+from .opening import open_table
 
 CORRELATIONS = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1))
 # J2000 is taken for ICRS, as RASCIL and WSClean take it: radio positions are tied to ICRS calibrators.
@@ -24,38 +25,41 @@ _DIRECTION_CODES = dict(enumerate((
 )))  # fmt: skip
 
 
-@contextmanager
-def open_table(path: PathLike, subtable: str = "", writable: bool = False) -> Iterator[Any]:
-    """casacore's errors come out as ValueError or OSError, with the path."""
-    from casacore.tables import table
+# casacore's codes for the frame of frequencies, and FITS's names. 0 is the rest frame, but more often was never set.
+_SPECTRAL_FRAMES = dict(
+    enumerate(("LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP", "CMBDIPOL"), 1)
+)
 
-    name = os.path.abspath(path)
-    if not os.path.exists(name):
-        raise FileNotFoundError(f"there is no MeasurementSet {path}")
-    if not os.path.isfile(os.path.join(name, "table.dat")):
-        raise ValueError(f"{path} is not a MeasurementSet")
-    if os.path.expandvars(name) != name or "::" in name:
-        raise ValueError(f"casacore would read part of the path {name} as a variable or a subtable: rename it")
-    if writable and not all(os.access(item, os.W_OK) for item in (name, os.path.join(name, "table.dat"))):
-        raise PermissionError(f"{path} is read-only")
-    try:
-        with table(name, readonly=not writable, lockoptions="default" if writable else "usernoread", ack=False) as main:
-            if not subtable:
-                yield main
-                return
-            if subtable not in main.keywordnames():
-                raise ValueError(f"{path} is not a MeasurementSet: it has no {subtable} table")
-            with table(main.getkeyword(subtable), lockoptions="usernoread", ack=False) as opened:
-                yield opened
-    except RuntimeError as error:
-        raise OSError(f"cannot {'write' if writable else 'read'} {path}: {' '.join(str(error).split())}") from None
+
+def unit_factor(table: Any, column: str, unit: str) -> float:
+    """What brings a column's values to a unit. One that states none is taken to have the standard's, which is this."""
+    keywords = table.getcolkeywords(column)
+    where = f"column {column} of {table.name()}"
+    stated = {str(name).strip() for name in np.ravel(keywords.get("QuantumUnits", []))} - {""}
+    if "VariableUnits" in keywords or len(stated) > 1:
+        raise ValueError(f"{where} has several units, which is not supported")
+    if not stated:
+        return 1.0
+    factor = conversion(stated.pop(), unit)
+    if factor is None:
+        raise ValueError(f"{where} is in {keywords['QuantumUnits'][0]!r}, which cannot be converted to {unit}")
+    return factor
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
     name: str
     centre: tuple[float, float]  # ICRS
+    is_j2000: bool
     turn: np.ndarray | None  # from the UVW column to axes towards ICRS east and north, where they differ
+
+
+class Window(NamedTuple):
+    """A data description."""
+
+    number: int  # of the spectral window
+    band: Band
+    specsys: str | None
 
 
 def _check_row(table: Any, row: int, name: str) -> None:
@@ -63,19 +67,22 @@ def _check_row(table: Any, row: int, name: str) -> None:
         raise ValueError(f"the data refer to row {row} of the {name} table, which has {table.nrows()} rows")
 
 
-def read_band(path: PathLike, description: int) -> Band:
+def read_window(path: PathLike, description: int) -> Window:
     with open_table(path, "DATA_DESCRIPTION") as table:
         _check_row(table, description, "DATA_DESCRIPTION")
         window, setup = table.getcell("SPECTRAL_WINDOW_ID", description), table.getcell("POLARIZATION_ID", description)
     with open_table(path, "SPECTRAL_WINDOW") as table:
         _check_row(table, window, "SPECTRAL_WINDOW")
-        frequency, width = table.getcell("CHAN_FREQ", window), abs(table.getcell("CHAN_WIDTH", window))
+        frequency = table.getcell("CHAN_FREQ", window) * unit_factor(table, "CHAN_FREQ", "Hz")
+        width = abs(table.getcell("CHAN_WIDTH", window)) * unit_factor(table, "CHAN_WIDTH", "Hz")
+        frame = table.getcell("MEAS_FREQ_REF", window) if "MEAS_FREQ_REF" in table.colnames() else None
     if not (np.isfinite(frequency) & (frequency > 0)).all():
         raise ValueError(f"spectral window {window} of {path} has frequencies that are not positive and finite")
     with open_table(path, "POLARIZATION") as table:
         _check_row(table, setup, "POLARIZATION")
         codes = table.getcell("CORR_TYPE", setup)
-    return Band(frequency, width, tuple(CORRELATIONS.get(code, f"type{code}") for code in codes))
+    band = Band(frequency, width, tuple(CORRELATIONS.get(code, f"type{code}") for code in codes))
+    return Window(number=window, band=band, specsys=_SPECTRAL_FRAMES.get(frame or 0))
 
 
 def _frame_name(table: Any, column: str, row: int) -> str:
@@ -122,14 +129,12 @@ def read_field(path: PathLike, row: int) -> Field:
     with open_table(path, "FIELD") as table:
         _check_row(table, row, "FIELD")
         name = table.getcell("NAME", row)
-        terms = table.getcell("PHASE_DIR", row)
+        terms = table.getcell("PHASE_DIR", row).reshape(-1, 2) * unit_factor(table, "PHASE_DIR", "rad")
         frame = _frame_name(table, "PHASE_DIR", row)
-        in_degrees = "deg" in table.getcolkeywords("PHASE_DIR").get("QuantumUnits", [])
         # An id with no ephemeris attached is only a writer's default.
         ephemeris = "EPHEMERIS_ID" in table.colnames() and f"EPHEM{table.getcell('EPHEMERIS_ID', row)}_" in " ".join(
             os.listdir(table.name())
         )
-    terms = np.reshape(np.radians(terms) if in_degrees else terms, (-1, 2))
     if frame not in _FRAMES:
         raise ValueError(
             f"field {row} of {path} has its phase centre in the frame {frame}; only {', '.join(_FRAMES)} can be imaged"
@@ -142,4 +147,5 @@ def read_field(path: PathLike, row: int) -> Field:
     if not (math.isfinite(longitude) and abs(latitude) <= math.pi / 2 + 1e-7):
         raise ValueError(f"field {row} of {path} has an impossible phase centre {terms[0]}")
     centre = ra_dec(SkyCoord(longitude, np.clip(latitude, -math.pi / 2, math.pi / 2), unit="rad", frame=_FRAMES[frame]))
-    return Field(name, centre, _uvw_turn(path, (longitude, latitude), frame, centre))
+    turn = _uvw_turn(path, (longitude, latitude), frame, centre)
+    return Field(name=name, centre=centre, is_j2000=frame == "J2000", turn=turn)

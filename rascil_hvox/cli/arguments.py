@@ -56,9 +56,12 @@ def _add_gridding(parser: argparse.ArgumentParser) -> Any:
     group.add_argument(
         "--epsilon", type=float, metavar="E", help=f"relative error (default: {defaults.PIPELINE_EPSILON:g})"
     )
-    group.add_argument("--threads", type=_count, metavar="N", help="default: every core; on a Dask worker, 1")
+    group.add_argument("--threads", type=_count, metavar="N", help="default: the job's cores; on a Dask worker, 1")
     group.add_argument(
-        "--max-memory", type=_bytes, metavar="4GB", help="the gridder's working memory (default: a quarter of all)"
+        "--max-memory",
+        type=_bytes,
+        metavar="4GB",
+        help="the gridder's working memory (default: a quarter of the job's)",
     )
     return group
 
@@ -81,6 +84,10 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     add("--pol", "--stokes", type=str.upper, choices=defaults.POLS, help=f"default: {defaults.POL}")
     add("--channels-out", type=_count, metavar="N", help=f"frequency planes (default: {defaults.CHANNELS_OUT})")
     add("--field", action="append", metavar="N", help="a number, a name or all; may be repeated")
+    add("--spw", type=int, action="append", metavar="N", help="a spectral window; may be repeated (default: all)")
+    first_and_stop: dict[str, Any] = {"type": int, "nargs": 2, "metavar": ("FIRST", "STOP")}
+    add("--channel-range", **first_and_stop, help="channels of each window, from 0; STOP is left out")
+    add("--time-range", **first_and_stop, help="time steps of each input, from 0; STOP is left out")
     add("--data-column", metavar="NAME", help="default: CORRECTED_DATA if it exists, else DATA")
     add("--weight-column", choices=("WEIGHT", "WEIGHT_SPECTRUM"), help="default: WEIGHT_SPECTRUM where it has values")
     add = parser.add_argument_group("weighting").add_argument

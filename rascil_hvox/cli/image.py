@@ -7,6 +7,7 @@ import xarray as xr
 
 from rascil_hvox.io.atomic import check_destinations
 from rascil_hvox.io.images.formats import read_image
+from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.io.visibilities.formats import open_sources
 from rascil_hvox.pipeline.continuum import continuum_imaging
 from rascil_hvox.pipeline.products import ContinuumResult, product_paths
@@ -46,7 +47,7 @@ def run(args: Namespace) -> ContinuumResult:
     if args.mask:
         options["mask"] = _read_mask(args)
     Settings.of(options)  # A bad option is refused before the data are read.
-    sources = open_sources(args.inputs, args.field, args.data_column, args.weight_column)
+    sources = open_sources(args.inputs, DataChoice(**keywords_for(DataChoice, args)))
     with dask_client(args.scheduler, args.workers) as client:
         ticker = Ticker()
         template = create_template(sources, client=client, progress=ticker, **keywords_for(create_template, args))

@@ -17,6 +17,9 @@ class Band:
     width: np.ndarray  # (channel,), Hz
     correlations: tuple[str, ...]
 
+    def channels(self, selection: slice) -> "Band":
+        return replace(self, frequency=self.frequency[selection], width=self.width[selection])
+
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
@@ -60,7 +63,7 @@ class Chunk(Sampling):
     weight: np.ndarray
     flag: np.ndarray  # not zero where flagged
 
-    def rows(self, selection: slice) -> "Chunk":
+    def rows(self, selection: slice | np.ndarray) -> "Chunk":
         return replace(
             self,
             uvw=self.uvw[selection],
@@ -70,4 +73,13 @@ class Chunk(Sampling):
             data=self.data[selection],
             weight=self.weight[selection],
             flag=self.flag[selection],
+        )
+
+    def channels(self, selection: slice) -> "Chunk":
+        return replace(
+            self,
+            band=self.band.channels(selection),
+            data=self.data[:, selection],
+            weight=self.weight[:, selection],
+            flag=self.flag[:, selection],
         )

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from rascil_hvox import defaults
+from rascil_hvox import defaults, machine
 from rascil_hvox.datamodels.directions import positive_angle
 from rascil_hvox.datamodels.healpix import HealpixImage
 from rascil_hvox.datamodels.planes import Planes
@@ -16,15 +16,17 @@ from rascil_hvox.imaging.conventions import NG, WSCLEAN, Convention
 from rascil_hvox.imaging.operator import check_invertible
 from rascil_hvox.imaging.templates import MeshChoice, Observation, make_template
 from rascil_hvox.imaging.weighting import Weighting
+from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
 from rascil_hvox.io.visibilities.dataset import DatasetSource
 from rascil_hvox.io.visibilities.formats import open_sources
-from rascil_hvox.io.visibilities.measurement_set.rows import FieldChoice
 from rascil_hvox.io.visibilities.source import Source
-from rascil_hvox.messages import check_choice, check_count, names_unknown_options
+from rascil_hvox.messages import check_choice, check_count, names_unknown_options, warn
 from rascil_hvox.progress import StageProgress, stage_of
 
 from .passes import NO_DATA, baseline_pass
 from .runners import CHUNK_SAMPLES, make_runner
+
+_HEALPY_BYTES = 16e9  # A map is often looked at on a smaller machine than made it. Arbitrary.
 
 
 def _observation(
@@ -53,6 +55,15 @@ def _observation(
     )
 
 
+def _warn_if_too_fine_for_healpy(nside: int) -> None:
+    nbytes = 8 * 12 * nside**2
+    if nbytes > min(machine.total_memory(), _HEALPY_BYTES):
+        warn(
+            f"healpy.read_map fills the whole sphere, and would need {machine.format_bytes(nbytes)} at nside {nside}. "
+            'This package reads the map; for other software, use mesh="sin"'
+        )
+
+
 @names_unknown_options
 def create_template(
     inputs: Any,
@@ -69,6 +80,9 @@ def create_template(
     field: FieldChoice = None,
     data_column: str | None = None,
     weight_column: str | None = None,
+    spw: WindowChoice = None,
+    channel_range: RangeChoice = None,
+    time_range: RangeChoice = None,
     min_uv: float = defaults.MIN_UV,
     max_uv: float = defaults.MAX_UV,
     client: Any = None,
@@ -99,7 +113,7 @@ def create_template(
         "I", "Q", "U", "V", "IQ", "IV", "IQUV", or a parallel hand such as "XX".
     channels_out : int
         The number of frequency planes, each of an equal number of channels.
-    field, data_column, weight_column, min_uv, max_uv, client, progress
+    field, data_column, weight_column, spw, channel_range, time_range, min_uv, max_uv, client, progress
         As for `continuum_imaging`. The data are read only if the longest baseline is needed.
 
     Returns
@@ -122,12 +136,23 @@ def create_template(
     check_count("channels_out", channels_out)
     limits = Weighting(min_uv=min_uv, max_uv=max_uv)
     polarisation = (pol,) if pol in PARALLEL_HANDS else tuple(pol)
-    sources = open_sources(inputs, field, data_column, weight_column)
+    data = DataChoice(
+        field=field,
+        data_column=data_column,
+        weight_column=weight_column,
+        spw=spw,
+        channel_range=channel_range,
+        time_range=time_range,
+    )
+    sources = open_sources(inputs, data)
     observation = _observation(sources, polarisation, WSCLEAN, limits, client, progress)
     planes = observation.planes(int(channels_out), polarisation)
     for band in observation.bands:
         check_invertible(band, planes, WSCLEAN)
-    return make_template(choice, observation, planes)
+    template = make_template(choice, observation, planes)
+    if mesh == "healpix":
+        _warn_if_too_fine_for_healpy(template.attrs["nside"])
+    return template
 
 
 def create_healpix_image_from_visibility(
@@ -159,7 +184,7 @@ def create_healpix_image_from_visibility(
     HealpixImage
         With `pixels` of shape (nchan, npol, npix), in Jy/pixel.
     """
-    source = DatasetSource(vis)
+    source = DatasetSource(vis, DataChoice())
     choice = MeshChoice(mesh="healpix", fov=positive_angle("fov", fov), nside=nside, order=order, frame=frame)
     (band,) = source.bands
     observation = _observation([source], band.correlations, replace(NG, not_finite="drop"), Weighting())

@@ -8,28 +8,26 @@ import xarray as xr
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import is_hdf5
 
+from .choice import DataChoice, FieldChoice
 from .dataset import DatasetSource
 from .hdf5 import read_hdf5_visibilities
 from .measurement_set.datasets import read_measurement_set
-from .measurement_set.rows import FieldChoice
 from .measurement_set.source import MeasurementSetSource
 from .source import Source
 
 
-def open_sources(
-    inputs: Any, field: FieldChoice = None, data_column: str | None = None, weight_column: str | None = None
-) -> list[Source]:
+def open_sources(inputs: Any, choice: DataChoice) -> list[Source]:
     """From one or a list of: Visibility Datasets, paths of files, and sources that are already open."""
     sources: list[Source] = []
     for item in inputs if isinstance(inputs, list | tuple) else [inputs]:
         if isinstance(item, Source):
             sources.append(item)
         elif not isinstance(item, str | os.PathLike):
-            sources.append(DatasetSource(item))
+            sources.append(DatasetSource(item, choice))
         elif is_hdf5(item):
-            sources += map(DatasetSource, read_hdf5_visibilities(item))
+            sources += [DatasetSource(vis, choice) for vis in read_hdf5_visibilities(item)]
         else:
-            sources.append(MeasurementSetSource(item, field, data_column, weight_column))
+            sources.append(MeasurementSetSource(item, choice))
     paths = [os.path.realpath(source.ms.path) for source in sources if isinstance(source, MeasurementSetSource)]
     if len(set(paths)) < len(paths):
         raise ValueError(f"{max(paths, key=paths.count)} is given twice")

@@ -5,6 +5,7 @@ from typing import Protocol, runtime_checkable
 
 from rascil_hvox.datamodels.chunk import Band, Chunk
 from rascil_hvox.datamodels.directions import Direction
+from rascil_hvox.datamodels.provenance import Provenance
 
 
 class Part(Protocol):
@@ -23,6 +24,7 @@ class Source(Protocol):
     phase_centres: list[Direction]
     bands: list[Band]
     dish_diameter: float | None  # metres
+    provenance: Provenance
 
     def parts(self, samples: int) -> Sequence[Part]:
         """All the rows, in parts of about this many samples. A sample is one channel of one row."""

@@ -4,11 +4,12 @@ import numpy as np
 
 from builders import column, measurement_set, visibility
 from rascil_hvox import read_hdf5_visibility, read_visibilities
+from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.io.visibilities.formats import open_sources
 
 
 def only_chunk(given):
-    (source,) = open_sources(given)
+    (source,) = open_sources(given, DataChoice())
     (part,) = source.parts(10**6)
     (chunk,) = part.chunks()
     return chunk

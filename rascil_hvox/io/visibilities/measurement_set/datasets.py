@@ -10,10 +10,14 @@ from rascil_hvox.datamodels.polarisation import FRAMES, is_lone_hand
 from rascil_hvox.datamodels.visibility import make_configuration, make_visibility
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.ska_classes import as_ska_class
+from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
 from rascil_hvox.messages import warn
 
-from .rows import Columns, FieldChoice, MeasurementSet, Rows
-from .tables import open_table
+from .main_table import MeasurementSet
+from .opening import open_table
+from .quirks import telescope_name
+from .rows import Columns, Rows
+from .tables import unit_factor
 
 _BYTES_PER_VALUE = 64
 
@@ -43,8 +47,9 @@ def _configuration(path: str, frame: str, used: np.ndarray) -> tuple[xr.Dataset,
             "stations": "STATION",
         }
         antennas = {key: np.asarray(table.getcol(column))[rows] for key, column in columns.items()}
-    with open_table(path, "OBSERVATION") as table:
-        name = table.getcell("TELESCOPE_NAME", 0) if table.nrows() else ""
+        for key in "xyz", "diameter", "offset":
+            antennas[key] = antennas[key] * unit_factor(table, columns[key], "m")
+    name = telescope_name(path) or ""
     location = EarthLocation(*antennas["xyz"].mean(axis=0) * u.m)
     receptor = "stokesI" if frame.startswith("stokes") else frame.removesuffix("np")
     return make_configuration(name, location, "ITRF", receptor, vp_type=[""] * len(rows), **antennas), rows
@@ -66,7 +71,11 @@ def _visibility(path: str, rows: Rows, columns: Columns, autocorrelations: bool)
             f"{path} has two rows for one time and baseline, which a Visibility cannot hold; "
             "continuum_imaging can read it"
         )
-    machine.require_memory(_BYTES_PER_VALUE * np.prod(shape, dtype=float), f"a Visibility of shape {shape}")
+    machine.require_memory(
+        _BYTES_PER_VALUE * np.prod(shape, dtype=float),
+        f"a Visibility of shape {shape}",
+        "read a part with channel_range= or time_range=",
+    )
 
     chunk = rows.chunk(columns)
     uvw = chunk.placed_uvw()
@@ -90,7 +99,7 @@ def _visibility(path: str, rows: Rows, columns: Columns, autocorrelations: bool)
         grid[time, baseline] = values
         return grid
 
-    interval = rows.column("INTERVAL")[first_rows]
+    interval = rows.column("INTERVAL")[first_rows] * unit_factor(rows.table, "INTERVAL", "s")
     return as_ska_class(
         make_visibility(
             time=times - np.median(interval) / 2,
@@ -116,6 +125,9 @@ def read_measurement_set(
     field: FieldChoice = "all",
     data_column: str | None = None,
     weight_column: str | None = None,
+    spw: WindowChoice = None,
+    channel_range: RangeChoice = None,
+    time_range: RangeChoice = None,
     autocorrelations: bool = False,
 ) -> list[xr.Dataset]:
     """A Visibility for each field and spectral window with rows; of ska-sdp-datamodels' class if that is installed.
@@ -131,6 +143,12 @@ def read_measurement_set(
         By default CORRECTED_DATA if it exists, and otherwise DATA.
     weight_column : {"WEIGHT", "WEIGHT_SPECTRUM"}, optional
         By default WEIGHT_SPECTRUM where it has values, and otherwise WEIGHT.
+    spw : int or a list of them, optional
+        The numbers of the spectral windows, from 0. By default, all.
+    channel_range : (int, int), optional
+        The first channel, and one beyond the last; counted from 0 in each window, in the file's order.
+    time_range : (int, int), optional
+        The same among the file's distinct times, in rising order.
     autocorrelations : bool
         Keep their weights; by default they are 0.
 
@@ -139,7 +157,15 @@ def read_measurement_set(
     list of xarray.Dataset
         With `vis` (Jy), `weight` and `flags` as (time, baselines, frequency, polarisation), and `uvw` in metres.
     """
-    ms = MeasurementSet(path, field)
-    columns = ms.choose_columns(data_column, weight_column)
+    choice = DataChoice(
+        field=field,
+        data_column=data_column,
+        weight_column=weight_column,
+        spw=spw,
+        channel_range=channel_range,
+        time_range=time_range,
+    )
+    ms = MeasurementSet(path, choice)
+    columns = ms.choose_columns()
     with open_table(path) as table:
         return [_visibility(ms.name, rows, columns, autocorrelations) for rows in ms.groups(table, range(ms.nrows))]

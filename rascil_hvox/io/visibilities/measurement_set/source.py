@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 from rascil_hvox.datamodels.chunk import Band, Chunk
 from rascil_hvox.io.atomic import PathLike
+from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.messages import log
 
-from .rows import Columns, FieldChoice, MeasurementSet
-from .tables import open_table
+from .main_table import MeasurementSet
+from .opening import open_table
+from .quirks import dish_diameter
+from .rows import Columns
 
 _READ_SAMPLES = 1 << 17  # Few enough that all correlations of them stay in the processor's cache.
 
@@ -30,12 +33,13 @@ class FilePart:
 
 
 class MeasurementSetSource:
-    def __init__(self, path: PathLike, field: FieldChoice, data_column: str | None, weight_column: str | None) -> None:
-        self.ms = MeasurementSet(path, field)
-        self._columns = self.ms.choose_columns(data_column, weight_column)
+    def __init__(self, path: PathLike, choice: DataChoice) -> None:
+        self.ms = MeasurementSet(path, choice, keeps_autocorrelations=False)
+        self._columns = self.ms.choose_columns()
+        self.provenance = self.ms.provenance
         self.phase_centres = [field.centre for field in self.ms.fields.values()]
         self.bands = list(self.ms.bands.values())
-        self.dish_diameter = self.ms.dish_diameter()
+        self.dish_diameter = dish_diameter(path)
         fields = ", ".join(f"{number} ({field.name})" for number, field in self.ms.fields.items())
         log.info(
             "%s: column %s, field %s, %s samples", self.ms.name, self._columns.data, fields, f"{self.ms.samples:,}"

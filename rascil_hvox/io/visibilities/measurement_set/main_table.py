@@ -1,0 +1,233 @@
+"""What a MeasurementSet's main table holds, and which of its rows are chosen."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rascil_hvox.datamodels.chunk import Band
+from rascil_hvox.datamodels.provenance import Provenance, iso_date, only_one
+from rascil_hvox.datamodels.units import conversion
+from rascil_hvox.io.atomic import PathLike
+from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice
+from rascil_hvox.messages import warn
+
+from .marks import refuse_unfinished
+from .opening import open_table
+from .quirks import hands_factor, refuse_shifted_centre, telescope_name, warn_of_beam_offset
+from .rows import Columns, Rows, Scales, Setup
+from .tables import field_names, read_field, read_window, unit_factor
+
+_SURVEY_ROWS = 1 << 18
+_FILL_SAMPLES = 1 << 21
+_UNCHOSEN = -(1 << 62)  # The key of a row outside the range of times.
+
+
+def _split_key(key: int) -> tuple[int, int]:
+    return key >> 32, key & 0xFFFFFFFF
+
+
+def _selections(table: Any, numbers: np.ndarray, step: int) -> Iterator[tuple[Any, np.ndarray]]:
+    for at in range(0, len(numbers), max(step, 1)):
+        some = numbers[at : at + max(step, 1)]
+        with table.selectrows(some) as selection:
+            yield selection, some
+
+
+def same_shaped_rows(table: Any) -> Iterator[np.ndarray]:
+    """The numbers of all of a table's rows, in sets whose cells have one shape and fit in memory."""
+    for start in range(0, table.nrows(), _SURVEY_ROWS):
+        descriptions = table.getcol("DATA_DESC_ID", start, _SURVEY_ROWS)
+        for description in np.unique(descriptions):
+            numbers = start + np.flatnonzero(descriptions == description)
+            step = max(_FILL_SAMPLES // len(table.getcell("FLAG", int(numbers[0]))), 1)
+            yield from (numbers[at : at + step] for at in range(0, len(numbers), step))
+
+
+def janskys_in(table: Any, column: str, name: str) -> float:
+    """What a column's unit is worth. Data that are not calibrated say so in many ways, and are taken as they are."""
+    keywords = table.getcolkeywords(column)
+    stated = str(np.ravel([*np.ravel(keywords.get("QuantumUnits", [])), keywords.get("UNIT", "")])[0]).strip()
+    if stated.split()[:1] == ["K"]:
+        warn(f"column {column} of {name} is in {stated}, which is taken for Jy")
+    return conversion(stated, "Jy") or 1.0
+
+
+def _choose_fields(path: str, present: list[int], choice: FieldChoice) -> list[int]:
+    names = dict(enumerate(field_names(path)))
+    listing = ", ".join(f"{k} ({names.get(k, '?')})" for k in present[:12]) + ", ..." * (len(present) > 12)
+    if choice is None and len(present) > 1:
+        raise ValueError(f"{path} has data for fields {listing}: choose with field= by number, by name, or all")
+    chosen: set[int] = set()
+    for item in ["all"] if choice is None else [choice] if isinstance(choice, int | str | np.integer) else choice:
+        found = [k for k in present if str(item) == str(k)] or [k for k in present if item in (names.get(k), "all")]
+        if not found:
+            raise ValueError(f"{path} has no data for field {item!r}; the fields with data are {listing}")
+        chosen.update(found)
+    return sorted(chosen)
+
+
+class _Survey(NamedTuple):
+    """Of the rows within the range of times, by their field and data description."""
+
+    counts: Counter[tuple[int, int]]
+    starts: dict[tuple[int, int], float]  # the earliest TIME
+    crossed: set[tuple[int, int]]  # those that have more than autocorrelations
+
+
+class MeasurementSet:
+    """What a file holds. It keeps no table open, so it can be sent to another process.
+
+    Unless it `keeps_autocorrelations`, a window that holds nothing else is left out.
+    """
+
+    def __init__(self, path: PathLike, choice: DataChoice, keeps_autocorrelations: bool = True) -> None:
+        self.name = os.fspath(path)
+        self.path = os.path.abspath(path)
+        self._choice = choice
+        with open_table(path) as table:
+            self.columns = table.colnames()
+            self.nrows = table.nrows()
+            self.require("UVW", "TIME", "FIELD_ID", "DATA_DESC_ID", "ANTENNA1", "ANTENNA2")
+            if not self.nrows:
+                raise ValueError(f"{self.name} has no rows")
+            self._time_limits = self._chosen_times(table)
+            survey = self._survey(table)
+            metres = unit_factor(table, "UVW", "m")
+            self.scales = Scales(metres=metres, seconds=unit_factor(table, "TIME", "s"), hands=hands_factor(path))
+        refuse_shifted_centre(path)
+        warn_of_beam_offset(path)
+
+        present = sorted({field for field, _ in survey.counts})
+        fields = _choose_fields(self.name, present, choice.field)
+        self.has_all_fields = fields == present
+        self.crossed = survey.crossed
+        keys = sorted(key for key in survey.counts if key[0] in fields)
+        if not keeps_autocorrelations:
+            keys = [key for key in keys if key in survey.crossed] or keys
+        self._setups = self._chosen_setups(sorted({description for _, description in keys}))
+        self.counts = {key: survey.counts[key] for key in keys if key[1] in self._setups}
+        self.fields = {field: read_field(path, field) for field in sorted({field for field, _ in self.counts})}
+        self.bands = {description: setup.band for description, setup in self._setups.items()}
+        self.provenance = Provenance(
+            date_obs=iso_date(min(survey.starts[key] for key in self.counts) * self.scales.seconds),
+            telescope=telescope_name(path),
+            object=only_one(field.name for field in self.fields.values()),
+            specsys=only_one(setup.specsys for setup in self._setups.values()),
+            radesys="FK5" if all(field.is_j2000 for field in self.fields.values()) else None,
+        )
+
+    def _chosen_times(self, table: Any) -> tuple[float, float] | None:
+        if self._choice.time_range is None:
+            return None
+        times = [np.unique(table.getcol("TIME", start, _SURVEY_ROWS)) for start in range(0, self.nrows, _SURVEY_ROWS)]
+        return self._choice.time_limits(np.concatenate(times), self.name)
+
+    def _keys(self, table: Any, start: int, count: int) -> np.ndarray:
+        """Each row's field and data description as one number."""
+        field, band = (table.getcol(name, start, count).astype(np.int64) for name in ("FIELD_ID", "DATA_DESC_ID"))
+        keys = (field << 32) + (band & 0xFFFFFFFF)
+        if self._time_limits:
+            first, last = self._time_limits
+            time = table.getcol("TIME", start, count)
+            keys[~((first <= time) & (time <= last))] = _UNCHOSEN
+        return keys
+
+    def _survey(self, table: Any) -> _Survey:
+        survey = _Survey(counts=Counter(), starts={}, crossed=set())
+        for start in range(0, self.nrows, _SURVEY_ROWS):
+            keys = self._keys(table, start, _SURVEY_ROWS)
+            time, first, second = (table.getcol(name, start, _SURVEY_ROWS) for name in ("TIME", "ANTENNA1", "ANTENNA2"))
+            for key in set(np.unique(keys).tolist()) - {_UNCHOSEN}:
+                ids = _split_key(key)
+                rows = keys == key
+                survey.counts[ids] += int(rows.sum())
+                survey.starts[ids] = min(survey.starts.get(ids, math.inf), time[rows].min())
+                if (first[rows] != second[rows]).any():
+                    survey.crossed.add(ids)
+        return survey
+
+    def _chosen_setups(self, descriptions: list[int]) -> dict[int, Setup]:
+        windows = {description: read_window(self.path, description) for description in descriptions}
+        present = {window.number for window in windows.values()}
+        wanted = present if self._choice.spw is None else set(np.ravel(self._choice.spw).tolist())
+        if wanted - present:
+            raise ValueError(
+                f"{self.name} has no data in spectral window {min(wanted - present)}: "
+                f"spw= may be {', '.join(map(str, sorted(present)))}"
+            )
+        setups = {}
+        for description, (number, band, specsys) in windows.items():
+            channels = self._choice.channels(len(band.frequency))
+            if number in wanted and channels:
+                chosen = band.channels(slice(channels.start, channels.stop))
+                setups[description] = Setup(chosen, channels, stored=len(band.frequency), specsys=specsys)
+        if not setups:
+            most = max(len(window.band.frequency) for window in windows.values() if window.number in wanted)
+            raise ValueError(f"channel_range= leaves none of the {most} channels of {self.name}")
+        return setups
+
+    def require(self, *columns: str) -> None:
+        for column in columns:
+            if column not in self.columns:
+                data = ", ".join(name for name in self.columns if name.endswith("DATA"))
+                raise ValueError(
+                    f"{self.name} has no column {column}" + (f"; its data columns are {data}" if data else "")
+                )
+
+    def choose_columns(self) -> Columns:
+        """The data are by default CORRECTED_DATA if it exists, and otherwise DATA."""
+        weight_column = self._choice.weight_column
+        column = self._choice.data_column or ("CORRECTED_DATA" if "CORRECTED_DATA" in self.columns else "DATA")
+        self.require(column, "FLAG", weight_column or "WEIGHT")
+        with open_table(self.path) as table:
+            if table.coldatatype(column) not in ("complex", "dcomplex") and column != "FLOAT_DATA":
+                raise ValueError(f"column {column} of {self.name} does not hold visibilities")
+            refuse_unfinished(table, column, self.name)
+            return Columns(data=column, weight=weight_column, janskys=janskys_in(table, column, self.name))
+
+    @property
+    def samples(self) -> int:
+        return sum(count * len(self.bands[band].frequency) for (_, band), count in self.counts.items())
+
+    def ranges(self, samples: int) -> list[range]:
+        """Ranges that cover all rows, each with at most about this many chosen samples (a row's channel is one)."""
+        cuts, before = [0], 0
+        with open_table(self.path) as table:
+            for start in range(0, self.nrows, _SURVEY_ROWS):
+                keys, inverse = np.unique(self._keys(table, start, _SURVEY_ROWS), return_inverse=True)
+                ids = map(_split_key, keys.tolist())
+                sizes = np.array(
+                    [len(self.bands[band].frequency) if (field, band) in self.counts else 0 for field, band in ids]
+                )[inverse]
+                total = before + np.cumsum(sizes)
+                passed = (total // samples > (total - sizes) // samples) & (total < self.samples)
+                cuts += (start + 1 + np.flatnonzero(passed)).tolist()
+                before = total[-1]
+        return [range(start, stop) for start, stop in zip(cuts, [*cuts[1:], self.nrows], strict=True)]
+
+    def _by_key(self, table: Any, rows: range, samples: int) -> Iterator[tuple[int, int, np.ndarray]]:
+        """The numbers of the chosen rows, by field and data description."""
+        window = max(samples, _SURVEY_ROWS)
+        for start in range(rows.start, rows.stop, window):
+            keys = self._keys(table, start, min(window, rows.stop - start))
+            for key in np.unique(keys).tolist():
+                if _split_key(key) in self.counts:
+                    yield *_split_key(key), start + np.flatnonzero(keys == key)
+
+    def groups(self, table: Any, rows: range, samples: int = 1 << 62) -> Iterator[Rows]:
+        """The chosen rows in a range of the open table, by field and band, at most `samples` at a time."""
+        for field, band, numbers in self._by_key(table, rows, samples):
+            setup = self._setups[band]
+            for selection, some in _selections(table, numbers, samples // setup.stored):
+                yield Rows(selection, some, self.fields[field], setup, self.scales, key=(field, band))
+
+    def rows_of_bands(self, table: Any, rows: range) -> dict[Band, int]:
+        """How many of the chosen rows in a range are in each band."""
+        counts: Counter[Band] = Counter()
+        for _, band, numbers in self._by_key(table, rows, _SURVEY_ROWS):
+            counts[self.bands[band]] += len(numbers)
+        return dict(counts)

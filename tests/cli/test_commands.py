@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import healpy
 import numpy as np
@@ -249,41 +250,12 @@ def test_predict_keeps_other_fields_cell_by_cell_and_in_their_precision(ms, mode
 
 
 def test_predict_refuses_first_what_it_could_not_finish_safely(tmp_path, ms, model, hvox):
-    with edit(ms) as opened:
-        pair = [makearrcoldesc(name, 0j, shape=[4, 4], valuetype="complex") for name in ("MODEL_DATA", "OTHER_DATA")]
-        opened.addcols(maketabdesc(pair), {"TYPE": "TiledColumnStMan", "NAME": "both", "SPEC": {}})
-        with opened.selectrows([1, 2, 3]) as view:
-            view.copy(str(tmp_path / "view.ms")).close()
     before = columns(ms).keys()
-    hvox("predict", ms, "--model", model, fails="stored together")
-    hvox("predict", tmp_path / "view.ms", "--model", model, "--column NEW", fails="only refers to")
     for name in "WEIGHT_SPECTRUM", "data":
         hvox("predict", ms, "--model", model, "--column", name, fails="mistaken for")
     write_image(image().assign_attrs(unit="Jy/pixel").where(False), tmp_path / "blank.fits")
     hvox("predict", ms, "--model", tmp_path / "blank.fits", "--column NEW", fails="every pixel of the model is blank")
     assert columns(ms).keys() == before
-
-
-def test_predict_refuses_a_column_that_shares_dysco_storage_with_data(ms, model, hvox):
-    dysco = {
-        "dataBitCount": 10,
-        "weightBitCount": 12,
-        "distribution": "TruncatedGaussian",
-        "normalization": "AF",
-        "distributionTruncation": 2.5,
-        "studentTNu": 0.0,
-    }
-    data = column(ms, "DATA")
-    pair = [makearrcoldesc(name, 0j, shape=[4, 4], valuetype="complex", options=5) for name in ("DATA", "MODEL_DATA")]
-    with edit(ms) as opened:
-        opened.removecols("DATA")
-        opened.addcols(maketabdesc(pair), {"TYPE": "DyscoStMan", "NAME": "DyscoStMan", "SPEC": dysco})
-        for row, cell in enumerate(data):
-            opened.putcell("DATA", row, cell)
-            opened.putcell("MODEL_DATA", row, np.ones_like(cell))
-    before = column(ms, "DATA")
-    hvox("predict", ms, "--model", model, fails="stored together")
-    np.testing.assert_array_equal(column(ms, "DATA"), before)
 
 
 def test_likely_slips_draw_a_word(tmp_path, ms, hvox):
@@ -296,3 +268,20 @@ def test_likely_slips_draw_a_word(tmp_path, ms, hvox):
     hvox(*cleaning, fails="--mask-frame")
     hvox(*cleaning, "--mask-frame galactic")
     assert "left from an earlier run" in hvox("image", ms, "--out", tmp_path / "z", GRID, "--overwrite").err
+
+
+def test_a_long_run_soon_says_how_long_it_will_take(monkeypatch, caplog):
+    clock = iter([0, 30, 31, 40])  # Half a minute of compiling comes before the first step.
+    monkeypatch.setattr(console, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    ticker = console.Ticker()
+    with caplog.at_level("INFO", "rascil_hvox"):
+        for fraction in 0.001, 0.002, 0.011:
+            ticker("imaging", fraction)
+    assert caplog.messages[0] == "imaging: 0% (31 s so far), about 17 min left in this pass"
+
+
+def test_an_image_too_large_or_too_fine_names_the_option_that_helps(tmp_path, ms, hvox):
+    hvox(
+        "image", ms, "--out", tmp_path / "x", "--nside 100000000", fails="a smaller --fov, coarser pixels with --nside"
+    )
+    assert "--mesh sin" in hvox("image", ms, "--out", tmp_path / "x", "--nside 16384 --fov 0.1deg").err

@@ -1,81 +1,191 @@
-"""Replaces a data column of a MeasurementSet in one step, or not at all."""
+"""Writes a data column of a MeasurementSet in place, which is safe on every storage manager and beside other readers.
+
+The new values wait in a spool until all are known, and only then is the table locked. The old values are saved, so that
+Ctrl-C can put them back. They are all overwritten with NaN before the first new one is written, so that a killed run
+never leaves a mixture of two models, even for software that does not know our mark.
+"""
 
 import os
-import secrets
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rascil_hvox.io.atomic import uninterrupted
+from rascil_hvox.io.spool import Spool, open_spool
+from rascil_hvox.messages import warn
 
 from .create import tiled_column
-from .rows import MeasurementSet
-from .tables import open_table
+from .main_table import MeasurementSet, same_shaped_rows
+from .marks import KEYWORD, marks_of, refuse_unfinished, set_marks
+from .opening import Locked, get_cells, locked_table, put_cells
+from .rows import Rows
+from .target import Target, survey_column
 
-_DRAFT = "HVOX_DRAFT_"
-_RESERVED = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM", "IMAGING_WEIGHT", "FLOAT_DATA", "FLAG_CATEGORY", "FLAG_ROW", "UVW2")
-# Only these can give up one column and keep the rest. Dysco, for one, goes on to read the others from the wrong bytes.
-_SEPARABLE_MANAGERS = ("StandardStMan", "IncrementalStMan", "StManAipsIO")
-
-
-def _check_replaceable(table: Any, ms: MeasurementSet, name: str) -> None:
-    if [os.path.realpath(part) for part in table.partnames(recursive=True)] != [os.path.realpath(table.name())]:
-        raise ValueError(f"{ms.name} only refers to the rows of other tables: predict into those, or into a deep copy")
-    if name not in table.colnames():
-        for taken in (taken for taken in (*table.colnames(), *_RESERVED) if taken.upper() == name.upper()):
-            raise ValueError(f"a new column {name} would be mistaken for {taken}: choose another name")
-        return
-    if table.coldatatype(name) not in ("complex", "dcomplex") or table.isscalarcol(name):
-        raise ValueError(f"column {name} of {ms.name} does not hold visibilities, and will not be replaced")
-    for manager in table.getdminfo().values():
-        is_shared = name in manager["COLUMNS"] and len(manager["COLUMNS"]) > 1
-        if is_shared and manager["TYPE"] not in _SEPARABLE_MANAGERS:
-            raise ValueError(
-                f"{', '.join(manager['COLUMNS'])} of {ms.name} are stored together, so {name} cannot be replaced "
-                "safely: predict into a new column"
-            )
+PATIENCE = 10.0  # Seconds to wait for a lock before the work. After it, as long as the work took.
+_DRAFT = "HVOX_DRAFT_"  # Columns that a killed run of version 0.1 may have left.
 
 
-def copy_cells(rows: Any, source: str, target: str) -> None:
-    """Cells that `source` lacks become zeros."""
-    if source in rows.colnames():
-        with suppress(RuntimeError):
-            rows.putcol(target, rows.getcol(source))
-            return
-    rows.putcol(target, np.zeros(rows.getcol("FLAG").shape, np.complex64))
-    for row in range(rows.nrows() if source in rows.colnames() else 0):
-        if rows.iscelldefined(source, row):
-            rows.putcell(target, row, rows.getcell(source, row))
+class _Piece(NamedTuple):
+    """Some rows' cells, by their places in the spool."""
+
+    rows: int
+    values: int
+    shape: tuple[int, ...]
+
+
+def _fill_cells(part: Any, name: str, source: str | None) -> None:
+    """Give values to a part's cells that have none: those of the column `source`, or zeros."""
+    for rows in same_shaped_rows(part) if part.isvarcol(name) else []:
+        missing = rows[[not part.iscelldefined(name, row) for row in rows.tolist()]]
+        if len(missing):
+            shape = len(missing), *part.getcell("FLAG", int(missing[0])).shape
+            values = get_cells(part, source, missing) if source else np.zeros(shape, np.complex64)
+            put_cells(part, name, missing, values)
+
+
+def _source_column(ms: MeasurementSet, target: Target) -> str | None:
+    """What fills other rows that have no value. Later imaging reads CORRECTED_DATA, so it is not left blank."""
+    is_needed = target.name == "CORRECTED_DATA" and not target.is_covered
+    return "DATA" if is_needed and "DATA" in ms.columns else None
+
+
+class ColumnWriter:
+    """Values are added, and `commit` then writes them."""
+
+    def __init__(self, ms: MeasurementSet, target: Target, spool: Spool) -> None:
+        self._ms = ms
+        self._target = target
+        self._name = target.name
+        self._spool = spool
+        self._pieces: list[_Piece] = []
+        self._start = time.monotonic()
+
+    def add(self, rows: Rows, values: np.ndarray) -> None:
+        """`values` is (row, channel, correlation), in Jy."""
+        spool = self._spool
+        cells: np.ndarray = values.astype(self._target.dtype)
+        cells /= self._target.janskys * rows.hands_factor
+        self._pieces.append(_Piece(rows=spool.put(rows.numbers), values=spool.put(cells), shape=cells.shape))
+
+    def _put(self, locked: Locked, pieces: list[_Piece]) -> None:
+        for piece in pieces:
+            put_cells(locked.table, self._name, self._spool.get(piece.rows), self._spool.get(piece.values))
+
+    def _saved(self, locked: Locked) -> list[_Piece] | None:
+        """The old values; None if they could not be put back exactly."""
+        if not self._target.is_exact:
+            return None
+        saved = []
+        for piece in self._pieces:
+            try:
+                old = get_cells(locked.table, self._name, self._spool.get(piece.rows))
+            except (RuntimeError, ValueError):  # Some cells have no value, or another shape.
+                return None
+            saved.append(piece._replace(values=self._spool.put(old)))
+        return saved
+
+    def _mark(self) -> str:
+        """Which rows are written."""
+        fields = "all fields" if self._ms.has_all_fields else f"field {', '.join(map(str, self._ms.fields))}"
+        return fields if self._target.is_plain else f"{fields} of {os.path.basename(self._ms.path)}"
+
+    def _blank(self, locked: Locked) -> None:
+        for piece in self._pieces:
+            blank: np.ndarray = np.full(piece.shape, complex(np.nan, np.nan), self._target.dtype)
+            put_cells(locked.table, self._name, self._spool.get(piece.rows), blank)
+
+    def _write(self, locked: Locked) -> None:
+        self._put(locked, self._pieces)
+        if not self._target.is_covered:  # Other software cannot read a column in which some cells have no value.
+            for part in locked.parts:
+                _fill_cells(part, self._name, _source_column(self._ms, self._target))
+        locked.table.flush(recursive=False)
+
+    def _create(self, locked: Locked) -> None:
+        table, parts = locked
+        if table.ismultiused():
+            warn(f"another process has {self._ms.name} open, and must open it again now that it has a new column")
+        band = max(self._ms.bands.values(), key=lambda band: len(band.frequency))
+        shape = len(band.frequency), len(band.correlations)
+        description, manager = tiled_column(self._name, "complex", shape, keywords={KEYWORD: self._mark()})
+        taken = {other["NAME"] for part in parts for other in part.getdminfo().values()}
+        while manager["NAME"] in taken:
+            manager["NAME"] += "_"
+        # Only a plain table can give a column up again.
+        with nullcontext() if self._target.is_plain else uninterrupted():
+            try:
+                with uninterrupted():
+                    table.addcols(description, manager, addtoparent=True)
+                    table.flush(recursive=False)
+                self._write(locked)
+                set_marks(parts, self._name, set())
+            except BaseException:
+                with uninterrupted():
+                    if self._target.is_plain and self._name in table.colnames():
+                        table.removecols(self._name)
+                raise
+
+    def _replace(self, locked: Locked) -> set[str]:
+        """Returns the marks that are to stay."""
+        table, parts = locked
+        name = self._name
+        if name not in table.colnames():  # A selection that was made before its table had the column.
+            table.addcols(tiled_column(name, parts[0].coldatatype(name), (1, 1))[0], addtoparent=False)
+        saved = self._saved(locked)
+        before = marks_of(parts, name)
+        after = set() if self._target.is_covered else before - {self._mark()}
+        with uninterrupted() if saved is None else nullcontext():
+            try:
+                set_marks(parts, name, before | {self._mark()})
+                self._blank(locked)
+                self._write(locked)
+                if self._target.is_exact:
+                    set_marks(parts, name, after)
+            except BaseException:
+                if saved is not None:
+                    with uninterrupted():
+                        self._put(locked, saved)
+                        table.flush(recursive=False)
+                        set_marks(parts, name, before)
+                raise
+        return after
+
+    def commit(self) -> None:
+        ms = self._ms
+        patience = max(PATIENCE, time.monotonic() - self._start)
+        with locked_table(ms.path, patience) as locked:
+            table, parts = locked
+            if table.nrows() != ms.nrows or survey_column(table, parts, ms, self._name) != self._target:
+                raise ValueError(f"another process has changed the rows or columns of {ms.name}: nothing was written")
+            if self._target.is_plain and not table.ismultiused():
+                for draft in [column for column in table.colnames() if column.startswith(_DRAFT)]:
+                    table.removecols(draft)
+            if not self._target.exists:
+                self._create(locked)
+                return
+            marks = self._replace(locked)
+        if not self._target.is_exact:  # Its last values reach the disk only when it is closed.
+            with locked_table(ms.path, patience) as locked:
+                set_marks(locked.parts, self._name, marks)
+        if marks:
+            warn(f"column {self._name} of {ms.name} is still incomplete in {' and '.join(sorted(marks))}")
 
 
 @contextmanager
-def replacing_column(ms: MeasurementSet, name: str) -> Iterator[tuple[Any, str]]:
-    """Yields the open table and a new column to fill, which takes the place of `name` if all goes well."""
-    band = max(ms.bands.values(), key=lambda band: len(band.frequency))
-    draft = _DRAFT + secrets.token_hex(4).upper()
-    with open_table(ms.path, writable=True) as table:
-        table.lock(write=True, nattempts=5)
-        _check_replaceable(table, ms, name)
-        kind = table.coldatatype(name) if name in table.colnames() else "complex"
-        for stale in (
-            column for column in table.colnames() if column.startswith(_DRAFT)
-        ):  # From a run that was killed.
-            table.removecols(stale)
-        try:
-            with uninterrupted():
-                table.addcols(*tiled_column(draft, kind, (len(band.frequency), len(band.correlations))))
-                table.flush()
-            yield table, draft
-            table.flush()
-            with uninterrupted():
-                if name in table.colnames():
-                    table.putcolkeywords(draft, table.getcolkeywords(name))
-                    table.removecols(name)
-                table.renamecol(draft, name)
-                table.flush()
-        finally:
-            with uninterrupted(), suppress(RuntimeError):
-                if draft in table.colnames():
-                    table.removecols(draft)
+def writing_column(ms: MeasurementSet, target: Target) -> Iterator[ColumnWriter]:
+    """First sees that the table can be locked, and that the disk has room. What is added is written at the end."""
+    with locked_table(ms.path, PATIENCE) as locked:
+        if _source_column(ms, target):
+            refuse_unfinished(locked.table, "DATA", ms.name)
+    if not target.is_exact:
+        warn(f"column {target.name} of {ms.name} is compressed, so it may not hold the model exactly")
+    cells = {number: len(band.frequency) * len(band.correlations) for number, band in ms.bands.items()}
+    nbytes = sum(count * cells[band] for (_, band), count in ms.counts.items()) * np.dtype(target.dtype).itemsize
+    # Either the old values are saved too, or the new column takes as much again.
+    with open_spool(ms.path, 2 * nbytes) as spool:
+        writer = ColumnWriter(ms, target, spool)
+        yield writer
+        writer.commit()

@@ -1,0 +1,37 @@
+"""Arrays that wait on disk."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+import numpy as np
+
+from rascil_hvox.machine import format_bytes
+
+
+class Spool:
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
+    def put(self, array: np.ndarray) -> int:
+        """Returns the array's place."""
+        place = self._file.seek(0, 2)
+        np.save(self._file, array)
+        self._file.flush()
+        return place
+
+    def get(self, place: int) -> np.ndarray:
+        self._file.seek(place)
+        return np.load(self._file)
+
+
+@contextmanager
+def open_spool(folder: str, nbytes: float) -> Iterator[Spool]:
+    """Its file has no name, so not even a killed run leaves it behind."""
+    free = shutil.disk_usage(folder).free
+    if nbytes > free:
+        raise OSError(f"{format_bytes(nbytes)} of disk are needed in {folder}, and {format_bytes(free)} are free")
+    with tempfile.TemporaryFile(dir=folder) as file:
+        yield Spool(file)

@@ -86,8 +86,7 @@ def fit_restoring_beams(psf: Psf, count: int) -> list[RestoringBeam]:
     for (channel, _), sketch in sorted(psf.sketches.items()):
         if channel not in fitted:
             fitted[channel] = RestoringBeam.fit(sketch)
-    first = fitted[min(fitted)]
-    return [fitted.get(channel, first) for channel in range(count)]
+    return [fitted.get(channel, fitted[min(fitted)]) for channel in range(count)] if fitted else []
 
 
 def restore(components: Components, residual: np.ndarray, sky: Sky, beams: list[RestoringBeam]) -> np.ndarray:

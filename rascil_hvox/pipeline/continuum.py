@@ -5,23 +5,27 @@ from typing import Any
 import xarray as xr
 
 from rascil_hvox import defaults
+from rascil_hvox.datamodels.attributes import attrs_of, with_beams
 from rascil_hvox.datamodels.healpix import disc_centre
 from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.datamodels.units import JY_PER_BEAM
+from rascil_hvox.deconvolution.restoring import fit_restoring_beams
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.masks import mask_on
+from rascil_hvox.imaging.model import warn_of_spectral_frames
 from rascil_hvox.imaging.operator import MeasurementOperator, check_invertible
 from rascil_hvox.imaging.templates import require_memory_for
+from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
 from rascil_hvox.io.visibilities.formats import open_sources
-from rascil_hvox.io.visibilities.measurement_set.rows import FieldChoice
 from rascil_hvox.io.visibilities.source import Source
 from rascil_hvox.messages import log, names_unknown_options, warn
 from rascil_hvox.progress import StageProgress
 
 from .imager import Imager
 from .major import MajorCycles
-from .products import ContinuumResult, with_clean_products
+from .products import ContinuumResult, beams_on_icrs_axes, with_clean_products
 from .runners import CHUNK_SAMPLES, make_runner
 from .settings import Settings
 
@@ -47,10 +51,17 @@ def _part_samples(pixels: int, planes: Planes, store_bytes: int, on_cluster: boo
     return max(CHUNK_SAMPLES, min(4 * max(pixels * len(planes.frequency), CHUNK_SAMPLES), fitting))
 
 
-def _without_restoring_beams(template: xr.Dataset) -> xr.Dataset:
-    bare = xr.Dataset.copy(template, deep=False)
-    bare.attrs = {key: value for key, value in template.attrs.items() if key not in ("clean_beams", "beam_forms")}
-    return bare
+def _labelled(template: xr.Dataset, sources: list[Source]) -> xr.Dataset:
+    """With what the data say of themselves, in place of whatever the template says."""
+    frames = sorted({source.provenance.specsys for source in sources if source.provenance.specsys})
+    if len(frames) > 1 and len(Planes.of(template).frequency) > 1:
+        warn(f"the inputs' frequencies are in the frames {' and '.join(frames)}, and are not shifted to one")
+    provenance = Provenance.common([source.provenance for source in sources])
+    warn_of_spectral_frames(template, provenance.specsys)
+    labelled = xr.Dataset.copy(template, deep=False)
+    kept = {name: value for name, value in attrs_of(template).items() if name not in Provenance._fields}
+    labelled.attrs = kept | provenance.attrs() | {"unit": JY_PER_BEAM, "polarisation_convention": WSCLEAN.stokes}
+    return labelled
 
 
 @names_unknown_options
@@ -61,6 +72,9 @@ def continuum_imaging(
     field: FieldChoice = None,
     data_column: str | None = None,
     weight_column: str | None = None,
+    spw: WindowChoice = None,
+    channel_range: RangeChoice = None,
+    time_range: RangeChoice = None,
     weighting: str = defaults.WEIGHTING,
     robust: float = defaults.ROBUST,
     rank_filter: float = defaults.RANK_FILTER,
@@ -93,6 +107,8 @@ def continuum_imaging(
         Gives the pixels and the planes; see `create_template`.
     field, data_column, weight_column
         For MeasurementSets, as in `read_measurement_set`. A file with several fields needs `field`.
+    spw, channel_range, time_range
+        Likewise. The two ranges also serve a Visibility.
     weighting : {"natural", "uniform", "briggs"}
     robust : float
         Briggs's parameter, for weighting="briggs".
@@ -131,12 +147,21 @@ def continuum_imaging(
     ContinuumResult
     """
     settings = Settings.of(locals())  # The keywords, as nothing else is bound yet.
-    sources = open_sources(inputs, field, data_column, weight_column)
+    data = DataChoice(
+        field=field,
+        data_column=data_column,
+        weight_column=weight_column,
+        spw=spw,
+        channel_range=channel_range,
+        time_range=time_range,
+    )
+    sources = open_sources(inputs, data)
     sky = sky_of(template, disc_centre(template) or sources[0].phase_centres[0])
     planes = Planes.of(template)
     _check_bands(sources, planes)
     require_memory_for(sky.size, planes, copies=_COPIES_TO_CLEAN if niter else _COPIES_TO_IMAGE)
     allowed = mask_on(mask, sky, planes)
+    template = _labelled(template, sources)
     log.info(
         "%s in %d frequency plane(s), %s weights, epsilon %g",
         " ".join(planes.polarisation),
@@ -151,11 +176,11 @@ def continuum_imaging(
     runner = make_runner(operator, sources, samples, client, threads, store_bytes)
     imager = Imager(operator, runner, settings.weighting, progress)
     first = imager.first_images(cleaning=niter > 0)
-    template = _without_restoring_beams(template)
-    attrs = {"unit": JY_PER_BEAM, "polarisation_convention": WSCLEAN.stokes, "clean_beam": None}
+    beams = fit_restoring_beams(first.psf, len(planes.frequency))
+    template = with_beams(template, beams_on_icrs_axes(beams, sky))
     result = ContinuumResult(
-        dirty=sky.filled(template, first.dirty.images, **attrs),
-        psf=sky.filled(template, first.psf_images, **attrs),
+        dirty=sky.filled(template, first.dirty.images),
+        psf=sky.filled(template, first.psf_images),
         sumwt=imager.sumwt,
     )
     if not niter:
@@ -171,4 +196,4 @@ def continuum_imaging(
         dirty=first.dirty,
     )
     cycles.run(imager.residuals)
-    return with_clean_products(result, cycles, first.psf, allowed)
+    return with_clean_products(result, cycles, first.psf, allowed, beams)

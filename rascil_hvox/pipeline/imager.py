@@ -26,7 +26,7 @@ _COARSEST_PIXEL = 0.75  # Of the finest fringe. Arbitrary.
 class FirstImages(NamedTuple):
     dirty: Residuals
     psf_images: np.ndarray  # (frequency, polarisation, size)
-    psf: Psf  # with no sketches, unless they were asked for
+    psf: Psf  # without CLEAN, only for fitting the restoring beams
 
 
 class Imager:

@@ -75,12 +75,12 @@ def density_pass(operator: MeasurementOperator, task: Task) -> ByPlane[Density]:
     return ByPlane({plane: Density.of(batch, operator.sky) for plane, batch in batches.items()})
 
 
-def _sketches(batch: list[StokesSamples], part: int) -> list[Sketch]:
+def _sketches(batch: list[StokesSamples], part: int, polarisations: slice) -> list[Sketch]:
     """For each polarisation. They share their random numbers, and so their baselines, if their weights are alike."""
     drawn = [
         [
             Sketch.drawn(samples.uvw, samples.scales, weight, seed=_BANDS_APART * part + band)
-            for weight in samples.weight
+            for weight in samples.weight[polarisations]
         ]
         for band, samples in enumerate(batch)
     ]
@@ -103,7 +103,7 @@ def first_pass(
                 psf=gridder.psf(),
                 sumwt=sum_of_weights(batch),
                 longest=LongestBaseline(max(samples.longest(axes=2) for samples in batch)),
-                sketches=_sketches(batch, task.number) if cleaning else [],
+                sketches=_sketches(batch, task.number, slice(None if cleaning else 1)),
             )
     return ByPlane(looks, not_finite=selection.not_finite)
 

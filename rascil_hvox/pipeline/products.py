@@ -9,10 +9,12 @@ import xarray as xr
 from astropy.table import Table
 
 from rascil_hvox.angles import format_angle
+from rascil_hvox.datamodels.attributes import SHAPE_KEYS, Beams, with_beams
 from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.datamodels.units import JY_PER_PIXEL
 from rascil_hvox.deconvolution.interface import Psf
-from rascil_hvox.deconvolution.restoring import RestoringBeam, fit_restoring_beams, restore
+from rascil_hvox.deconvolution.restoring import RestoringBeam, restore
 from rascil_hvox.io.atomic import PathLike, replacing
 from rascil_hvox.io.component_table import component_table
 from rascil_hvox.io.images.formats import image_hdus
@@ -40,6 +42,7 @@ class ContinuumResult:
     ----------
     dirty, psf, residual, image : Image or HealpixImage
         Of the template's class and shape, in Jy/beam. The PSF is of a source at the centre; `image` is restored.
+        Each has the fitted beam in its attributes `clean_beam` and `clean_beams`.
     sumwt : (nchan, npol) float
         The sum of the imaging weights in each plane.
     model : Image or HealpixImage
@@ -98,24 +101,28 @@ def _warn_of_grating_lobes(image: xr.Dataset, psf: Psf, mask: np.ndarray, beams:
         )
 
 
-def with_clean_products(result: ContinuumResult, cycles: MajorCycles, psf: Psf, mask: np.ndarray) -> ContinuumResult:
+def beams_on_icrs_axes(beams: list[RestoringBeam], sky: Sky) -> Beams | None:
+    if not beams:
+        return None
+    shapes = [[shape[key] for key in SHAPE_KEYS] for shape in map(RestoringBeam.at_centre, beams)]
+    return Beams(shapes=np.array(shapes), forms=np.array([sky.basis.T @ beam.form @ sky.basis for beam in beams]))
+
+
+def with_clean_products(
+    result: ContinuumResult, cycles: MajorCycles, psf: Psf, mask: np.ndarray, beams: list[RestoringBeam]
+) -> ContinuumResult:
     sky = psf.sky
     planes = Planes.of(result.dirty)
-    beams = fit_restoring_beams(psf, len(planes.frequency))
     _warn_of_grating_lobes(result.psf, psf, mask, beams)
-    shapes = [beam.at_centre() for beam in beams]
-    major, minor = (format_angle(math.radians(shapes[0][key])) for key in ("bmaj", "bmin"))
+    major, minor = (format_angle(math.radians(beams[0].at_centre()[key])) for key in ("bmaj", "bmin"))
     log.info("restoring beam at the centre: %s by %s", major, minor)
-    icrs_forms = [(sky.basis.T @ beam.form @ sky.basis).tolist() for beam in beams]
     restored = restore(cycles.model, cycles.residual, sky, beams)
     # Without a major cycle the residual is still the dirty image's own array.
     return replace(
         result,
-        model=sky.filled(result.dirty, cycles.model.image(sky), unit=JY_PER_PIXEL),
-        residual=sky.filled(
-            result.dirty, cycles.residual if cycles.cycles else cycles.residual.copy(), clean_beam=shapes[0]
-        ),
-        image=sky.filled(result.dirty, restored, clean_beam=shapes[0], clean_beams=shapes, beam_forms=icrs_forms),
+        model=sky.filled(with_beams(result.dirty, None), cycles.model.image(sky), unit=JY_PER_PIXEL),
+        residual=sky.filled(result.dirty, cycles.residual if cycles.cycles else cycles.residual.copy()),
+        image=sky.filled(result.dirty, restored),
         components=component_table(cycles.model, sky, planes),
         iterations=int(cycles.iterations.sum()),
         major_cycles=cycles.cycles,

@@ -43,6 +43,7 @@ class DatasetSource:
         self._whole = _chosen(chunk_of(vis), choice)
         self.phase_centres = [self._whole.phase_centre]
         self.bands = [self._whole.band]
+        self.has_baselines = not self._whole.is_autocorrelation().all()
         self.dish_diameter: float | None = None
         configuration = vis.attrs.get("configuration")
         if configuration is not None and "diameter" in configuration:

@@ -33,7 +33,7 @@ def open_sources(inputs: Any, choice: DataChoice) -> list[Source]:
         raise ValueError(f"{max(paths, key=paths.count)} is given twice")
     if not sources:
         raise ValueError("there are no inputs to image")
-    return sources
+    return [source for source in sources if source.has_baselines] or sources
 
 
 def read_visibilities(

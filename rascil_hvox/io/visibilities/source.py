@@ -25,6 +25,7 @@ class Source(Protocol):
     bands: list[Band]
     dish_diameter: float | None  # metres
     provenance: Provenance
+    has_baselines: bool  # False if it holds only autocorrelations
 
     def parts(self, samples: int) -> Sequence[Part]:
         """All the rows, in parts of about this many samples. A sample is one channel of one row."""

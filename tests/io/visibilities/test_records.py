@@ -105,6 +105,8 @@ def test_a_window_of_autocorrelations_changes_nothing(tmp_path, ms):
     add_window(ms, radiometer)
     found = continuum_imaging(ms, create_template(ms, **options)).dirty
     assert found.identical(wanted)
+    in_memory = create_template(read_measurement_set(ms), **options)
+    np.testing.assert_array_equal(in_memory["frequency"], wanted["frequency"])
     predict_into(ms, found.assign_attrs(unit="Jy/pixel"))
     with table(str(ms), ack=False) as opened:
         assert opened.getcell("MODEL_DATA", 0).all(axis=0)[0]

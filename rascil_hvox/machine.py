@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -129,3 +130,10 @@ def require_memory(nbytes: float, what: str, remedy: str) -> None:
             f"{what} needs about {format_bytes(nbytes)} of memory, and this job may use "
             f"{format_bytes(total_memory())}: {remedy}"
         )
+
+
+def require_disk(folder: str, nbytes: float) -> None:
+    """Refuse, before the work, what could not be written."""
+    free = shutil.disk_usage(folder).free
+    if nbytes > free:
+        raise OSError(f"{format_bytes(nbytes)} of disk are needed in {folder}, and {format_bytes(free)} are free")

@@ -9,6 +9,7 @@ from rascil_hvox.io.atomic import check_destinations
 from rascil_hvox.io.images.formats import read_image
 from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.io.visibilities.formats import open_sources
+from rascil_hvox.machine import require_disk
 from rascil_hvox.pipeline.continuum import continuum_imaging
 from rascil_hvox.pipeline.products import ContinuumResult, product_paths
 from rascil_hvox.pipeline.runners import dask_client
@@ -32,6 +33,11 @@ def _check(args: Namespace) -> None:
     check_destinations(list(product_paths(args.out, cleaned=bool(args.niter)).values()), args.overwrite)
 
 
+def _check_disk(args: Namespace, template: xr.Dataset) -> None:
+    images = [path for path in product_paths(args.out, cleaned=bool(args.niter)).values() if path.endswith(".fits")]
+    require_disk(os.path.dirname(os.path.abspath(args.out)), len(images) * template.nbytes)
+
+
 def _read_mask(args: Namespace) -> xr.Dataset:
     try:
         return read_image(args.mask, frame=args.mask_frame)
@@ -51,6 +57,7 @@ def run(args: Namespace) -> ContinuumResult:
     with dask_client(args.scheduler, args.workers) as client:
         ticker = Ticker()
         template = create_template(sources, client=client, progress=ticker, **keywords_for(create_template, args))
+        _check_disk(args, template)
         result = continuum_imaging(sources, template, client=client, progress=ticker, **options)
     result.write(args.out, overwrite=args.overwrite)
     return result

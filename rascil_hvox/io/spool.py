@@ -1,6 +1,5 @@
 """Arrays that wait on disk."""
 
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from rascil_hvox.machine import format_bytes
+from rascil_hvox.machine import require_disk
 
 
 class Spool:
@@ -30,8 +29,6 @@ class Spool:
 @contextmanager
 def open_spool(folder: str, nbytes: float) -> Iterator[Spool]:
     """Its file has no name, so not even a killed run leaves it behind."""
-    free = shutil.disk_usage(folder).free
-    if nbytes > free:
-        raise OSError(f"{format_bytes(nbytes)} of disk are needed in {folder}, and {format_bytes(free)} are free")
+    require_disk(folder, nbytes)
     with tempfile.TemporaryFile(dir=folder) as file:
         yield Spool(file)

@@ -285,3 +285,9 @@ def test_an_image_too_large_or_too_fine_names_the_option_that_helps(tmp_path, ms
         "image", ms, "--out", tmp_path / "x", "--nside 100000000", fails="a smaller --fov, coarser pixels with --nside"
     )
     assert "--mesh sin" in hvox("image", ms, "--out", tmp_path / "x", "--nside 16384 --fov 0.1deg").err
+
+
+def test_products_that_the_disk_cannot_hold_are_refused_before_the_work(tmp_path, ms, hvox, monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=20000))
+    assert "weights" not in hvox("image", ms, "--out", tmp_path / "x", GRID, "--niter 1", fails="of disk").out
+    hvox("image", ms, "--out", tmp_path / "x", GRID)

@@ -173,6 +173,26 @@ def test_a_predict_into_one_field_does_not_vouch_for_another_that_was_killed(ms)
     assert read_measurement_set(ms, data_column="MODEL_DATA")
 
 
+def test_a_column_that_takes_no_write_is_not_left_marked(ms, monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("column is not writable")
+
+    share_storage(ms, "DyscoStMan")
+    monkeypatch.setattr(table, "putcol", refuse)
+    with pytest.raises(OSError, match="not writable"):
+        predict_into(ms, model(), "DATA", overwrite=True)
+    assert read_measurement_set(ms)
+
+
+@pytest.mark.parametrize("readonly", [False, True])
+def test_the_callers_own_open_table_sees_the_new_values(ms, readonly):
+    with table(str(ms), readonly=readonly, ack=False) as held:
+        for flux in 1, 2:
+            predict_into(ms, model(flux))
+            assert is_near(held.getcol("MODEL_DATA"), NEW * flux / 2).all()
+    assert read_measurement_set(ms, data_column="MODEL_DATA")
+
+
 def test_a_multi_ms_is_written_through_to_its_parts(tmp_path, ms):
     second = tmp_path / "second.ms"
     tablecopy(str(ms), str(second), deep=True)

@@ -62,6 +62,7 @@ class ColumnWriter:
         self._spool = spool
         self._pieces: list[_Piece] = []
         self._start = time.monotonic()
+        self._has_begun = False  # whether any old value is gone
 
     def add(self, rows: Rows, values: np.ndarray) -> None:
         """`values` is (row, channel, correlation), in Jy."""
@@ -96,6 +97,7 @@ class ColumnWriter:
         for piece in self._pieces:
             blank: np.ndarray = np.full(piece.shape, complex(np.nan, np.nan), self._target.dtype)
             put_cells(locked.table, self._name, self._spool.get(piece.rows), blank)
+            self._has_begun = True
 
     def _write(self, locked: Locked) -> None:
         self._put(locked, self._pieces)
@@ -145,9 +147,9 @@ class ColumnWriter:
                 if self._target.is_exact:
                     set_marks(parts, name, after)
             except BaseException:
-                if saved is not None:
+                if saved is not None or not self._has_begun:  # Some storage managers refuse every write.
                     with uninterrupted():
-                        self._put(locked, saved)
+                        self._put(locked, saved or [])
                         table.flush(recursive=False)
                         set_marks(parts, name, before)
                 raise

@@ -170,3 +170,14 @@ def test_bad_input_is_named(change, message):
     arguments = {"uvw": rows(5), "vis": np.ones((5, 3)), "sky": SKIES["grid"], "frequency": [1e8, 2e8, 3e8]}
     with pytest.raises((ValueError, TypeError), match=message):
         vis2dirty(**arguments | change)
+
+
+@pytest.mark.parametrize(("planes", "count", "channels", "pixels"), np.ones((4, 4), int) * 3 - 3 * np.eye(4, dtype=int))
+def test_any_axis_may_be_empty(planes, count, channels, pixels):
+    uvw = np.ones((count, 3))
+    sky = np.tile([0.0, 0.0, 1.0], (pixels, 1))
+    options = {"frequency": np.full(channels, 1e8), "weight": np.ones((count, channels))}
+    dirty = vis2dirty(uvw, np.ones((planes, count, channels)), sky, **options)
+    vis = dirty2vis(uvw, np.ones((planes, pixels)), sky, **options)
+    np.testing.assert_array_equal(dirty, np.zeros((planes, pixels)))
+    np.testing.assert_array_equal(vis, np.zeros((planes, count, channels)))

@@ -29,5 +29,5 @@ def refuse_unfinished(table: Any, column: str, name: str) -> None:
     if marks:
         raise ValueError(
             f"column {column} of {name} is incomplete: a predict into {' and '.join(sorted(marks))} was killed, or is "
-            f"still running. Run it again; or, if other software has since filled the column, remove its keyword {KEYWORD}"
+            f"still running. Run it again; or, if other software has since filled it, remove its keyword {KEYWORD}"
         )

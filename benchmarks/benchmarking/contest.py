@@ -102,16 +102,18 @@ def places_on(grid: SinGrid, lmn: np.ndarray) -> np.ndarray:
 
 def ducc_jobs(problem: Problem, grid: SinGrid, trial: Trial, threads: int, w_term: bool = True) -> tuple[Job, Job]:
     """Invert and predict, with our signs and axes. Converting the inputs is not timed."""
+    frequency = C if problem.frequency is None else problem.frequency
+    rising = slice(None, None, -1 if frequency[0] > frequency[-1] else 1)  # ducc0 takes no other order.
     common = {
         "uvw": problem.uvw * [-1, 1, -1],
-        "freq": C if problem.frequency is None else problem.frequency,
+        "freq": frequency[rising].copy(),
         "pixsize_x": grid.cell,
         "pixsize_y": grid.cell,
         "nthreads": threads,
         "do_wgridding": w_term,
         "divide_by_n": False,
     }
-    vis = trial.vis.reshape(len(problem.uvw), -1)
+    vis = np.ascontiguousarray(trial.vis.reshape(len(problem.uvw), -1)[:, rising])
     image = np.ascontiguousarray(trial.image.T)
     rows, columns = grid.shape
     places = places_on(grid, problem.sky) if problem.is_snapshot else None
@@ -122,7 +124,7 @@ def ducc_jobs(problem: Problem, grid: SinGrid, trial: Trial, threads: int, w_ter
             bilinear(dirty, places, threads)  # Its time is counted, but its error is not.
         return dirty
 
-    return invert, lambda epsilon: ducc0.wgridder.dirty2vis(dirty=image, epsilon=epsilon, **common)
+    return invert, lambda epsilon: ducc0.wgridder.dirty2vis(dirty=image, epsilon=epsilon, **common)[:, rising]
 
 
 class Run(NamedTuple):

@@ -6,7 +6,7 @@ import pytest
 from astropy.coordinates import EarthLocation, SkyCoord
 from casacore.tables import table
 
-from builders import CENTRE, FREQUENCY, change, column, edit, fatal_warnings, image, measurement_set
+from builders import CENTRE, FREQUENCY, change, column, edit, fatal_warnings, image, measurement_set, visibility
 from rascil_hvox import continuum_imaging, create_template, predict_into, read_image, read_measurement_set
 from reference import error
 
@@ -105,7 +105,8 @@ def test_a_window_of_autocorrelations_changes_nothing(tmp_path, ms):
     add_window(ms, radiometer)
     found = continuum_imaging(ms, create_template(ms, **options)).dirty
     assert found.identical(wanted)
-    in_memory = create_template(read_measurement_set(ms), **options)
+    inputs = [*read_measurement_set(ms, spw=0), visibility(frequency=[1.8e11], antennas=1)]
+    in_memory = create_template(inputs, **options)
     np.testing.assert_array_equal(in_memory["frequency"], wanted["frequency"])
     predict_into(ms, found.assign_attrs(unit="Jy/pixel"))
     with table(str(ms), ack=False) as opened:

@@ -54,7 +54,7 @@ def _warn_of_fields_outside(ms: MeasurementSet, sky: Sky, column: str) -> None:
 
 def _unpredictable_bands(ms: MeasurementSet, operator: MeasurementOperator) -> set[int]:
     """Those that the model cannot serve, and need not, since they hold only autocorrelations. Any other is refused."""
-    crossed = {number for _, number in ms.crossed & ms.counts.keys()}
+    crossed = {number for _, number in ms.crossed}
     unpredictable = set()
     for number, band in ms.bands.items():
         try:

@@ -104,12 +104,12 @@ class MeasurementSet:
         present = sorted({field for field, _ in survey.counts})
         fields = _choose_fields(self.name, present, choice.field)
         self.has_all_fields = fields == present
-        self.crossed = survey.crossed
         keys = sorted(key for key in survey.counts if key[0] in fields)
         if not keeps_autocorrelations:
             keys = [key for key in keys if key in survey.crossed] or keys
         self._setups = self._chosen_setups(sorted({description for _, description in keys}))
         self.counts = {key: survey.counts[key] for key in keys if key[1] in self._setups}
+        self.crossed = survey.crossed & self.counts.keys()  # the chosen that have more than autocorrelations
         self.fields = {field: read_field(path, field) for field in sorted({field for field, _ in self.counts})}
         self.bands = {description: setup.band for description, setup in self._setups.items()}
         self.provenance = Provenance(

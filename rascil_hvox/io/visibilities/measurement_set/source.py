@@ -36,7 +36,7 @@ class MeasurementSetSource:
     def __init__(self, path: PathLike, choice: DataChoice) -> None:
         self.ms = MeasurementSet(path, choice, keeps_autocorrelations=False)
         self._columns = self.ms.choose_columns()
-        self.has_baselines = bool(self.ms.crossed & self.ms.counts.keys())
+        self.has_baselines = bool(self.ms.crossed)
         self.provenance = self.ms.provenance
         self.phase_centres = [field.centre for field in self.ms.fields.values()]
         self.bands = list(self.ms.bands.values())

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rascil_hvox.compiled.simd import Emitter, Vector, define, native_vector
+from rascil_hvox.compiled.emitter import Emitter, Vector, define, native_vector
 
 from .layout import WIDTHS, make_layout
 

@@ -26,6 +26,7 @@ from rascil_hvox.gridder.evaluators.tuned.layout import (
     itemsizes,
     lanes_of,
     make_layout,
+    mean_pieces,
     row_lengths,
     total_bytes,
 )
@@ -160,7 +161,7 @@ def _outgrown(nbytes: float, cache: float) -> float:
 
 @shared
 def features(layout: Layout, load: Load, rows: int, columns: int, sheets: int) -> Features:
-    updates = float(load.samples * layout.width * layout.depth * layout.pieces)
+    updates = load.samples * layout.width * layout.depth * mean_pieces(layout.width, layout.lanes)
     batches = ceil_div(columns, layout.lanes)
     slots = load.strips + layout.spill
     along_x = float(slots * layout.planes * layout.size_x)

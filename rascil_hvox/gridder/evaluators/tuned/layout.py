@@ -18,7 +18,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from rascil_hvox.compiled.jit import shared
+from rascil_hvox.compiled import simd
+from rascil_hvox.compiled.jit import helper, shared
 from rascil_hvox.compiled.loops import ceil_div
 from rascil_hvox.compiled.scratch import Scratch
 from rascil_hvox.compiled.simd import NATIVE_BYTES
@@ -78,6 +79,12 @@ def lanes_of(dtype: type) -> int:
     return NATIVE_BYTES // np.dtype(dtype).itemsize
 
 
+@helper
+def is_single(array: np.ndarray) -> bool:
+    """Whether an array is of float32. Known when compiling, unlike anything in a `Layout`."""
+    return simd.lanes(simd.zeros(array, 1)) == 16
+
+
 @shared
 def window_of(width: int, lanes: int) -> int:
     """How many aligned vectors of complex pairs hold `width` taps, wherever they start."""
@@ -88,6 +95,12 @@ def window_of(width: int, lanes: int) -> int:
 def pieces_of(width: int, lanes: int) -> int:
     """How many vectors a sample's y taps are applied in. In float32 they fit one, which is faster left unaligned."""
     return 1 if lanes == 16 else window_of(width, lanes)
+
+
+@shared
+def mean_pieces(width: int, lanes: int) -> float:
+    """How many of them the taps reach, on average over where they start."""
+    return 1.0 if lanes == 16 else 1 + (width - 1) / (lanes // 2)
 
 
 @shared

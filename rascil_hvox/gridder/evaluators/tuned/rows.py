@@ -36,6 +36,7 @@ from .layout import (
     Layout,
     RowWork,
     first_layer,
+    is_single,
 )
 from .locate import Cursor, collect, locate_batch
 from .spread import Tables, gather_batch, spread_batch
@@ -74,12 +75,6 @@ def _own_rows(strip: int, plane: int, layout: Layout) -> tuple[int, int]:
 
 
 @helper
-def _has_one_layer(strip: np.ndarray) -> bool:
-    """Known when compiling. It then has three vectors to a cell, whatever the width."""
-    return lanes(zeros(strip, 1)) == 16
-
-
-@helper
 def _drain(number: int, plane: int, layout: Layout, work: RowWork) -> None:
     """Move a plane's finished rows to the FFT line, wrapping x, and start the next strip with the spare rows."""
     strip = work.strip
@@ -96,7 +91,7 @@ def _drain(number: int, plane: int, layout: Layout, work: RowWork) -> None:
             wrapped = 2 * n * (x - layout.size_x)
             store(line, wrapped, load_complex(line, wrapped) + rows)
         store_pairs_to(strip, low + at, high + at, make_complex(zero, zero))
-        if _has_one_layer(strip):
+        if is_single(strip):  # Its one layer has three vectors to a cell, whatever the width.
             store(strip, low + at, load(strip, high + at + n, zero))
             store(strip, high + at + n, zero)
 
@@ -110,7 +105,7 @@ def _refill(number: int, plane: int, places: np.ndarray, layout: Layout, work: R
     low, high = _own_rows(number, plane, layout)
     for x in range(layout.size_x + layout.width - 1):
         at = x * layout.cell
-        if _has_one_layer(strip):
+        if is_single(strip):
             store(strip, high + at + n, load(strip, low + at, zero))
         place = item(places, x if x < layout.size_x else x - layout.size_x)
         store_pairs_to(strip, low + at, high + at, load_complex(work.line, 2 * n * place))

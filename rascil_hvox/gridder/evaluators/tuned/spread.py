@@ -24,9 +24,9 @@ from rascil_hvox.compiled.simd import (
 )
 
 from .kernels import Kernel, tap_table, taps_at
-from .layout import GROUP, RECORD, TAPS, TILE_W, TILE_X, Layout, RowWork, lanes_of, pieces_of
+from .layout import GROUP, RECORD, TAPS, TILE_W, TILE_X, Layout, RowWork, is_single, lanes_of, pieces_of
 from .locate import CELL_W, CELL_X, CELL_Y, IMAG, OFFSET_W, OFFSET_X, OFFSET_Y, REAL
-from .stencil import Footprint, add_inner, add_outer
+from .stencil import UNUSED, Footprint, add_inner, add_outer
 
 _SINGLES = np.zeros(1, np.float32)  # A native vector of these has TAPS lanes.
 # Where a group's taps stand in `RowWork.taps`. In float32 a sample's x and w taps share a vector, a half each.
@@ -34,6 +34,7 @@ _ALONG_X = 0
 _ALONG_W = GROUP * TAPS
 _ALONG_W_SINGLE = TAPS // 2
 _ALONG_Y = 2 * GROUP * TAPS
+_PLANES_AT_ONCE = 4  # In float64. Measured.
 _LANE_NUMBERS = np.arange(TAPS, dtype=np.float32)
 
 
@@ -62,12 +63,6 @@ def tables_for(uv: Kernel, w: Kernel, dtype: type, crowd: int) -> Tables:
     x[-len(along_w) :, _ALONG_W_SINGLE : _ALONG_W_SINGLE + w.width] = along_w
     y[-len(along_uv) :, : 2 * uv.width] = np.repeat(along_uv, 2, axis=1)
     return Tables(x.reshape(-1), y.reshape(-1), x.reshape(-1), terms, terms, crowd)
-
-
-@helper
-def _is_single(array: np.ndarray) -> bool:
-    """Known when compiling, unlike `layout.pieces == 1`."""
-    return lanes(zeros(array, 1)) == TAPS
 
 
 @helper
@@ -144,16 +139,18 @@ def _double_taps(
         at = RECORD * item(work.order, first + k)
         start = _start(at, plane, layout, work)
         layer = _first_row(at, work) // shifts
+        shift = _first_row(at, work) & (shifts - 1)
         store(work.taps, _ALONG_X + k * TAPS, taps_at(tables.x, 0, tables.terms_xy, item(records, at + OFFSET_X), like))
         store(work.taps, _ALONG_W + k * TAPS, taps_at(tables.w, 0, tables.terms_w, item(records, at + OFFSET_W), like))
         factor = _factor(at, weigh, work)
-        first_piece = (_first_row(at, work) & (shifts - 1)) * layout.pieces
+        offset_y = item(records, at + OFFSET_Y)
         piece = 0
         while piece < layout.pieces:
-            along_y = taps_at(tables.y, first_piece + piece, tables.terms_xy, item(records, at + OFFSET_Y), native)
+            along_y = taps_at(tables.y, shift * layout.pieces + piece, tables.terms_xy, offset_y, native)
             store(work.taps, _ALONG_Y + (k * layout.pieces + piece) * lanes(native), along_y * factor)
             layer -= layout.layers * (layer >= layout.layers)
-            work.starts[unsigned(k * layout.pieces + piece)] = start + layer * layer_stride
+            is_reached = piece * shifts < shift + layout.width
+            work.starts[unsigned(k * layout.pieces + piece)] = start + layer * layer_stride if is_reached else UNUSED
             layer += 1
             piece = following(piece)
 
@@ -163,7 +160,7 @@ def _evaluate_taps(
     first: int, count: int, plane: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
 ) -> None:
     """Taps for a group of samples, and where each starts. With `weigh`, those along y carry the sample's value."""
-    if _is_single(work.taps):
+    if is_single(work.taps):
         _single_taps(first, count, plane, weigh, layout, tables, work)
     else:
         _double_taps(first, count, plane, weigh, layout, tables, work)
@@ -173,12 +170,12 @@ def _evaluate_taps(
 def _apply_group(
     grid: np.ndarray, origin: int, plane: int, count: int, layout: Layout, work: RowWork, spreading: bool
 ) -> None:
-    """Wide kernels go plane by plane, so that what a group touches stays in the first-level cache.
+    """Wide kernels go a few planes at a time, so that what a group touches stays in the first-level cache.
 
     Narrow ones go sample by sample, which keeps the overlapping stores of neighbours apart.
     """
-    by_sample = _is_single(grid)
-    depth = layout.depth if by_sample else 1
+    by_sample = is_single(grid)
+    depth = layout.depth if by_sample else _PLANES_AT_ONCE
     z = 0
     while z < layout.depth:
         k = 0
@@ -187,7 +184,7 @@ def _apply_group(
                 origin=z * plane - origin,
                 first_start=k * layout.pieces,
                 plane=plane,
-                depth=depth,
+                depth=min(depth, layout.depth - z),
                 width=layout.width,
                 along_x=_ALONG_X + k * TAPS,
                 along_y=_ALONG_Y + (k if spreading else GROUP + k) * layout.pieces * layout.lanes,

@@ -14,7 +14,9 @@ from numba.extending import intrinsic
 
 from rascil_hvox.compiled.emitter import Emitter, Vector, define, native_vector
 
-from .layout import WIDTHS, make_layout
+from .layout import WIDTHS, make_layout, mean_pieces
+
+UNUSED = -1  # In place of the start of a last piece that the taps do not reach.
 
 
 class Footprint(NamedTuple):
@@ -23,11 +25,18 @@ class Footprint(NamedTuple):
     origin: int  # in the grid, of the first plane
     first_start: int  # Piece j of the rows y stands starts[first_start + j] beyond the origin.
     plane: int  # the distance from one plane to the next
-    depth: int  # how many planes; it must be 1 in float64, whose taps would not stay in registers
+    depth: int  # how many planes
     width: int
     along_x: int  # in the taps
     along_y: int
     along_w: int
+
+
+class _Piece(NamedTuple):
+    """One vector of a sample's rows."""
+
+    grid: Emitter  # at its first cell of the first plane
+    taps: Emitter  # along y
 
 
 class _Stencil:
@@ -39,23 +48,34 @@ class _Stencil:
         self._e = e
         self._kind = kind
         self._footprint = footprint
-        self._is_narrow = layout.pieces == 1
         self._cells = range(0, width * layout.cell, layout.cell)
-        self._along_y = [taps.moved(footprint.along_y).moved(j * kind.lanes) for j in range(layout.pieces)]
         self._along_w = taps.moved(footprint.along_w)
         self._along_x = [self._tap(taps.moved(footprint.along_x).moved(x)) for x in range(width)]
-        offsets = (e.b.load(starts.moved(footprint.first_start).address(j)) for j in range(layout.pieces))
-        self._pieces = [grid.moved(footprint.origin).moved(offset) for offset in offsets]
+        offsets = [e.b.load(starts.moved(footprint.first_start).address(j)) for j in range(layout.pieces)]
+        self._pieces = [
+            _Piece(grid.moved(footprint.origin).moved(offset), taps.moved(footprint.along_y).moved(j * kind.lanes))
+            for j, offset in enumerate(offsets)
+        ]
+        self._last_offset = offsets[-1]
+        self._needs_all = mean_pieces(width, kind.lanes) == layout.pieces
 
     def _tap(self, place: Emitter) -> Any:
         return self._e.splat(self._e.b.load(place.address()), self._kind)
 
-    @contextmanager
-    def _each_plane(self) -> Iterator[tuple[list[Emitter], Any]]:
-        """What is emitted within is run for each plane, and is given the plane's pieces and its tap."""
-        if not self._is_narrow:
-            yield self._pieces, self._tap(self._along_w)
+    def apply(self, step: Callable[["_Stencil", list[_Piece]], None]) -> None:
+        if self._needs_all:
+            step(self, self._pieces)
             return
+        b = self._e.b
+        with b.if_else(b.icmp_signed("==", self._last_offset, cgutils.intp_t(UNUSED))) as (fewer, all_of_them):
+            with fewer:
+                step(self, self._pieces[:-1])
+            with all_of_them:
+                step(self, self._pieces)
+
+    @contextmanager
+    def _each_plane(self, pieces: list[_Piece]) -> Iterator[tuple[list[Emitter], Any]]:
+        """What is emitted within is run for each plane, and is given the pieces' places there and the plane's tap."""
         b = self._e.b
         before = b.block
         body = b.append_basic_block()
@@ -65,53 +85,46 @@ class _Stencil:
         plane = b.phi(cgutils.intp_t)
         plane.add_incoming(cgutils.intp_t(0), before)
         distance = b.mul(plane, self._footprint.plane)
-        yield [piece.moved(distance) for piece in self._pieces], self._tap(self._along_w.moved(plane))
+        yield [piece.grid.moved(distance) for piece in pieces], self._tap(self._along_w.moved(plane))
         following = self._e.opaque(b.add(plane, cgutils.intp_t(1)))  # Or the loop would be unrolled.
         plane.add_incoming(following, body)
         b.cbranch(b.icmp_signed("<", following, self._footprint.depth), body, after)
         b.position_at_end(after)
 
-    def spread(self) -> None:
+    def spread(self, pieces: list[_Piece]) -> None:
         e = self._e
         kind = self._kind
-        along_y = [taps.load(kind) for taps in self._along_y]
-        with self._each_plane() as (pieces, along_w):
-            for piece, taps in zip(pieces, along_y, strict=True):
+        along_y = [piece.taps.load(kind) for piece in pieces]
+        with self._each_plane(pieces) as (places, along_w):
+            for place, taps in zip(places, along_y, strict=True):
                 values = e.b.fmul(taps, along_w)
                 for along_x, cell in zip(self._along_x, self._cells, strict=True):
-                    piece.store(e.call("fmuladd", values, along_x, piece.load(kind, cell)), cell)
+                    place.store(e.call("fmuladd", values, along_x, place.load(kind, cell)), cell)
 
-    def gather(self) -> None:
+    def gather(self, pieces: list[_Piece]) -> None:
         e = self._e
         kind = self._kind
-        totals = [cgutils.alloca_once_value(e.b, sums.load(kind)) for sums in self._along_y]
-        with self._each_plane() as (pieces, along_w):
-            sums = [e.b.fmul(piece.load(kind), self._along_x[0]) for piece in pieces]
+        totals = [cgutils.alloca_once_value(e.b, piece.taps.load(kind)) for piece in pieces]
+        with self._each_plane(pieces) as (places, along_w):
+            sums = [e.b.fmul(place.load(kind), self._along_x[0]) for place in places]
             for along_x, cell in zip(self._along_x[1:], self._cells[1:], strict=True):
-                pairs = zip(pieces, sums, strict=True)
-                sums = [e.call("fmuladd", piece.load(kind, cell), along_x, before) for piece, before in pairs]
+                pairs = zip(places, sums, strict=True)
+                sums = [e.call("fmuladd", place.load(kind, cell), along_x, before) for place, before in pairs]
             for total, of_plane in zip(totals, sums, strict=True):
                 e.b.store(e.call("fmuladd", of_plane, along_w, e.b.load(total)), total)
-        for place, total in zip(self._along_y, totals, strict=True):
-            place.store(e.b.load(total))
+        for piece, total in zip(pieces, totals, strict=True):
+            piece.taps.store(e.b.load(total))
 
 
-def _for_each_width(step: Callable[[_Stencil], None]) -> Any:
+def _for_each_width(step: Callable[[_Stencil, list[_Piece]], None]) -> Any:
     @intrinsic
     def function(_: Any, grid: Any, taps: Any, starts: Any, footprint: Any) -> Any:
         kind = native_vector(grid)
 
         def emit(e: Emitter) -> None:
             fields = Footprint(*cgutils.unpack_tuple(e.b, e.args[3]))
-            done = e.b.append_basic_block()
-            table = e.b.switch(fields.width, done)
-            for width in WIDTHS[kind.lanes]:
-                block = e.b.append_basic_block()
-                table.add_case(width, block)
-                e.b.position_at_end(block)
-                step(_Stencil(e, kind, width, fields))
-                e.b.branch(done)
-            e.b.position_at_end(done)
+            for width in e.cases(fields.width, WIDTHS[kind.lanes]):
+                _Stencil(e, kind, width, fields).apply(step)
 
         return define(types.void, [grid, taps, starts, footprint], emit)
 

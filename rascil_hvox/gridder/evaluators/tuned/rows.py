@@ -160,10 +160,9 @@ def invert_rows(share: int, grid: Grid, tracks: Tracks, vis: np.ndarray, index: 
 
 @kernel
 def predict_rows(share: int, grid: Grid, tracks: Tracks, vis: np.ndarray, index: Index, work: RowWork) -> None:
-    """Write the visibilities of one share's samples."""
+    """Write the visibilities of one share's samples. The strip needs no clearing: all that they reach is refilled."""
     layout = grid.layout
     n = lanes(zeros(work.strip, 1))
-    _clear_planes(share, layout, index, work)
     for number in range(index.shares[share + 1] - 1, index.shares[share] - 1, -1):
         slot = index.slots[number * SLOT_SIZE :]
         for plane in range(slot[FIRST_PLANE], slot[STOP_PLANE]):

@@ -1,19 +1,22 @@
 """Sky chunks for any points: cells of a cube map, each resampled from a facet in its own rotated frame."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from rascil_hvox.compiled.jit import helper, kernel
 from rascil_hvox.gridder.blocks import Block
 from rascil_hvox.gridder.evaluators.tuned.facet import Facet
 from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel
-from rascil_hvox.gridder.meshes import height
+from rascil_hvox.gridder.meshes import scalar_height
 from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.samples import Samples
 
 from .cells import CellTiling, LatticeFamily, PixelSample
 from .cost import Outfit
 from .cubemap import FACES, Cells, Lattice
-from .shells import Shell
-from .tiling import WIDEST, Offer, chirp_guard
+from .shells import Extent, Shell, reach
+from .tiling import WIDEST, Interpolator, Offer, pitch_for, tilts_at
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -26,6 +29,56 @@ def tangent_frames(directions: np.ndarray, towards: np.ndarray) -> np.ndarray:
     x = _unit(towards - z * (towards * z).sum(axis=-1, keepdims=True))
     y = z[..., [1, 2, 0]] * x[..., [2, 0, 1]] - z[..., [2, 0, 1]] * x[..., [1, 2, 0]]  # np.cross is slower.
     return np.stack([x, y, z], axis=-2)
+
+
+class _Facets(NamedTuple):
+    """Each array has a float for each cap. A facet's middle pixel is on its frame's third axis."""
+
+    pitch_l: np.ndarray
+    pitch_m: np.ndarray
+    columns: np.ndarray
+    rows: np.ndarray
+    radius2: np.ndarray  # l^2 + m^2 in the corners
+    sag: np.ndarray  # how far the sphere lies below the tangent plane there
+    turns: np.ndarray  # the greatest |w| times that
+
+
+@helper
+def _band(extent: Extent, frame: np.ndarray, axis: int, tilt: float) -> float:
+    """The highest local frequency along an axis of a frame, where the sphere slopes by up to `tilt`."""
+    band = 0.0
+    for slope in (tilt, -tilt):
+        x = frame[axis, 0] + slope * frame[2, 0]
+        y = frame[axis, 1] + slope * frame[2, 1]
+        z = frame[axis, 2] + slope * frame[2, 2]
+        band = max(band, reach(extent, x, y, z))
+    return band
+
+
+@kernel
+def _size_facets(
+    frames: np.ndarray, halves: np.ndarray, extent: Extent, interpolator: Interpolator, facets: _Facets
+) -> None:
+    """`halves` (cap, l or m) is how far each cap reaches from its middle."""
+    margin = interpolator.width / 2 + 1
+    for cap in range(len(frames)):
+        frame = frames[cap]
+        w_max = reach(extent, frame[2, 0], frame[2, 1], frame[2, 2]) * (1 + 1e-14)
+        # The pitch depends on the slope at the facet's edge, whose margin is widest at the pitch for no slope.
+        edge_l = halves[cap, 0] + margin * pitch_for(_band(extent, frame, 0, 0.0), w_max, interpolator)
+        edge_m = halves[cap, 1] + margin * pitch_for(_band(extent, frame, 1, 0.0), w_max, interpolator)
+        tilt_l, tilt_m = tilts_at(edge_l, edge_m)
+        pitch_l = pitch_for(_band(extent, frame, 0, tilt_l), w_max, interpolator)
+        pitch_m = pitch_for(_band(extent, frame, 1, tilt_m), w_max, interpolator)
+        last_column = np.ceil(halves[cap, 0] / pitch_l) + interpolator.width // 2
+        last_row = np.ceil(halves[cap, 1] / pitch_m) + interpolator.width // 2
+        facets.pitch_l[cap] = pitch_l
+        facets.pitch_m[cap] = pitch_m
+        facets.columns[cap] = 2 * last_column + 1
+        facets.rows[cap] = 2 * last_row + 1
+        facets.radius2[cap] = (last_column * pitch_l) ** 2 + (last_row * pitch_m) ** 2
+        facets.sag[cap] = -scalar_height(min(facets.radius2[cap], WIDEST))
+        facets.turns[cap] = w_max * facets.sag[cap]
 
 
 class Caps(CellTiling):
@@ -42,43 +95,29 @@ class Caps(CellTiling):
         tangents = abs(local[..., :2] / local[..., 2:]).max(axis=1)
         self._extents = tangents / np.sqrt(1 + tangents**2) + 1e-15  # (cap, l or m)
 
-    def _pitches(self, shell: Shell, kernel: Kernel, guard: np.ndarray, tilt: np.ndarray) -> np.ndarray:
-        """For each cap along l and m, where the sphere slopes by up to `tilt` from its tangent plane."""
-        axes = self._frames[:, :2]
-        lean = self._frames[:, 2:] * tilt[..., None]
-        x, y, z = np.stack([axes + lean, axes - lean]).transpose(3, 0, 1, 2)
-        return 0.5 / kernel.sigma / (shell.reach(x, y, z).max(axis=0) + guard)
-
-    def _offer(self, shell: Shell, kernel: Kernel, w_max: np.ndarray) -> Offer:
-        guard = chirp_guard(w_max, kernel)[:, None]
-        # The pitch depends on the slope at the facet's edge, whose margin is widest at the pitch for no slope.
-        edges = self._extents + (kernel.width / 2 + 1) * self._pitches(shell, kernel, guard, 0 * self._extents)
-        tilt = edges / np.sqrt(1 - np.minimum((edges**2).sum(axis=1, keepdims=True), WIDEST))
-        pitches = self._pitches(shell, kernel, guard, tilt)
-        halves = np.ceil(self._extents / pitches) + kernel.width // 2  # Pixels from the middle to the edge.
-        radius2 = ((halves * pitches) ** 2).sum(axis=1)
-        sags = -height(np.minimum(radius2, WIDEST))
+    def _offer(self, shell: Shell, interpolator: Kernel) -> Offer:
+        facets = _Facets(*np.empty((len(_Facets._fields), len(self._frames))))
+        _size_facets(self._frames, self._extents, shell.extent, Interpolator.of(interpolator), facets)
 
         def block(chunk: int, samples: Samples, outfit: Outfit) -> Block:
-            x, y = (int(half) for half in halves[chunk])
+            rows = int(facets.rows[chunk])
+            columns = int(facets.columns[chunk])
             facet = Facet(
                 frame=self._frames[chunk],
-                shape=(2 * y + 1, 2 * x + 1),
-                first=(-x, -y),
-                pitch=tuple(pitches[chunk]),
+                shape=(rows, columns),
+                first=(-(columns // 2), -(rows // 2)),
+                pitch=(facets.pitch_l[chunk], facets.pitch_m[chunk]),
                 slope=(0, 0),
-                height=-sags[chunk] / 2,
-                half_sag=sags[chunk] / 2,
+                height=-facets.sag[chunk] / 2,
+                half_sag=facets.sag[chunk] / 2,
             )
-            return self.block(chunk, facet, kernel, samples, outfit)
+            return self.block(chunk, facet, interpolator, samples, outfit)
 
-        rows = 2 * halves[:, 1] + 1
-        columns = 2 * halves[:, 0] + 1
-        return Offer(self.demand(kernel, rows, columns, w_max * sags, radius2 <= WIDEST, sheets=1), block)
+        is_possible = facets.radius2 <= WIDEST
+        return Offer(self.demand(interpolator, facets.rows, facets.columns, facets.turns, is_possible, sheets=1), block)
 
     def offers(self, shell: Shell) -> list[Offer]:
-        w_max = shell.reach(*self._frames[:, 2].T) * (1 + 1e-14)
-        return [self._offer(shell, kernel, w_max) for kernel in self.family.kernels]
+        return [self._offer(shell, interpolator) for interpolator in self.family.kernels]
 
 
 class CapFamily(LatticeFamily):

@@ -19,7 +19,7 @@ from .cells import CellTiling, LatticeFamily, PixelSample
 from .cost import Outfit
 from .cubemap import Cells, Lattice
 from .shells import Shell
-from .tiling import Offer, chirp_guard
+from .tiling import Interpolator, Offer, pitch_for
 
 _TRACKS_TRIED = 512
 _THICKEST = 8.0  # Wavelengths. For more the sheets would always need too fine a pitch.
@@ -40,11 +40,11 @@ class Boxes(CellTiling):
     def _offer(self, shell: Shell, kernel: Kernel) -> Offer:
         w_max = shell.extent.w * (1 + 1e-14) + 1e-15 * math.sqrt(shell.extent.length2)
         # At the horizon the series in z^2 vary as fast as a fringe of 2 pi w^2 would.
-        guard = chirp_guard(w_max, kernel) + w_max + 2 * math.pi * w_max**2
+        guard = w_max + 2 * math.pi * w_max**2
         taps = kernel.width / 2 + 1
         margin = min(_FURTHEST, (_MOST_GROWTH / (2 * math.pi * w_max + 1e-9)) ** 2 / 2)
-        bands = np.array([shell.extent.u, shell.extent.v]) + guard
-        pitch = np.minimum(0.5 / kernel.sigma / bands, margin / (taps * math.sqrt(2)))
+        pitches = [pitch_for(band + guard, w_max, Interpolator.of(kernel)) for band in (shell.extent.u, shell.extent.v)]
+        pitch = np.minimum(pitches, margin / (taps * math.sqrt(2)))
         first = np.floor(self._low / pitch) - kernel.width // 2
         columns, rows = np.ascontiguousarray((np.ceil(self._high / pitch) + kernel.width // 2 + 1 - first).T)
 

@@ -2,30 +2,27 @@
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
-from rascil_hvox.compiled.simd import NATIVE_BYTES
-from rascil_hvox.gridder.blocks import PADDING, Block, Budget
+from rascil_hvox.gridder.blocks import Block, Budget
 from rascil_hvox.gridder.evaluators.tuned.facet import Facet, FacetBlock
 from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel, design
-from rascil_hvox.gridder.evaluators.tuned.upsample import WIDTHS, Axis, UpsampledBlock, table_length
-from rascil_hvox.gridder.meshes import SinGrid, height, scalar_height
+from rascil_hvox.gridder.evaluators.tuned.upsample import WIDTHS, Axis, UpsampledBlock
+from rascil_hvox.gridder.meshes import SinGrid, scalar_height
 from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.samples import Samples
 
+from .coarse import CoarseAxis, FineRectangles, coarse_facets
 from .cost import Demand, Outfit, crowd_limit, kernel_tolerance
-from .shells import Shell
-from .tiling import WIDEST, Offer, chirp_guard
+from .shells import Shell, reach
+from .tiling import Offer
 
 _SMALLEST_SIDE = 16
 _WELL_RESOLVED = 6  # Pixels to a half fringe, beyond which a coarse facet costs less than its interpolation. Measured.
-# Measured: for each pixel delivered; for an upsampled block's tables; and for each byte that it multiplies.
-_PIXEL_SECONDS = 2e-9
-_UPSAMPLING_SECONDS = 5e-4
-_PRODUCT_BYTE_SECONDS = 0.007e-9
+_PIXEL_SECONDS = 2e-9  # For each pixel delivered. Measured.
 
 
 @helper
@@ -62,19 +59,6 @@ def _cuts(limits: tuple[int, ...], count: int) -> np.ndarray:
     return np.stack([edges[:-1], edges[1:]], axis=1)
 
 
-class _Coarse(NamedTuple):
-    """Along one axis, for each rectangle: a facet's pixels, which reach far enough beyond it to be interpolated."""
-
-    pitch: np.ndarray
-    first: np.ndarray  # counted from the middle of the grid
-    size: np.ndarray
-
-    @property
-    def ends(self) -> np.ndarray:
-        """(2, rectangle), direction cosines."""
-        return np.stack([self.first, self.first + self.size - 1]) * self.pitch
-
-
 class Rectangles:
     def __init__(self, family: "RectangleFamily", row_cuts: np.ndarray, column_cuts: np.ndarray) -> None:
         grid = family.grid
@@ -84,15 +68,16 @@ class Rectangles:
         seen = planes[:, 0] > 0
         self._family = family
         self._boxes = boxes[seen]
-        self._slopes = planes[seen, 1:3]
+        self._slopes = np.ascontiguousarray(planes[seen, 1:3])
         self._tops = planes[seen, 3]
         self._bottoms = planes[seen, 4]
         self.sizes = planes[seen, 0].astype(np.int64)
         # The first and last column and row, as (2, rectangle), counted from the middle of the grid.
-        self._column_ends = (self._boxes[:, 2:] - [0, 1] - grid.shape[1] // 2).T.astype(float)
-        self._row_ends = (self._boxes[:, :2] - [0, 1] - grid.shape[0] // 2).T.astype(float)
+        self._column_ends = (self._boxes[:, 2:] - [0, 1] - grid.shape[1] // 2).T.astype(float, order="C")
+        self._row_ends = (self._boxes[:, :2] - [0, 1] - grid.shape[0] // 2).T.astype(float, order="C")
         self._columns = self._column_ends[1] - self._column_ends[0] + 1
         self._rows = self._row_ends[1] - self._row_ends[0] + 1
+        self._areas = self._rows * self._columns
 
     def exact(self) -> "Rectangles":
         return self
@@ -125,7 +110,6 @@ class Rectangles:
         grid = self._family.grid
         w_min, w_max = shell.w_limits
         half_sags = self._half_sags(self._bottoms)
-        area = self._rows * self._columns
 
         def block(chunk: int, samples: Samples, outfit: Outfit) -> Block:
             top, bottom, left, right = self._boxes[chunk].tolist()
@@ -145,83 +129,51 @@ class Rectangles:
             rows=self._rows,
             columns=self._columns,
             turns=(w_max - w_min) * 2 * half_sags,
-            filled=2 * grid.cell * shell.reach(0, 1, self._slopes[:, 1]),
-            pixels=area,
-            seconds=area * _PIXEL_SECONDS,
-            scratch_bytes=np.zeros(len(area)),
+            filled=2 * grid.cell * reach(shell.extent, 0, 1, self._slopes[:, 1]),
+            pixels=self._areas,
+            seconds=self._areas * _PIXEL_SECONDS,
+            scratch_bytes=np.zeros(len(self._areas)),
         )
         return Offer(demand, block, w_min)
 
-    def _coarse_axes(self, shell: Shell, interpolator: Kernel) -> tuple[_Coarse, _Coarse]:
-        cell = self._family.grid.cell
-        guard = chirp_guard(shell.extent.w, interpolator)
-        fine_ends = np.stack([self._column_ends, self._row_ends]) * cell  # (axis, end, rectangle)
-        # The pitch depends on the sphere's slope at the facet's edge, whose margin is widest at the pitch for no slope.
-        widest = 0.5 / interpolator.sigma / (np.array([[shell.extent.u], [shell.extent.v]]) + guard)
-        edges = abs(fine_ends).max(axis=1) + (interpolator.width / 2 + 1) * widest
-        tilt_l, tilt_m = edges / np.sqrt(1 - np.minimum((edges**2).sum(axis=0), WIDEST))
-        bands = np.stack([shell.reach(1, 0, tilt_l), shell.reach(0, 1, tilt_m)]) + guard
-        pitch = np.maximum(0.5 / interpolator.sigma / bands, 1e-300)
-        first = np.floor(fine_ends[:, 0] / pitch) - (interpolator.width // 2 - 1)
-        count = np.floor(fine_ends[:, 1] / pitch) + interpolator.width // 2 + 1 - first
-        return _Coarse(pitch[0], first[0], count[0]), _Coarse(pitch[1], first[1], count[1])
-
     def _upsampled(self, shell: Shell, interpolator: Kernel) -> Offer:
-        cell = self._family.grid.cell
-        itemsize = self._family.budget.itemsize
+        family = self._family
         w_min, w_max = shell.w_limits
-        x, y = self._coarse_axes(shell, interpolator)
-        l = -x.ends[:, None]
-        m = y.ends[None, :]
-        radius2 = l * l + m * m  # At the corners, where the sag is deepest.
-        sags = height(np.minimum(radius2, WIDEST)) - self._slopes[:, 0] * l - self._slopes[:, 1] * m
-        bottoms = sags.min(axis=(0, 1))
-        half_sags = self._half_sags(bottoms)
+        fine = FineRectangles(self._column_ends, self._row_ends, self._slopes, family.grid.cell)
+        coarse = coarse_facets(fine, shell.extent, interpolator, family.budget.itemsize, family.crowd)
+        half_sags = self._half_sags(coarse.bottom)
 
         def block(chunk: int, samples: Samples, outfit: Outfit) -> Block:
-            def axis(coarse: _Coarse, ends: np.ndarray, fine: np.ndarray) -> Axis:
-                step = cell / coarse.pitch[chunk]
-                start = ends[0, chunk] * step - coarse.first[chunk]
-                return Axis(start=start, step=step, fine=int(fine[chunk]), coarse=int(coarse.size[chunk]))
+            def axis(of_facet: CoarseAxis, ends: np.ndarray, pixels: np.ndarray) -> Axis:
+                step = fine.cell / of_facet.pitch[chunk]
+                start = ends[0, chunk] * step - of_facet.first[chunk]
+                return Axis(start=start, step=step, fine=int(pixels[chunk]), coarse=int(of_facet.size[chunk]))
 
             facet = Facet(
                 frame=np.eye(3),
-                shape=(int(y.size[chunk]), int(x.size[chunk])),
-                first=(int(x.first[chunk]), int(y.first[chunk])),
-                pitch=(-x.pitch[chunk], y.pitch[chunk]),
+                shape=(int(coarse.y.size[chunk]), int(coarse.x.size[chunk])),
+                first=(int(coarse.x.first[chunk]), int(coarse.y.first[chunk])),
+                pitch=(-coarse.x.pitch[chunk], coarse.y.pitch[chunk]),
                 slope=tuple(self._slopes[chunk]),
-                height=(self._tops[chunk] + bottoms[chunk]) / 2,
+                height=(self._tops[chunk] + coarse.bottom[chunk]) / 2,
                 half_sag=half_sags[chunk],
             )
             return UpsampledBlock(
                 facet=facet,
-                x=axis(x, self._column_ends, self._columns),
-                y=axis(y, self._row_ends, self._rows),
+                x=axis(coarse.x, self._column_ends, self._columns),
+                y=axis(coarse.y, self._row_ends, self._rows),
                 kernel=interpolator,
                 **self._common(chunk, samples, outfit),
             )
 
-        area = self._rows * self._columns
-        between = y.size * (self._columns + 32)
-        ratio_x = x.pitch / cell
-        ratio_y = y.pitch / cell
-        width = interpolator.width
-        products = area * (width + 4 / ratio_y) + between * (width + 16 / ratio_x)
-        seconds = _UPSAMPLING_SECONDS + area * _PIXEL_SECONDS + products * itemsize * _PRODUCT_BYTE_SECONDS
-        # Predict sums the fine pixels near a coarse one without compensation, so there must not be too many.
-        is_sparse = (
-            np.maximum(np.minimum(ratio_x, self._columns), np.minimum(ratio_y, self._rows)) <= self._family.crowd
-        )
-        is_possible = (radius2.max(axis=(0, 1)) <= WIDEST) & (np.minimum(ratio_x, ratio_y) >= 1) & is_sparse
-        tables = table_length(self._columns, x.size, ratio_x, width) + table_length(self._rows, y.size, ratio_y, width)
         demand = Demand(
-            rows=y.size,
-            columns=x.size,
+            rows=coarse.y.size,
+            columns=coarse.x.size,
             turns=(w_max - w_min) * 2 * half_sags,
-            filled=2 * y.pitch * shell.reach(0, 1, self._slopes[:, 1]),
-            pixels=area,
-            seconds=np.where(is_possible, seconds, np.inf),
-            scratch_bytes=(x.size * y.size + PADDING + between + tables) * itemsize + 4 * NATIVE_BYTES,
+            filled=coarse.filled,
+            pixels=self._areas,
+            seconds=coarse.seconds + self._areas * _PIXEL_SECONDS,
+            scratch_bytes=coarse.scratch_bytes,
         )
         return Offer(demand, block, w_min)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.jit import helper, kernel, shared
 from rascil_hvox.compiled.loops import integer, unsigned
 from rascil_hvox.compiled.simd import item
 from rascil_hvox.gridder.samples import Samples, Section, Tracks, section_of
@@ -29,6 +29,15 @@ class Extent(NamedTuple):
     v: float
     w: float
     minus_w_min: float
+
+
+@shared
+def reach(extent: Extent, x: Any, y: Any, z: Any) -> Any:
+    """A bound on |uvw . (x, y, z)|: the tightest of a ball, a cylinder and a box."""
+    flat = x * x + y * y
+    ball = np.sqrt(extent.length2 * (flat + z * z))
+    across = np.minimum(np.sqrt(extent.flat2 * flat), abs(x) * extent.u + abs(y) * extent.v)
+    return np.minimum(ball, across + abs(z) * extent.w)
 
 
 @helper
@@ -142,11 +151,3 @@ class Shell:
     def w_limits(self) -> tuple[float, float]:
         """The least and greatest |w|."""
         return -self.extent.minus_w_min, self.extent.w
-
-    def reach(self, x: Any, y: Any, z: Any) -> np.ndarray:
-        """A bound on |uvw . (x, y, z)|: the tightest of a ball, a cylinder and a box."""
-        extent = self.extent
-        flat = x * x + y * y
-        ball = np.sqrt(extent.length2 * (flat + z * z))
-        across = np.minimum(np.sqrt(extent.flat2 * flat), abs(x) * extent.u + abs(y) * extent.v)
-        return np.minimum(ball, across + abs(z) * extent.w)

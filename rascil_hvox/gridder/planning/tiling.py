@@ -1,10 +1,12 @@
 """What the planner asks of a way to cut the sky into chunks."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from rascil_hvox.compiled.jit import shared
 from rascil_hvox.gridder.blocks import Block
 from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel
 from rascil_hvox.gridder.runs import Runs
@@ -43,9 +45,29 @@ class Family(Protocol):
         """Finer with each level, until None."""
 
 
-def chirp_guard(w_max: np.ndarray | float, interpolator: Kernel) -> np.ndarray:
-    """What to add to an image's highest local frequency before choosing a pitch for it, in wavelengths.
+class Interpolator(NamedTuple):
+    """What sizes a facet, of the kernel that reads pixels from it."""
+
+    width: int
+    oversampling: float
+
+    @staticmethod
+    def of(kernel: Kernel) -> "Interpolator":
+        return Interpolator(width=kernel.width, oversampling=kernel.sigma)
+
+
+@shared
+def pitch_for(band: float, w_max: float, interpolator: Interpolator) -> float:
+    """Of a facet's pixels, if its highest local frequency is `band` wavelengths.
 
     The sphere's curvature makes each fringe a chirp, a little wider in band than its local frequencies. Measured.
     """
-    return 1.5 * np.sqrt(w_max) + 1.5 * interpolator.width / interpolator.sigma
+    guard = 1.5 * math.sqrt(w_max) + 1.5 * interpolator.width / interpolator.oversampling
+    return max(0.5 / interpolator.oversampling / (band + guard), 1e-300)
+
+
+@shared
+def tilts_at(l: float, m: float) -> tuple[float, float]:
+    """How steeply the sphere slopes from its tangent plane at the origin, along l and m."""
+    n = math.sqrt(1 - min(l * l + m * m, WIDEST))
+    return l / n, m / n

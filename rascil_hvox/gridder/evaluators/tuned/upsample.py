@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.compiled.jit import kernel, shared
 from rascil_hvox.compiled.loops import ceil_div, four_rows, store_first
 from rascil_hvox.compiled.scratch import Scratch
 from rascil_hvox.compiled.simd import lanes, zeros
@@ -91,9 +91,10 @@ def _banded(axis: Axis, interpolator: Kernel, group: int, is_adjoint: bool, dtyp
     return matrix
 
 
-def table_length(fine: np.ndarray, coarse: np.ndarray, ratio: np.ndarray, width: int) -> np.ndarray:
+@shared
+def table_length(fine: float, coarse: float, ratio: float, width: int) -> float:
     """A bound on the elements of an axis's table, either way. `ratio` is of the coarse pitch to the fine."""
-    return (coarse + 16) * np.minimum((width + 17) * ratio + 2, fine) + (fine + 16) * (width + 18)
+    return (coarse + 16) * min((width + 17) * ratio + 2, fine) + (fine + 16) * (width + 18)
 
 
 @kernel

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .pixel_tree import Gaussians
 from .sky import Sky
 
-_GAUSSIAN_REACH = 5.0  # Sigmas. Beyond them lies 4e-6 of the flux, which the pixels within take up.
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,26 +50,31 @@ class Components:
     def __add__(self, other: "Components") -> "Components":
         return Components.merged([self, other])
 
+    @property
+    def are_points(self) -> bool:
+        return not self.widths.any()
+
+    def take(self, chosen: np.ndarray) -> "Components":
+        return Components(pixels=self.pixels[chosen], widths=self.widths[chosen], flux=self.flux[..., chosen])
+
     def in_planes(self, chosen: np.ndarray) -> "Components":
         """With no flux outside some planes, given as a (frequency, polarisation) mask."""
         return replace(self, flux=self.flux * chosen[..., None])
 
-    def as_points(self, sky: Sky) -> "Components":
-        """The same flux, with each Gaussian drawn on the pixels around it."""
-        is_point = self.widths == 0
-        parts = [Components.points(self.pixels[is_point], self.flux[..., is_point])]
-        for k in np.flatnonzero(~is_point):
-            (centre,) = sky.lmn(self.pixels[k : k + 1])
-            sigma = self.widths[k] / _FWHM_PER_SIGMA
-            around = sky.near(centre, _GAUSSIAN_REACH * sigma)
-            lmn = sky.lmn(around)
-            shares = np.exp(-0.5 * ((lmn - centre) ** 2).sum(axis=1) / sigma**2) * sky.solid_angles(lmn)
-            parts.append(Components.points(around, self.flux[..., k, None] * shares / shares.sum()))
-        return Components.merged(parts)
-
     def image(self, sky: Sky) -> np.ndarray:
-        """Jy/pixel, as (frequency, polarisation, size)."""
-        points = self.as_points(sky)
+        """Jy/pixel, as (frequency, polarisation, size). A Gaussian's pixels hold all its flux."""
         values = np.zeros((*self.flux.shape[:2], sky.size))
-        values[..., points.pixels] = points.flux
+        is_point = self.widths == 0
+        values[..., self.pixels[is_point]] = self.flux[..., is_point]
+        gaussians = [self._gaussians(sky, width) for width in np.unique(self.widths[~is_point])]
+        if gaussians:
+            sky.tree.add_gaussians(values.reshape(-1, sky.size), gaussians, per_pixel=True)
         return values
+
+    def _gaussians(self, sky: Sky, width: float) -> Gaussians:
+        """Those of one width, in Jy per steradian."""
+        chosen = self.widths == width
+        centres = sky.lmn(self.pixels[chosen])
+        sigma = width / FWHM_PER_SIGMA
+        solid_angles = sky.tree.integrals(sky.tree.integrand(None), centres, sigma)
+        return Gaussians.round(centres, self.flux[..., chosen].reshape(-1, len(centres)) / solid_angles, sigma)

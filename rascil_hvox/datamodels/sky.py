@@ -14,7 +14,10 @@ from . import healpix, image
 from .attributes import attrs_of, remember_attrs
 from .directions import Direction, angles, basis, frame_axes, rotate
 from .image import SinGeometry
+from .pixel_tree import PixelTree
 from .schema import variable, with_values
+
+_BATCH = 1 << 18  # pixels
 
 
 class Rephased(NamedTuple):
@@ -60,6 +63,26 @@ class Sky(ABC):
     @abstractmethod
     def neighbours(self, lmn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The four pixels around each direction (-1 for one that is not held) and their bilinear weights."""
+
+    @abstractmethod
+    def lattice(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two whole coordinates, from 0 up, in which nearly all neighbouring pixels differ by 1."""
+
+    def nodes(self, spacing: float) -> np.ndarray:
+        """Pixels on the sky that are about `spacing` radians apart, each way."""
+        stride = max(round(spacing / self.pixel_size), 1)
+        visible = np.flatnonzero(self.visible())
+        found = []
+        for first in range(0, len(visible), _BATCH):
+            pixels = visible[first : first + _BATCH]
+            x, y = self.lattice(pixels)
+            on_line = np.flatnonzero(y % stride == stride // 2)
+            found.append(pixels[on_line[x[on_line] % stride == stride // 2]])
+        return np.concatenate(found)
+
+    @cached_property
+    def tree(self) -> PixelTree:
+        return PixelTree(self)
 
     def solid_angles(self, lmn: np.ndarray) -> np.ndarray:
         """Of the pixels in these directions, in steradians."""
@@ -122,8 +145,8 @@ class Sky(ABC):
         return result
 
     def __getstate__(self) -> dict[str, Any]:
-        """The mesh is large, and quicker to make again than to send."""
-        return {name: value for name, value in vars(self).items() if name != "mesh"}
+        """The mesh and the tree are large, and quicker to make again than to send."""
+        return {name: value for name, value in vars(self).items() if name not in ("mesh", "tree")}
 
 
 class SinSky(Sky):
@@ -177,6 +200,10 @@ class SinSky(Sky):
         row, column = self._position(lmn)
         rows, columns = np.floor(row) + np.c_[[0, 0, 1, 1]], np.floor(column) + np.c_[[0, 1, 0, 1]]
         return self._held(rows, columns), (1 - abs(rows - row)) * (1 - abs(columns - column))
+
+    def lattice(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = np.divmod(pixels, len(self.l))
+        return columns, rows
 
     def solid_angles(self, lmn: np.ndarray) -> np.ndarray:
         return math.prod(self.geometry.cell) / lmn[:, 2]
@@ -241,6 +268,14 @@ class HealpixSky(Sky):
             self.nside, np.pi / 2 - latitude, longitude, nest=self.order == "nested"
         )
         return self.find(indices), weights
+
+    def lattice(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those within each of the twelve faces, which are laid out four by three."""
+        import healpy
+
+        x, y, face = healpy.pix2xyf(self.nside, self.indices[pixels], nest=self.order == "nested")
+        pitch = 1 << (self.nside - 1).bit_length()
+        return x + pitch * (face % 4), y + pitch * (face // 4)
 
     def outline(self) -> np.ndarray:
         """(l, m, n) of enough pixels to tell how far the field reaches."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rascil_hvox.datamodels.components import Components
+from rascil_hvox.datamodels.pixel_tree import Gaussians
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import exponential_sum
 
@@ -18,6 +18,9 @@ from .sketch import Sketch
 _HALF_POWER = 2 * math.log(2)  # d . Q d there
 _CUTOFF = 2 * math.log(1e7)
 _WIDEST = 0.5  # Radians. A flat array has no resolution across its own plane.
+_PIXELS_PER_POINT = (
+    1000  # Drawing one point without the sky's tree takes as long as putting this many pixels in it. Measured.
+)
 
 
 def _hemisphere(count: int) -> np.ndarray:
@@ -70,14 +73,25 @@ class RestoringBeam:
     def response(self, d: np.ndarray) -> np.ndarray:
         return np.exp(-0.5 * (np.einsum("ki,ij->kj", d, self.form) * d).sum(axis=1))
 
+    def _reaches(self, centres: np.ndarray) -> np.ndarray:
+        """How far from each unit vector the beam is worth drawing, by its gentlest curvature along the sky there."""
+        # The sum and the product of the form's two eigenvalues in the tangent plane.
+        trace = np.trace(self.form) - np.einsum("ki,ij,kj->k", centres, self.form, centres)
+        adjugate = np.cross(self.form[[1, 2, 0]], self.form[[2, 0, 1]])
+        product = np.einsum("ki,ij,kj->k", centres, adjugate, centres)
+        gentlest = 2 * product / (trace + np.sqrt(np.maximum(trace**2 - 4 * product, 0)))
+        return np.sqrt(_CUTOFF / np.maximum(gentlest, _CUTOFF / _WIDEST**2))
+
     def add_to(self, sky: Sky, pixels: np.ndarray, flux: np.ndarray, image: np.ndarray) -> None:
         """Add to `image` (polarisation, size) a beam of peak `flux` (polarisation, component) at each pixel."""
-        for centre, peak in zip(sky.lmn(pixels), flux.T, strict=True):
-            if peak.any():
-                across = np.eye(3) - np.outer(centre, centre)
-                gentlest = max(np.linalg.eigvalsh(across @ self.form @ across)[1], _CUTOFF / _WIDEST**2)
-                around = sky.near(centre, math.sqrt(_CUTOFF / gentlest))
-                image[:, around] += peak[:, None] * self.response(sky.lmn(around) - centre)
+        centres = sky.lmn(pixels)
+        reaches = self._reaches(centres)
+        if len(pixels) * _PIXELS_PER_POINT > sky.size:
+            sky.tree.add_gaussians(image, [Gaussians(centres, flux, self.form, reaches)])
+            return
+        for centre, reach, peak in zip(centres, reaches, flux.T, strict=True):
+            around = sky.near(centre, reach)
+            image[:, around] += peak[:, None] * self.response(sky.lmn(around) - centre)
 
 
 def fit_restoring_beams(psf: Psf, count: int) -> list[RestoringBeam]:
@@ -89,10 +103,10 @@ def fit_restoring_beams(psf: Psf, count: int) -> list[RestoringBeam]:
     return [fitted.get(channel, fitted[min(fitted)]) for channel in range(count)] if fitted else []
 
 
-def restore(components: Components, residual: np.ndarray, sky: Sky, beams: list[RestoringBeam]) -> np.ndarray:
-    """The residual plus the components seen through each plane's beam; (frequency, polarisation, size), Jy/beam."""
-    points = components.as_points(sky)
+def restore(model: np.ndarray, residual: np.ndarray, sky: Sky, beams: list[RestoringBeam]) -> np.ndarray:
+    """The residual plus a model (Jy/pixel) seen through each plane's beam. All are (frequency, polarisation, size)."""
     image = residual.copy()
-    for beam, flux, plane in zip(beams, points.flux, image, strict=True):
-        beam.add_to(sky, points.pixels, flux, plane)
+    for beam, flux, plane in zip(beams, model, image, strict=True):
+        lit = np.flatnonzero(flux.any(axis=0))
+        beam.add_to(sky, lit, flux[:, lit], plane)
     return image

@@ -25,8 +25,9 @@ class Model:
 
     @staticmethod
     def of(components: Components, sky: Sky) -> "Model":
-        points = components.as_points(sky)
-        return Model(flux=points.flux, pixels=points.pixels)
+        if components.are_points:
+            return Model(flux=components.flux, pixels=components.pixels)
+        return Model(flux=components.image(sky))
 
 
 def _check_unit(image: xr.Dataset, strict: bool) -> None:

@@ -116,11 +116,12 @@ def with_clean_products(
     _warn_of_grating_lobes(result.psf, psf, mask, beams)
     major, minor = (format_angle(math.radians(beams[0].at_centre()[key])) for key in ("bmaj", "bmin"))
     log.info("restoring beam at the centre: %s by %s", major, minor)
-    restored = restore(cycles.model, cycles.residual, sky, beams)
+    model = cycles.model.image(sky)
+    restored = restore(model, cycles.residual, sky, beams)
     # Without a major cycle the residual is still the dirty image's own array.
     return replace(
         result,
-        model=sky.filled(with_beams(result.dirty, None), cycles.model.image(sky), unit=JY_PER_PIXEL),
+        model=sky.filled(with_beams(result.dirty, None), model, unit=JY_PER_PIXEL),
         residual=sky.filled(result.dirty, cycles.residual if cycles.cycles else cycles.residual.copy()),
         image=sky.filled(result.dirty, restored),
         components=component_table(cycles.model, sky, planes),

@@ -21,7 +21,7 @@ def test_a_gaussian_is_drawn_with_its_spectrum_and_its_width(mesh):
     sky = small_sky(mesh)
     pixel = sky.nearest(np.array([[0.03, 0.04, np.sqrt(1 - 0.05**2)]]))
     image = Components(pixels=pixel, widths=np.array([0.03]), flux=np.array([[[2.0]], [[5.0]]])).image(sky)
-    np.testing.assert_allclose(image.sum(axis=2), [[2], [5]])
+    np.testing.assert_allclose(image.sum(axis=2), [[2], [5]], rtol=1e-6)  # It is drawn in float32.
     distance2 = ((sky.lmn(np.arange(sky.size)) - sky.lmn(pixel)) ** 2).sum(axis=1)
     sigma = np.sqrt(np.average(distance2, weights=image[0, 0]) / 2)
     assert sigma * np.sqrt(8 * np.log(2)) == pytest.approx(0.03, rel=1e-3)

@@ -42,7 +42,7 @@ def test_each_plane_is_cleaned_within_its_own_limits(problem):
 def test_a_restored_source_peaks_at_its_flux_above_the_residual(problem):
     dirty, psf = problem
     beams = fit_restoring_beams(psf, count=3)
-    restored = restore(cleaned(dirty, psf).components, np.ones(dirty.shape), psf.sky, beams)
+    restored = restore(cleaned(dirty, psf).components.image(psf.sky), np.ones(dirty.shape), psf.sky, beams)
     np.testing.assert_allclose(restored[:2, :, PIXELS], 1 + FLUX[:2], atol=0.01)
     # Gaussian baselines make a Gaussian PSF.
     assert np.radians(beams[0].at_centre()["bmaj"]) == pytest.approx(np.sqrt(2 * np.log(2)) / (np.pi * 25), rel=0.1)

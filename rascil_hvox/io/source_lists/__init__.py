@@ -1,0 +1,1 @@
+"""Source lists in the text format of WSClean and DP3."""

@@ -1,0 +1,39 @@
+"""Writes the columns that WSClean does."""
+
+import math
+
+from rascil_hvox.datamodels.sources import SourceList
+
+from .positions import format_dec, format_ra
+
+_FORMAT = (
+    "Format = Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, ReferenceFrequency{}, "
+    "MajorAxis, MinorAxis, Orientation"
+)
+
+
+def _line(sources: SourceList, k: int) -> str:
+    is_gaussian = sources.major[k] > 0
+    shape = [
+        3600 * math.degrees(sources.major[k]),
+        3600 * math.degrees(sources.minor[k]),
+        math.degrees(sources.orientation[k]),
+    ]
+    cells = [
+        f"c{k}",
+        "GAUSSIAN" if is_gaussian else "POINT",
+        format_ra(sources.ra[k]),
+        format_dec(sources.dec[k]),
+        f"{sources.stokes[k, 0]:.15g}",
+        f"[{','.join(f'{term:.15g}' for term in sources.terms[k])}]",
+        "true" if sources.is_logarithmic[k] else "false",
+        f"{sources.reference[k]:.15g}",
+        *(f"{value:.15g}" if is_gaussian else "" for value in shape),
+    ]
+    return ",".join(cells)
+
+
+def source_list_text(sources: SourceList) -> str:
+    """Of Stokes I."""
+    header = _FORMAT.format(f"='{sources.reference[0]:.15g}'" if len(sources) else "")
+    return "\n".join([header, *(_line(sources, k) for k in range(len(sources)))]) + "\n"

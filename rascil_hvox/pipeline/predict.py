@@ -3,11 +3,14 @@
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
 
 from rascil_hvox import defaults
+from rascil_hvox.datamodels.chunk import Band, Sampling
 from rascil_hvox.datamodels.directions import basis
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky, sky_of
@@ -16,8 +19,10 @@ from rascil_hvox.gridder import Options
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.model import Model, checked_model, warn_of_spectral_frames
 from rascil_hvox.imaging.operator import MeasurementOperator
+from rascil_hvox.imaging.source_operator import SourceOperator
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.images.formats import read_image
+from rascil_hvox.io.source_lists.reading import is_source_list, read_source_list
 from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice
 from rascil_hvox.io.visibilities.measurement_set.column import ColumnWriter, writing_column
 from rascil_hvox.io.visibilities.measurement_set.main_table import MeasurementSet
@@ -28,6 +33,35 @@ from rascil_hvox.messages import check_choice, log, names_unknown_options, warn
 from rascil_hvox.progress import StageProgress
 
 from .runners import CHUNK_SAMPLES
+
+
+class _Predictor(Protocol):
+    def check_predictable(self, band: Band) -> None: ...
+    def predict(self, sampling: Sampling) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class _ImagePredictor:
+    operator: MeasurementOperator
+    model: Model
+
+    def check_predictable(self, band: Band) -> None:
+        self.operator.check_predictable(band)
+
+    def predict(self, sampling: Sampling) -> np.ndarray:
+        return self.operator.predict(self.model, sampling)
+
+
+def _image_predictor(ms: MeasurementSet, image: xr.Dataset, unit: str | None, gridding: Options) -> _ImagePredictor:
+    sky = sky_of(image, next(iter(ms.fields.values())).centre)
+    if unit is not None:
+        check_choice("model_unit", unit, [JY_PER_PIXEL])
+        image = xr.Dataset.copy(image, deep=False)
+        image.attrs = image.attrs | {"unit": unit}
+    model = checked_model(image, sky, [band.correlations for band in ms.bands.values()], WSCLEAN, strict=True)
+    warn_of_spectral_frames(image, ms.provenance.specsys)
+    operator = MeasurementOperator(sky=sky, planes=Planes.of(image), convention=WSCLEAN, gridding=gridding)
+    return _ImagePredictor(operator, model)
 
 
 def _target(ms: MeasurementSet, column: str, overwrite: bool) -> Target:
@@ -52,13 +86,13 @@ def _warn_of_fields_outside(ms: MeasurementSet, sky: Sky, column: str) -> None:
         )
 
 
-def _unpredictable_bands(ms: MeasurementSet, operator: MeasurementOperator) -> set[int]:
+def _unpredictable_bands(ms: MeasurementSet, predictor: _Predictor) -> set[int]:
     """Those that the model cannot serve, and need not, since they hold only autocorrelations. Any other is refused."""
     crossed = {number for _, number in ms.crossed}
     unpredictable = set()
     for number, band in ms.bands.items():
         try:
-            operator.check_predictable(band)
+            predictor.check_predictable(band)
         except ValueError:
             if number in crossed or not crossed:
                 raise
@@ -68,8 +102,7 @@ def _unpredictable_bands(ms: MeasurementSet, operator: MeasurementOperator) -> s
 
 def _predict_rows(
     ms: MeasurementSet,
-    operator: MeasurementOperator,
-    model: Model,
+    predictor: _Predictor,
     unpredictable: set[int],
     writer: ColumnWriter,
     progress: StageProgress | None,
@@ -80,7 +113,7 @@ def _predict_rows(
         for rows in ms.groups(table, range(ms.nrows), CHUNK_SAMPLES):
             sampling = rows.sampling()
             is_left_zero = rows.key[1] in unpredictable
-            writer.add(rows, np.zeros(sampling.shape) if is_left_zero else operator.predict(model, sampling))
+            writer.add(rows, np.zeros(sampling.shape) if is_left_zero else predictor.predict(sampling))
             done += len(sampling.uvw) * len(sampling.band.frequency)
             unplaced += int((~sampling.is_placed()).sum())
             if progress:
@@ -115,8 +148,9 @@ def predict_into(
     ----------
     path : str or Path
         The MeasurementSet, which may be a multi-MS or a selection.
-    model : HealpixImage, Image, or the path of one
+    model : HealpixImage, Image, or the path of one or of a source list
         Stokes parameters in Jy/pixel. One frequency plane serves every channel. NaN pixels predict nothing.
+        A source list is in the text format of WSClean and DP3.
     column : str
         Replacing an existing column other than MODEL_DATA needs `overwrite`.
     field : int, str or a list of them
@@ -135,24 +169,28 @@ def predict_into(
     gridding = Options(epsilon=epsilon, threads=threads, max_memory=max_memory)
     ms = MeasurementSet(path, DataChoice(field=field))
     target = _target(ms, column, overwrite)
-    if isinstance(model, str | os.PathLike):
-        model = read_image(model, frame=frame, columns=model_column)
-    elif model_column is not None or frame is not None:
-        raise ValueError("model_column= and frame= are for a model that is given as a path")
-    sky = sky_of(model, next(iter(ms.fields.values())).centre)
-    if model_unit is not None:
-        check_choice("model_unit", model_unit, [JY_PER_PIXEL])
-        model = xr.Dataset.copy(model, deep=False)
-        model.attrs = model.attrs | {"unit": model_unit}
-    sky_model = checked_model(model, sky, [band.correlations for band in ms.bands.values()], WSCLEAN, strict=True)
-    operator = MeasurementOperator(sky=sky, planes=Planes.of(model), convention=WSCLEAN, gridding=gridding)
-    unpredictable = _unpredictable_bands(ms, operator)
-    warn_of_spectral_frames(model, ms.provenance.specsys)
-    if target.exists:
-        _warn_of_fields_outside(ms, sky, column)
+    predictor: _Predictor
+    if isinstance(model, str | os.PathLike) and is_source_list(model):
+        if not (model_unit is None and model_column is None and frame is None):
+            raise ValueError("model_unit=, model_column= and frame= are for an image, and the model is a source list")
+        predictor = SourceOperator(read_source_list(model), gridding)
+    else:
+        if isinstance(model, str | os.PathLike):
+            model = read_image(model, frame=frame, columns=model_column)
+        elif model_column is not None or frame is not None:
+            raise ValueError("model_column= and frame= are for a model that is given as a path")
+        predictor = _image_predictor(ms, model, model_unit, gridding)
+    unpredictable = _unpredictable_bands(ms, predictor)
+    if target.exists and isinstance(predictor, _ImagePredictor):
+        _warn_of_fields_outside(ms, predictor.operator.sky, column)
+    elif target.exists and len(ms.fields) > 1 and field == "all":
+        warn(
+            f"the {column} of all {len(ms.fields)} fields is about to be replaced: "
+            "to keep some, choose the others with field="
+        )
     if column == defaults.MODEL_COLUMN:
         warn_of_virtual_models(ms.path, ms.fields)
 
     with writing_column(ms, target) as writer:
-        _predict_rows(ms, operator, sky_model, unpredictable, writer, progress)
+        _predict_rows(ms, predictor, unpredictable, writer, progress)
     log.info("wrote %s samples to column %s of %s", f"{ms.samples:,}", column, ms.name)

@@ -1,0 +1,63 @@
+"""The noise in a residual: one value for the whole image, or one for each pixel."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rascil_hvox.datamodels.components import FWHM_PER_SIGMA
+from rascil_hvox.datamodels.pixel_tree import Gaussians
+from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.gridder import Team
+
+_SIGMA_PIXELS = 1 << 20  # Enough to measure the noise to 0.1%.
+_WINDOW = 25  # Beams: the FWHM of the window of the local rms, as in WSClean.
+_QUIETEST = 1e-6  # Of the greatest local rms, so that a patch of zeros does not silence the rest.
+
+
+class Noise(NamedTuple):
+    sigma: float  # Jy/beam; if it varies, its least value
+    evenness: np.ndarray | None = None  # for each pixel, `sigma` over the noise there
+
+
+class RobustSigma:
+    """Measures the standard deviation of noise by the median absolute deviation."""
+
+    def __init__(self, sky: Sky) -> None:
+        visible = np.flatnonzero(sky.visible())
+        self._pixels = visible[:: len(visible) // _SIGMA_PIXELS + 1].copy()
+
+    def __call__(self, residual: np.ndarray) -> Noise:
+        values = residual[self._pixels]
+        return Noise(sigma=1.4826 * float(np.median(abs(values - np.median(values)))))
+
+
+class LocalRms:
+    """Measures the rms in a Gaussian window: first about some nodes, and from those at every pixel."""
+
+    def __init__(self, sky: Sky, beam: float, threads: int) -> None:
+        self._sky = sky
+        self._threads = threads
+        self._sigma = _WINDOW * max(beam, sky.pixel_size) / FWHM_PER_SIGMA / math.sqrt(2)  # of each of the two steps
+        self._centres = sky.lmn(sky.nodes(self._sigma))
+
+    def __call__(self, residual: np.ndarray) -> Noise:
+        tree = self._sky.tree
+        squares = np.square(residual)
+        with Team(self._threads) as team:
+            sums = [
+                tree.integrals(tree.integrand(image), self._centres, self._sigma, team) for image in (squares, None)
+            ]
+        peaks = np.stack([sums[0] / (squares.max() or 1), sums[1]])
+        images = np.zeros((2, self._sky.size), np.float32)
+        tree.add_gaussians(images, [Gaussians.round(self._centres, peaks, self._sigma)])
+        is_measured = images[1] > 0
+        if not images[0].any():  # The image is smaller than the window, or is zero.
+            return Noise(sigma=math.sqrt(squares[self._sky.visible()].mean()))
+        rms = np.sqrt(images[0, is_measured] / images[1, is_measured])
+        least = max(float(rms.min()), _QUIETEST * float(rms.max()))
+        evenness = np.full(
+            self._sky.size, least / max(np.median(rms[:: len(rms) // _SIGMA_PIXELS + 1]), least), np.float32
+        )
+        evenness[is_measured] = least / np.maximum(rms, least)
+        return Noise(sigma=least * math.sqrt(squares.max()), evenness=evenness)

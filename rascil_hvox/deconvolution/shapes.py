@@ -1,0 +1,82 @@
+"""The visibilities of points and Gaussians on the baselines of a sketch.
+
+For a round Gaussian at r, let b be a baseline's part along r and c its part across. Near r the sphere is a paraboloid:
+
+    V = p exp(-2 pi^2 sigma^2 c^2 p) exp(-2 pi i uvw . (r - z)),    p = 1 / (1 - 2 pi i sigma^2 b)
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rascil_hvox.compiled.exponential import decay
+from rascil_hvox.compiled.jit import helper
+from rascil_hvox.compiled.phasor import phasor
+from rascil_hvox.compiled.simd import NATIVE_BYTES, Vec, cast, fma, load, make_complex, zeros
+
+from .sketch import Baselines
+
+_LANES = NATIVE_BYTES // 4  # Of float32.
+_UNSEEN = 1e-4  # The share of a Gaussian's weighted amplitude that is on baselines too long to be summed for it.
+
+
+class Samples(NamedTuple):
+    """The baselines of some planes, for kernels. Each plane's rise in length, and fill whole vectors."""
+
+    uvw: np.ndarray  # (3, sample)
+    squares: np.ndarray  # float32: of their lengths
+    weight: np.ndarray  # float32; it sums to 1 in each plane
+    variance: np.ndarray
+    starts: np.ndarray  # of each plane, and the end of the last
+
+    @staticmethod
+    def of(planes: list[Baselines]) -> "Samples":
+        tables = []
+        for uvw, weight, variance in planes:
+            squares = (uvw**2).sum(axis=1)
+            table = np.column_stack([uvw, squares, weight, variance])[np.argsort(squares, kind="stable")]
+            tables.append(np.pad(table, ((0, -len(table) % _LANES), (0, 0))))
+        columns = np.concatenate(tables).T.copy()
+        return Samples(
+            uvw=columns[:3],
+            squares=columns[3].astype(np.float32),
+            weight=columns[4].astype(np.float32),
+            variance=columns[5],
+            starts=np.cumsum([0, *map(len, tables)]),
+        )
+
+    def amplitudes(self, sigma: float, directions: np.ndarray) -> np.ndarray:
+        """|V| of a Gaussian of 1 Jy, as (direction, sample)."""
+        along = np.einsum("di,is->ds", directions, self.uvw)
+        damping = 1 / (1 + (2 * math.pi * sigma**2 * along) ** 2)
+        exponent = 2 * (math.pi * sigma) ** 2 * np.maximum(self.squares - along**2, 0) * damping
+        return np.sqrt(damping) * np.exp(-np.minimum(exponent, 100))
+
+    def stops(self, amplitude: np.ndarray) -> np.ndarray:
+        """For each plane, where the samples end that matter to a shape of this amplitude."""
+        stops = []
+        for start, stop in zip(self.starts[:-1], self.starts[1:], strict=True):
+            seen = np.cumsum(self.weight[start:stop] * amplitude[start:stop])
+            needed = np.searchsorted(seen, (1 - _UNSEEN) * seen[-1]) + 1
+            stops.append(start + needed + -needed % _LANES)
+        return np.array(stops)
+
+
+@helper
+def visibility(samples: Samples, at: int, direction: np.ndarray, sigma: float) -> Vec:
+    """Of 1 Jy, on a vector of samples."""
+    like = zeros(samples.weight, 1)
+    size = len(samples.weight)
+    w = load(samples.uvw, 2 * size + at, like)
+    turns = fma(load(samples.uvw, at, like), -direction[0], load(samples.uvw, size + at, like) * -direction[1])
+    turns = fma(w, 1 - direction[2], turns)
+    if sigma == 0:
+        return phasor(turns, samples.weight)
+    along = cast(w - turns, samples.weight)
+    curvature = along * (2 * math.pi * sigma**2)
+    damping = 1 / fma(curvature, curvature, 1)  # p is (1 + i curvature) times this.
+    exponent = (load(samples.squares, at, like) - along * along) * damping * (2 * (math.pi * sigma) ** 2)
+    lag = cast(exponent * curvature * (0.5 / math.pi), samples.uvw)
+    amplitude = decay(exponent) * damping
+    return phasor(turns - lag, samples.weight) * make_complex(amplitude, amplitude * curvature)

@@ -19,7 +19,7 @@ _HOMES = {
     ".io.visibilities.measurement_set.datasets": ("read_measurement_set",),
     ".pipeline.continuum": ("continuum_imaging",),
     ".pipeline.predict": ("predict_into",),
-    ".pipeline.products": ("ContinuumResult",),
+    ".pipeline.result": ("ContinuumResult",),
     ".pipeline.template": ("create_healpix_image_from_visibility", "create_template"),
     ".plotting.figure": ("plot_image",),
     ".plugin.registration": ("register", "unregister"),
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from .io.visibilities.measurement_set.datasets import read_measurement_set as read_measurement_set
     from .pipeline.continuum import continuum_imaging as continuum_imaging
     from .pipeline.predict import predict_into as predict_into
-    from .pipeline.products import ContinuumResult as ContinuumResult
+    from .pipeline.result import ContinuumResult as ContinuumResult
     from .pipeline.template import create_healpix_image_from_visibility as create_healpix_image_from_visibility
     from .pipeline.template import create_template as create_template
     from .plotting.figure import plot_image as plot_image

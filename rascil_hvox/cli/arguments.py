@@ -25,6 +25,10 @@ def _angle(text: str) -> float:
     return value
 
 
+def _angle_or(word: str) -> Callable[[str], float | str]:
+    return lambda text: word if text.lower() == word else _angle(text)
+
+
 def _count(text: str) -> int:
     if not (text.isdecimal() and int(text) > 0):
         raise argparse.ArgumentTypeError(f"must be a positive whole number, not {text!r}")
@@ -64,6 +68,45 @@ def _add_gridding(parser: argparse.ArgumentParser) -> Any:
         help="the gridder's working memory (default: a quarter of the job's)",
     )
     return group
+
+
+def _add_clean(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("CLEAN").add_argument
+    add("--niter", type=int, metavar="N", help="most iterations in each plane (default: no CLEAN)")
+    add("--gain", type=float, metavar="G", help=f"default: {defaults.GAIN}")
+    add(
+        "--mgain",
+        type=float,
+        metavar="G",
+        help=f"share of the peak cleaned in a major cycle (default: {defaults.MGAIN})",
+    )
+    add("--threshold", type=_flux, metavar="JY", help="stop at this residual peak")
+    add("--auto-threshold", type=float, metavar="SIGMAS", help="stop at this many measured sigmas")
+    add("--nmajor", type=_count, metavar="N", help=f"most major cycles (default: {defaults.NMAJOR})")
+    add("--mask", metavar="MASK.fits", help="an image on any mesh; CLEAN looks where it is not zero")
+    add("--mask-frame", choices=("icrs", "galactic"), help="of a HEALPix mask that does not say")
+    flag: dict[str, Any] = {"action": "store_true", "default": None}
+    add("--multiscale", **flag, help="look for Gaussians of several sizes, as well as points")
+    add(
+        "--scales",
+        type=_angle_or("0"),
+        nargs="+",
+        metavar="SIZE",
+        help="such as 0 2arcmin 8arcmin (default: automatic)",
+    )
+    add("--scale-bias", type=float, metavar="B", help=f"lower favours larger scales (default: {defaults.SCALE_BIAS})")
+    add("--auto-mask", type=float, metavar="SIGMAS", help="below this, clean only the components found so far")
+    add("--local-rms", **flag, help="measure the noise around each pixel")
+    add("--no-negative", **flag, help="allow no negative components in Stokes I")
+    add("--join-channels", **flag, help="find peaks in the mean of the frequency planes; writes PREFIX-MFS-*.fits")
+    add("--fit-spectral-pol", type=_count, metavar="TERMS", help="hold joined spectra to a polynomial")
+    add("--save-source-list", **flag, help="write PREFIX-sources.txt, for WSClean, DP3 and predict")
+    add(
+        "--restoring-beam",
+        type=_angle_or("circular"),
+        metavar="30arcsec|circular",
+        help="a round beam of this FWHM, or of the fitted beam's area (default: as fitted)",
+    )
 
 
 def _add_image(commands: Any) -> argparse.ArgumentParser:
@@ -107,20 +150,7 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     add("--taper", type=_angle, metavar="10arcmin", help="Gaussian taper, as its FWHM on the sky")
     add("--min-uv", type=float, metavar="WAVELENGTHS")
     add("--max-uv", type=float, metavar="WAVELENGTHS")
-    add = parser.add_argument_group("CLEAN").add_argument
-    add("--niter", type=int, metavar="N", help="most iterations in each plane (default: no CLEAN)")
-    add("--gain", type=float, metavar="G", help=f"default: {defaults.GAIN}")
-    add(
-        "--mgain",
-        type=float,
-        metavar="G",
-        help=f"share of the peak cleaned in a major cycle (default: {defaults.MGAIN})",
-    )
-    add("--threshold", type=_flux, metavar="JY", help="stop at this residual peak")
-    add("--auto-threshold", type=float, metavar="SIGMAS", help="stop at this many measured sigmas")
-    add("--nmajor", type=_count, metavar="N", help=f"most major cycles (default: {defaults.NMAJOR})")
-    add("--mask", metavar="MASK.fits", help="an image on any mesh; CLEAN looks where it is not zero")
-    add("--mask-frame", choices=("icrs", "galactic"), help="of a HEALPix mask that does not say")
+    _add_clean(parser)
     group = _add_gridding(parser)
     group.add_argument(
         "--chunk-samples",
@@ -137,7 +167,9 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
 def _add_predict(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("predict", help="write a model's visibilities into a MeasurementSet")
     parser.add_argument("ms", metavar="OBS.ms")
-    parser.add_argument("--model", required=True, metavar="MODEL.fits", help="HEALPix or SIN, in Jy/pixel")
+    parser.add_argument(
+        "--model", required=True, metavar="MAP.fits|SOURCES.txt", help="HEALPix or SIN, in Jy/pixel; or a source list"
+    )
     parser.add_argument("--column", help=f"default: {defaults.MODEL_COLUMN}; replacing any other needs --overwrite")
     parser.add_argument(
         "--field", action="append", metavar="N", help="a number or a name; may be repeated (default: all)"

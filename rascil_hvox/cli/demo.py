@@ -6,7 +6,7 @@ from pathlib import Path
 from rascil_hvox.demo import SOURCES, dirty_image_error, simulate_demo
 from rascil_hvox.io.atomic import check_destinations
 from rascil_hvox.messages import log
-from rascil_hvox.pipeline.products import product_paths
+from rascil_hvox.pipeline.result import product_paths
 
 from . import image, show
 from .arguments import build_parser
@@ -19,7 +19,9 @@ def run(args: Namespace) -> None:
     ms, prefix = folder / "demo.ms", str(folder / "demo")
     pictures = {name: f"{prefix}-{name}.png" for name in ("dirty", "image")}
     folder.mkdir(parents=True, exist_ok=True)
-    check_destinations([*product_paths(prefix, cleaned=True).values(), *pictures.values()], args.overwrite)
+    check_destinations(
+        [*product_paths(prefix, cleaned=True, joined=False, listed=False).values(), *pictures.values()], args.overwrite
+    )
     if ms.exists() and not args.overwrite:
         raise FileExistsError(f"{ms} exists: pass --overwrite to replace it")
     log.info(

@@ -1,5 +1,6 @@
 """`rascil-hvox image`."""
 
+import math
 import os
 from argparse import Namespace
 
@@ -11,7 +12,7 @@ from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.io.visibilities.formats import open_sources
 from rascil_hvox.machine import require_disk
 from rascil_hvox.pipeline.continuum import continuum_imaging
-from rascil_hvox.pipeline.products import ContinuumResult, product_paths
+from rascil_hvox.pipeline.result import ContinuumResult, product_paths
 from rascil_hvox.pipeline.runners import dask_client
 from rascil_hvox.pipeline.settings import Settings
 from rascil_hvox.pipeline.template import create_template
@@ -19,7 +20,27 @@ from rascil_hvox.pipeline.template import create_template
 from .console import Ticker
 from .keywords import keywords_for
 
-_FOR_CLEAN = ("gain", "mgain", "threshold", "auto_threshold", "nmajor", "mask")
+_FOR_CLEAN = (
+    "gain",
+    "mgain",
+    "threshold",
+    "auto_threshold",
+    "nmajor",
+    "mask",
+    "multiscale",
+    "auto_mask",
+    "local_rms",
+    "no_negative",
+    "fit_spectral_pol",
+    "save_source_list",
+)
+
+
+def _paths(args: Namespace) -> list[str]:
+    joined = bool(args.join_channels)
+    return list(
+        product_paths(args.out, cleaned=bool(args.niter), joined=joined, listed=bool(args.save_source_list)).values()
+    )
 
 
 def _check(args: Namespace) -> None:
@@ -30,12 +51,14 @@ def _check(args: Namespace) -> None:
         raise ValueError(f"{given[0]}= is for CLEAN, which needs --niter")
     if not os.path.basename(args.out):
         raise ValueError(f"--out is the start of the files' names, not a folder: try {os.path.join(args.out, 'sky')}")
-    check_destinations(list(product_paths(args.out, cleaned=bool(args.niter)).values()), args.overwrite)
+    check_destinations(_paths(args), args.overwrite)
 
 
 def _check_disk(args: Namespace, template: xr.Dataset) -> None:
-    images = [path for path in product_paths(args.out, cleaned=bool(args.niter)).values() if path.endswith(".fits")]
-    require_disk(os.path.dirname(os.path.abspath(args.out)), len(images) * template.nbytes)
+    images = len([path for path in _paths(args) if path.endswith(".fits")])
+    if args.join_channels:  # Half of them have one plane.
+        images = images // 2 + math.ceil(images / 2 / template.sizes["frequency"])
+    require_disk(os.path.dirname(os.path.abspath(args.out)), images * template.nbytes)
 
 
 def _read_mask(args: Namespace) -> xr.Dataset:

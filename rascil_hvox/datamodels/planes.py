@@ -75,3 +75,19 @@ class Planes:
         assigned = self.assign(channels)
         for plane in np.unique(assigned).tolist():
             yield plane, slice(None) if (assigned == plane).all() else np.flatnonzero(assigned == plane)
+
+
+def with_whole_band(image: xr.Dataset) -> xr.Dataset:
+    """The image's first frequency plane, labelled with the middle and the width of all of them."""
+    planes = Planes.of(image)
+    if len(planes.frequency) == 1:
+        return image
+    widths = abs(np.gradient(planes.frequency)) if planes.bandwidth is None else planes.bandwidth
+    low = float((planes.frequency - widths / 2).min())
+    high = float((planes.frequency + widths / 2).max())
+    whole = xr.Dataset.isel(image, frequency=[0])
+    whole.coords["frequency"] = [(low + high) / 2]
+    whole.coords["bandwidth"] = ("frequency", [high - low])
+    if "channel_bandwidth" in whole.attrs:
+        whole.attrs = whole.attrs | {"channel_bandwidth": high - low}
+    return whole

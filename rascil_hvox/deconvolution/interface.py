@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from rascil_hvox import defaults
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.sky import Sky
 
@@ -19,24 +20,67 @@ class Psf:
 
     sky: Sky
     sketches: dict[Plane, Sketch]
+    sumwt: np.ndarray  # (frequency, polarisation)
+    frequency: np.ndarray  # Hz
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Planes of one polarisation that are cleaned together. Peaks are sought in their weighted mean."""
+
+    channels: list[int]
+    pol: int
+    shares: np.ndarray  # of each plane in the mean
+
+    @staticmethod
+    def all_of(psf: Psf, joined: bool) -> list["Group"]:
+        if not joined:
+            return [Group(channels=[channel], pol=pol, shares=np.ones(1)) for channel, pol in sorted(psf.sketches)]
+        groups = []
+        for pol in sorted({pol for _, pol in psf.sketches}):
+            channels = sorted(channel for channel, own in psf.sketches if own == pol)
+            sumwt = psf.sumwt[channels, pol]
+            groups.append(Group(channels=channels, pol=pol, shares=sumwt / sumwt.sum()))
+        return groups
+
+    def mean(self, cube: np.ndarray) -> np.ndarray:
+        """Of (frequency, polarisation, ...). One plane is not copied."""
+        if len(self.channels) == 1:
+            return cube[self.channels[0], self.pol]
+        mean = np.zeros(cube.shape[2:])
+        for channel, share in zip(self.channels, self.shares, strict=True):
+            mean += share * cube[channel, self.pol]
+        return mean
+
+    def mask(self, masks: np.ndarray) -> np.ndarray:
+        """Where any of the planes' masks is True."""
+        if len(self.channels) == 1:
+            return masks[self.channels[0], self.pol]
+        return np.logical_or.reduce(masks[self.channels, self.pol])
 
 
 class Limits(NamedTuple):
-    """Where a minor cycle stops. Each array is (frequency, polarisation)."""
+    """Where a minor cycle stops; see `continuum_imaging`."""
 
-    floor: np.ndarray  # Jy/beam
-    iterations: np.ndarray  # 0 leaves a plane alone
+    iterations: dict[Group, int]  # A group that is not here is left alone.
+    mgain: float = defaults.MGAIN
+    threshold: float = defaults.THRESHOLD
+    auto_threshold: float = defaults.AUTO_THRESHOLD
+    auto_mask: float = defaults.AUTO_MASK
 
 
 class Found(NamedTuple):
-    components: Components
-    iterations: np.ndarray  # (frequency, polarisation)
+    components: Components  # to be added to the model
+    iterations: dict[Group, int]  # Only groups that took any.
 
 
 class Deconvolver(Protocol):
-    def deconvolve(self, residual: np.ndarray, psf: Psf, mask: np.ndarray, limits: Limits) -> Found:
-        """One minor cycle. It may stop above the floor, where only an exact residual can tell what is real.
+    @property
+    def groups(self) -> list[Group]: ...
+
+    def deconvolve(self, residual: np.ndarray, mask: np.ndarray, limits: Limits, model: Components) -> Found:
+        """One minor cycle. It may stop above the limits, where only an exact residual can tell what is real.
 
         `residual` (Jy/beam) and `mask` (True where components may lie) are (frequency, polarisation, size), and are
-        not changed.
+        not changed. `model` is what earlier cycles found.
         """

@@ -1,62 +1,158 @@
-"""Matching pursuit on a few thousand samples: the inner loop of CLEAN, on any points of the sphere."""
+"""A minor cycle among some candidates: matching pursuit, with the PSF taken afresh for every pair of them.
+
+A level falls from the peak. At each, a sweep measures the candidates that were near it, visits those above it from the
+strongest down, and cleans those that still are. Now and then all are measured, since sidelobes may have raised some.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from rascil_hvox.compiled.jit import kernel
-from rascil_hvox.compiled.loops import load_pairs, store_pairs
-from rascil_hvox.compiled.phasor import phasor
-from rascil_hvox.compiled.simd import NATIVE_BYTES, fma, imag, lanes, load, real, total, zeros
+from rascil_hvox.gridder import Band, Options, Points, Team, Transform, even_ranges
 
-_LANES = NATIVE_BYTES // 4  # Of float32.
+from .candidates import Candidates
+from .scales import Scale
+from .shapes import Samples
+from .steps import Rules, State, Work, measure, visit
 
-
-@kernel
-def _visit(
-    points: np.ndarray,
-    values: np.ndarray,
-    level: float,
-    gain: float,
-    limit: int,
-    uvw: np.ndarray,
-    weight: np.ndarray,
-    model: np.ndarray,
-    fringe: np.ndarray,
-    steps: np.ndarray,
-) -> int:
-    like, size, taken = zeros(weight, 1), len(weight), 0
-    for k in range(len(points)):
-        explained = like
-        for j in range(0, size, lanes(like)):
-            turns = load(uvw, j, like) * points[k, 0] + load(uvw, size + j, like) * points[k, 1]
-            z = phasor(fma(load(uvw, 2 * size + j, like), points[k, 2] - 1, turns) * -1, weight)
-            v = load_pairs(model, 2 * j)
-            store_pairs(fringe, 2 * j, z)
-            explained = fma(real(z) * real(v) + imag(z) * imag(v), load(weight, j, like), explained)
-        value = values[k] - total(explained)
-        if abs(value) >= level:
-            steps[k], taken = gain * value, taken + 1
-            for j in range(0, 2 * size, 2 * lanes(like)):
-                store_pairs(model, j, load_pairs(model, j) + load_pairs(fringe, j) * steps[k])
-            if taken == limit:
-                break
-    return taken
+_SWEEP_EPSILON = 1e-4  # A tenth of the deepest that a minor cycle goes.
+_ERROR_SIGMAS = 4  # Under this many of the sketch's own error, only a major cycle can tell what is real.
+_DIRECTIONS = 24  # Of a scale's candidates, that stand for all in what the baselines see of it. Arbitrary.
+_STALEST = 6  # Sweeps, in which the level about halves.
+_WATCHED = 0.85  # Of the next level. Arbitrary.
+_PAIR_SECONDS = 0.6e-9  # Of a point and a sample; a Gaussian takes twice as long. Measured.
+_TASK_SECONDS = 1e-3  # Less work than this is not worth saving, or sharing out.
 
 
 class Pursuit:
-    """A growing set of point sources, held as their visibilities `vis` in float32. `weight` sums to 1."""
+    def __init__(
+        self,
+        candidates: Candidates,
+        scales: list[Scale],
+        samples: Samples,
+        shares: np.ndarray,
+        gridding: Options,
+        team: Team,
+    ) -> None:
+        self._gridding = gridding
+        self._team = team
+        self._sample_shares = np.repeat(shares, np.diff(samples.starts))
+        sigmas = np.array([scale.sigma for scale in scales])
+        stops = np.tile(samples.starts[1:], (len(scales), 1))
+        powers = np.ones((len(scales), len(samples.weight)))
+        for number in np.unique(candidates.scales[sigmas[candidates.scales] > 0]):
+            directions = candidates.directions[candidates.scales == number]
+            amplitudes = samples.amplitudes(sigmas[number], directions[:: len(directions) // _DIRECTIONS + 1])
+            stops[number] = samples.stops(amplitudes.mean(axis=0))
+            powers[number] = np.square(amplitudes).mean(axis=0)
+        left = np.einsum("cp,p->c", candidates.dirty, shares)
+        self._state = State(
+            samples=samples,
+            shares=shares,
+            sigmas=sigmas,
+            stops=stops,
+            directions=candidates.directions,
+            scales=candidates.scales,
+            dirty=candidates.dirty,
+            flux=candidates.flux.copy(),
+            left=left.copy(),
+            boosts=candidates.evenness.copy(),
+            vis=np.zeros(2 * len(samples.weight), np.float32),
+            unit=float(abs(left).max()) or 1.0,
+        )
+        self._dirty = left
+        self._is_point = sigmas[candidates.scales] == 0
+        seconds = _PAIR_SECONDS * (stops - samples.starts[:-1]).sum(axis=1) * np.where(sigmas > 0, 2, 1)
+        self._seconds = seconds[candidates.scales]
+        self._apply_biases(np.array([scale.bias for scale in scales]))
+        self._error_weights = self._weights_of_error(powers)
 
-    def __init__(self, uvw: np.ndarray, weight: np.ndarray) -> None:
-        padding = -len(weight) % _LANES
-        self._uvw = np.pad(uvw, ((0, padding), (0, 0))).T.copy()
-        self._weight = np.pad(weight, (0, padding)).astype(np.float32)
-        self._model, self._fringe = np.zeros((2, 2 * len(self._weight)), np.float32)
-        self.vis = self._model.view(np.complex64)[: len(weight)]
+    @property
+    def flux(self) -> np.ndarray:
+        """(candidate, plane), with that of earlier cycles."""
+        return self._state.flux
 
-    def visit(self, points: np.ndarray, values: np.ndarray, level: float, gain: float, limit: int) -> np.ndarray:
-        """At each point in turn, take `gain` of what the sources so far leave of its value, if that reaches `level`.
+    def _apply_biases(self, biases: np.ndarray) -> None:
+        """No bias may exceed the matched filter's, so that noise is no stronger at any scale than at points."""
+        gaussians = np.flatnonzero(~self._is_point)
+        matched = 1 / np.sqrt(np.maximum(self._measure_directly(gaussians), 1e-30))
+        self._state.boosts[gaussians] *= np.minimum(biases[self._state.scales[gaussians]], matched)
 
-        Stops after `limit` new sources, and returns the flux taken at each point.
-        """
-        steps = np.zeros(len(points))
-        _visit(points, values, level, gain, limit, self._uvw, self._weight, self._model, self._fringe, steps)
-        return steps
+    def _weights_of_error(self, powers: np.ndarray) -> np.ndarray:
+        """(scale, sample): from the power of what has been taken to the variance of a typical strength."""
+        state = self._state
+        used = np.unique(state.scales)
+        boosts = np.array([np.median(state.boosts[state.scales == number]) for number in used])
+        return boosts[:, None] ** 2 * powers[used] * state.samples.variance * self._sample_shares**2 / 2
+
+    def _measure_directly(self, chosen: np.ndarray) -> np.ndarray:
+        """Returns their overlaps."""
+        overlaps = np.empty(len(chosen))
+
+        def measure_some(part: range) -> None:
+            some = slice(part.start, part.stop)
+            measure(self._state, chosen[some], Work.like(self._state), overlaps[some])
+
+        tasks = min(8 * self._team.threads, int(self._seconds[chosen].sum() / _TASK_SECONDS))
+        self._team.map(measure_some, even_ranges(len(chosen), tasks))
+        return overlaps
+
+    @cached_property
+    def _transform(self) -> Transform:
+        """From the samples to all the points."""
+        options = replace(self._gridding, epsilon=_SWEEP_EPSILON, linear=True)
+        bands = [Band.plain(self._state.samples.uvw.T.copy())]
+        return Transform(bands, Points(self._state.directions[self._is_point]), options)
+
+    def _measure(self, is_wanted: np.ndarray) -> None:
+        """Those wanted; and all the points, if the gridder does that sooner."""
+        state = self._state
+        direct_seconds = self._seconds[is_wanted & self._is_point].sum()
+        if direct_seconds > 4 * _TASK_SECONDS and self._transform.plan.seconds < direct_seconds:
+            weighted = state.vis.view(np.complex64) * (state.samples.weight * self._sample_shares)
+            (explained,) = self._transform.invert([weighted[None, :, None]])
+            state.left[self._is_point] = self._dirty[self._is_point] - state.unit * explained
+            is_wanted = is_wanted & ~self._is_point
+        self._measure_directly(np.flatnonzero(is_wanted))
+
+    def _sketch_error(self) -> float:
+        """The rms error of a strength, at the scale where it is greatest."""
+        power = np.square(abs(self._state.vis.view(np.complex64)), dtype=float)
+        return self._state.unit * math.sqrt(np.einsum("ks,s->k", self._error_weights, power).max())
+
+    def strengths(self, rules: Rules) -> np.ndarray:
+        """As last measured; 0 for a candidate that the rules bar."""
+        state = self._state
+        strengths = abs(state.left) * state.boosts
+        is_barred = (strengths <= rules.entry) | (rules.is_positive & (state.left < 0))
+        strengths[is_barred & ~state.flux.any(axis=1)] = 0
+        return strengths
+
+    def clean(self, rules: Rules, floor: float, limit: int, final_sweeps: int) -> int:
+        """Down to a strength, in at most `limit` steps and `final_sweeps` sweeps at the end. Returns the steps."""
+        work = Work.like(self._state)
+        fall = float(np.clip(1 - rules.gain, 0.8, 0.95))
+        strengths = self.strengths(rules)
+        level = strengths.max()
+        done = stale = 0
+        while done < limit and final_sweeps:
+            lowest = max(floor, _ERROR_SIGMAS * self._sketch_error())
+            level = max(fall * min(level, strengths.max()), lowest)
+            chosen = np.flatnonzero(strengths > level)
+            chosen = chosen[np.argsort(-strengths[chosen], kind="stable")]
+            steps = visit(self._state, rules, chosen, level, limit - done, work)
+            done += steps
+            if level == lowest:
+                final_sweeps -= 1
+                if lowest > floor or not (steps or stale) or not final_sweeps:
+                    break
+            stale += 1
+            if stale >= _STALEST or level == lowest or self._seconds.sum() < _TASK_SECONDS:
+                self._measure(np.ones(len(strengths), bool))
+                stale = 0
+            else:
+                self._measure(self.strengths(rules) > _WATCHED * fall * level)
+            strengths = self.strengths(rules)
+        return done

@@ -5,6 +5,7 @@ The PSF depends on d alone, so this one form follows the PSF's main lobe as it s
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from rascil_hvox.datamodels.pixel_tree import Gaussians
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import exponential_sum
 
-from .interface import Psf
-from .sketch import Sketch
+from .interface import Group, Psf
+from .sketch import SKETCH_SIZE, Baselines
 
 _HALF_POWER = 2 * math.log(2)  # d . Q d there
 _CUTOFF = 2 * math.log(1e7)
@@ -21,6 +22,8 @@ _WIDEST = 0.5  # Radians. A flat array has no resolution across its own plane.
 _PIXELS_PER_POINT = (
     1000  # Drawing one point without the sky's tree takes as long as putting this many pixels in it. Measured.
 )
+
+BeamChoice = Literal["circular"] | float | None  # Of the fitted beam's area; a FWHM in radians; or as fitted.
 
 
 def _hemisphere(count: int) -> np.ndarray:
@@ -44,9 +47,9 @@ class RestoringBeam:
     form: np.ndarray  # Q on the (l, m, n) axes
 
     @staticmethod
-    def fit(sketch: Sketch) -> "RestoringBeam":
+    def fit(baselines: Baselines) -> "RestoringBeam":
         """To the PSF's half-power surface, in coordinates where the PSF's curvature at its peak is 1 every way."""
-        uvw, weight, _ = sketch.estimate()
+        uvw, weight, _ = baselines
         curvature, axes = np.linalg.eigh(4 * np.pi**2 * np.einsum("k,ki,kj->ij", weight, uvw, uvw))
         scales = np.sqrt(np.maximum(curvature, 1e-12 * curvature.max()))
         # The sky's own plane at the centre counts most, because the header's beam is the one there.
@@ -59,6 +62,19 @@ class RestoringBeam:
         form = np.linalg.lstsq(products * stress[:, None], wanted * stress, rcond=1e-9)[0].reshape(3, 3)
         values, vectors = np.linalg.eigh(axes @ (form * np.outer(scales, scales)) @ axes.T)
         return RestoringBeam(vectors * np.maximum(values, _HALF_POWER / math.pi**2) @ vectors.T)
+
+    @staticmethod
+    def round(width: float) -> "RestoringBeam":
+        """With this FWHM, in radians, in every direction."""
+        return RestoringBeam(np.eye(3) * 4 * _HALF_POWER / width**2)
+
+    def as_chosen(self, choice: BeamChoice) -> "RestoringBeam":
+        if choice is None:
+            return self
+        if isinstance(choice, str):
+            shape = self.at_centre()
+            return RestoringBeam.round(math.radians(math.sqrt(shape["bmaj"] * shape["bmin"])))
+        return RestoringBeam.round(choice)
 
     def at_centre(self) -> dict[str, float]:
         """Full widths at half maximum, and the major axis's angle from north through east; degrees."""
@@ -94,12 +110,19 @@ class RestoringBeam:
             image[:, around] += peak[:, None] * self.response(sky.lmn(around) - centre)
 
 
+def joined_baselines(psf: Psf, group: Group) -> Baselines:
+    """Those of the mean of a group's planes."""
+    size = min(4 * SKETCH_SIZE // len(group.channels) + 1, SKETCH_SIZE)
+    parts = [psf.sketches[channel, group.pol].estimate(size) for channel in group.channels]
+    return Baselines.combined(parts, group.shares)
+
+
 def fit_restoring_beams(psf: Psf, count: int) -> list[RestoringBeam]:
     """One for each of `count` frequency planes, from its first polarisation with data. An empty plane borrows one."""
     fitted: dict[int, RestoringBeam] = {}
     for (channel, _), sketch in sorted(psf.sketches.items()):
         if channel not in fitted:
-            fitted[channel] = RestoringBeam.fit(sketch)
+            fitted[channel] = RestoringBeam.fit(sketch.estimate())
     return [fitted.get(channel, fitted[min(fitted)]) for channel in range(count)] if fitted else []
 
 

@@ -2,9 +2,13 @@
 
 The PSF between unit vectors r and s is sum_k w_k cos(2 pi uvw_k . (r - s)). Priority sampling (Duffield, Lund and
 Thorup) estimates that sum without bias from the samples of highest weight / random number, and merges in any order.
+
+Extended sources are seen by the few short baselines alone. For them each octave of length has a draw of its own.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +16,7 @@ from rascil_hvox.compiled.jit import kernel
 from rascil_hvox.gridder import read_only
 
 SKETCH_SIZE = 16384
+_LEAST_SHARE = 1 / 8  # Of the size, that an octave has whatever its weight. Arbitrary.
 
 
 @kernel
@@ -21,9 +26,8 @@ def _draw(weight: np.ndarray, seed: int, threshold: float, chosen: np.ndarray, p
     Returns their number, and that of all samples with weight. The random numbers are SplitMix64's.
     """
     count = positive = 0
-    start = np.uint64(seed) << np.uint64(40)
     for k in range(len(weight)):
-        bits = (start + np.uint64(k + 1)) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (np.uint64(seed) + np.uint64(k + 1)) * np.uint64(0x9E3779B97F4A7C15)
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         random = (np.int64(bits >> np.uint64(11)) + 1) * 2.0**-53
@@ -36,14 +40,31 @@ def _draw(weight: np.ndarray, seed: int, threshold: float, chosen: np.ndarray, p
     return count, positive
 
 
+class Baselines(NamedTuple):
+    """Samples that stand for all."""
+
+    uvw: np.ndarray  # (sample, 3), wavelengths
+    weight: np.ndarray  # They sum to 1.
+    variance: np.ndarray  # of each weight; 0 if no sample was left out
+
+    @staticmethod
+    def combined(parts: Sequence["Baselines"], shares: Sequence[float] | np.ndarray) -> "Baselines":
+        """`shares` sum to 1."""
+        return Baselines(
+            uvw=np.concatenate([part.uvw for part in parts]),
+            weight=np.concatenate([part.weight * share for part, share in zip(parts, shares, strict=True)]),
+            variance=np.concatenate([part.variance * share**2 for part, share in zip(parts, shares, strict=True)]),
+        )
+
+
 @dataclass(frozen=True, eq=False)
-class Sketch:
+class Draw:
     uvw: np.ndarray
     weight: np.ndarray
     priority: np.ndarray  # falling; one beyond SKETCH_SIZE is kept to mark the cut
 
     @staticmethod
-    def of(uvw: np.ndarray, weight: np.ndarray, priority: np.ndarray) -> "Sketch":
+    def of(uvw: np.ndarray, weight: np.ndarray, priority: np.ndarray) -> "Draw":
         top = (
             np.argpartition(-priority, SKETCH_SIZE)[: SKETCH_SIZE + 1]
             if len(priority) > SKETCH_SIZE
@@ -51,10 +72,10 @@ class Sketch:
         )
         top = top[weight[top] > 0]
         top = top[np.argsort(-priority[top], kind="stable")]
-        return Sketch(uvw[top], weight[top], priority[top])
+        return Draw(uvw[top], weight[top], priority[top])
 
     @staticmethod
-    def drawn(uvw: np.ndarray, scales: np.ndarray, weight: np.ndarray, seed: int) -> "Sketch":
+    def drawn(uvw: np.ndarray, scales: np.ndarray, weight: np.ndarray, seed: int) -> "Draw":
         """From weights (row, channel) of samples at uvw[row] * scales[channel] wavelengths."""
         flat = read_only(weight.reshape(-1))
         # At this threshold of priority a few more than are needed would pass, if no weight were above it.
@@ -71,16 +92,53 @@ class Sketch:
             else:
                 threshold *= min(0.7, count / SKETCH_SIZE + 1e-3) if positive > 2 * SKETCH_SIZE else 0
         rows, channels = np.divmod(chosen[:count], len(scales))
-        return Sketch.of(uvw[rows] * scales[channels, None], flat[chosen[:count]].astype(float), priority[:count])
+        return Draw.of(uvw[rows] * scales[channels, None], flat[chosen[:count]].astype(float), priority[:count])
 
-    def __add__(self, other: "Sketch") -> "Sketch":
-        return Sketch.of(
+    def __add__(self, other: "Draw") -> "Draw":
+        return Draw.of(
             np.r_[self.uvw, other.uvw], np.r_[self.weight, other.weight], np.r_[self.priority, other.priority]
         )
 
-    def estimate(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """uvw, weights that sum to 1, and each weight's variance, which is 0 if no sample was left out."""
-        cut = self.priority[SKETCH_SIZE] if len(self.priority) > SKETCH_SIZE else 0.0
-        true = self.weight[:SKETCH_SIZE]
-        weight = np.maximum(true, cut)
-        return self.uvw[:SKETCH_SIZE], weight / weight.sum(), weight / weight.sum() * (weight - true) / weight.sum()
+    def _weights(self, size: int) -> np.ndarray:
+        """Those of the first samples, raised to make up for the rest."""
+        return np.maximum(self.weight[:size], self.priority[size] if len(self.priority) > size else 0.0)
+
+    def total_weight(self) -> float:
+        return float(self._weights(SKETCH_SIZE).sum())
+
+    def estimate(self, size: int) -> Baselines:
+        weight = self._weights(size)
+        total = weight.sum()
+        excess = weight - self.weight[:size]
+        return Baselines(uvw=self.uvw[:size], weight=weight / total, variance=weight / total * (excess / total))
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    draws: dict[int, Draw]  # by octave of length; or one for all lengths
+
+    @staticmethod
+    def drawn(
+        uvw: np.ndarray, scales: np.ndarray, weight: np.ndarray, seed: Sequence[int], by_length: bool = False
+    ) -> "Sketch":
+        """See `Draw.drawn`. Sketches that will be added must have different seeds."""
+        rows_of: dict[int, np.ndarray | slice] = {0: slice(None)}
+        if by_length:
+            octaves = np.frexp(np.maximum(np.hypot(uvw[:, 0], uvw[:, 1]) * scales.mean(), 1))[1]
+            rows_of = {octave: np.flatnonzero(octaves == octave) for octave in np.unique(octaves).tolist()}
+        draws = {}
+        for octave, rows in rows_of.items():
+            (number,) = np.random.SeedSequence([*seed, octave]).generate_state(1, np.uint64).tolist()
+            draws[octave] = Draw.drawn(uvw[rows], scales, weight[rows], seed=number >> 1)
+        return Sketch({octave: draw for octave, draw in draws.items() if len(draw.weight)})
+
+    def __add__(self, other: "Sketch") -> "Sketch":
+        shared = {octave: self.draws[octave] + other.draws[octave] for octave in self.draws.keys() & other.draws.keys()}
+        return Sketch(dict(sorted((self.draws | other.draws | shared).items())))
+
+    def estimate(self, size: int = SKETCH_SIZE) -> Baselines:
+        """Of `size` samples if there is one draw, and up to about twice as many if there are several."""
+        totals = np.array([draw.total_weight() for draw in self.draws.values()])
+        shares = totals / totals.sum()
+        sizes = [round(size * max(share, _LEAST_SHARE)) for share in shares]
+        return Baselines.combined(list(map(Draw.estimate, self.draws.values(), sizes)), shares)

@@ -5,13 +5,14 @@ from .arrays import SPEED_OF_LIGHT, check_baselines
 from .blocks import working_dtype
 from .evaluators.direct import exponential_sum
 from .meshes import LazyPoints, Mesh, Points, SinGrid
-from .options import TIGHTEST_EPSILON, Options
+from .options import LEAST_MEMORY, TIGHTEST_EPSILON, Options
 from .runs import read_only
 from .samples import Band
 from .team import Team, even_ranges, limit_threads
 from .transform import Transform
 
 __all__ = [
+    "LEAST_MEMORY",
     "SPEED_OF_LIGHT",
     "TIGHTEST_EPSILON",
     "Band",

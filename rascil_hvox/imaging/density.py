@@ -176,10 +176,10 @@ class Density:
                 slots = np.flatnonzero(table.cells != _EMPTY)
                 slots = slots[np.argsort(table.cells[slots], kind="stable")]
                 parts.append(Density(cells=table.cells[slots], sums=sums.take(slots, axis=1)))
-        return Density._summed(parts)
+        return Density.summed(parts)
 
     @staticmethod
-    def _summed(parts: Sequence["Density"]) -> "Density":
+    def summed(parts: Sequence["Density"]) -> "Density":
         if len(parts) == 1:
             return parts[0]
         cells = np.concatenate([part.cells for part in parts])
@@ -189,7 +189,7 @@ class Density:
         return Density(cells=cells[order[firsts]], sums=np.add.reduceat(sums, firsts, axis=1))
 
     def __add__(self, other: "Density") -> "Density":
-        return Density._summed([self, other])
+        return Density.summed([self, other])
 
     def local_means(self, factors: np.ndarray, empty_is_one: bool, team: Team) -> np.ndarray:
         """Of (polarisation, cell), over the occupied cells around each; or over all, an empty one counting as 1."""

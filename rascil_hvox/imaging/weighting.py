@@ -27,6 +27,7 @@ class Weighting:
     taper: float | None = None  # radians
     min_uv: float = defaults.MIN_UV
     max_uv: float = defaults.MAX_UV
+    join_channels: bool = False  # All planes then count in one density, so that their mean is weighted as one plane is.
 
     def __post_init__(self) -> None:
         check_choice("weighting", self.scheme, SCHEMES)

@@ -5,13 +5,13 @@ from typing import Any
 import xarray as xr
 
 from rascil_hvox import defaults
-from rascil_hvox.datamodels.attributes import attrs_of, with_beams
+from rascil_hvox.datamodels.attributes import attrs_of
 from rascil_hvox.datamodels.healpix import disc_centre
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.datamodels.units import JY_PER_BEAM
-from rascil_hvox.deconvolution.restoring import fit_restoring_beams
+from rascil_hvox.deconvolution.clean import Clean
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.masks import mask_on
 from rascil_hvox.imaging.model import warn_of_spectral_frames
@@ -25,7 +25,8 @@ from rascil_hvox.progress import StageProgress
 
 from .imager import Imager
 from .major import MajorCycles
-from .products import ContinuumResult, beams_on_icrs_axes, with_clean_products
+from .products import Products
+from .result import ContinuumResult
 from .runners import CHUNK_SAMPLES, make_runner
 from .settings import Settings
 
@@ -88,6 +89,16 @@ def continuum_imaging(
     auto_threshold: float = defaults.AUTO_THRESHOLD,
     nmajor: int = defaults.NMAJOR,
     mask: Any = None,
+    multiscale: bool = False,
+    scales: Any = None,
+    scale_bias: float = defaults.SCALE_BIAS,
+    auto_mask: float = defaults.AUTO_MASK,
+    local_rms: bool = False,
+    no_negative: bool = False,
+    join_channels: bool = False,
+    fit_spectral_pol: int | None = None,
+    save_source_list: bool = False,
+    restoring_beam: Any = None,
     epsilon: float = defaults.PIPELINE_EPSILON,
     threads: int | None = None,
     max_memory: float | None = None,
@@ -119,7 +130,7 @@ def continuum_imaging(
     min_uv, max_uv : float
         Limits on the uv distance, in wavelengths.
     niter : int
-        The most iterations in each plane; 0 for no CLEAN.
+        The most iterations in each plane, or in each set of joined planes; 0 for no CLEAN.
     gain : float
         The share of a peak that an iteration takes.
     mgain : float
@@ -133,6 +144,26 @@ def continuum_imaging(
     mask : array or image, optional
         CLEAN looks where it is not zero. An array has the shape of the template, or of one of its planes; an image
         may be on any mesh.
+    multiscale : bool
+        Look for round Gaussians of several sizes, as well as points.
+    scales : list of angles, optional
+        Their sizes, with 0 for points. A Gaussian's FWHM is 0.44 of its size. By default they double from four beams.
+    scale_bias : float
+        Each doubling of the size divides a peak by this, so a lower value favours larger scales.
+    auto_mask : float
+        New components need this many sigmas. CLEAN goes on down to the thresholds at those that it has. 0 for no mask.
+    local_rms : bool
+        Measure the noise around each pixel, and compare peaks by it.
+    no_negative : bool
+        No component of Stokes I or of a parallel hand ends with a negative flux.
+    join_channels : bool
+        Find peaks in the weighted mean of the frequency planes, and take a flux in each. The result then has `mfs`.
+    fit_spectral_pol : int, optional
+        With joined channels, hold each spectrum to a polynomial of this many terms.
+    save_source_list : bool
+        The result then has `source_list`.
+    restoring_beam : angle or "circular", optional
+        A round beam of this FWHM, or of the fitted beam's area, in place of the fitted beam.
     epsilon, threads, max_memory
         As for `Gridder`.
     chunk_samples : int, optional
@@ -159,6 +190,7 @@ def continuum_imaging(
     sky = sky_of(template, disc_centre(template) or sources[0].phase_centres[0])
     planes = Planes.of(template)
     _check_bands(sources, planes)
+    settings.check_against(sky, planes)
     require_memory_for(sky.size, planes, copies=_COPIES_TO_CLEAN if niter else _COPIES_TO_IMAGE)
     allowed = mask_on(mask, sky, planes)
     template = _labelled(template, sources)
@@ -175,20 +207,14 @@ def continuum_imaging(
     samples = int(chunk_samples or _part_samples(sky.size, planes, store_bytes, on_cluster=client is not None))
     runner = make_runner(operator, sources, samples, client, threads, store_bytes)
     imager = Imager(operator, runner, settings.weighting, progress)
-    first = imager.first_images(cleaning=niter > 0)
-    beams = fit_restoring_beams(first.psf, len(planes.frequency))
-    template = with_beams(template, beams_on_icrs_axes(beams, sky))
-    result = ContinuumResult(
-        dirty=sky.filled(template, first.dirty.images),
-        psf=sky.filled(template, first.psf_images),
-        sumwt=imager.sumwt,
-    )
+    first = imager.first_images(settings.sketching)
+    products = Products(template, first, settings)
     if not niter:
-        return result
+        return products.dirty()
 
     cycles = MajorCycles(
-        deconvolver=settings.deconvolver,
-        psf=first.psf,
+        deconvolver=Clean(first.psf, planes.polarisation, settings.cleaning, settings.gridding),
+        sky=sky,
         planes=planes,
         mask=allowed,
         stopping=settings.stopping,
@@ -196,4 +222,4 @@ def continuum_imaging(
         dirty=first.dirty,
     )
     cycles.run(imager.residuals)
-    return with_clean_products(result, cycles, first.psf, allowed, beams)
+    return products.cleaned(cycles, allowed)

@@ -1,6 +1,6 @@
 """Images all the data, pass by pass, and normalises the sums."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from rascil_hvox.datamodels.components import Components
 from rascil_hvox.deconvolution.interface import Plane, Psf
 from rascil_hvox.deconvolution.sketch import Sketch
 from rascil_hvox.gridder import Team
+from rascil_hvox.imaging.density import Density
 from rascil_hvox.imaging.model import Model
 from rascil_hvox.imaging.operator import MeasurementOperator, normalise_images
 from rascil_hvox.imaging.weighting import ImagingWeights, Weighting
@@ -16,7 +17,7 @@ from rascil_hvox.messages import warn
 from rascil_hvox.progress import StageProgress, stage_of
 
 from .major import Residuals
-from .passes import NO_DATA, density_pass, first_pass, residual_pass
+from .passes import NO_DATA, Sketching, density_pass, first_pass, residual_pass
 from .runners import Runner
 from .sums import ByPlane, FirstLook, Residual
 
@@ -44,15 +45,18 @@ class Imager:
 
     def _imaging_weights(self) -> dict[int, ImagingWeights]:
         sky = self._operator.sky
-        densities: dict[int, Any] = dict.fromkeys(range(len(self.sumwt)))
-        if self._weighting.needs_density:
-            densities = self._runner.reduce(density_pass, progress=stage_of(self._progress, "weighting")).planes
         with Team(self._operator.gridding.resources().threads) as team:
+            if not self._weighting.needs_density:
+                return dict.fromkeys(range(len(self.sumwt)), ImagingWeights(self._weighting, sky, None, team))
+            densities = self._runner.reduce(density_pass, progress=stage_of(self._progress, "weighting")).planes
+            if self._weighting.join_channels and densities:
+                joined = Density.summed(list(densities.values()))
+                return dict.fromkeys(densities, ImagingWeights(self._weighting, sky, joined, team))
             return {plane: ImagingWeights(self._weighting, sky, density, team) for plane, density in densities.items()}
 
-    def first_images(self, cleaning: bool) -> FirstImages:
+    def first_images(self, sketching: Sketching) -> FirstImages:
         self._weights = self._imaging_weights()
-        sums = self._runner.reduce(first_pass, self._weights, cleaning, progress=stage_of(self._progress, "imaging"))
+        sums = self._runner.reduce(first_pass, self._weights, sketching, progress=stage_of(self._progress, "imaging"))
         sketches: dict[Plane, Sketch] = {}
         for plane, look in sums.planes.items():
             self.sumwt[plane] = look.sumwt
@@ -61,7 +65,9 @@ class Imager:
         return FirstImages(
             dirty=self._residuals({plane: look.dirty for plane, look in sums.planes.items()}),
             psf_images=self._normalised({plane: look.psf for plane, look in sums.planes.items()}),
-            psf=Psf(sky=self._operator.sky, sketches=sketches),
+            psf=Psf(
+                sky=self._operator.sky, sketches=sketches, sumwt=self.sumwt, frequency=self._operator.planes.frequency
+            ),
         )
 
     def residuals(self, components: Components, cycle: int) -> Residuals:

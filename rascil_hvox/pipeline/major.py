@@ -1,4 +1,4 @@
-"""The major cycle: a minor cycle, then an exact residual from the data, until every plane is done."""
+"""The major cycle: a minor cycle, then an exact residual from the data, until every group of planes is done."""
 
 import math
 from collections.abc import Callable
@@ -10,15 +10,15 @@ import numpy as np
 from rascil_hvox import defaults
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.deconvolution.interface import Deconvolver, Limits, Plane, Psf
+from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.deconvolution.interface import Deconvolver, Group, Limits
+from rascil_hvox.deconvolution.noise import RobustSigma
 from rascil_hvox.deconvolution.peaks import peak_within
 from rascil_hvox.messages import check_count, check_number, log, warn
 
-# Beyond either growth, over the best so far, a plane is diverging. Both are arbitrary.
+# Beyond either growth, over the best so far, a group is diverging. Both are arbitrary.
 _PEAK_GROWTH = 1.5
 _MISFIT_GROWTH = 1.001
-_OVERSHOOT = 0.97  # Of the threshold. Without it the next exact residual would often be a little above it.
-_SIGMA_PIXELS = 1 << 20  # Enough to measure the noise to 0.1%.
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Stopping:
     mgain: float = defaults.MGAIN
     threshold: float = defaults.THRESHOLD
     auto_threshold: float = defaults.AUTO_THRESHOLD
+    auto_mask: float = defaults.AUTO_MASK
 
     def __post_init__(self) -> None:
         check_count("niter", self.niter, least=0)
@@ -37,6 +38,12 @@ class Stopping:
         check_number("mgain", self.mgain, "above 0 and at most 1", lambda share: 0 < share <= 1)
         check_number("threshold", self.threshold, "0 or more", lambda flux: 0 <= flux < math.inf)
         check_number("auto_threshold", self.auto_threshold, "0 or more", lambda sigmas: 0 <= sigmas < math.inf)
+        check_number("auto_mask", self.auto_mask, "0 or more", lambda sigmas: 0 <= sigmas < math.inf)
+        if 0 < self.auto_mask <= self.auto_threshold:
+            raise ValueError(
+                f"auto_mask= must be above auto_threshold= ({self.auto_threshold:g}), since CLEAN goes on inside the "
+                f"mask down to that, but is {self.auto_mask:g}"
+            )
 
 
 class Residuals(NamedTuple):
@@ -44,17 +51,12 @@ class Residuals(NamedTuple):
     misfit: np.ndarray  # (frequency, polarisation), the weighted sum of |data - model|^2
 
 
-def robust_sigma(values: np.ndarray) -> float:
-    """The standard deviation of noise, by the median absolute deviation."""
-    return 1.4826 * float(np.median(abs(values - np.median(values))))
-
-
 class _State(NamedTuple):
-    """Of one plane, after some major cycle."""
+    """Of one group, after some major cycle."""
 
     peak: float
     misfit: float
-    residual: np.ndarray
+    residual: np.ndarray  # (the group's planes, size)
     model: Components
 
 
@@ -65,7 +67,7 @@ class MajorCycles:
         self,
         *,
         deconvolver: Deconvolver,
-        psf: Psf,
+        sky: Sky,
         planes: Planes,
         mask: np.ndarray,
         stopping: Stopping,
@@ -73,90 +75,93 @@ class MajorCycles:
         dirty: Residuals,
     ) -> None:
         self._deconvolver = deconvolver
-        self._psf = psf
         self._planes = planes
         self._mask = mask
         self._stopping = stopping
+        self._noise = RobustSigma(sky)
         self.residual = dirty.images
         self.model = Components.none(planes.shape)
-        self.iterations = np.zeros(planes.shape, int)
         self.cycles = 0
         self.diverged = False
-        visible = np.flatnonzero(psf.sky.visible())
-        self._noise_pixels = visible[:: len(visible) // _SIGMA_PIXELS + 1].copy()
-        self._best = {plane: self._state(plane, dirty.misfit) for plane in psf.sketches}
+        self._iterations = dict.fromkeys(deconvolver.groups, 0)
+        self._best = {group: self._state(group, dirty.misfit) for group in deconvolver.groups}
         # What is fainter than this is the gridder's error, not sky.
         self._faintest = 0.01 * max(epsilon, 1e-10) * max(best.peak for best in self._best.values())
-        self._open = sorted(psf.sketches)
+        self._open = list(deconvolver.groups)
 
-    def _peak(self, plane: Plane) -> float:
-        return peak_within(self.residual[plane], self._mask[plane])
+    @property
+    def iterations(self) -> int:
+        return sum(self._iterations.values())
 
-    def _sigma(self, plane: Plane) -> float:
-        return robust_sigma(self.residual[plane][self._noise_pixels])
+    def _peak(self, group: Group) -> float:
+        return peak_within(group.mean(self.residual), group.mask(self._mask))
 
-    def _state(self, plane: Plane, misfit: np.ndarray) -> _State:
-        residual = self.residual[plane]
-        if self._planes.shape != (1, 1):  # A view would keep the whole of an old cube alive.
-            residual = residual.copy()
-        return _State(peak=self._peak(plane), misfit=misfit[plane], residual=residual, model=self.model)
-
-    def _threshold(self, plane: Plane) -> float:
-        sigmas = self._stopping.auto_threshold
-        return max(self._stopping.threshold, sigmas * self._sigma(plane) if sigmas else 0, self._faintest)
+    def _state(self, group: Group, misfit: np.ndarray) -> _State:
+        # A view would keep the whole of an old cube alive.
+        residual = self.residual[0] if self._planes.shape == (1, 1) else self.residual[group.channels, group.pol]
+        total = misfit[group.channels, group.pol].sum()
+        return _State(peak=self._peak(group), misfit=total, residual=residual, model=self.model)
 
     def _limits(self) -> Limits:
-        limits = Limits(floor=np.zeros(self._planes.shape), iterations=np.zeros(self._planes.shape, int))
-        for plane in self._open:
-            peak = self._peak(plane)
-            threshold = self._threshold(plane)
-            if peak > threshold:
-                limits.floor[plane] = max(peak * (1 - self._stopping.mgain), _OVERSHOOT * threshold)
-                limits.iterations[plane] = min(int(self._stopping.niter), 1 << 62) - self.iterations[plane]
-        return limits
+        stopping = self._stopping
+        return Limits(
+            iterations={group: min(int(stopping.niter), 1 << 62) - self._iterations[group] for group in self._open},
+            mgain=stopping.mgain,
+            threshold=max(stopping.threshold, self._faintest),
+            auto_threshold=stopping.auto_threshold,
+            auto_mask=stopping.auto_mask,
+        )
 
-    def _judge(self, plane: Plane, misfit: np.ndarray) -> None:
-        """Keep a plane's state if it is the best so far; go back to the best and stop, if it is diverging."""
-        best = self._best[plane]
-        state = self._state(plane, misfit)
+    def _place_of(self, group: Group) -> str:
+        if len(self._iterations) == 1:
+            return ""
+        plane = f"plane {group.channels[0]}, " if len(group.channels) == 1 else ""
+        return f" in {plane}{self._planes.polarisation[group.pol]}"
+
+    def _judge(self, group: Group, misfit: np.ndarray) -> None:
+        """Keep a group's state if it is the best so far; go back to the best and stop, if it is diverging."""
+        best = self._best[group]
+        state = self._state(group, misfit)
         if state.peak <= _PEAK_GROWTH * best.peak and state.misfit <= _MISFIT_GROWTH * best.misfit:
             if state.peak < best.peak:
-                self._best[plane] = state
+                self._best[group] = state
             return
-        channel, pol = plane
-        where = "" if self._planes.shape == (1, 1) else f" in plane {channel}, {self._planes.polarisation[pol]}"
         warn(
-            f"CLEAN diverged{where} in major cycle {self.cycles}: stopping with the best model so far, whose residual "
-            f"peaks at {best.peak:.3g} Jy/beam. Try a lower gain or mgain"
+            f"CLEAN diverged{self._place_of(group)} in major cycle {self.cycles}: stopping with the best model so "
+            f"far, whose residual peaks at {best.peak:.3g} Jy/beam. Try a lower gain or mgain"
         )
         is_this = np.zeros(self._planes.shape, bool)
-        is_this[plane] = True
+        is_this[group.channels, group.pol] = True
         self.model = self.model.in_planes(~is_this) + best.model.in_planes(is_this)
-        self.residual[plane] = best.residual
-        self._open.remove(plane)
+        self.residual[group.channels, group.pol] = best.residual
+        self._open.remove(group)
         self.diverged = True
+
+    def _log_cycle(self) -> None:
+        groups = self._deconvolver.groups
+        log.info(
+            "major cycle %d: %d iterations, %d components, model %.6g Jy, residual peak %.3g and sigma %.3g Jy/beam",
+            self.cycles,
+            self.iterations,
+            len(self.model),
+            self.model.flux[:, 0].sum(axis=1).mean(),
+            max(map(self._peak, groups)),
+            self._noise(groups[0].mean(self.residual)).sigma,
+        )
 
     def run(self, residuals_of: Callable[[Components, int], Residuals]) -> None:
         """`residuals_of` is given the model and the number of the cycle."""
         while self.cycles < self._stopping.nmajor:
-            found = self._deconvolver.deconvolve(self.residual, self._psf, self._mask, self._limits())
-            self._open = [plane for plane in self._open if found.iterations[plane]]
+            found = self._deconvolver.deconvolve(self.residual, self._mask, self._limits(), self.model)
+            self._open = list(found.iterations)
             if not self._open:
                 return
             self.model += found.components
-            self.iterations += found.iterations
+            self.model = self.model.take(np.flatnonzero(self.model.flux.any(axis=(0, 1))))
             self.cycles += 1
             self.residual, misfit = residuals_of(self.model, self.cycles)
-            for plane in list(self._open):
-                self._judge(plane, misfit)
-            log.info(
-                "major cycle %d: %d iterations, %d components, model %.6g Jy, residual peak %.3g and "
-                "sigma %.3g Jy/beam",
-                self.cycles,
-                self.iterations.sum(),
-                len(self.model),
-                self.model.flux[:, 0].sum(axis=1).mean(),
-                max(map(self._peak, self._psf.sketches)),
-                self._sigma(min(self._psf.sketches)),
-            )
+            for group, iterations in found.iterations.items():
+                self._iterations[group] += iterations
+                self._judge(group, misfit)
+            self._log_cycle()
         log.info("stopping at the limit of %d major cycles", self.cycles)

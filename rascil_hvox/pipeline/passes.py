@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
+from typing import NamedTuple
 
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.deconvolution.sketch import Sketch
@@ -20,7 +21,6 @@ from rascil_hvox.progress import Halves, Progress, share_of
 from .runners import Task
 from .sums import ByPlane, FirstLook, LongestBaseline, Residual
 
-_BANDS_APART = 4099  # Between the seeds of two parts.
 NO_DATA = (
     "there is nothing to image: every sample is flagged in a correlation that it needs, has no weight or no baseline, "
     "or is cut by the uv limits or the taper"
@@ -75,20 +75,27 @@ def density_pass(operator: MeasurementOperator, task: Task) -> ByPlane[Density]:
     return ByPlane({plane: Density.of(batch, operator.sky) for plane, batch in batches.items()})
 
 
-def _sketches(batch: list[StokesSamples], part: int, polarisations: slice) -> list[Sketch]:
+class Sketching(NamedTuple):
+    """How the PSF is sketched."""
+
+    every_polarisation: bool
+    by_length: bool
+    # Planes that are cleaned together gain from different baselines. Others share them, so that their beams agree.
+    planes_differ: bool
+
+
+def _sketches(batch: list[StokesSamples], part: int, plane: int, how: Sketching) -> list[Sketch]:
     """For each polarisation. They share their random numbers, and so their baselines, if their weights are alike."""
-    drawn = [
-        [
-            Sketch.drawn(samples.uvw, samples.scales, weight, seed=_BANDS_APART * part + band)
-            for weight in samples.weight[polarisations]
-        ]
-        for band, samples in enumerate(batch)
-    ]
+    drawn = []
+    for band, samples in enumerate(batch):
+        seed = part, band, plane if how.planes_differ else 0
+        weights = samples.weight if how.every_polarisation else samples.weight[:1]
+        drawn.append([Sketch.drawn(samples.uvw, samples.scales, weight, seed, how.by_length) for weight in weights])
     return [reduce(add, of_bands) for of_bands in zip(*drawn, strict=True)]
 
 
 def first_pass(
-    operator: MeasurementOperator, task: Task, weights: dict[int, ImagingWeights], cleaning: bool
+    operator: MeasurementOperator, task: Task, weights: dict[int, ImagingWeights], sketching: Sketching
 ) -> ByPlane[FirstLook]:
     looks = {}
     with Team(operator.gridding.resources().threads) as team:
@@ -103,7 +110,7 @@ def first_pass(
                 psf=gridder.psf(),
                 sumwt=sum_of_weights(batch),
                 longest=LongestBaseline(max(samples.longest(axes=2) for samples in batch)),
-                sketches=_sketches(batch, task.number, slice(None if cleaning else 1)),
+                sketches=_sketches(batch, task.number, plane, sketching),
             )
     return ByPlane(looks, not_finite=selection.not_finite)
 

@@ -1,98 +1,37 @@
-"""What continuum imaging returns, and the files that it becomes."""
+"""Makes the products of continuum imaging from its arrays."""
 
 import math
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
-from astropy.table import Table
 
 from rascil_hvox.angles import format_angle
 from rascil_hvox.datamodels.attributes import SHAPE_KEYS, Beams, with_beams
-from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.components import Components
+from rascil_hvox.datamodels.directions import angles, rotate
+from rascil_hvox.datamodels.planes import Planes, with_whole_band
 from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.datamodels.units import JY_PER_PIXEL
-from rascil_hvox.deconvolution.interface import Psf
-from rascil_hvox.deconvolution.restoring import RestoringBeam, restore
-from rascil_hvox.io.atomic import PathLike, replacing
+from rascil_hvox.deconvolution.interface import Group, Psf
+from rascil_hvox.deconvolution.restoring import RestoringBeam, fit_restoring_beams, joined_baselines, restore
+from rascil_hvox.deconvolution.spectra import polynomial_fit
 from rascil_hvox.io.component_table import component_table
-from rascil_hvox.io.images.formats import image_hdus
+from rascil_hvox.io.source_lists.writing import source_list_text
 from rascil_hvox.messages import log, warn
 
+from .imager import FirstImages
 from .major import MajorCycles
+from .result import ContinuumResult
+from .settings import Settings
 
 _GRATING_LOBE = 0.8  # Of the PSF's peak. Arbitrary.
 
 
-def product_paths(prefix: PathLike, cleaned: bool) -> dict[str, str]:
-    """The file of each product, by its name in a `ContinuumResult`."""
-    images = ("dirty", "psf", "model", "residual", "image") if cleaned else ("dirty", "psf")
-    paths = {name: f"{os.fspath(prefix)}-{name}.fits" for name in images}
-    if cleaned:
-        paths["components"] = f"{os.fspath(prefix)}-components.ecsv"
-    return paths
-
-
-@dataclass(frozen=True, eq=False)
-class ContinuumResult:
-    """What `continuum_imaging` returns. Without CLEAN, `model`, `residual`, `image` and `components` are None.
-
-    Attributes
-    ----------
-    dirty, psf, residual, image : Image or HealpixImage
-        Of the template's class and shape, in Jy/beam. The PSF is of a source at the centre; `image` is restored.
-        Each has the fitted beam in its attributes `clean_beam` and `clean_beams`.
-    sumwt : (nchan, npol) float
-        The sum of the imaging weights in each plane.
-    model : Image or HealpixImage
-        In Jy/pixel.
-    components : astropy.table.Table
-        With `ra` and `dec` in degrees, `flux` in Jy, `frequency` in Hz, and `stokes`.
-    iterations, major_cycles : int
-    diverged : bool
-        Whether some plane stopped early, with its best model so far.
-    """
-
-    dirty: xr.Dataset
-    psf: xr.Dataset
-    sumwt: np.ndarray
-    model: xr.Dataset | None = None
-    residual: xr.Dataset | None = None
-    image: xr.Dataset | None = None
-    components: Table | None = None
-    iterations: int = 0
-    major_cycles: int = 0
-    diverged: bool = False
-
-    def write(self, prefix: PathLike, *, overwrite: bool = False) -> None:
-        """Write PREFIX-dirty.fits and the other products, as `rascil-hvox image` does: all of them, or none.
-
-        Parameters
-        ----------
-        prefix : str or Path
-            The start of the files' names.
-        overwrite : bool
-            Replace files that exist.
-        """
-        paths = product_paths(prefix, cleaned=self.components is not None)
-        with replacing(list(paths.values()), overwrite) as drafts:
-            for name, draft in zip(paths, drafts, strict=True):
-                product = getattr(self, name)
-                if isinstance(product, Table):
-                    product.write(draft, format="ascii.ecsv")
-                else:
-                    image_hdus(product).writeto(draft)
-        log.info("wrote %s", ", ".join(paths.values()))
-        others = [path for name, path in product_paths(prefix, cleaned=True).items() if name not in paths]
-        stale = list(filter(os.path.exists, others))
-        if stale:
-            warn(f"left from an earlier run, and not replaced: {', '.join(stale)}")
-
-
-def _warn_of_grating_lobes(image: xr.Dataset, psf: Psf, mask: np.ndarray, beams: list[RestoringBeam]) -> None:
+def _warn_of_grating_lobes(image: np.ndarray, psf: Psf, mask: np.ndarray, beams: list[RestoringBeam]) -> None:
     channel, pol = min(psf.sketches)
-    lobes = np.flatnonzero((psf.sky.values(image)[channel, pol] > _GRATING_LOBE) & mask[channel, pol])
+    lobes = np.flatnonzero((image[channel, pol] > _GRATING_LOBE) & mask[channel, pol])
     main_lobe = beams[channel].response(psf.sky.lmn(lobes) - [0, 0, 1])
     if (main_lobe < 0.01).any():
         warn(
@@ -108,24 +47,90 @@ def beams_on_icrs_axes(beams: list[RestoringBeam], sky: Sky) -> Beams | None:
     return Beams(shapes=np.array(shapes), forms=np.array([sky.basis.T @ beam.form @ sky.basis for beam in beams]))
 
 
-def with_clean_products(
-    result: ContinuumResult, cycles: MajorCycles, psf: Psf, mask: np.ndarray, beams: list[RestoringBeam]
-) -> ContinuumResult:
-    sky = psf.sky
-    planes = Planes.of(result.dirty)
-    _warn_of_grating_lobes(result.psf, psf, mask, beams)
-    major, minor = (format_angle(math.radians(beams[0].at_centre()[key])) for key in ("bmaj", "bmin"))
-    log.info("restoring beam at the centre: %s by %s", major, minor)
-    model = cycles.model.image(sky)
-    restored = restore(model, cycles.residual, sky, beams)
-    # Without a major cycle the residual is still the dirty image's own array.
-    return replace(
-        result,
-        model=sky.filled(with_beams(result.dirty, None), model, unit=JY_PER_PIXEL),
-        residual=sky.filled(result.dirty, cycles.residual if cycles.cycles else cycles.residual.copy()),
-        image=sky.filled(result.dirty, restored),
-        components=component_table(cycles.model, sky, planes),
-        iterations=int(cycles.iterations.sum()),
-        major_cycles=cycles.cycles,
-        diverged=cycles.diverged,
+def _sources_of(model: Components, psf: Psf, terms: int) -> SourceList:
+    """Of the first polarisation, brightest first."""
+    (group,) = Group.all_of(psf, joined=True)
+    frequency = psf.frequency[group.channels]
+    reference = float(frequency.min() + frequency.max()) / 2
+    coefficients = polynomial_fit(frequency, group.shares, terms, reference) @ model.flux[group.channels, 0]
+    order = np.argsort(-abs(coefficients[0]), kind="stable")
+    ra, dec = angles(rotate(psf.sky.lmn(model.pixels[order]), psf.sky.basis))
+    return SourceList.of_round(
+        ra, dec, widths=model.widths[order], coefficients=coefficients.T[order], reference=reference
     )
+
+
+@dataclass(frozen=True, eq=False)
+class _Cube:
+    """Some planes, with their restoring beams. Arrays are (frequency, polarisation, size)."""
+
+    template: xr.Dataset
+    sky: Sky
+    beams: list[RestoringBeam]
+
+    def image(self, values: np.ndarray) -> xr.Dataset:
+        return self.sky.filled(with_beams(self.template, beams_on_icrs_axes(self.beams, self.sky)), values)
+
+    def cleaned(self, dirty: ContinuumResult, model: np.ndarray, residual: np.ndarray) -> ContinuumResult:
+        return replace(
+            dirty,
+            model=self.sky.filled(with_beams(self.template, None), model, unit=JY_PER_PIXEL),
+            residual=self.image(residual),
+            image=self.image(restore(model, residual, self.sky, self.beams)),
+        )
+
+
+class Products:
+    def __init__(self, template: xr.Dataset, first: FirstImages, settings: Settings) -> None:
+        self._first = first
+        self._settings = settings
+        psf = first.psf
+        self._fitted = fit_restoring_beams(psf, len(psf.frequency))
+        self._planes = _Cube(template, psf.sky, [beam.as_chosen(settings.restoring_beam) for beam in self._fitted])
+        self._whole_band = None
+        if settings.cleaning.join_channels:
+            fitted = [RestoringBeam.fit(joined_baselines(psf, group)) for group in Group.all_of(psf, joined=True)[:1]]
+            beams = [beam.as_chosen(settings.restoring_beam) for beam in fitted]
+            self._whole_band = _Cube(with_whole_band(template), psf.sky, beams)
+
+    def _mean(self, cube: np.ndarray) -> np.ndarray:
+        """Over frequency, by weight."""
+        sumwt = self._first.psf.sumwt
+        shares = np.divide(sumwt, sumwt.sum(axis=0), out=np.zeros(sumwt.shape), where=sumwt > 0)
+        return np.einsum("fp,fps->ps", shares, cube)[None]
+
+    def dirty(self) -> ContinuumResult:
+        dirty = self._first.dirty.images
+        psf = self._first.psf_images
+        sumwt = self._first.psf.sumwt
+        mfs = None
+        if self._whole_band:
+            mfs = ContinuumResult(
+                dirty=self._whole_band.image(self._mean(dirty)),
+                psf=self._whole_band.image(self._mean(psf)),
+                sumwt=sumwt.sum(axis=0, keepdims=True),
+            )
+        return ContinuumResult(dirty=self._planes.image(dirty), psf=self._planes.image(psf), sumwt=sumwt, mfs=mfs)
+
+    def cleaned(self, cycles: MajorCycles, mask: np.ndarray) -> ContinuumResult:
+        psf = self._first.psf
+        _warn_of_grating_lobes(self._first.psf_images, psf, mask, self._fitted)
+        shape = (self._whole_band or self._planes).beams[0].at_centre()
+        major, minor = (format_angle(math.radians(shape[key])) for key in ("bmaj", "bmin"))
+        log.info("restoring beam at the centre: %s by %s", major, minor)
+        model = cycles.model.image(psf.sky)
+        # Without a major cycle the residual is still the dirty image's own array.
+        residual = cycles.residual if cycles.cycles else cycles.residual.copy()
+        result = self._planes.cleaned(self.dirty(), model, residual)
+        if self._whole_band and result.mfs:
+            result = replace(result, mfs=self._whole_band.cleaned(result.mfs, self._mean(model), self._mean(residual)))
+        if self._settings.save_source_list:
+            sources = _sources_of(cycles.model, psf, terms=int(self._settings.cleaning.fit_spectral_pol or 1))
+            result = replace(result, source_list=source_list_text(sources))
+        return replace(
+            result,
+            components=component_table(cycles.model, psf.sky, Planes.of(result.dirty)),
+            iterations=cycles.iterations,
+            major_cycles=cycles.cycles,
+            diverged=cycles.diverged,
+        )

@@ -1,20 +1,26 @@
 """The options of continuum imaging, checked, and sorted into a record for each step."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from rascil_hvox import defaults
 from rascil_hvox.datamodels.directions import positive_angle
-from rascil_hvox.deconvolution.hogbom import Hogbom
-from rascil_hvox.deconvolution.interface import Deconvolver
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.deconvolution.options import CleanOptions, checked_scales
+from rascil_hvox.deconvolution.restoring import BeamChoice
+from rascil_hvox.deconvolution.scales import check_drawable
 from rascil_hvox.gridder import Options
 from rascil_hvox.imaging.weighting import Weighting
 from rascil_hvox.messages import check_count
 
 from .major import Stopping
+from .passes import Sketching
 
 _MOST_CLUSTER_THREADS = 8
+_WIDEST_BEAM = math.radians(15)  # A wider one would be cut off where it is drawn.
 
 
 def _those_of(record: type, keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -34,11 +40,21 @@ def _gridding(keywords: Mapping[str, Any]) -> Options:
     return replace(given, threads=given.threads or min(threads, _MOST_CLUSTER_THREADS))
 
 
+def _beam_choice(given: Any) -> BeamChoice:
+    if given is None:
+        return None
+    if isinstance(given, str) and given == "circular":
+        return "circular"
+    return positive_angle("restoring_beam", given, most=_WIDEST_BEAM)
+
+
 @dataclass(frozen=True)
 class Settings:
     weighting: Weighting
     stopping: Stopping
-    deconvolver: Deconvolver
+    cleaning: CleanOptions
+    restoring_beam: BeamChoice
+    save_source_list: bool
     gridding: Options
 
     @staticmethod
@@ -49,10 +65,44 @@ class Settings:
             weighting["taper"] = positive_angle("taper", weighting["taper"])
         if keywords.get("chunk_samples") is not None:
             check_count("chunk_samples", keywords["chunk_samples"])
-        gridding = _gridding(keywords)
+        cleaning = _those_of(CleanOptions, keywords)
+        if cleaning.get("scales") is not None:
+            cleaning["scales"] = checked_scales(cleaning["scales"])
         return Settings(
             weighting=Weighting(**weighting),
             stopping=Stopping(**_those_of(Stopping, keywords)),
-            deconvolver=Hogbom(gridding=gridding, **_those_of(Hogbom, keywords)),
-            gridding=gridding,
+            cleaning=CleanOptions(**cleaning),
+            restoring_beam=_beam_choice(keywords.get("restoring_beam")),
+            save_source_list=bool(keywords.get("save_source_list")),
+            gridding=_gridding(keywords),
         )
+
+    @property
+    def sketching(self) -> Sketching:
+        is_cleaned = self.stopping.niter > 0
+        return Sketching(
+            every_polarisation=is_cleaned,
+            by_length=is_cleaned and self.cleaning.multiscale,
+            planes_differ=is_cleaned and self.cleaning.join_channels,
+        )
+
+    def check_against(self, sky: Sky, planes: Planes) -> None:
+        """Refuse what cannot be done on these pixels and planes."""
+        check_drawable(self.cleaning.scales or (), sky)
+        terms = self.cleaning.fit_spectral_pol
+        count = len(planes.frequency)
+        if terms is not None and terms > count:
+            raise ValueError(
+                f"fit_spectral_pol={terms} needs as many planes, and there are {count}: raise channels_out="
+            )
+        if not self.save_source_list:
+            return
+        if not self.stopping.niter:
+            raise ValueError("save_source_list=True is for CLEAN, which needs niter=")
+        if planes.polarisation != ("I",):
+            raise ValueError(f"a source list holds Stokes I alone, and the image has {' '.join(planes.polarisation)}")
+        if count > 1 and terms is None:
+            raise ValueError(
+                "a source list holds polynomial spectra, so with several planes save_source_list=True needs "
+                "join_channels=True and fit_spectral_pol="
+            )

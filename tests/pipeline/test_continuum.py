@@ -13,7 +13,7 @@ from scipy.ndimage import map_coordinates
 
 from builders import CENTRE, change, column, image, measurement_set, pixels
 from rascil_hvox import HealpixImage, continuum_imaging, create_healpix_image, read_image, read_measurement_set
-from rascil_hvox.deconvolution import hogbom
+from rascil_hvox.deconvolution.clean import Clean
 from rascil_hvox.io.visibilities.measurement_set.source import FilePart
 from rascil_hvox.pipeline import continuum
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
@@ -154,15 +154,16 @@ def test_limits_and_masks(small):
 
 
 def test_divergence_stops_with_the_best_model(small, monkeypatch, caplog):
-    calls, honest = [], hogbom.minor_cycle
+    calls, honest = [], Clean.deconvolve
 
     def overshooting(*arguments):
-        places, flux, count = honest(*arguments)
-        calls.append(count)
-        return places, flux * (1 if len(calls) < 3 else 5), count
+        found = honest(*arguments)
+        calls.append(found)
+        found.components.flux[:] *= 1 if len(calls) < 3 else 5
+        return found
 
     expected = continuum_imaging(small, image(), niter=9999, nmajor=2)
-    monkeypatch.setattr(hogbom, "minor_cycle", overshooting)
+    monkeypatch.setattr(Clean, "deconvolve", overshooting)
     with pytest.warns(UserWarning, match="diverged in major cycle 3"), caplog.at_level(logging.INFO, "rascil_hvox"):
         result = continuum_imaging(small, image(), niter=9999)
     assert result.diverged

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 
 from builders import small_sky
-from rascil_hvox.deconvolution.hogbom import Hogbom
+from rascil_hvox.datamodels.components import Components
+from rascil_hvox.deconvolution.clean import Clean
 from rascil_hvox.deconvolution.interface import Limits, Psf
+from rascil_hvox.deconvolution.options import CleanOptions
 from rascil_hvox.deconvolution.restoring import fit_restoring_beams, restore
 from rascil_hvox.deconvolution.sketch import Sketch
+from rascil_hvox.gridder import Options
 from reference import explicit_dirty, explicit_vis
 
 PIXELS = [700, 2000]
@@ -21,13 +24,19 @@ def problem(request):
     uvw = random.normal(0, 25, (500, 3))
     lmn = sky.lmn(np.arange(sky.size))
     dirty = explicit_dirty(uvw, explicit_vis(uvw, FLUX, lmn[PIXELS]), lmn) / len(uvw)
-    sketch = Sketch.drawn(uvw, np.ones(1), np.ones((len(uvw), 1)), seed=0)
-    return dirty, Psf(sky=sky, sketches=dict.fromkeys([(0, 0), (1, 0), (2, 0)], sketch))
+    sketch = Sketch.drawn(uvw, np.ones(1), np.ones((len(uvw), 1)), seed=[0])
+    return dirty, Psf(
+        sky=sky,
+        sketches=dict.fromkeys([(0, 0), (1, 0), (2, 0)], sketch),
+        sumwt=np.ones((3, 1)),
+        frequency=np.array([1e8, 2e8, 3e8]),
+    )
 
 
 def cleaned(dirty, psf):
-    limits = Limits(floor=np.full((3, 1), 1e-3), iterations=np.array([[999], [999], [0]]))
-    return Hogbom().deconvolve(dirty, psf, np.ones(dirty.shape, bool), limits)
+    clean = Clean(psf, ("I",), CleanOptions(), Options())
+    limits = Limits(iterations=dict(zip(clean.groups, [999, 999, 0], strict=True)), mgain=1, threshold=1e-3)
+    return clean.deconvolve(dirty, np.ones(dirty.shape, bool), limits, Components.none((3, 1)))
 
 
 def test_each_plane_is_cleaned_within_its_own_limits(problem):

@@ -1,0 +1,117 @@
+"""The candidates of a minor cycle: the pixels and scales at which the residual is strong enough to be cleaned."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rascil_hvox.datamodels.components import Components
+from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.gridder import Team
+
+from .interface import Group
+from .peaks import peak_within, pixels_above
+from .scales import Scale
+
+_MARGIN = 0.8  # Of the floor. What is a little under it may be lifted above by sidelobes. Arbitrary.
+_SPARE = 8192  # Candidates under the floor are no more than those above it, and this many. Arbitrary.
+
+
+class Candidates(NamedTuple):
+    pixels: np.ndarray  # (candidate,)
+    scales: np.ndarray  # (candidate,): the number of each one's scale
+    directions: np.ndarray  # (candidate, 3)
+    dirty: np.ndarray  # (candidate, plane): the residual, smoothed by the candidate's shape
+    flux: np.ndarray  # (candidate, plane), in the model so far
+    evenness: np.ndarray  # (candidate,); see `Noise`
+
+
+@dataclass(frozen=True, eq=False)
+class _Layer:
+    """The mean residual at one scale's nodes, smoothed by its shape and times the evenness of the noise."""
+
+    scale: Scale
+    values: np.ndarray
+    mask: np.ndarray
+
+    def strongest(self, floor: float, most: int) -> tuple[np.ndarray, float]:
+        """The pixels that may reach a strength; and the greatest that those may have for which there is no room."""
+        places = pixels_above(self.values, self.mask, _MARGIN * floor / self.scale.bias)
+        strengths = abs(self.values[places]) * self.scale.bias
+        room = min(most, 2 * int(np.count_nonzero(strengths > floor)) + _SPARE)
+        left_out = 0.0
+        if len(places) > room:
+            order = np.argpartition(-strengths, room)
+            left_out = float(strengths[order[room]])
+            places = np.sort(places[order[:room]])
+        return places if self.scale.nodes is None else self.scale.nodes[places], left_out
+
+
+class Search:
+    """Of the residual of one group."""
+
+    def __init__(self, sky: Sky, group: Group, residual: np.ndarray, evenness: np.ndarray | None, team: Team) -> None:
+        self._sky = sky
+        self._group = group
+        self._residual = residual
+        self._evenness = evenness
+        self._team = team
+        self.layers: list[_Layer] = []
+
+    def look(self, mean: np.ndarray, scales: list[Scale], mask: np.ndarray, is_positive: bool) -> None:
+        integrand = self._sky.tree.integrand(mean) if scales[-1].sigma else None
+        for scale in scales:
+            values = mean
+            nodes: np.ndarray | slice = slice(None)
+            if integrand is not None and scale.nodes is not None and scale.centres is not None:
+                nodes = scale.nodes
+                values = self._sky.tree.integrals(integrand, scale.centres, scale.sigma, self._team) / scale.solid_angle
+            if self._evenness is not None:
+                values = values * self._evenness[nodes]
+            self.layers.append(_Layer(scale, np.maximum(values, 0) if is_positive else values, mask[nodes]))
+
+    def peak(self) -> float:
+        """Without the biases, so some candidate is at least this strong."""
+        return max(peak_within(layer.values, layer.mask) for layer in self.layers)
+
+    def candidates(self, floor: float, most: list[int], model: Components) -> tuple[Candidates, float]:
+        """Those that may reach a strength, up to `most` of each scale, with the components of `model`.
+
+        Also returns the greatest strength that one which was left out may have.
+        """
+        parts = []
+        left_out = 0.0
+        for number, (layer, room) in enumerate(zip(self.layers, most, strict=True)):
+            pixels, strength = layer.strongest(floor, room)
+            left_out = max(left_out, strength)
+            known = model.take(model.widths == layer.scale.width)
+            pixels = np.union1d(pixels, known.pixels)
+            flux = np.zeros((len(pixels), len(self._group.channels)))
+            flux[np.searchsorted(pixels, known.pixels)] = known.flux[self._group.channels, self._group.pol].T
+            parts.append((pixels, np.full(len(pixels), number), flux))
+        pixels, scales, flux = map(np.concatenate, zip(*parts, strict=True))
+        directions = self._sky.lmn(pixels)
+        found = Candidates(
+            pixels=pixels,
+            scales=scales,
+            directions=directions,
+            dirty=np.column_stack(
+                [self._smoothed(channel, pixels, scales, directions) for channel in self._group.channels]
+            ),
+            flux=flux,
+            evenness=np.ones(len(pixels)) if self._evenness is None else self._evenness[pixels].astype(float),
+        )
+        return found, left_out
+
+    def _smoothed(self, channel: int, pixels: np.ndarray, scales: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        image = self._residual[channel, self._group.pol]
+        values = image[pixels].astype(float)
+        numbers = [number for number in np.unique(scales) if self.layers[number].scale.sigma]
+        integrand = self._sky.tree.integrand(image) if numbers else None
+        for number in numbers:
+            assert integrand is not None
+            scale = self.layers[number].scale
+            chosen = scales == number
+            values[chosen] = self._sky.tree.integrals(integrand, directions[chosen], scale.sigma, self._team)
+            values[chosen] /= scale.solid_angle
+        return values

@@ -1,0 +1,135 @@
+"""CLEAN on any mesh: with points or several scales, in each plane by itself or in joined ones."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rascil_hvox.datamodels.components import Components
+from rascil_hvox.gridder import LEAST_MEMORY, Options, Team
+
+from .candidates import Search
+from .interface import Found, Group, Limits, Psf
+from .noise import LocalRms, Noise, RobustSigma
+from .options import CleanOptions
+from .pursuit import Pursuit
+from .restoring import RestoringBeam, joined_baselines
+from .scales import choose_scales
+from .shapes import Samples
+from .sketch import SKETCH_SIZE
+from .spectra import polynomial_projection
+from .steps import Rules
+
+_DEEPEST = 1e-3  # Of the peak, in one minor cycle: it works in float32.
+_OVERSHOOT = 0.97  # Of the threshold. Without it the next exact residual would often be a little above it.
+_MASK_SLACK = (
+    1.1  # The mask is closed once the peak is within this factor of its level; else noise would keep entering.
+)
+_FINAL_SWEEPS = 30  # At the threshold; each may lift some other candidates above it. Arbitrary.
+_SHALLOWEST = 0.5  # Of the peak: a cycle goes this deep even if it has no room for all the candidates. Arbitrary.
+_CANDIDATE_BYTES = 200  # With 32 more in each plane; counted.
+_MOST_GAUSSIANS = 1 << 15  # Of a scale. Each is measured by a direct sum.
+_FEWEST_BASELINES = 4096  # In each of some joined planes, which have twice SKETCH_SIZE between them.
+_POSITIVE = ("I", "XX", "YY", "RR", "LL")
+
+
+class _Levels(NamedTuple):
+    """Strengths, in Jy/beam."""
+
+    threshold: float
+    entry: float  # of the automatic mask; 0 without one
+
+    @staticmethod
+    def of(limits: Limits, noise: Noise) -> "_Levels":
+        threshold = max(limits.threshold, limits.auto_threshold * noise.sigma)
+        return _Levels(threshold=threshold, entry=limits.auto_mask * noise.sigma)
+
+    def floor(self, peak: float, mgain: float) -> float:
+        return max(peak * max(1 - mgain, _DEEPEST), _OVERSHOOT * self.threshold)
+
+
+class Clean:
+    """A `Deconvolver`. `polarisation` names the planes; `gridding` gives the threads and the memory."""
+
+    def __init__(self, psf: Psf, polarisation: tuple[str, ...], options: CleanOptions, gridding: Options) -> None:
+        self._psf = psf
+        self._polarisation = polarisation
+        self._options = options
+        self._threads, self._nbytes = gridding.resources()
+        self._gridding = replace(gridding, max_memory=max(self._nbytes // 2, LEAST_MEMORY))
+        self.groups = Group.all_of(psf, joined=options.join_channels)
+        beam = self._beam() if options.multiscale or options.local_rms else 0.0
+        self._noise = LocalRms(psf.sky, beam, self._threads) if options.local_rms else RobustSigma(psf.sky)
+        with Team(self._threads) as team:
+            self._scales = choose_scales(psf, options, beam, team)
+
+    def _beam(self) -> float:
+        """The least FWHM at the centre, in the group of the highest frequency."""
+        group = max(self.groups, key=lambda group: self._psf.frequency[group.channels[0]])
+        return math.radians(RestoringBeam.fit(joined_baselines(self._psf, group)).at_centre()["bmin"])
+
+    def deconvolve(self, residual: np.ndarray, mask: np.ndarray, limits: Limits, model: Components) -> Found:
+        parts = [Components.none((residual.shape[0], residual.shape[1]))]
+        iterations = {}
+        with Team(self._threads) as team:
+            for group, limit in limits.iterations.items():
+                found, steps = (
+                    self._clean(group, residual, group.mask(mask), limits, model, team) if limit else (None, 0)
+                )
+                if found is not None and steps:
+                    parts.append(found)
+                    iterations[group] = steps
+        return Found(components=Components.merged(parts), iterations=iterations)
+
+    def _rules(self, group: Group, entry: float) -> Rules:
+        terms = self._options.fit_spectral_pol
+        projection = np.zeros((0, 0))
+        if terms is not None and terms < len(group.channels):
+            projection = polynomial_projection(self._psf.frequency[group.channels], group.shares, int(terms))
+        is_positive = bool(self._options.no_negative) and self._polarisation[group.pol] in _POSITIVE
+        return Rules(gain=float(self._options.gain), entry=float(entry), is_positive=is_positive, projection=projection)
+
+    def _samples(self, group: Group) -> Samples:
+        size = int(np.clip(2 * SKETCH_SIZE // len(group.channels), _FEWEST_BASELINES, SKETCH_SIZE))
+        return Samples.of([self._psf.sketches[channel, group.pol].estimate(size) for channel in group.channels])
+
+    def _most_candidates(self, group: Group) -> list[int]:
+        """Of each scale. They take up to half of the memory."""
+        fitting = self._nbytes // 2 // (_CANDIDATE_BYTES + 32 * len(group.channels)) // len(self._scales)
+        return [min(fitting, _MOST_GAUSSIANS) if scale.sigma else fitting for scale in self._scales]
+
+    def _clean(
+        self, group: Group, residual: np.ndarray, mask: np.ndarray, limits: Limits, model: Components, team: Team
+    ) -> tuple[Components | None, int]:
+        mean = group.mean(residual)
+        noise = (
+            self._noise(mean) if limits.auto_threshold or limits.auto_mask or self._options.local_rms else Noise(0.0)
+        )
+        levels = _Levels.of(limits, noise)
+        rules = self._rules(group, levels.entry)
+        search = Search(self._psf.sky, group, residual, noise.evenness, team)
+        search.look(mean, self._scales, mask, rules.is_positive)
+        is_model_needed = rules.is_positive or rules.entry > 0
+        known = model.take(np.flatnonzero(model.flux[group.channels, group.pol].any(axis=0) & is_model_needed))
+        floor = max(levels.floor(search.peak(), limits.mgain), levels.entry)
+        candidates, left_out = search.candidates(floor, self._most_candidates(group), known)
+        if not len(candidates.pixels):
+            return None, 0
+
+        pursuit = Pursuit(candidates, self._scales, self._samples(group), group.shares, self._gridding, team)
+        if len(known) and pursuit.strengths(rules).max() < _MASK_SLACK * levels.entry:
+            rules = rules._replace(entry=math.inf)
+        peak = pursuit.strengths(rules).max()
+        if not peak > levels.threshold:
+            return None, 0
+        floor = max(levels.floor(peak, limits.mgain), min(left_out, _SHALLOWEST * peak))
+        final_sweeps = _FINAL_SWEEPS if floor < levels.threshold else 2
+        steps = pursuit.clean(rules, floor, limits.iterations[group], final_sweeps)
+
+        taken = pursuit.flux - candidates.flux
+        changed = np.flatnonzero(taken.any(axis=1))
+        flux = np.zeros((*residual.shape[:2], len(changed)))
+        flux[group.channels, group.pol] = taken[changed].T
+        widths = np.array([scale.width for scale in self._scales])[candidates.scales[changed]]
+        return Components(pixels=candidates.pixels[changed], widths=widths, flux=flux), steps

@@ -1,0 +1,98 @@
+"""What continuum imaging returns, and the files that it becomes."""
+
+import os
+from dataclasses import dataclass
+from operator import attrgetter
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from astropy.table import Table
+
+from rascil_hvox.io.atomic import PathLike, replacing
+from rascil_hvox.io.images.formats import image_hdus
+from rascil_hvox.messages import log, warn
+
+
+def product_paths(prefix: PathLike, *, cleaned: bool, joined: bool, listed: bool) -> dict[str, str]:
+    """The file of each product, by its name in a `ContinuumResult`."""
+    images = ("dirty", "psf", "model", "residual", "image") if cleaned else ("dirty", "psf")
+    endings = {name: f"{name}.fits" for name in images}
+    if joined:
+        endings |= {f"mfs.{name}": f"MFS-{name}.fits" for name in images}
+    if cleaned:
+        endings["components"] = "components.ecsv"
+    if listed:
+        endings["source_list"] = "sources.txt"
+    return {name: f"{os.fspath(prefix)}-{ending}" for name, ending in endings.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuumResult:
+    """What `continuum_imaging` returns. Without CLEAN, `model`, `residual`, `image` and `components` are None.
+
+    Attributes
+    ----------
+    dirty, psf, residual, image : Image or HealpixImage
+        Of the template's class and shape, in Jy/beam. The PSF is of a source at the centre; `image` is restored.
+        Each has the fitted beam in its attributes `clean_beam` and `clean_beams`.
+    sumwt : (nchan, npol) float
+        The sum of the imaging weights in each plane.
+    model : Image or HealpixImage
+        In Jy/pixel.
+    components : astropy.table.Table
+        With `ra` and `dec` in degrees, `flux` in Jy, `frequency` in Hz, and `stokes`. If there are Gaussians,
+        also `fwhm` in degrees, which is 0 for a point.
+    iterations, major_cycles : int
+    diverged : bool
+        Whether some plane stopped early, with its best model so far.
+    mfs : ContinuumResult, optional
+        With `join_channels`: the five images of the whole band, each the weighted mean of the planes.
+    source_list : str, optional
+        With `save_source_list`: the components, in the text format of WSClean and DP3.
+    """
+
+    dirty: xr.Dataset
+    psf: xr.Dataset
+    sumwt: np.ndarray
+    model: xr.Dataset | None = None
+    residual: xr.Dataset | None = None
+    image: xr.Dataset | None = None
+    components: Table | None = None
+    iterations: int = 0
+    major_cycles: int = 0
+    diverged: bool = False
+    mfs: "ContinuumResult | None" = None
+    source_list: str | None = None
+
+    def write(self, prefix: PathLike, *, overwrite: bool = False) -> None:
+        """Write PREFIX-dirty.fits and the other products, as `rascil-hvox image` does: all of them, or none.
+
+        Parameters
+        ----------
+        prefix : str or Path
+            The start of the files' names.
+        overwrite : bool
+            Replace files that exist.
+        """
+        paths = product_paths(
+            prefix,
+            cleaned=self.components is not None,
+            joined=self.mfs is not None,
+            listed=self.source_list is not None,
+        )
+        with replacing(list(paths.values()), overwrite) as drafts:
+            for name, draft in zip(paths, drafts, strict=True):
+                product = attrgetter(name)(self)
+                if isinstance(product, Table):
+                    product.write(draft, format="ascii.ecsv")
+                elif isinstance(product, str):
+                    Path(draft).write_text(product)
+                else:
+                    image_hdus(product).writeto(draft)
+        log.info("wrote %s", ", ".join(paths.values()))
+        possible = product_paths(prefix, cleaned=True, joined=True, listed=True)
+        others = [path for name, path in possible.items() if name not in paths]
+        stale = list(filter(os.path.exists, others))
+        if stale:
+            warn(f"left from an earlier run, and not replaced: {', '.join(stale)}")

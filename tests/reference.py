@@ -65,3 +65,19 @@ def cap(random, count, radius, axis=(0, 0, 1)):
     frame *= np.sign(frame[0] @ axis)
     points = np.column_stack([z, np.sqrt(1 - z * z) * np.cos(angle), np.sqrt(1 - z * z) * np.sin(angle)]) @ frame
     return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def gaussian_points(centre, sigmas, angle=0.0, steps=41):
+    """Unit vectors and fluxes that make up a Gaussian of 1 Jy about (l, m, n), out to five sigmas.
+
+    Its exponent is quadratic in the coordinates of Lambert's equal-area projection, where distance is the chord.
+    `angle` is that of the first sigma, from the m axis's direction through the l axis's.
+    """
+    x, y = np.meshgrid(*[np.linspace(-5, 5, steps)] * 2)
+    flux = np.exp(-0.5 * (x**2 + y**2)).ravel()
+    east = np.cross([0, 1, 0], centre) / np.linalg.norm(np.cross([0, 1, 0], centre))
+    north = np.cross(centre, east)
+    major = np.sin(angle) * east + np.cos(angle) * north
+    offsets = sigmas[0] * x.reshape(-1, 1) * major + sigmas[1] * y.reshape(-1, 1) * np.cross(centre, major)
+    chord2 = (offsets**2).sum(axis=1, keepdims=True)
+    return (1 - chord2 / 2) * centre + np.sqrt(1 - chord2 / 4) * offsets, flux / flux.sum()

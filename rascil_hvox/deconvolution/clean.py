@@ -23,9 +23,9 @@ from .steps import Rules
 
 _DEEPEST = 1e-3  # Of the peak, in one minor cycle: it works in float32.
 _OVERSHOOT = 0.97  # Of the threshold. Without it the next exact residual would often be a little above it.
-_MASK_SLACK = (
-    1.1  # The mask is closed once the peak is within this factor of its level; else noise would keep entering.
-)
+# The mask is closed once the peak is within this factor of its level, or else noise would keep entering it. Inside it
+# the same factor over the threshold is not worth a major cycle.
+_MASK_SLACK = 1.1
 _FINAL_SWEEPS = 30  # At the threshold; each may lift some other candidates above it. Arbitrary.
 _SHALLOWEST = 0.5  # Of the peak: a cycle goes this deep even if it has no room for all the candidates. Arbitrary.
 _CANDIDATE_BYTES = 200  # With 32 more in each plane; counted.
@@ -121,7 +121,7 @@ class Clean:
         if len(known) and pursuit.strengths(rules).max() < _MASK_SLACK * levels.entry:
             rules = rules._replace(entry=math.inf)
         peak = pursuit.strengths(rules).max()
-        if not peak > levels.threshold:
+        if not peak > levels.threshold * (_MASK_SLACK if rules.entry == math.inf else 1):
             return None, 0
         floor = max(levels.floor(peak, limits.mgain), min(left_out, _SHALLOWEST * peak))
         final_sweeps = _FINAL_SWEEPS if floor < levels.threshold else 2

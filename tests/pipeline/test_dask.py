@@ -99,3 +99,13 @@ def test_each_worker_plans_within_its_own_limit(ms):
 def test_dask_is_told_the_size_of_sums_and_images():
     assert sizeof(ByPlane({0: Residual(image=np.zeros(10**6), misfit=np.zeros(1))})) > 8e6
     assert sizeof(image((1000, 1000))) > 8e6
+
+
+def test_workers_give_the_serial_multiscale_model_in_joined_planes(ms, client):
+    options = OPTIONS | {"multiscale": True, "auto_mask": 4, "join_channels": True, "fit_spectral_pol": 2}
+    template = image((96, 96), frequency=FREQUENCY)
+    serial = continuum_imaging(ms, template, **options)
+    result = continuum_imaging(ms, template, client=client, **options)
+    assert serial.components["fwhm"].any()
+    for name in "model", "residual", "image":
+        assert error(getattr(result.mfs, name)["pixels"].values, getattr(serial.mfs, name)["pixels"].values) < 1e-5

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarking import commands, scaling, threads
+from benchmarking import commands, deconvolution, scaling, threads
 from benchmarking.cases import CASES, OTHER_CASES
 from benchmarking.contest import contest, format_header, format_row
 from benchmarking.layouts import Arrays, Layout
@@ -27,6 +27,9 @@ SECTIONS: dict[str, Callable[[Arrays, int], Iterator[str]]] = {
     "startup": commands.start_up,
     "wsclean": commands.beside_wsclean,
     "files": commands.file_sizes,
+    "multiscale": deconvolution.multiscale,
+    "joined": deconvolution.joined_channels,
+    "minor": deconvolution.minor_cycle,
 }
 ALL_CASES = OBSERVATIONS | OTHER_OBSERVATIONS | CASES | OTHER_CASES
 GROUPS = {

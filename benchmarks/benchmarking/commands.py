@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,7 +40,7 @@ class Usage(NamedTuple):
     gigabytes: float  # the peak resident
 
 
-def _usage(command: list[str], **options: Any) -> Usage:
+def usage_of(command: list[str], **options: Any) -> Usage:
     start = time.perf_counter()
     run = subprocess.run([sys.executable, "-S", "-c", _MEASURE, *command], capture_output=True, text=True, **options)
     if run.returncode:
@@ -53,7 +53,7 @@ def start_up(arrays: Arrays, threads: int) -> Iterator[str]:
     for name, epsilon in ("float32", 1e-4), ("float64", 1e-12):
         command = [sys.executable, "-c", _SMALL_IMAGE.format(epsilon)]
         with tempfile.TemporaryDirectory() as cache:
-            runs = [_usage(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}) for _ in range(2)]
+            runs = [usage_of(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}) for _ in range(2)]
         yield table_row(name, *(f"{run.seconds:.1f}" for run in runs))
 
 
@@ -67,29 +67,29 @@ def simulate(path: Path, arrays: Arrays, track: Track, sources: int = 100) -> No
     simulate_measurement_set(path, stations, CENTRE, hours, 1e6 * track.megahertz, lmn, flux, noise=1.0)
 
 
-def hvox_command(track: Track, threads: int, cleaning: bool, *others: str) -> list[str]:
+def hvox_command(track: Track, threads: int, others: Sequence[str]) -> list[str]:
+    """`others` are options without their dashes."""
     options = (
         f"--size {track.size} --scale {track.arcsec}asec --robust 0 --epsilon 1e-4 --threads {threads} --overwrite"
     )
-    clean = [f"--{option}" for option in _CLEAN] if cleaning else []
-    words = " ".join([options, *clean, *others]).split()
+    words = " --".join([options, *others]).split()
     return [sys.executable, "-m", "rascil_hvox", "image", "obs.ms", "--out", "hvox", *words]
 
 
-def wsclean_command(track: Track, threads: int, cleaning: bool) -> list[str]:
+def wsclean_command(track: Track, threads: int, others: Sequence[str]) -> list[str]:
     options = (
         f"-size {track.size} {track.size} -scale {track.arcsec}asec -weight briggs 0 -make-psf -j {threads} "
         "-use-wgridder -wgridder-accuracy 1e-4 -no-update-model-required -name WSClean"
     )
-    clean = [f"-{option}" for option in _CLEAN] if cleaning else []
-    return ["wsclean", *" ".join([options, *clean]).split(), "obs.ms"]
+    return ["wsclean", *" -".join([options, *others]).split(), "obs.ms"]
 
 
 def _beside_wsclean(name: str, folder: Path, track: Track, threads: int, cleaning: bool) -> str:
-    ours = hvox_command(track, threads, cleaning)
-    _usage(ours, cwd=folder)  # It compiles, and the file is read once.
-    commands = {"WSClean": wsclean_command(track, threads, cleaning), "hvox": ours}
-    rounds = [[_usage(command, cwd=folder) for command in commands.values()] for _ in range(1 if cleaning else 3)]
+    options = _CLEAN if cleaning else ()
+    ours = hvox_command(track, threads, options)
+    usage_of(ours, cwd=folder)  # It compiles, and the file is read once.
+    commands = {"WSClean": wsclean_command(track, threads, options), "hvox": ours}
+    rounds = [[usage_of(command, cwd=folder) for command in commands.values()] for _ in range(1 if cleaning else 3)]
     theirs, mine = (Usage(*each) for each in np.median(rounds, axis=0))
     product = "residual" if cleaning else "dirty"
     rms = [fits.getdata(folder / f"{prefix}-{product}.fits").std(dtype=float) for prefix in commands]
@@ -122,6 +122,6 @@ def file_sizes(arrays: Arrays, threads: int) -> Iterator[str]:
         with tempfile.TemporaryDirectory() as folder:
             in_new_process(simulate, Path(folder, "obs.ms"), arrays, track, 3)
             for pol in "I", "IQUV":
-                command = hvox_command(track, threads, False, f"--pol {pol}")
-                usage = min(_usage(command, cwd=folder) for _ in range(2))
+                command = hvox_command(track, threads, [f"pol {pol}"])
+                usage = min(usage_of(command, cwd=folder) for _ in range(2))
                 yield table_row(f"{name}, {pol}", f"{usage.seconds:.1f}", f"{usage.gigabytes:.2f}")

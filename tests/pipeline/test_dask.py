@@ -102,7 +102,7 @@ def test_dask_is_told_the_size_of_sums_and_images():
 
 
 def test_workers_give_the_serial_multiscale_model_in_joined_planes(ms, client):
-    options = OPTIONS | {"multiscale": True, "auto_mask": 4, "join_channels": True, "fit_spectral_pol": 2}
+    options = OPTIONS | {"multiscale": True, "scales": ["1.5deg", "3deg"], "join_channels": True, "fit_spectral_pol": 2}
     template = image((96, 96), frequency=FREQUENCY)
     serial = continuum_imaging(ms, template, **options)
     result = continuum_imaging(ms, template, client=client, **options)

@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from rascil_hvox.datamodels.attributes import SHAPE_KEYS, Beams
 from rascil_hvox.datamodels.pixel_tree import Gaussians
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import exponential_sum
@@ -68,6 +69,13 @@ class RestoringBeam:
         """With this FWHM, in radians, in every direction."""
         return RestoringBeam(np.eye(3) * 4 * _HALF_POWER / width**2)
 
+    @staticmethod
+    def elliptical(bmaj: float, bmin: float, bpa: float) -> "RestoringBeam":
+        """The reverse of `at_centre`. Along n it is as wide as a round beam of the same area."""
+        major, minor, angle = np.radians([bmaj, bmin, bpa])
+        axes = np.array([[math.sin(angle), math.cos(angle), 0], [math.cos(angle), -math.sin(angle), 0], [0, 0, 1]])
+        return RestoringBeam(axes.T * (4 * _HALF_POWER / np.array([major**2, minor**2, major * minor])) @ axes)
+
     def as_chosen(self, choice: BeamChoice) -> "RestoringBeam":
         if choice is None:
             return self
@@ -98,11 +106,10 @@ class RestoringBeam:
         gentlest = 2 * product / (trace + np.sqrt(np.maximum(trace**2 - 4 * product, 0)))
         return np.sqrt(_CUTOFF / np.maximum(gentlest, _CUTOFF / _WIDEST**2))
 
-    def add_to(self, sky: Sky, pixels: np.ndarray, flux: np.ndarray, image: np.ndarray) -> None:
-        """Add to `image` (polarisation, size) a beam of peak `flux` (polarisation, component) at each pixel."""
-        centres = sky.lmn(pixels)
+    def add_to(self, sky: Sky, centres: np.ndarray, flux: np.ndarray, image: np.ndarray) -> None:
+        """Add to `image` (polarisation, size) a beam of peak `flux` (polarisation, component) at each (l, m, n)."""
         reaches = self._reaches(centres)
-        if len(pixels) * _PIXELS_PER_POINT > sky.size:
+        if len(centres) * _PIXELS_PER_POINT > sky.size:
             sky.tree.add_gaussians(image, [Gaussians(centres, flux, self.form, reaches)])
             return
         for centre, reach, peak in zip(centres, reaches, flux.T, strict=True):
@@ -126,10 +133,18 @@ def fit_restoring_beams(psf: Psf, count: int) -> list[RestoringBeam]:
     return [fitted.get(channel, fitted[min(fitted)]) for channel in range(count)] if fitted else []
 
 
+def beams_on_icrs_axes(beams: list[RestoringBeam], sky: Sky) -> Beams | None:
+    """As an image records them."""
+    if not beams:
+        return None
+    shapes = [[shape[key] for key in SHAPE_KEYS] for shape in map(RestoringBeam.at_centre, beams)]
+    return Beams(shapes=np.array(shapes), forms=np.array([sky.basis.T @ beam.form @ sky.basis for beam in beams]))
+
+
 def restore(model: np.ndarray, residual: np.ndarray, sky: Sky, beams: list[RestoringBeam]) -> np.ndarray:
     """The residual plus a model (Jy/pixel) seen through each plane's beam. All are (frequency, polarisation, size)."""
     image = residual.copy()
     for beam, flux, plane in zip(beams, model, image, strict=True):
         lit = np.flatnonzero(flux.any(axis=0))
-        beam.add_to(sky, lit, flux[:, lit], plane)
+        beam.add_to(sky, sky.lmn(lit), flux[:, lit], plane)
     return image

@@ -7,12 +7,13 @@ Extended sources are seen by the few short baselines alone. For them each octave
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.datamodels.directions import rotate
 from rascil_hvox.gridder import read_only
 
 SKETCH_SIZE = 16384
@@ -61,42 +62,47 @@ class Baselines(NamedTuple):
 class Draw:
     uvw: np.ndarray
     weight: np.ndarray
-    priority: np.ndarray  # falling; one beyond SKETCH_SIZE is kept to mark the cut
+    priority: np.ndarray  # falling; one beyond the capacity is kept to mark the cut
+    capacity: int
 
     @staticmethod
-    def of(uvw: np.ndarray, weight: np.ndarray, priority: np.ndarray) -> "Draw":
-        top = (
-            np.argpartition(-priority, SKETCH_SIZE)[: SKETCH_SIZE + 1]
-            if len(priority) > SKETCH_SIZE
-            else np.arange(len(priority))
-        )
+    def of(uvw: np.ndarray, weight: np.ndarray, priority: np.ndarray, capacity: int = SKETCH_SIZE) -> "Draw":
+        top = np.arange(len(priority))
+        if len(priority) > capacity:
+            top = np.argpartition(-priority, capacity)[: capacity + 1]
         top = top[weight[top] > 0]
         top = top[np.argsort(-priority[top], kind="stable")]
-        return Draw(uvw[top], weight[top], priority[top])
+        return Draw(uvw[top], weight[top], priority[top], capacity)
 
     @staticmethod
-    def drawn(uvw: np.ndarray, scales: np.ndarray, weight: np.ndarray, seed: int) -> "Draw":
+    def drawn(
+        uvw: np.ndarray, scales: np.ndarray, weight: np.ndarray, seed: int, capacity: int = SKETCH_SIZE
+    ) -> "Draw":
         """From weights (row, channel) of samples at uvw[row] * scales[channel] wavelengths."""
         flat = read_only(weight.reshape(-1))
         # At this threshold of priority a few more than are needed would pass, if no weight were above it.
-        threshold = flat.sum(dtype=float) / (1.1 * SKETCH_SIZE) if len(flat) > 2 * SKETCH_SIZE else 0.0
-        room = 2 * SKETCH_SIZE
+        threshold = max(flat.sum(dtype=float), 0) / (1.1 * capacity) if len(flat) > 2 * capacity else 0.0
+        room = 2 * capacity
         while True:
             chosen = np.empty(room, np.int64)
             priority = np.empty(room)
             count, positive = _draw(flat, seed, threshold, chosen, priority)
             if count > room:
                 room = count
-            elif count > SKETCH_SIZE or count == positive:
+            elif count > capacity or count == positive:
                 break
             else:
-                threshold *= min(0.7, count / SKETCH_SIZE + 1e-3) if positive > 2 * SKETCH_SIZE else 0
+                threshold *= min(0.7, count / capacity + 1e-3) if positive > 2 * capacity else 0
         rows, channels = np.divmod(chosen[:count], len(scales))
-        return Draw.of(uvw[rows] * scales[channels, None], flat[chosen[:count]].astype(float), priority[:count])
+        wavelengths = uvw[rows] * scales[channels, None]
+        return Draw.of(wavelengths, flat[chosen[:count]].astype(float), priority[:count], capacity)
 
     def __add__(self, other: "Draw") -> "Draw":
         return Draw.of(
-            np.r_[self.uvw, other.uvw], np.r_[self.weight, other.weight], np.r_[self.priority, other.priority]
+            uvw=np.r_[self.uvw, other.uvw],
+            weight=np.r_[self.weight, other.weight],
+            priority=np.r_[self.priority, other.priority],
+            capacity=min(self.capacity, other.capacity),
         )
 
     def _weights(self, size: int) -> np.ndarray:
@@ -104,9 +110,10 @@ class Draw:
         return np.maximum(self.weight[:size], self.priority[size] if len(self.priority) > size else 0.0)
 
     def total_weight(self) -> float:
-        return float(self._weights(SKETCH_SIZE).sum())
+        return float(self._weights(self.capacity).sum())
 
     def estimate(self, size: int) -> Baselines:
+        size = min(size, self.capacity)
         weight = self._weights(size)
         total = weight.sum()
         excess = weight - self.weight[:size]
@@ -119,7 +126,12 @@ class Sketch:
 
     @staticmethod
     def drawn(
-        uvw: np.ndarray, scales: np.ndarray, weight: np.ndarray, seed: Sequence[int], by_length: bool = False
+        uvw: np.ndarray,
+        scales: np.ndarray,
+        weight: np.ndarray,
+        seed: Sequence[int],
+        by_length: bool = False,
+        capacity: int = SKETCH_SIZE,
     ) -> "Sketch":
         """See `Draw.drawn`. Sketches that will be added must have different seeds."""
         rows_of: dict[int, np.ndarray | slice] = {0: slice(None)}
@@ -129,16 +141,38 @@ class Sketch:
         draws = {}
         for octave, rows in rows_of.items():
             (number,) = np.random.SeedSequence([*seed, octave]).generate_state(1, np.uint64).tolist()
-            draws[octave] = Draw.drawn(uvw[rows], scales, weight[rows], seed=number >> 1)
+            draws[octave] = Draw.drawn(uvw[rows], scales, weight[rows], seed=number >> 1, capacity=capacity)
         return Sketch({octave: draw for octave, draw in draws.items() if len(draw.weight)})
 
     def __add__(self, other: "Sketch") -> "Sketch":
         shared = {octave: self.draws[octave] + other.draws[octave] for octave in self.draws.keys() & other.draws.keys()}
         return Sketch(dict(sorted((self.draws | other.draws | shared).items())))
 
+    def turned(self, matrix: np.ndarray) -> "Sketch":
+        """With `uvw @ matrix` for its baselines."""
+        return Sketch({octave: replace(draw, uvw=rotate(draw.uvw, matrix)) for octave, draw in self.draws.items()})
+
+    def total_weight(self) -> float:
+        return sum(draw.total_weight() for draw in self.draws.values())
+
+    def with_total_weight(self, total: float) -> "Sketch":
+        factor = total / self.total_weight()
+        draws = {
+            octave: replace(draw, weight=factor * draw.weight, priority=factor * draw.priority)
+            for octave, draw in self.draws.items()
+        }
+        return Sketch(draws)
+
+    def _shares(self) -> np.ndarray:
+        totals = np.array([draw.total_weight() for draw in self.draws.values()])
+        return totals / totals.sum()
+
     def estimate(self, size: int = SKETCH_SIZE) -> Baselines:
         """Of `size` samples if there is one draw, and up to about twice as many if there are several."""
-        totals = np.array([draw.total_weight() for draw in self.draws.values()])
-        shares = totals / totals.sum()
+        shares = self._shares()
         sizes = [round(size * max(share, _LEAST_SHARE)) for share in shares]
         return Baselines.combined(list(map(Draw.estimate, self.draws.values(), sizes)), shares)
+
+    def best_estimate(self) -> Baselines:
+        """Of all the samples that it holds."""
+        return Baselines.combined([draw.estimate(draw.capacity) for draw in self.draws.values()], self._shares())

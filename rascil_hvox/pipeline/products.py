@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from rascil_hvox.angles import format_angle
-from rascil_hvox.datamodels.attributes import SHAPE_KEYS, Beams, with_beams
+from rascil_hvox.datamodels.attributes import with_beams
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.directions import angles, rotate
 from rascil_hvox.datamodels.planes import Planes, with_whole_band
@@ -15,7 +15,13 @@ from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.datamodels.units import JY_PER_PIXEL
 from rascil_hvox.deconvolution.interface import Group, Psf
-from rascil_hvox.deconvolution.restoring import RestoringBeam, fit_restoring_beams, joined_baselines, restore
+from rascil_hvox.deconvolution.restoring import (
+    RestoringBeam,
+    beams_on_icrs_axes,
+    fit_restoring_beams,
+    joined_baselines,
+    restore,
+)
 from rascil_hvox.deconvolution.spectra import polynomial_fit
 from rascil_hvox.io.component_table import component_table
 from rascil_hvox.io.source_lists.writing import source_list_text
@@ -38,13 +44,6 @@ def _warn_of_grating_lobes(image: np.ndarray, psf: Psf, mask: np.ndarray, beams:
             f"the PSF has sidelobes above {_GRATING_LOBE:.0%} of its peak, so CLEAN may have put sources on them: "
             "pass a mask"
         )
-
-
-def beams_on_icrs_axes(beams: list[RestoringBeam], sky: Sky) -> Beams | None:
-    if not beams:
-        return None
-    shapes = [[shape[key] for key in SHAPE_KEYS] for shape in map(RestoringBeam.at_centre, beams)]
-    return Beams(shapes=np.array(shapes), forms=np.array([sky.basis.T @ beam.form @ sky.basis for beam in beams]))
 
 
 def _sources_of(model: Components, psf: Psf, terms: int) -> SourceList:

@@ -2,9 +2,11 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
@@ -16,10 +18,10 @@ from rascil_hvox.io.images.formats import read_image
 from rascil_hvox.messages import check_choice, check_number, names_unknown_options
 
 from .graticule import draw_graticule
-from .picture import make_picture
+from .picture import Picture, make_picture
 
 
-def _colour_scale(values: np.ndarray, vmin: float | None, vmax: float | None, stretch: str) -> Normalize:
+def colour_scale(values: np.ndarray, vmin: float | None, vmax: float | None, stretch: str) -> Normalize:
     shown = values[np.isfinite(values)]
     if not shown.size:
         raise ValueError("the image has no finite pixel to draw")
@@ -37,6 +39,19 @@ def _colour_scale(values: np.ndarray, vmin: float | None, vmax: float | None, st
 def _plain(text: str) -> str:
     """matplotlib would read what is between dollar signs as mathematics."""
     return text.replace("$", r"\$")
+
+
+def draw_picture(figure: Figure, picture: Picture, scale: Normalize, *, colours: Any, title: str, unit: str) -> Axes:
+    """On an empty figure."""
+    rows, columns = picture.values.shape
+    figure.set_size_inches((12, 6) if columns > 1.5 * rows else (8.8, 7.6))
+    figure.set_dpi(110)
+    axes = figure.add_subplot()
+    drawn = axes.imshow(picture.values, origin="lower", cmap=colours, norm=scale, interpolation="nearest")
+    draw_graticule(axes, picture)
+    axes.set_title(_plain(title))
+    figure.colorbar(drawn, shrink=0.85).set_label(_plain(unit))
+    return axes
 
 
 @names_unknown_options
@@ -87,13 +102,7 @@ def plot_image(
     title += f"{pol} at {frequency / 1e6:.6g} MHz" if np.isfinite(frequency) else pol
 
     picture = make_picture(sky, sky.values(image)[int(channel), planes.polarisation.index(pol)])
-    rows, columns = picture.values.shape
-    inches = (12, 6) if columns > 1.5 * rows else (8.8, 7.6)
-    figure = Figure(inches, dpi=110, constrained_layout=True)
-    axes = figure.add_subplot()
-    scale = _colour_scale(picture.values, vmin, vmax, stretch)
-    drawn = axes.imshow(picture.values, origin="lower", cmap="inferno", norm=scale, interpolation="nearest")
-    draw_graticule(axes, picture)
-    axes.set_title(_plain(title))
-    figure.colorbar(drawn, shrink=0.85).set_label(_plain(image.attrs.get("unit") or ""))
+    figure = Figure(constrained_layout=True)
+    scale = colour_scale(picture.values, vmin, vmax, stretch)
+    draw_picture(figure, picture, scale, colours="inferno", title=title, unit=image.attrs.get("unit") or "")
     return figure

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, BinaryIO
 
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
@@ -21,7 +21,13 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
     name = os.fspath(path)
     if not os.path.isfile(name):
         raise FileNotFoundError(f"there is no file {name}")
-    with open(name, "rb") as file, warnings.catch_warnings():
+    with open(name, "rb") as file, parse_fits(file, name) as hdus:
+        yield hdus
+
+
+@contextmanager
+def parse_fits(file: BinaryIO, name: str) -> Iterator[fits.HDUList]:
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", AstropyWarning)
         warnings.filterwarnings("error", ".*truncated.*")
         try:

@@ -1,4 +1,7 @@
-"""Images in RASCIL's HDF5 format."""
+"""Images in RASCIL's HDF5 format. A HealpixImage's group holds the bytes of its FITS file."""
+
+import io
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,11 +12,33 @@ from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import one_of, open_groups, text_of
 from rascil_hvox.io.ska_classes import as_ska_class
 
+from .fits_common import parse_fits
+from .healpix_fits import find_healpix_table, healpix_hdus, read_healpix_table
 from .sin_fits import image_from_header
+
+_HEALPIX = "healpix_fits"
+
+
+def write_healpix_group(image: xr.Dataset, group: Any) -> None:
+    content = io.BytesIO()
+    healpix_hdus(image).writeto(content)
+    group[_HEALPIX] = np.frombuffer(content.getbuffer(), np.uint8)
+    # RASCIL's own reader would take any other model for None, and lose the image. This way it fails, and says why.
+    group.attrs["data_model"] = group.attrs["rascil_data_model"] = "Image"
+    group.attrs["polarisation_frame"] = "of a HealpixImage: call rascil_hvox.register() before reading this file"
+
+
+def is_healpix_group(group: Any) -> bool:
+    return _HEALPIX in group
+
+
+def read_healpix_group(group: Any) -> xr.Dataset:
+    with parse_fits(io.BytesIO(group[_HEALPIX][()].tobytes()), group.name) as hdus:
+        return read_healpix_table(hdus, find_healpix_table(hdus), frame=None, columns=None)
 
 
 def read_hdf5_image(path: PathLike, *, index: int | None = None) -> xr.Dataset:
-    """An Image that RASCIL exported.
+    """An Image or a HealpixImage that RASCIL exported.
 
     Parameters
     ----------
@@ -24,10 +49,12 @@ def read_hdf5_image(path: PathLike, *, index: int | None = None) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        With `pixels` as (frequency, polarisation, y, x).
+        With `pixels` as (frequency, polarisation, y, x) or (frequency, polarisation, pixel).
     """
     with open_groups(path, "Image") as groups:
         group = one_of(groups, index)
+        if is_healpix_group(group):
+            return read_healpix_group(group)
         header = fits.Header.fromstring(text_of(group.attrs["wcs"]))
         names = frame_names(text_of(group.attrs["polarisation_frame"]))
         return as_ska_class(image_from_header(header, np.asarray(group["data"]), fits.HDUList(), names))

@@ -206,7 +206,7 @@ def _attrs(hdus: fits.HDUList, header: fits.Header, frame: str) -> dict[str, Any
     }
 
 
-def _read_table(
+def read_healpix_table(
     hdus: fits.HDUList, table: Any, frame: str | None, columns: Sequence[str | int] | str | int | None
 ) -> HealpixImage:
     header, names = table.header, list(table.columns.names)
@@ -269,6 +269,6 @@ def read_healpix_image(
             table = find_healpix_table(hdus)
             if table is None:
                 raise ValueError("it holds no HEALPix table")
-            return _read_table(hdus, table, frame, columns)
+            return read_healpix_table(hdus, table, frame, columns)
         except ValueError as error:
             raise ValueError(f"cannot read {path}: {error}") from None

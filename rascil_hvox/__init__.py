@@ -1,4 +1,7 @@
-"""Radio-interferometric imaging on HEALPix and any other mesh, by the HVOX method."""
+"""Radio-interferometric imaging on HEALPix and any other mesh, by the HVOX method.
+
+PYTEST_DONT_REWRITE: the package holds a pytest plugin, and pytest would warn if it had been imported first.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -10,7 +13,6 @@ _HOMES = {
     ".gridder": ("Gridder", "SinGrid", "dirty2vis", "vis2dirty"),
     ".datamodels.healpix": ("HealpixImage", "create_healpix_image"),
     ".imaging.resample": ("resample_image",),
-    ".imaging.sums": ("sum_invert_results",),
     ".io.images.formats": ("read_image", "write_image"),
     ".io.images.hdf5": ("read_hdf5_image",),
     ".io.images.healpix_fits": ("read_healpix_image", "write_healpix_image"),
@@ -23,6 +25,7 @@ _HOMES = {
     ".pipeline.template": ("create_healpix_image_from_visibility", "create_template"),
     ".plotting.figure": ("plot_image",),
     ".plugin.registration": ("register", "unregister"),
+    ".plugin.sums": ("sum_invert_results",),
     ".plugin.transforms": ("invert_hvox", "predict_hvox"),
 }
 __all__ = [name for names in _HOMES.values() for name in names]
@@ -35,7 +38,6 @@ if TYPE_CHECKING:
     from .gridder import dirty2vis as dirty2vis
     from .gridder import vis2dirty as vis2dirty
     from .imaging.resample import resample_image as resample_image
-    from .imaging.sums import sum_invert_results as sum_invert_results
     from .io.images.formats import read_image as read_image
     from .io.images.formats import write_image as write_image
     from .io.images.hdf5 import read_hdf5_image as read_hdf5_image
@@ -52,6 +54,7 @@ if TYPE_CHECKING:
     from .plotting.figure import plot_image as plot_image
     from .plugin.registration import register as register
     from .plugin.registration import unregister as unregister
+    from .plugin.sums import sum_invert_results as sum_invert_results
     from .plugin.transforms import invert_hvox as invert_hvox
     from .plugin.transforms import predict_hvox as predict_hvox
 

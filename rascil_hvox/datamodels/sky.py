@@ -162,9 +162,14 @@ class SinSky(Sky):
         self.l = self._grid.l if self._grid else -(np.arange(nx) - column) * geometry.cell[0]
         self.m = self._grid.m if self._grid else (np.arange(ny) - row) * geometry.cell[1]
 
+    @property
+    def middle_pixel(self) -> int:
+        """(ny // 2, nx // 2), which for a facet is not the reference pixel."""
+        return len(self.m) // 2 * len(self.l) + len(self.l) // 2
+
     def middle(self) -> np.ndarray:
-        """(l, m, n) of pixel (ny // 2, nx // 2), which for a facet is not the reference pixel."""
-        return self.lmn(np.array([len(self.m) // 2 * len(self.l) + len(self.l) // 2]))[0]
+        """Its (l, m, n)."""
+        return self.lmn(np.array([self.middle_pixel]))[0]
 
     def n(self) -> np.ndarray:
         """Of every pixel; infinite beyond the horizon, so that dividing by it gives 0."""

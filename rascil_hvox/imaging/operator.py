@@ -58,18 +58,21 @@ class MeasurementOperator:
 
     def invert(self, chunk: Chunk) -> Inverted:
         """The dirty image of every plane."""
-        return self._image(chunk, psf_at=None)
+        return self._image(self.select([chunk], {chunk.band: len(chunk.uvw)}), psf_at=None)
 
-    def psf(self, chunk: Chunk, direction: np.ndarray) -> Inverted:
-        """The image, in the first polarisation, of 1 Jy at (l, m, n). The chunk's data are not looked at."""
-        return self._image(
-            replace(chunk, data=np.broadcast_to(np.zeros((), chunk.data.dtype), chunk.shape)), psf_at=direction
-        )
+    def select_weights(self, chunk: Chunk) -> Selection:
+        """The samples that `invert` would take, were the chunk's data all zero."""
+        zeros = np.broadcast_to(np.zeros((), chunk.data.dtype), chunk.shape)
+        return self.select([replace(chunk, data=zeros)], {chunk.band: len(chunk.uvw)})
 
-    def _image(self, chunk: Chunk, psf_at: np.ndarray | None) -> Inverted:
+    def psf(self, selection: Selection, direction: np.ndarray) -> Inverted:
+        """The image, in the first polarisation, of 1 Jy at (l, m, n)."""
+        return self._image(selection, psf_at=direction)
+
+    def _image(self, selection: Selection, psf_at: np.ndarray | None) -> Inverted:
         images = np.zeros((*self.planes.shape, self.sky.size))
         sumwt = np.zeros(self.planes.shape)
-        for plane, batch in self.select([chunk], {chunk.band: len(chunk.uvw)}).batches.items():
+        for plane, batch in selection.batches.items():
             sumwt[plane] = sum_of_weights(batch)
             if psf_at is not None:
                 batch = [samples.point_source(psf_at) for samples in batch]

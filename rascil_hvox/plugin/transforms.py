@@ -13,18 +13,21 @@ from rascil_hvox.datamodels.chunk import Chunk
 from rascil_hvox.datamodels.directions import Direction
 from rascil_hvox.datamodels.image import SinGeometry
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.datamodels.sky import Rephased, SinSky, Sky, delay_towards, sky_of
+from rascil_hvox.datamodels.sky import Rephased, SinSky, delay_towards, sky_of
 from rascil_hvox.datamodels.units import JY_PER_BEAM
 from rascil_hvox.datamodels.visibility import chunk_of, with_vis
 from rascil_hvox.gridder import TIGHTEST_EPSILON, Options
 from rascil_hvox.imaging.conventions import CONVENTIONS, Convention
-from rascil_hvox.imaging.model import checked_model
-from rascil_hvox.imaging.operator import MeasurementOperator, normalise_images
+from rascil_hvox.imaging.model import Model, checked_model
+from rascil_hvox.imaging.operator import Inverted, MeasurementOperator, normalise_images
 from rascil_hvox.imaging.responses import OverN, Unity
 from rascil_hvox.messages import check_choice, keywords_of, near_miss, warn
 
+from .psf import PsfBaselines, carrying
+
 # The array functions' names for what these two call otherwise.
 _OTHER_NAMES = {"w_term": "do_wstacking", "method": "hvox_method"}
+_CENTRE = np.array([0.0, 0.0, 1.0])  # (l, m, n)
 _RASCILS_OWN = ("wstacking",)  # Like ours, but rascil_imager always passes it.
 
 
@@ -113,7 +116,7 @@ def predict_hvox(
     vis : Visibility
         Gives uvw in metres, the frequencies, the correlations and the phase centre.
     model : Image or HealpixImage
-        In Jy/pixel. NaN pixels of a HealpixImage predict nothing.
+        In Jy/pixel, and real or complex. NaN pixels of a HealpixImage predict nothing.
     epsilon, threads, do_wstacking, verbosity, divide_by_n, match_ng, max_memory, hvox_method
         As for `invert_hvox`.
     convention, polarisation_convention, **kwargs
@@ -132,14 +135,23 @@ def predict_hvox(
     # A caller who states the convention has answered any doubt about the model's label.
     doubted = [chunk.band.correlations] if polarisation_convention is None else []
     sky_model = checked_model(model, operator.sky, doubted, rules, strict=False)
-    return with_vis(vis, operator.predict(sky_model, chunk))
+    predicted = operator.predict(Model(sky_model.flux.real), chunk)
+    if np.iscomplexobj(sky_model.flux) and sky_model.flux.imag.any() and not match_ng:
+        predicted += 1j * operator.predict(Model(sky_model.flux.imag), chunk)
+    return with_vis(vis, predicted)
 
 
-def _psf_direction(sky: Sky) -> np.ndarray:
-    """The sky's centre; but for a facet its middle pixel, where RASCIL's CLEAN looks for the peak."""
-    if isinstance(sky, SinSky) and not sky.geometry.is_centred:
-        return sky.middle()
-    return np.array([0.0, 0.0, 1.0])
+def _psf(operator: MeasurementOperator, chunk: Chunk) -> tuple[Inverted, PsfBaselines | None]:
+    """At the phase centre on HEALPix. On a grid, at the middle pixel, where RASCIL's CLEAN looks for the peak."""
+    sky = operator.sky
+    selection = operator.select_weights(chunk)
+    if not isinstance(sky, SinSky):
+        return operator.psf(selection, _CENTRE), PsfBaselines.drawn(selection, operator)
+    psf = operator.psf(selection, _CENTRE if sky.geometry.is_centred else sky.middle())
+    # The peak is known exactly, and RASCIL's CLEAN refuses one that is off by a loose epsilon.
+    peak = np.array([sky.middle_pixel])
+    psf.images[:, 0, peak] = operator.response.apply(psf.sumwt[:, :1], peak)
+    return psf, None
 
 
 def invert_hvox(
@@ -187,7 +199,7 @@ def invert_hvox(
     divide_by_n : bool
         False drops the 1/n of an Image.
     match_ng : bool
-        Copy ng's treatment of offset images and of partly flagged samples, which is wrong.
+        Copy ng's treatment of offset images, partly flagged samples and complex models, which is wrong.
     convention : {"ng", "wsclean"}
         Whose rules give the weights and Stokes parameters, and say which samples are dropped. `continuum_imaging`
         and the command follow WSClean's.
@@ -212,7 +224,7 @@ def invert_hvox(
     rules = _convention(convention, polarisation_convention, match_ng)
     gridding = _gridding(epsilon, threads, max_memory, hvox_method, do_wstacking)
     operator = _operator(chunk, model, rules, gridding, divide_by_n=divide_by_n, match_ng=match_ng, verbosity=verbosity)
-    inverted = operator.psf(chunk, _psf_direction(operator.sky)) if dopsf else operator.invert(chunk)
+    inverted, baselines = _psf(operator, chunk) if dopsf else (operator.invert(chunk), None)
     if normalise:
         normalise_images(inverted.images, inverted.sumwt)
     attrs = {}
@@ -223,4 +235,4 @@ def invert_hvox(
     label = rules.stokes if differ else "IAU"
     if "polarisation_convention" in model.attrs or label == "RASCIL":
         attrs["polarisation_convention"] = label
-    return operator.sky.filled(model, inverted.images, **attrs), inverted.sumwt
+    return carrying(operator.sky.filled(model, inverted.images, **attrs), baselines), inverted.sumwt

@@ -306,3 +306,21 @@ def test_cubes_of_other_frequencies_are_not_mixed():
         invert_hvox(visibility(frequency=[1.4e8]), cube)
     with pytest.raises(ValueError, match="same pixels and planes"):
         sum_invert_results([(cube, np.ones((3, 1))), (cube.isel(frequency=[2, 1, 0]), np.ones((3, 1)))])
+
+
+@pytest.mark.parametrize("epsilon", [1e-2, 1e-5])
+def test_the_psf_on_a_grid_peaks_at_one_whatever_epsilon(epsilon):
+    psf, _ = invert_hvox(visibility(antennas=40), image((128, 128), cell=0.002), dopsf=True, epsilon=epsilon)
+    assert psf["pixels"].values.max() == pytest.approx(1, abs=1e-14)
+
+
+def test_a_complex_model_gives_each_correlation_its_own_plane():
+    vis = visibility("linear")
+    stokes = image(frame="stokesIQUV")
+    stokes["pixels"].values[0, :, 9, 20] = 2, 0.5, 0.3, 0.1
+    linear = image(frame="linear").astype(complex)
+    linear["pixels"].values[0, :, 9, 20] = 2.5, 0.3 + 0.1j, 0.3 - 0.1j, 1.5
+    np.testing.assert_allclose(predict_hvox(vis, linear)["vis"], predict_hvox(vis, stokes)["vis"], atol=1e-10)
+    stokes["pixels"].values[0, 3] = 0  # ng drops the imaginary part.
+    as_ng = predict_hvox(vis, linear, match_ng=True)
+    np.testing.assert_allclose(as_ng["vis"], predict_hvox(vis, stokes)["vis"], atol=1e-10)

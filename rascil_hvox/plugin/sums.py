@@ -9,18 +9,26 @@ from rascil_hvox.datamodels.attributes import attrs_of
 from rascil_hvox.datamodels.healpix import is_healpix
 from rascil_hvox.datamodels.sky import sky_of
 
+from .psf import carrying, summed_baselines
+
+
+def same_mesh(first: xr.Dataset, second: xr.Dataset) -> bool:
+    axes = ["pixel"] if is_healpix(first) else ["x", "y"]
+    attrs = ["nside", "order", "frame"] if is_healpix(first) else ["ra", "dec", "refpixel"]
+    return _same_axes(first, second, axes) and all(
+        np.array_equal(attrs_of(first).get(name, 0), attrs_of(second).get(name, 0)) for name in attrs
+    )
+
+
+def _same_axes(first: xr.Dataset, second: xr.Dataset, axes: list[str]) -> bool:
+    return all(axis in second.coords and np.array_equal(first[axis], second[axis]) for axis in axes)
+
 
 def _same_pixels(first: xr.Dataset, second: xr.Dataset) -> bool:
     """One plane may be summed over frequencies; the planes of cubes must agree."""
-    axes, attrs = (
-        (["pixel"], ["nside", "order", "frame"]) if is_healpix(first) else (["x", "y"], ["ra", "dec", "refpixel"])
-    )
-    axes += ["polarisation", "frequency"] if first.sizes.get("frequency", 1) > 1 else ["polarisation"]
-    return (
-        first["pixels"].shape == second["pixels"].shape
-        and all(axis in second.coords and np.array_equal(first[axis], second[axis]) for axis in axes)
-        and all(np.array_equal(attrs_of(first).get(name, 0), attrs_of(second).get(name, 0)) for name in attrs)
-    )
+    axes = ["polarisation", "frequency"] if first.sizes.get("frequency", 1) > 1 else ["polarisation"]
+    is_same_shape = first["pixels"].shape == second["pixels"].shape
+    return is_same_shape and _same_axes(first, second, axes) and same_mesh(first, second)
 
 
 def sum_invert_results(results: Iterable[tuple[xr.Dataset, np.ndarray] | None]) -> tuple[xr.Dataset, np.ndarray]:
@@ -49,4 +57,4 @@ def sum_invert_results(results: Iterable[tuple[xr.Dataset, np.ndarray] | None]) 
     for image, weight in pairs:
         total += sky.values(image) * np.asarray(weight)[..., None]
     total /= np.where(sumwt > 0, sumwt, np.inf)[..., None]
-    return sky.filled(first, total), sumwt
+    return carrying(sky.filled(first, total), summed_baselines(pairs)), sumwt

@@ -1,0 +1,137 @@
+"""The baselines that a PSF on HEALPix carries with it.
+
+On the sphere a PSF's pixels cannot be shifted to another source, and RASCIL hands CLEAN nothing but images. So a sketch
+of the baselines travels in the Dataset's `encoding`, which copies, selections and pickles keep, and which comparisons
+and files ignore.
+"""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rascil_hvox.datamodels.directions import Direction, basis
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.deconvolution.interface import Plane
+from rascil_hvox.deconvolution.sketch import Sketch
+from rascil_hvox.imaging.operator import MeasurementOperator
+from rascil_hvox.imaging.samples import StokesSamples
+from rascil_hvox.imaging.selection import Selection
+
+_KEY = "hvox_psf_baselines"
+# Samples kept of each octave of length, at 40 bytes each: in one plane, and in all the planes of a cube. Arbitrary.
+_PLANE_CAPACITY = 1 << 17
+_CUBE_CAPACITY = 1 << 20
+_LEAST_CAPACITY = 1 << 10
+_NO_DATA = Sketch({})
+
+
+def _labels(planes: Planes) -> dict[Plane, str]:
+    """Names by which planes are still known after a selection."""
+    return {
+        (channel, pol): f"{planes.frequency[channel]:.17g} {planes.polarisation[pol]}"
+        for channel, pol in np.ndindex(planes.shape)
+    }
+
+
+def _sketches(samples: StokesSamples, capacity: int, w_term: bool) -> list[Sketch]:
+    """For each polarisation; one serves those of equal weights."""
+    uvw = samples.uvw if w_term else samples.uvw * [1, 1, 0]
+    seed = zlib.crc32(uvw.tobytes()), zlib.crc32(samples.frequency.tobytes())  # Different data must draw differently.
+    sketches: list[Sketch] = []
+    for weight in samples.weight:
+        if sketches and np.array_equal(weight, samples.weight[0]):
+            sketches.append(sketches[0])
+        else:
+            sketches.append(Sketch.drawn(uvw, samples.scales, weight, seed, by_length=True, capacity=capacity))
+    return sketches
+
+
+@dataclass(frozen=True, eq=False)
+class PsfBaselines:
+    centre: Direction  # of their axes, and of the PSF
+    sketches: dict[str, Sketch]  # by the label of a plane; their weights sum to its sumwt
+
+    def __deepcopy__(self, memo: Any) -> "PsfBaselines":
+        return self
+
+    @staticmethod
+    def drawn(selection: Selection, operator: MeasurementOperator) -> "PsfBaselines":
+        labels = _labels(operator.planes)
+        capacity = int(np.clip(_CUBE_CAPACITY // len(operator.planes.frequency), _LEAST_CAPACITY, _PLANE_CAPACITY))
+        sketches = dict.fromkeys(labels.values(), _NO_DATA)
+        for channel, (samples,) in selection.batches.items():
+            for pol, sketch in enumerate(_sketches(samples, capacity, operator.gridding.w_term)):
+                sketches[labels[channel, pol]] = sketch
+        return PsfBaselines(operator.sky.centre, sketches)
+
+    @staticmethod
+    def of(image: xr.Dataset) -> "PsfBaselines | None":
+        """None unless it carries them for all its planes."""
+        carried = image.encoding.get(_KEY)
+        labels = _labels(Planes.of(image)).values()
+        if carried is None or not set(labels) <= carried.sketches.keys():
+            return None
+        return PsfBaselines(carried.centre, {label: carried.sketches[label] for label in labels})
+
+    def about(self, centre: Direction) -> "PsfBaselines":
+        if centre == self.centre:
+            return self
+        matrix = basis(*self.centre) @ basis(*centre).T
+        return PsfBaselines(centre, {label: sketch.turned(matrix) for label, sketch in self.sketches.items()})
+
+    def in_planes_of(self, image: xr.Dataset) -> dict[Plane, Sketch]:
+        """For those that have data."""
+        labelled = {plane: self.sketches[label] for plane, label in _labels(Planes.of(image)).items()}
+        return {plane: sketch for plane, sketch in labelled.items() if sketch.draws}
+
+
+def required_baselines(psf: xr.Dataset) -> PsfBaselines:
+    baselines = PsfBaselines.of(psf)
+    if baselines is None:
+        raise ValueError(
+            "on HEALPix the PSF must be one that invert made with dopsf=True, or a copy, selection or "
+            "sum_invert_results of such: the baselines that it carries do not survive files or arithmetic"
+        )
+    return baselines
+
+
+def carrying(image: xr.Dataset, baselines: PsfBaselines | None) -> xr.Dataset:
+    """The same image, which now carries these and not those of its template."""
+    others = {key: value for key, value in image.encoding.items() if key != _KEY}
+    image.encoding = others if baselines is None else others | {_KEY: baselines}
+    return image
+
+
+def _all_baselines(images: Sequence[xr.Dataset]) -> list[PsfBaselines]:
+    """About the first one's centre; none if any image lacks them."""
+    carried = [baselines for baselines in map(PsfBaselines.of, images) if baselines]
+    return [baselines.about(carried[0].centre) for baselines in carried] if len(carried) == len(images) else []
+
+
+def summed_baselines(results: Sequence[tuple[xr.Dataset, np.ndarray]]) -> PsfBaselines | None:
+    """Those of the weighted mean of (image, sumwt) pairs, which has the first one's labels."""
+    carried = _all_baselines([image for image, _ in results])
+    if not carried:
+        return None
+    labels = _labels(Planes.of(results[0][0]))
+    parts = {plane: [_NO_DATA] for plane in labels}
+    for baselines, (image, sumwt) in zip(carried, results, strict=True):
+        for plane, sketch in baselines.in_planes_of(image).items():
+            if sumwt[plane] > 0:
+                parts[plane].append(sketch.with_total_weight(sumwt[plane]))
+    return PsfBaselines(carried[0].centre, {label: reduce(add, parts[plane]) for plane, label in labels.items()})
+
+
+def gathered_baselines(images: Sequence[xr.Dataset]) -> PsfBaselines | None:
+    """Those of a cube of these images. None if two of its planes have one frequency."""
+    carried = _all_baselines(images)
+    sketches = {label: sketch for baselines in carried for label, sketch in baselines.sketches.items()}
+    if not carried or len(sketches) < sum(len(baselines.sketches) for baselines in carried):
+        return None
+    return PsfBaselines(carried[0].centre, sketches)

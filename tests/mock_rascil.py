@@ -21,6 +21,56 @@ PIPELINE = """
 
     def forgetful_pipeline(vis, model, context, **kwargs):
         return invert(vis, model, **kwargs)
+
+    def residual_workflow(vis, model, context="2d", **kwargs):
+        return invert(vis, model, context=context, **kwargs)
+"""
+DECONVOLUTION = """
+    from types import SimpleNamespace
+
+    class Image:
+        pass
+
+    rsexecute = SimpleNamespace(execute=lambda function: lambda later: function(later()))
+
+    def deconvolve_list_rsexecute_workflow(dirty_list, psf_list, restore_facets=1, **kwargs):
+        return isinstance(dirty_list[0], Image), restore_facets, kwargs
+"""
+# Functions of images, by module. Most only say that they ran.
+IMAGE_FUNCTIONS = {
+    "image.deconvolution": "deconvolve_list deconvolve_cube fit_psf restore_cube restore_list radler_deconvolve_list",
+    "image.gather_scatter": "image_gather_facets",
+    "image.iterators": "image_raster_iter",
+    "image.operations": "show_image export_image_to_fits convert_image_to_hdf convert_hdf_to_image smooth_image",
+    "image.taylor_terms": "calculate_frequency_taylor_terms_from_image_list",
+    "imaging.base": "normalise_sumwt",
+    "imaging.imaging_helpers": "sum_invert_results",
+    "imaging.primary_beams": "create_vp_generic",
+    "imaging.weighting": "weight_visibility",
+    "skycomponent.operations": "insert_skycomponent restore_skycomponent apply_beam_to_skycomponent",
+}
+SAYS_IT_RAN = """
+    def NAME(*args, **kwargs):
+        return "theirs", *args
+"""
+SKY_MODELS = """
+    import xarray
+    from MODULE import invert_SUFFIX, predict_SUFFIX
+
+    class SkyModel:
+        def __init__(self, image, mask=None, components=()):
+            self.image, self.mask, self.components = image, mask, components
+
+    def image_gather_channels(image_list):
+        return xarray.concat(image_list, "frequency")
+
+    def skymodel_predict_calibrate(bvis, skymodel, context="ng", docal=False, inverse=True, get_pb=None, **kwargs):
+        return predict_SUFFIX(bvis, skymodel.image, context) if abs(skymodel.image["pixels"].data).max() > 0 else None
+
+    def skymodel_calibrate_invert(bvis, skymodel, context="ng", docal=False, get_pb=None, **kwargs):
+        dirty, sumwt = invert_SUFFIX(bvis, skymodel.image, context=context, **kwargs)
+        dirty["pixels"].data *= 1 if skymodel.mask is None else skymodel.mask["pixels"].data
+        return dirty, sumwt
 """
 LAYOUTS = {
     "0.7": ("rascil.processing_components.imaging.imaging", "blockvisibility"),
@@ -29,13 +79,28 @@ LAYOUTS = {
 
 
 def write_mock(folder, layout, dispatcher=DISPATCHER):
-    """Returns what imports one of its functions: "invert", "predict", "invert_ng" or "predict_ng"."""
+    """Returns what imports one of its functions, by its name or as "invert" or "predict"."""
     name, suffix = LAYOUTS[layout]
-    for module, source in (name, dispatcher), ("rascil.workflows.pipelines", PIPELINE):
+    root = name.removesuffix(".imaging.imaging")
+    sources = {
+        name: dispatcher,
+        "rascil.workflows.pipelines": PIPELINE,
+        "rascil.workflows.deconvolution": DECONVOLUTION,
+        f"{root}.skymodel.skymodel_imaging": SKY_MODELS,
+    }
+    for module, functions in IMAGE_FUNCTIONS.items():
+        sources[f"{root}.{module}"] = "".join(SAYS_IT_RAN.replace("NAME", each) for each in functions.split())
+    for module, source in sources.items():
         path = folder.joinpath(*module.split(".")).with_suffix(".py")
         path.parent.mkdir(parents=True, exist_ok=True)
         for package in path.relative_to(folder).parents[:-1]:
             (folder / package / "__init__.py").touch()
         path.write_text(textwrap.dedent(source).replace("SUFFIX", suffix).replace("MODULE", name))
     importlib.invalidate_caches()
-    return lambda verb: getattr(importlib.import_module(name), verb if verb.endswith("_ng") else f"{verb}_{suffix}")
+
+    def get(wanted):
+        wanted = f"{wanted}_{suffix}" if wanted in ("invert", "predict") else wanted
+        modules = map(importlib.import_module, sources)
+        return next(getattr(module, wanted) for module in modules if hasattr(module, wanted))
+
+    return get

@@ -213,6 +213,8 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("--overwrite", action="store_true", help="replace existing outputs")
         command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     commands.add_parser(
-        "rascil-imager", add_help=False, help="run RASCIL's rascil_imager on hvox: its arguments, and --epsilon"
+        "rascil-imager",
+        add_help=False,
+        help="run RASCIL's rascil_imager on hvox: its arguments, --epsilon, --nside and --fov",
     )
     return parser

@@ -3,14 +3,15 @@
 import importlib.util
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from rascil_hvox.gridder import Options
 
 from . import routing
-from .layouts import find_functions
+from .layouts import find_functions, modules_that_test_classes
 from .patching import patch
+from .workflows import admit_healpix
 
 _lock = threading.RLock()
 _patches: list[Callable[[], None]] = []
@@ -22,11 +23,13 @@ def _undo(steps: list[Callable[[], None]]) -> None:
         steps.pop()()
 
 
-def _register_here(defaults: dict[str, Any]) -> None:
+def _register_here(rules: routing.Rules) -> None:
     with _lock:
         if not _patches:
-            _patches.extend([patch(function, wrapper) for function, wrapper in find_functions().items()])
-        routing.defaults = defaults
+            functions = find_functions()
+            _patches.extend([patch(function, wrapper) for function, wrapper in functions.items()])
+            _patches.extend(map(admit_healpix, modules_that_test_classes()))
+        routing.rules = rules
 
 
 def _unregister_here() -> None:
@@ -34,28 +37,34 @@ def _unregister_here() -> None:
         _undo(_patches)
 
 
-def register(*, epsilon: float | None = None) -> None:
-    """Make RASCIL honour gridder="hvox" and context="hvox", here and on the workers of its Dask clients.
+def register(*, epsilon: float | None = None, replace_ng: bool = False) -> None:
+    """Make RASCIL honour gridder="hvox" and context="hvox", and take a HealpixImage wherever it can.
 
-    It may come before or after other imports, and may be repeated. Calls that do not ask for hvox are unchanged.
+    This holds here and on the workers of its Dask clients. It may come before or after other imports, and may be
+    repeated; the last call's keywords hold. Calls on an Image that do not ask for hvox are unchanged.
 
     Parameters
     ----------
     epsilon : float, optional
         The relative error of calls that set none; by default that of `invert_hvox`, which is ng's.
+    replace_ng : bool
+        Calls that would run ng run hvox, unless they say gridder="ng".
     """
-    register_with(epsilon, {})
+    register_with(replace(rules_for(epsilon), replaces_ng=bool(replace_ng)))
 
 
-def register_with(epsilon: float | None, keywords: dict[str, Any]) -> None:
-    defaults = keywords | ({} if epsilon is None else {"epsilon": Options(epsilon=epsilon).epsilon})
-    _register_here(defaults)
+def rules_for(epsilon: float | None) -> routing.Rules:
+    return routing.Rules(defaults={} if epsilon is None else {"epsilon": Options(epsilon=epsilon).epsilon})
+
+
+def register_with(rules: routing.Rules) -> None:
+    _register_here(rules)
     if importlib.util.find_spec("distributed"):
         from . import workers
 
         _undo(_dask_hooks)
-        _dask_hooks.append(workers.send_to_future_clients(partial(_register_here, defaults)))
-        workers.send_to_running_clients(partial(_register_here, defaults))
+        _dask_hooks.append(workers.send_to_future_clients(partial(_register_here, rules)))
+        workers.send_to_running_clients(partial(_register_here, rules))
 
 
 def unregister() -> None:

@@ -1,19 +1,35 @@
-"""The wrappers: which calls ask for hvox, and what becomes of them. All others go on as they came."""
+"""The wrappers of predict and invert: which calls go to hvox. All others go on as they came."""
 
 import inspect
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from rascil_hvox.datamodels.healpix import is_healpix
-from rascil_hvox.imaging.sums import sum_invert_results
 
+from .comparison import compare
 from .transforms import invert_hvox, predict_hvox
 
-defaults: dict[str, Any] = {}  # Keywords for calls that reach hvox and do not set them.
+
+@dataclass(frozen=True)
+class Rules:
+    """What `register` was asked for."""
+
+    defaults: dict[str, Any] = field(default_factory=dict)  # keywords for calls that reach hvox and do not set them
+    replaces_ng: bool = False
+    comparisons: str | None = None  # a folder; if given, calls of ng also run hvox, and are recorded there
 
 
-def _context(original: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+rules = Rules()
+
+
+class DefaultContext(str):
+    """A workflow's own default, which its caller did not ask for. To RASCIL it is the same string."""
+
+
+def context_of(original: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     parameters = inspect.signature(original).parameters
     if "context" not in parameters:
         return "ng"
@@ -21,7 +37,7 @@ def _context(original: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[s
     return args[position] if position < len(args) else kwargs.get("context", parameters["context"].default)
 
 
-def _asks_for_hvox(context: Any, gridder: Any) -> bool:
+def asks_for_hvox(context: Any, gridder: Any) -> bool:
     if gridder not in (None, "ng", "hvox"):
         raise ValueError(f'unknown gridder {gridder!r}: it must be "hvox" or "ng"')
     if (gridder, context) in (("ng", "hvox"), ("hvox", "wg"), ("hvox", "awprojection")):
@@ -29,43 +45,44 @@ def _asks_for_hvox(context: Any, gridder: Any) -> bool:
     return "hvox" in (gridder, context)
 
 
+def _run_hvox(
+    ours: Callable[..., Any], original: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Any:
+    context = context_of(original, args, kwargs)
+    bound = inspect.signature(original).bind(*args, **kwargs)
+    bound.apply_defaults()
+    vis, model, *_ = bound.arguments.values()
+    if is_healpix(model) and (context in ("wg", "awprojection") or kwargs.get("gridder") == "ng"):
+        raise ValueError('no gridder but hvox can serve a HealpixImage: pass context="hvox", or leave it out')
+    if context not in ("ng", "hvox", "2d"):
+        raise ValueError(f"Unknown imaging context {context}")
+    keywords = rules.defaults | bound.arguments | bound.kwargs
+    keywords = {name: value for name, value in keywords.items() if name not in list(bound.arguments)[:2]}
+    if context == "2d" and not (is_healpix(model) and isinstance(context, DefaultContext)):
+        keywords["do_wstacking"] = False
+        if is_healpix(model):
+            warnings.warn(
+                'context="2d" leaves the w term out of a HEALPix image; pass context="hvox" to keep it', stacklevel=2
+            )
+    return ours(vis, model, **keywords)
+
+
 def _transform(ours: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        context = _context(original, args, kwargs)
-        if not _asks_for_hvox(context, kwargs.get("gridder")):
-            return original(*args, **kwargs)
-        if context not in ("ng", "hvox", "2d"):
-            raise ValueError(f"Unknown imaging context {context}")
-        bound = inspect.signature(original).bind(*args, **kwargs)
-        bound.apply_defaults()
-        vis, model, *_ = bound.arguments.values()
-        keywords = defaults | bound.arguments | bound.kwargs
-        keywords = {name: value for name, value in keywords.items() if name not in list(bound.arguments)[:2]}
-        if context == "2d":
-            keywords["do_wstacking"] = False
-            if is_healpix(model):  # It is the default of RASCIL's residual workflow.
-                warnings.warn(
-                    'context="2d" leaves the w term out of a HEALPix image; pass context="hvox" to keep it',
-                    stacklevel=2,
-                )
-        return ours(vis, model, **keywords)
+        gridder = kwargs.get("gridder")
+        on_hvox = partial(_run_hvox, ours, original, args, kwargs)
+        as_it_came = partial(original, *args, **kwargs)
+        images = [*args[1:2], kwargs.get("model"), kwargs.get("im")]
+        if asks_for_hvox(context_of(original, args, kwargs), gridder) or any(map(is_healpix, images)):
+            return on_hvox()
+        if gridder == "ng" or not original.__name__.endswith("_ng"):
+            return as_it_came()
+        if rules.comparisons:
+            return compare(original.__name__, on_ng=as_it_came, on_hvox=on_hvox, folder=rules.comparisons)
+        return on_hvox() if rules.replaces_ng else as_it_came()
 
     return wrapper
 
 
-predict, invert = _transform(predict_hvox), _transform(invert_hvox)
-
-
-def workflow(original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    """RASCIL's pipelines drop `context` on the way to their residual images, but hand every other keyword on."""
-    if _asks_for_hvox(_context(original, args, kwargs), kwargs.get("gridder")):
-        kwargs["gridder"] = "hvox"
-    return original(*args, **kwargs)
-
-
-def sum_results(original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    """RASCIL's own sum needs four axes."""
-    results = args[0] if args else kwargs.get("image_list")
-    if isinstance(results, list | tuple) and any(result is not None and is_healpix(result[0]) for result in results):
-        return sum_invert_results(results)
-    return original(*args, **kwargs)
+predict = _transform(predict_hvox)
+invert = _transform(invert_hvox)

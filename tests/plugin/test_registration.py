@@ -117,7 +117,7 @@ def test_workers_of_earlier_and_later_clients_and_late_workers(install):
         cluster.scale(2)
         client.wait_for_workers(2, timeout=60)
         assert list(map(is_ours, on_every_worker(client))) == [True, True]
-        assert list(client.run(lambda: routing.defaults).values()) == [{"epsilon": 1e-12}] * 2
+        assert list(client.run(lambda: routing.rules.defaults).values()) == [{"epsilon": 1e-12}] * 2
 
 
 def test_workers_are_reached_without_the_private_parts_of_dask(install, monkeypatch):
@@ -148,3 +148,39 @@ def test_a_late_worker_that_cannot_register_takes_no_tasks(install, tmp_path):
         assert not future.done()
         unregister()
         assert "rascil-hvox" not in cluster.scheduler.worker_plugins
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_replace_ng_takes_the_calls_that_name_no_gridder(install, layout):
+    invert = install(layout)("invert")
+    register(replace_ng=True)
+    assert is_ours(invert(visibility(), image()))
+    assert invert(visibility(), image(), gridder="ng")[0] == "ng"
+    register()
+    assert invert(visibility(), image())[0] == "ng"
+
+
+def test_a_healpix_image_needs_no_context_and_keeps_its_w_term(install):
+    get = install("1.x")
+    register()
+    sphere = create_healpix_image(2)
+    expected = invert_hvox(visibility(), sphere)[0]
+    for function in "invert", "invert_ng", "residual_workflow":
+        assert get(function)(visibility(), sphere)[0].equals(expected)
+    assert is_ours(get("residual_workflow")(visibility(), image(), gridder="hvox"), do_wstacking=False)
+    for request in {"gridder": "ng"}, {"context": "wg"}:
+        with pytest.raises(ValueError, match="no gridder but hvox"):
+            get("invert")(visibility(), sphere, **request)
+
+
+def test_workflows_admit_a_healpix_image_and_drop_its_facets(install):
+    get = install("1.x")
+    register()
+    workflow = get("deconvolve_list_rsexecute_workflow")
+    sphere = create_healpix_image(1)
+    assert workflow([sphere], [], 4, deconvolve_facets=2) == (True, 1, {"deconvolve_facets": 1})
+    assert workflow([lambda: get("Image")()], [], 4, deconvolve_facets=2) == (True, 4, {"deconvolve_facets": 2})
+    with pytest.raises(ValueError, match="pass deconvolve_facets=1"):
+        workflow([lambda: sphere], [], deconvolve_facets=2)  # An image that is still to come.
+    unregister()
+    assert workflow([sphere], [])[0] is False

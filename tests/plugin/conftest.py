@@ -1,0 +1,19 @@
+from types import SimpleNamespace
+
+import pytest
+
+from mock_rascil import IMAGE_FUNCTIONS
+from rascil_hvox import register
+from rascil_hvox.plugin import layouts
+
+OTHERS = "SkyModel image_gather_channels skymodel_predict_calibrate skymodel_calibrate_invert invert"
+
+
+@pytest.fixture
+def rascil(request):
+    """The mock's functions, registered."""
+    if any(map(layouts._installed, layouts._DISPATCHERS)):
+        pytest.skip("the mock would clash with the real RASCIL")
+    get = request.getfixturevalue("install")("1.x")
+    register()
+    return SimpleNamespace(**{name: get(name) for name in " ".join([OTHERS, *IMAGE_FUNCTIONS.values()]).split()})

@@ -15,9 +15,11 @@ from ska_sdp_datamodels.calibration import create_gaintable_from_visibility
 from ska_sdp_datamodels.configuration import create_named_configuration
 from ska_sdp_datamodels.image import Image, create_image
 from ska_sdp_datamodels.science_data_model import PolarisationFrame
-from ska_sdp_datamodels.sky_model import SkyModel
+from ska_sdp_datamodels.sky_model import SkyComponent, SkyModel, export_skymodel_to_hdf5, import_skymodel_from_hdf5
 from ska_sdp_datamodels.visibility import Visibility, create_visibility
-from ska_sdp_func_python.imaging import invert_visibility, predict_visibility, weight_visibility
+from ska_sdp_func_python.image import deconvolve_cube, deconvolve_list, fit_psf, restore_cube
+from ska_sdp_func_python.imaging import invert_visibility, predict_visibility, sum_invert_results, weight_visibility
+from ska_sdp_func_python.sky_component import insert_skycomponent
 from ska_sdp_func_python.sky_model import skymodel_calibrate_invert, skymodel_predict_calibrate
 
 import rascil_hvox
@@ -26,13 +28,6 @@ from no_ducc import forbidden
 from reference import error
 
 CENTRE = SkyCoord(15, -45, unit="deg")
-IN_NGS_PLACE = """
-import sys, pytest, no_ducc, rascil_hvox
-from ska_sdp_func_python.imaging import ng
-ng.invert_ng, ng.predict_ng = rascil_hvox.invert_hvox, rascil_hvox.predict_hvox
-with no_ducc.forbidden():
-    sys.exit(pytest.main([sys.argv[1], "-q", "-p", "no:cacheprovider", "-o", "addopts="]))
-"""
 
 
 @pytest.fixture(autouse=True)
@@ -59,16 +54,19 @@ def observation(vis_frame, image_frame):
     return vis, model
 
 
-def test_its_own_tests_of_ng_pass_on_hvox(tmp_path):
+@pytest.mark.parametrize("mode", ["replace", "compare"])
+def test_its_own_tests_of_ng_pass_on_hvox(tmp_path, mode):
     if "FUNC_PYTHON_SOURCE" not in os.environ:
         pytest.skip("FUNC_PYTHON_SOURCE does not name a checkout of ska-sdp-func-python")
     (tests,) = Path(os.environ["FUNC_PYTHON_SOURCE"]).rglob("test_imaging_ng.py")
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
-    run = subprocess.run(
-        [sys.executable, "-c", IN_NGS_PLACE, tests], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stdout + run.stderr
-    assert "3 passed" in run.stdout
+    command = [sys.executable, "-m", "pytest", tests, "--hvox", mode, "-p", "no:cacheprovider", "-o", "addopts="]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert "3 passed" in run.stdout, run.stdout + run.stderr
+    differences = [
+        float(line.split()[2]) for line in run.stdout.splitlines() if line.startswith(("invert_", "predict_"))
+    ]
+    assert len(differences) == (2 if mode == "compare" else 0)
+    assert max(differences, default=0) < 1e-9
 
 
 @pytest.mark.parametrize("request_", [{"gridder": "hvox"}, {"context": "hvox"}])
@@ -117,3 +115,53 @@ def test_a_measurement_set_comes_as_the_real_class(tmp_path):
     back = rascil_hvox.read_image(tmp_path / "dirty.fits")
     assert type(back) is Image
     np.testing.assert_allclose(back.image_acc.wcs.wcs.crval[:2], model.image_acc.wcs.wcs.crval[:2])
+
+
+def sphere_observation():
+    """The data, an empty cube, and two sources."""
+    vis, _ = observation("stokesI", "stokesI")
+    model = rascil_hvox.create_healpix_image_from_visibility(vis, fov="30deg", nside=512, nchan=2)
+    sources = [
+        SkyComponent(
+            direction, vis.frequency.data, flux=np.full((2, 1), flux), polarisation_frame=PolarisationFrame("stokesI")
+        )
+        for direction, flux in ((SkyCoord(25, -38, unit="deg"), 2.0), (SkyCoord(12, -47, unit="deg"), 1.0))
+    ]
+    return vis, model, sources
+
+
+@pytest.mark.parametrize("algorithm", ["hogbom", "msclean", "mmclean"])
+def test_its_functions_clean_and_restore_on_healpix(algorithm):
+    vis, model, sources = sphere_observation()
+    sky = insert_skycomponent(model.copy(deep=True), sources)
+    vis = weight_visibility(predict_visibility(vis, sky), model, weighting="robust", robustness=0.0)
+    assert vis.imaging_weight.data.std() > 0.3 * vis.imaging_weight.data.mean()
+    halves = [part for _, part in vis.groupby("time", squeeze=False)]
+    dirty, psf = (sum_invert_results([invert_visibility(part, model, dopsf) for part in halves])[0] for dopsf in (0, 1))
+    keywords = {"algorithm": algorithm, "niter": 2000, "fractional_threshold": 0.002, "nmoment": 1}
+    components, residual = deconvolve_cube(dirty, psf, **keywords)
+    assert components.equals(deconvolve_list([dirty], [psf], **keywords)[0][0])
+    assert abs(residual["pixels"]).max() < 0.02
+    lit = sky["pixels"].data > 0
+    for restored in restore_cube(components, psf, residual), restore_cube(components, None, residual, fit_psf(psf)):
+        np.testing.assert_allclose(restored["pixels"].data[lit], sky["pixels"].data[lit], rtol=0.03)
+
+
+def test_a_healpix_sky_model_has_beams_and_is_saved(tmp_path):
+    vis, model, sources = sphere_observation()
+    beam = model.copy(deep=True)
+    beam["pixels"].data[:] = 0.5
+    sky = SkyModel(image=insert_skycomponent(model, sources[0]), components=sources[1:], mask=beam)
+    plain = skymodel_predict_calibrate(vis, SkyModel(image=sky.image, components=sky.components))
+    seen = skymodel_predict_calibrate(vis, sky, get_pb=lambda *_: beam)
+    assert error(seen["vis"].data, plain["vis"].data / 4) < 1e-9
+    dirty, _ = skymodel_calibrate_invert(seen, sky, get_pb=lambda *_: beam)
+    assert error(dirty["pixels"].data, invert_visibility(plain, model)[0]["pixels"].data) < 1e-9
+
+    export_skymodel_to_hdf5(sky, tmp_path / "sky.h5")
+    assert import_skymodel_from_hdf5(tmp_path / "sky.h5").image.identical(sky.image)
+    sky.image.image_acc.export_to_fits(fits_file=tmp_path / "sky.fits")
+    assert rascil_hvox.read_image(tmp_path / "sky.fits").identical(sky.image)
+    rascil_hvox.unregister()
+    with pytest.raises(ValueError, match=r"call rascil_hvox\.register"):
+        import_skymodel_from_hdf5(tmp_path / "sky.h5")

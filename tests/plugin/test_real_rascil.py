@@ -160,8 +160,8 @@ def test_rascil_imager_cleans_a_measurement_set(tmp_path, on_dask):
     assert 0 < error(ours, fits.getdata(next(tmp_path.glob("*restored.fits")))) < 1e-6
 
 
-@pytest.mark.parametrize("script", ["rascil_continuum.py", "rascil_continuum_dask.py"])
+@pytest.mark.parametrize("script", ["rascil_continuum.py", "rascil_continuum_dask.py", "rascil_healpix.py"])
 def test_the_example_pipelines_run(tmp_path, script):
     run = subprocess.run([sys.executable, ROOT / "workflows" / script], cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    assert fits.getdata(tmp_path / "restored.fits").max() == pytest.approx(3, rel=0.05)
+    assert rascil_hvox.read_image(tmp_path / "restored.fits")["pixels"].max() == pytest.approx(3, rel=0.05)

@@ -37,15 +37,17 @@ def rascils_functions(request):
     """The real ones where they are installed, and otherwise the mock's, which return no image unless hvox runs."""
     if importlib.util.find_spec("ska_sdp_func_python"):
         request.addfinalizer(rascil_hvox.unregister)
-        return dict(vars(importlib.import_module("ska_sdp_func_python.imaging")))
+        modules = [importlib.import_module(f"ska_sdp_func_python.{name}") for name in ("image", "imaging")]
+        return {name: value for module in modules for name, value in vars(module).items()}
     function = request.getfixturevalue("install")("1.x")
-    return {"invert_visibility": function("invert"), "predict_visibility": function("predict")}
+    names = "invert_visibility", "predict_visibility", "deconvolve_cube", "restore_cube"
+    return {name: function(name) for name in names}
 
 
 @pages_with("python", "")
 def test_python_examples(page, folder, request):
     names = {}
-    if "register()" in examples(page, "python")[0]:
+    if "register(" in examples(page, "python")[0]:
         names = rascils_functions(request) | {"vis": rascil_hvox.read_measurement_set("obs.ms")[0], "model": image()}
     for example in examples(page, "python"):
         exec(example, names)

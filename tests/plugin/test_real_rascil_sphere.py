@@ -55,7 +55,7 @@ def sources(frequency):
     ]
 
 
-def observation(phase_error=0.0, channels=5):
+def observation(phase_error=0.0, channels=5, nside=512):
     """By RASCIL's own direct sum, of sources between pixels."""
     array = components.create_named_configuration("LOWBD2", rmax=150.0)
     vis_list = []
@@ -72,7 +72,9 @@ def observation(phase_error=0.0, channels=5):
         gains = components.create_gaintable_from_blockvisibility(vis)
         gains["gain"].data *= np.exp(1j * np.random.default_rng(0).normal(0, phase_error, gains["gain"].shape))
         vis_list.append(components.apply_gaintable(vis, gains))
-    return vis_list, [rascil_hvox.create_healpix_image_from_visibility(vis, fov="30deg", nside=512) for vis in vis_list]
+    return vis_list, [
+        rascil_hvox.create_healpix_image_from_visibility(vis, fov="30deg", nside=nside) for vis in vis_list
+    ]
 
 
 def assert_restored(residuals, restored):
@@ -96,7 +98,8 @@ def test_the_continuum_pipeline(anywhere, algorithm):
 
 
 def test_self_calibration(anywhere):
-    vis_list, models = observation(phase_error=0.4, channels=3)
+    """Self-calibration moves the sky a little. With 4 pixels to a beam, a source between them peaks up to 5% low."""
+    vis_list, models = observation(phase_error=0.4, channels=3, nside=1024)
     vis_list = workflows.weight_list_rsexecute_workflow(vis_list, models, weighting="robust")
     controls = components.create_calibration_controls()
     controls["T"].update(first_selfcal=0, timeslice="auto")

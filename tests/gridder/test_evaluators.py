@@ -45,19 +45,23 @@ def test_a_grid_that_over_resolves_the_baselines_is_upsampled(seed):
     check_worst_cases(gridder, uvw, lmn, corners_first, epsilon)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(18))
 def test_a_flat_array_is_gridded_in_its_own_plane_to_the_horizon_and_beyond(seed):
+    """The last six arrays are so small that the horizon, and not the fringes, sets the facet's pixels."""
     random = np.random.default_rng(seed)
-    epsilon = 10 ** random.uniform(-11, -1)
+    is_small = seed >= 12
+    epsilon = 10 ** random.uniform(-5 if is_small else -11, -1)
     axes = np.eye(3) if seed % 4 == 0 else np.linalg.qr(random.normal(size=(3, 3)))[0]
     thickness = 0 if seed < 2 else random.uniform(0.05, 2)
     uvw = random.uniform(-1, 1, (40_000, 3)) * [random.uniform(100, 200), 120, thickness] @ axes
+    uvw *= 0.1 if is_small else 1
     angle = random.uniform(0, 2 * np.pi, 400)
     z = np.r_[0, 1e-9, -0.02, random.uniform(-0.15, 0.15, 397)]
     near_horizon = np.column_stack([np.sqrt(1 - z * z) * np.cos(angle), np.sqrt(1 - z * z) * np.sin(angle), z])
     lmn = np.r_[near_horizon, cap(random, 9000, np.pi)] @ axes
     gridder = Gridder(uvw, lmn, epsilon=epsilon, linear=True)
     assert any(block.facet.sheets == 2 for block in blocks_of(gridder))
+    assert not is_small or len(blocks_of(gridder)) == 1
     check_worst_cases(gridder, uvw, lmn, np.arange(400), epsilon)
     vis = noise(random, len(uvw))
     assert error(gridder.invert(vis)[400:500], explicit_dirty(uvw, vis, lmn[400:500])) <= epsilon

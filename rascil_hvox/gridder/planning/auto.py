@@ -27,6 +27,7 @@ from .tiling import Family, Offer, Tiling
 
 # All times here are of work on one core, estimated.
 _NOT_WORTH_PLANNING = 1e-3  # A few times what it takes to price a tiling.
+_SMALL_SNAPSHOT = 0.03  # Under this, one facet serves a flat array: a search would cost more than it finds.
 _COPY_SECONDS = 15e-9  # For each track, to gather shells into arrays of their own.
 _COPY_BYTES = 72
 _OUTER_SHARES = (0.02, 0.35, 0.1, 0.002, 0.65, 2e-5, 0.85)  # Of the samples, beyond each cut; in the order tried.
@@ -145,6 +146,10 @@ class AutoPlanner:
         if best.seconds <= least_seconds(shell.size, self.budget.dtype) + _NOT_WORTH_PLANNING:
             return best
         for family in self.families():
+            if isinstance(family, FlatFamily) and (whole := family.tiling(0)):
+                best = _cheapest(best, self.price(shell, family, 0, whole))
+                if best.seconds < _SMALL_SNAPSHOT:
+                    break
             best = _cheapest(best, self._search(shell, family, best.seconds, first_level))
         return best
 

@@ -96,7 +96,8 @@ class PixelSample:
 
 def lattice_axes(middles: np.ndarray, extents: np.ndarray, level: int) -> np.ndarray:
     """`Lattice.axes` for boxes of (face, axis), with cells that are nearly square and finer with each level."""
-    side = max(extents.max(), 1e-9) / max(level + 1, int(1.2 ** (level + 4))) * 1.05
+    across = max(level + 1, int(1.2 ** (level + 4))) if level else 1
+    side = max(extents.max(), 1e-9) / across * 1.05
     counts = np.maximum(np.ceil(extents / side), 1)
     pitches = np.maximum(extents / counts, side / 2)
     return np.stack([middles - counts * pitches / 2, 1 / pitches, counts], axis=-1)

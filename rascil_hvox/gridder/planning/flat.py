@@ -9,19 +9,21 @@ import numpy as np
 
 from rascil_hvox.gridder.blocks import Block
 from rascil_hvox.gridder.evaluators.tuned.facet import Facet
-from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel
+from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel, design, padded
+from rascil_hvox.gridder.evaluators.tuned.resample import WIDTHS
 from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.samples import Samples
 from rascil_hvox.gridder.team import Team
 
 from .caps import tangent_frames
 from .cells import CellTiling, LatticeFamily, PixelSample
-from .cost import Outfit
+from .cost import Outfit, kernel_tolerance
 from .cubemap import Cells, Lattice
 from .shells import Shell
 from .tiling import Interpolator, Offer, pitch_for
 
 _TRACKS_TRIED = 512
+_NARROW_WIDTH = 8
 _THICKEST = 8.0  # Wavelengths. For more the sheets would always need too fine a pitch.
 _NARROWEST = 0.05  # The spread of the pixels' heights, below which caps are as thin.
 # Beyond the horizon the sheets, and the errors of the w kernel, grow as exp(2 pi w |z|). Both limits are measured.
@@ -29,22 +31,39 @@ _FURTHEST = 0.04  # How far beyond it the interpolation may reach.
 _MOST_GROWTH = 2.5  # The exponent there.
 
 
+def _pitches(shell: Shell, kernel: Kernel) -> tuple[np.ndarray, float]:
+    """The coarsest along l and m that resolve the fringes, and the coarsest whose taps stay near the horizon."""
+    w_max = _w_max(shell)
+    # At the horizon the series in z^2 vary as fast as a fringe of 2 pi w^2 would.
+    guard = w_max + 2 * math.pi * w_max**2
+    margin = min(_FURTHEST, (_MOST_GROWTH / (2 * math.pi * w_max + 1e-9)) ** 2 / 2)
+    resolving = [pitch_for(band + guard, w_max, Interpolator.of(kernel)) for band in (shell.extent.u, shell.extent.v)]
+    return np.array(resolving), margin / (_reach(kernel) * math.sqrt(2))
+
+
+def _w_max(shell: Shell) -> float:
+    return shell.extent.w * (1 + 1e-14) + 1e-15 * math.sqrt(shell.extent.length2)
+
+
+def _reach(kernel: Kernel) -> float:
+    """Of its taps, in pixels."""
+    return kernel.width / 2 + 1
+
+
 class Boxes(CellTiling):
     def __init__(self, family: "FlatFamily", lattice: Lattice, cells: Cells, members: list[Runs] | None) -> None:
         super().__init__(family, lattice, cells, members)
         self._whole = family.whole
+        self._narrow = design(_NARROW_WIDTH, kernel_tolerance(family.few.budget.epsilon), tapered=False)
         self._frame = lattice.turn
         self._low = -cells.boxes[:, :2]
         self._high = cells.boxes[:, 2:]
 
     def _offer(self, shell: Shell, kernel: Kernel) -> Offer:
-        w_max = shell.extent.w * (1 + 1e-14) + 1e-15 * math.sqrt(shell.extent.length2)
-        # At the horizon the series in z^2 vary as fast as a fringe of 2 pi w^2 would.
-        guard = w_max + 2 * math.pi * w_max**2
-        taps = kernel.width / 2 + 1
-        margin = min(_FURTHEST, (_MOST_GROWTH / (2 * math.pi * w_max + 1e-9)) ** 2 / 2)
-        pitches = [pitch_for(band + guard, w_max, Interpolator.of(kernel)) for band in (shell.extent.u, shell.extent.v)]
-        pitch = np.minimum(pitches, margin / (taps * math.sqrt(2)))
+        w_max = _w_max(shell)
+        taps = _reach(kernel)
+        pitch = np.minimum(*_pitches(shell, kernel))
+        kernel = kernel if kernel.width in WIDTHS else padded(kernel, min(WIDTHS))
         first = np.floor(self._low / pitch) - kernel.width // 2
         columns, rows = np.ascontiguousarray((np.ceil(self._high / pitch) + kernel.width // 2 + 1 - first).T)
 
@@ -72,7 +91,13 @@ class Boxes(CellTiling):
         return Offer(demand._replace(filled=np.full(len(rows), filled)), block)
 
     def offers(self, shell: Shell) -> list[Offer]:
-        return [self._offer(self._whole.like(shell), kernel) for kernel in self.family.kernels]
+        shell = self._whole.like(shell)
+        kernels = self.family.kernels
+        if kernels and self._narrow:
+            resolving, near_horizon = _pitches(shell, kernels[0])
+            if near_horizon < resolving.min():  # A small array. A kernel of less reach may then have coarser pixels.
+                kernels = [self._narrow, kernels[0]]
+        return [self._offer(shell, kernel) for kernel in kernels]
 
 
 class FlatFamily(LatticeFamily):

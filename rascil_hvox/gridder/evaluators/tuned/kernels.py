@@ -9,7 +9,7 @@ Gridding takes h from a Kaiser-Bessel window; interpolation has h = 1, and so ne
 """
 
 import bisect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -92,6 +92,13 @@ def design(width: int, tolerance: float, tapered: bool = True) -> Kernel | None:
     spectrum = 1 / _taper(width, sigma, np.linspace(0, 0.5 / sigma, 32))
     gain = max(1.0, float(taper.max() * np.sqrt(np.mean(spectrum**2) / sigma)))
     return Kernel(width, sigma, gain, taps, _power_series((_TO_CHEBYSHEV @ taper)[:terms], -1))
+
+
+@lru_cache(maxsize=64)
+def padded(kernel: Kernel, width: int) -> Kernel:
+    """The same kernel with taps of zero on either side, for loops that take only some widths."""
+    side = (width - kernel.width) // 2
+    return replace(kernel, width=width, taps=np.pad(kernel.taps, ((0, 0), (side, side))))
 
 
 @lru_cache(maxsize=64)

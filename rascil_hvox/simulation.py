@@ -1,13 +1,13 @@
 """Simulated arrays and observations, for the demo, the benchmark and the tests."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
-import erfa
 import numpy as np
 
 from .datamodels.directions import Direction, basis
 from .datamodels.polarisation import FRAMES, STOKES, products_from_planes
+from .datamodels.site import DAY, geodetic_position, to_itrf
 from .datamodels.visibility import wavelengths
 from .gridder import dirty2vis
 from .io.atomic import PathLike
@@ -15,10 +15,8 @@ from .io.visibilities.measurement_set.create import create_measurement_set
 
 LATITUDE = math.radians(-26.82)  # SKA-Low's
 _LONGITUDE = math.radians(116.76)
-_DAY = 86400.0
-_EPOCH = 60000 * _DAY  # MJD in seconds. Observations transit within a day of it.
+_EPOCH = 60000 * DAY  # MJD in seconds. Observations transit within a day of it.
 _TURNS_PER_DAY = 1.00273781  # Of the Earth.
-_TT_MINUS_UTC = 69.184  # Seconds, at the epoch. UT1 is taken for UTC, and the pole does not wander.
 
 
 def generate_array(stations: int, radius: float, seed: int = 0) -> np.ndarray:
@@ -53,19 +51,19 @@ def snapshots(
 
 
 def _itrf_positions(enu: np.ndarray) -> np.ndarray:
-    return erfa.gd2gc(erfa.WGS84, _LONGITUDE, LATITUDE, 0.0) + enu @ basis(_LONGITUDE, LATITUDE)
+    return geodetic_position(_LONGITUDE, LATITUDE, 0.0) + enu @ basis(_LONGITUDE, LATITUDE)
 
 
-def _to_itrf(time: float) -> np.ndarray:
-    """The matrix that turns a J2000 vector to the Earth's axes, at an MJD in seconds."""
-    return erfa.c2t06a(erfa.DJM0, (time + _TT_MINUS_UTC) / _DAY, erfa.DJM0, time / _DAY, 0.0, 0.0)
+def zenith_at(time: float) -> np.ndarray:
+    """As an ICRS unit vector, at an MJD in seconds."""
+    return basis(_LONGITUDE, LATITUDE)[2] @ to_itrf(time)
 
 
 def _time_at(hour: float, centre: Direction) -> float:
     """When a direction has this hour angle."""
-    x, y, _ = _to_itrf(_EPOCH) @ basis(*centre)[2]
+    x, y, _ = to_itrf(_EPOCH) @ basis(*centre)[2]
     turns = (math.atan2(y, x) - _LONGITUDE) / math.tau % 1 + hour / 24
-    return _EPOCH + turns * _DAY / _TURNS_PER_DAY
+    return _EPOCH + turns * DAY / _TURNS_PER_DAY
 
 
 def simulate_measurement_set(
@@ -80,8 +78,12 @@ def simulate_measurement_set(
     correlations: Sequence[str] = FRAMES["linear"],
     noise: float = 0.0,
     diameter: float = 2.0,
+    beam: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> None:
-    """Point sources at `lmn` with `flux` (I, or I Q U V; source), summed directly. `noise`: Jy, of each real number."""
+    """Point sources at `lmn` with `flux` (I, or I Q U V; source), summed directly. `noise`: Jy, of each real number.
+
+    `beam` gives the power at each cosine of the zenith angle.
+    """
     flux, random = np.atleast_2d(flux), np.random.default_rng(0)
     matrix = products_from_planes(correlations, STOKES[: len(flux)], "IAU")
     positions = _itrf_positions(enu)
@@ -90,9 +92,10 @@ def simulate_measurement_set(
     def observed() -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
         for hour in hours:
             time = _time_at(hour, centre)
-            stations = (positions - positions[0]) @ _to_itrf(time) @ basis(*centre).T
+            stations = (positions - positions[0]) @ to_itrf(time) @ basis(*centre).T
             uvw = stations[first] - stations[second]  # The UVW column, which is minus this, runs from 1 to 2.
-            stokes = dirty2vis(wavelengths(uvw, frequency), flux, lmn, epsilon=0)
+            apparent = flux if beam is None else flux * beam(lmn @ basis(*centre) @ zenith_at(time))
+            stokes = dirty2vis(wavelengths(uvw, frequency), apparent, lmn, epsilon=0)
             vis = np.einsum("ps,sk->kp", matrix, stokes).reshape(len(uvw), len(frequency), -1)
             if noise:
                 vis = vis + noise * random.normal(size=(*vis.shape, 2)).view(complex)[..., 0]

@@ -1,12 +1,15 @@
 """A chunk of visibilities: what every reader yields, and all that the measurement operator sees of the data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
 from .directions import Direction
+from .site import Site
 
 NO_ANTENNA = -1
+Rows = TypeVar("Rows", bound="Sampling")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +34,18 @@ class Sampling:
     antenna2: np.ndarray
     band: Band
     phase_centre: Direction
+    # Only primary beams and the horizon need these.
+    site: Site = field(default=Site("the input"), kw_only=True)
+    pointing: Direction | None = field(default=None, kw_only=True)  # None for the phase centre
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """Rows, channels and correlations."""
         return len(self.uvw), len(self.band.frequency), len(self.band.correlations)
+
+    def rows(self: "Rows", selection: slice | np.ndarray) -> "Rows":
+        arrays = {name: value[selection] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[arg-type]
 
     def is_autocorrelation(self) -> np.ndarray:
         """For each row: whether it has one antenna twice, or no baseline."""
@@ -62,18 +72,6 @@ class Chunk(Sampling):
     data: np.ndarray  # Jy
     weight: np.ndarray
     flag: np.ndarray  # not zero where flagged
-
-    def rows(self, selection: slice | np.ndarray) -> "Chunk":
-        return replace(
-            self,
-            uvw=self.uvw[selection],
-            time=self.time[selection],
-            antenna1=self.antenna1[selection],
-            antenna2=self.antenna2[selection],
-            data=self.data[selection],
-            weight=self.weight[selection],
-            flag=self.flag[selection],
-        )
 
     def channels(self, selection: slice) -> "Chunk":
         return replace(

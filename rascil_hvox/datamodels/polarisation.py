@@ -54,6 +54,19 @@ def frame_of(names: Sequence[str]) -> str | None:
     return next((frame for frame, products in FRAMES.items() if products == tuple(names)), None)
 
 
+def names_of_codes(codes: Sequence[int]) -> tuple[str, ...]:
+    """From those of FITS."""
+    names = {code: name for name, code in FITS_CODES.items()}
+    return tuple(names.get(code, f"type{code}") for code in codes)
+
+
+def factor_to_mean_hands(convention: str, products: Sequence[str]) -> float:
+    """What brings data in one of pyuvdata's conventions to I = (XX + YY) / 2."""
+    if convention not in ("avg", "sum"):
+        raise ValueError(f"its convention for Stokes I is {convention!r}, and must be 'avg' or 'sum'")
+    return 2.0 if convention == "sum" and not set(products) <= set(STOKES) else 1.0
+
+
 def is_lone_hand(products: Sequence[str]) -> bool:
     """RASCIL writes Stokes I as one parallel hand, and reads such a file as Stokes I."""
     return len(products) == 1 and products[0] in PARALLEL_HANDS

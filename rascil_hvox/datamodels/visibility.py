@@ -10,10 +10,12 @@ from .chunk import NO_ANTENNA, Band, Chunk
 from .directions import SPEED_OF_LIGHT, ra_dec
 from .polarisation import frame_names
 from .schema import variable, with_values
+from .site import Site, is_on_earth, median_diameter
 
 DIMS = ("time", "baselines", "frequency", "polarisation")
 _KIND = "a Visibility"
 _SLOT = "_imaging_weight"
+_LONGEST_INTEGRATION = 120.0  # Seconds. Arbitrary.
 
 
 def _slot(vis: xr.Dataset) -> Any:
@@ -39,6 +41,27 @@ def _per_row(vis: xr.Dataset, name: str, dim: str, unknown: float) -> np.ndarray
     return np.broadcast_to(np.reshape(values, (-1, 1) if dim == "time" else (1, -1)), shape).reshape(-1)
 
 
+def _middle_times(vis: xr.Dataset) -> np.ndarray:
+    """RASCIL's readers give the start of an integration. Its simulations give the instant, and the step to the next."""
+    interval = _per_row(vis, "integration_time", "time", 0.0)
+    return _per_row(vis, "time", "time", np.nan) + np.where(interval <= _LONGEST_INTEGRATION, interval / 2, 0)
+
+
+def _site(configuration: Any) -> Site:
+    """RASCIL's own arrays have positions on local axes, and only their location says where they are."""
+    if not isinstance(configuration, xr.Dataset):
+        return Site(_KIND)
+    diameter = median_diameter(configuration["diameter"].values.astype(float)) if "diameter" in configuration else None
+    if "xyz" in configuration and is_on_earth(configuration["xyz"].values).any():
+        return Site.of_antennas(_KIND, configuration["xyz"].values, diameter)
+    location = configuration.attrs.get("location")
+    if not isinstance(location, EarthLocation):
+        return Site(_KIND, dish_diameter=diameter)
+    return Site(
+        _KIND, np.array([axis.to_value("m") for axis in location.geocentric]).reshape(3), dish_diameter=diameter
+    )
+
+
 def chunk_of(vis: xr.Dataset) -> Chunk:
     """A whole Visibility, with time and baselines merged into rows. Its imaging weights are the chunk's weights."""
     data = variable(vis, "vis", DIMS, _KIND)
@@ -58,12 +81,12 @@ def chunk_of(vis: xr.Dataset) -> Chunk:
     shape = times * baselines, *cell
     return Chunk(
         uvw=uvw.reshape(-1, 3).astype(float, copy=False),
-        # RASCIL's time is the start of an integration.
-        time=_per_row(vis, "time", "time", np.nan) + _per_row(vis, "integration_time", "time", 0.0) / 2,
+        time=_middle_times(vis),
         antenna1=_per_row(vis, "antenna1", "baselines", NO_ANTENNA),
         antenna2=_per_row(vis, "antenna2", "baselines", NO_ANTENNA),
         band=Band(frequency=frequency, width=width, correlations=correlations),
         phase_centre=ra_dec(vis.attrs["phasecentre"]),
+        site=_site(vis.attrs.get("configuration")),
         data=data.reshape(shape),
         weight=weight.reshape(shape),
         flag=flag.reshape(shape),

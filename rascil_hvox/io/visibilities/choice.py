@@ -1,7 +1,7 @@
 """Which of an input's data are wanted."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 FieldChoice = int | str | Sequence[int | str] | None
 WindowChoice = int | Sequence[int] | None
 RangeChoice = Sequence[int] | None
+_LISTED = 12  # fields, in a message
 
 
 def _are_indices(values: object) -> bool:
@@ -46,3 +47,28 @@ class DataChoice:
         if not len(wanted):
             raise ValueError(f"time_range= leaves none of the {len(distinct)} times of {name}")
         return float(wanted[0]), float(wanted[-1])
+
+    def fields(self, present: Mapping[int, str], name: str) -> list[int]:
+        """The numbers of those wanted, from the names of those that have data."""
+        listing = ", ".join(f"{number} ({field})" for number, field in list(present.items())[:_LISTED])
+        listing += ", ..." if len(present) > _LISTED else ""
+        if self.field is None and len(present) > 1:
+            raise ValueError(f"{name} has data for fields {listing}: choose with field= by number, by name, or all")
+        given = "all" if self.field is None else self.field
+        chosen: set[int] = set()
+        for item in [given] if isinstance(given, int | str | np.integer) else given:
+            found = [k for k in present if str(item) == str(k)] or [k for k in present if item in (present[k], "all")]
+            if not found:
+                raise ValueError(f"{name} has no data for field {item!r}; the fields with data are {listing}")
+            chosen.update(found)
+        return sorted(chosen)
+
+    def windows(self, present: Collection[int], name: str) -> list[int]:
+        """The numbers of those wanted."""
+        wanted = set(present) if self.spw is None else set(np.ravel(self.spw).tolist())
+        if wanted - set(present):
+            raise ValueError(
+                f"{name} has no data in spectral window {min(wanted - set(present))}: "
+                f"spw= may be {', '.join(map(str, sorted(present)))}"
+            )
+        return sorted(wanted)

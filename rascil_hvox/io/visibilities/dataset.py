@@ -1,5 +1,6 @@
 """A Visibility in memory, as a source of chunks."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -26,7 +27,7 @@ class MemoryPart:
 
 def _chosen(chunk: Chunk, choice: DataChoice) -> Chunk:
     if choice.spw is not None:
-        raise ValueError("spw= is for MeasurementSets: a Visibility is one window")
+        raise ValueError("spw= is for MeasurementSets, UVFITS and UVH5: a Visibility is one window")
     if choice.channel_range is not None:
         count = len(chunk.band.frequency)
         if not choice.channels(count):
@@ -54,6 +55,15 @@ class DatasetSource:
             telescope=str(getattr(configuration, "attrs", {}).get("name") or "") or None,
             object=None if target in ("unknown", "anonymous") else target,
         )
+
+    def times(self) -> np.ndarray:
+        return np.unique(self._whole.time)
+
+    def between(self, first: float, last: float) -> "DatasetSource":
+        source = copy.copy(self)
+        source._whole = self._whole.rows((first <= self._whole.time) & (self._whole.time <= last))
+        source.provenance = self.provenance._replace(date_obs=iso_date(first))
+        return source
 
     def parts(self, samples: int) -> list[MemoryPart]:
         rows, channels, _ = self._whole.shape

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Protocol, runtime_checkable
 
+import numpy as np
+
 from rascil_hvox.datamodels.chunk import Band, Chunk
 from rascil_hvox.datamodels.directions import Direction
 from rascil_hvox.datamodels.provenance import Provenance
@@ -26,6 +28,12 @@ class Source(Protocol):
     dish_diameter: float | None  # metres
     provenance: Provenance
     has_baselines: bool  # False if it holds only autocorrelations
+
+    def times(self) -> np.ndarray:
+        """The distinct ones, rising."""
+
+    def between(self, first: float, last: float) -> "Source":
+        """The rows from one of its times to another, both included."""
 
     def parts(self, samples: int) -> Sequence[Part]:
         """All the rows, in parts of about this many samples. A sample is one channel of one row."""

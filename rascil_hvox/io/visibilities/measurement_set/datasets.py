@@ -1,17 +1,11 @@
 """A whole MeasurementSet as Visibility Datasets, for scripts."""
 
-import astropy.units as u
 import numpy as np
 import xarray as xr
-from astropy.coordinates import EarthLocation, SkyCoord
 
-from rascil_hvox import machine
-from rascil_hvox.datamodels.polarisation import FRAMES, is_lone_hand
-from rascil_hvox.datamodels.visibility import make_configuration, make_visibility
 from rascil_hvox.io.atomic import PathLike
-from rascil_hvox.io.ska_classes import as_ska_class
+from rascil_hvox.io.visibilities.by_baseline import require_memory_for_rows, visibility_of
 from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
-from rascil_hvox.messages import warn
 
 from .main_table import MeasurementSet
 from .opening import open_table
@@ -19,20 +13,8 @@ from .quirks import telescope_name
 from .rows import Columns, Rows
 from .tables import unit_factor
 
-_BYTES_PER_VALUE = 64
 
-
-def _frame(correlations: tuple[str, ...]) -> tuple[str, list[int]]:
-    """RASCIL's frame, and where each of its products stands in the file."""
-    if is_lone_hand(correlations):
-        return "stokesI", [0]
-    for frame, names in FRAMES.items():
-        if sorted(names) == sorted(correlations):
-            return frame, [correlations.index(name) for name in names]
-    raise ValueError(f"a Visibility has no polarisation frame for the correlations present: {' '.join(correlations)}")
-
-
-def _configuration(path: str, frame: str, used: np.ndarray) -> tuple[xr.Dataset, np.ndarray]:
+def _antennas(path: str, used: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The antennas that have a name or data, and their rows in the table."""
     with open_table(path, "ANTENNA") as table:
         if used.min() < 0 or used.max() >= table.nrows():
@@ -49,73 +31,22 @@ def _configuration(path: str, frame: str, used: np.ndarray) -> tuple[xr.Dataset,
         antennas = {key: np.asarray(table.getcol(column))[rows] for key, column in columns.items()}
         for key in "xyz", "diameter", "offset":
             antennas[key] = antennas[key] * unit_factor(table, columns[key], "m")
-    name = telescope_name(path) or ""
-    location = EarthLocation(*antennas["xyz"].mean(axis=0) * u.m)
-    receptor = "stokesI" if frame.startswith("stokes") else frame.removesuffix("np")
-    return make_configuration(name, location, "ITRF", receptor, vp_type=[""] * len(rows), **antennas), rows
+    return antennas, rows
 
 
 def _visibility(path: str, rows: Rows, columns: Columns, autocorrelations: bool) -> xr.Dataset:
-    frame, products = _frame(rows.band.correlations)
-    sampling = rows.sampling()
-    first = sampling.antenna1
-    second = sampling.antenna2
-    configuration, antennas = _configuration(path, frame, np.union1d(first, second))
-    low = np.searchsorted(antennas, np.minimum(first, second))
-    high = np.searchsorted(antennas, np.maximum(first, second))
-    baseline = low * len(antennas) - low * (low + 1) // 2 + high
-    times, first_rows, time = np.unique(sampling.time, return_index=True, return_inverse=True)
-    shape = len(times), len(antennas) * (len(antennas) + 1) // 2, len(rows.band.frequency), len(products)
-    if len(np.unique(time * shape[1] + baseline)) < len(time):
-        raise ValueError(
-            f"{path} has two rows for one time and baseline, which a Visibility cannot hold; "
-            "continuum_imaging can read it"
-        )
-    machine.require_memory(
-        _BYTES_PER_VALUE * np.prod(shape, dtype=float),
-        f"a Visibility of shape {shape}",
-        "read a part with channel_range= or time_range=",
-    )
-
+    require_memory_for_rows(len(rows.numbers), len(rows.band.frequency), len(rows.band.correlations))
     chunk = rows.chunk(columns)
-    uvw = chunk.placed_uvw()
-    flags = chunk.flag[..., products]
-    vis = chunk.data[..., products].astype(complex)
-    weight = chunk.weight[..., products]
-    bad = ~(np.isfinite(vis) & np.isfinite(weight) & chunk.is_placed()[:, None, None])
-    if (bad & ~flags).any():
-        warn(f"{path}: flagged {(bad & ~flags).sum()} values whose data, weight or UVW are not finite")
-    vis[bad] = 0  # As well as flagged, because RASCIL applies flags by multiplying.
-    flags[bad] = True
-    weight = np.where(bad | (weight < 0) | ((first == second) & (not autocorrelations))[:, None, None], 0, weight)
-
-    # A row with its antennas the other way round is the conjugate transpose.
-    swapped, mirror = first > second, [FRAMES[frame].index(name[::-1]) for name in FRAMES[frame]]
-    uvw[swapped], vis[swapped] = -uvw[swapped], vis[swapped][..., mirror].conj()
-    weight[swapped], flags[swapped] = weight[swapped][..., mirror], flags[swapped][..., mirror]
-
-    def on_grid(values: np.ndarray, missing: int) -> np.ndarray:
-        grid = np.full(shape[:2] + values.shape[1:], missing, values.dtype)
-        grid[time, baseline] = values
-        return grid
-
-    interval = rows.column("INTERVAL")[first_rows] * unit_factor(rows.table, "INTERVAL", "s")
-    return as_ska_class(
-        make_visibility(
-            time=times - np.median(interval) / 2,
-            integration_time=interval,
-            frequency=rows.band.frequency,
-            channel_bandwidth=rows.band.width,
-            uvw=on_grid(uvw, 0),
-            vis=on_grid(vis, 0),
-            weight=on_grid(weight, 0),
-            flags=on_grid(flags, 0),
-            polarisation_frame=frame,
-            phasecentre=SkyCoord(*rows.field.centre, unit="rad"),
-            configuration=configuration,
-            source=rows.field.name,
-            meta={"MSV2": {"FIELD_ID": rows.key[0], "DATA_DESC_ID": rows.key[1]}},
-        )
+    antenna_columns, antennas = _antennas(path, np.union1d(chunk.antenna1, chunk.antenna2))
+    return visibility_of(
+        chunk,
+        intervals=rows.column("INTERVAL") * unit_factor(rows.table, "INTERVAL", "s"),
+        antennas=antennas,
+        antenna_columns=antenna_columns,
+        telescope=telescope_name(path) or "",
+        autocorrelations=autocorrelations,
+        source=rows.field.name,
+        meta={"MSV2": {"FIELD_ID": rows.key[0], "DATA_DESC_ID": rows.key[1]}},
     )
 
 

@@ -1,5 +1,6 @@
 """What a MeasurementSet's main table holds, and which of its rows are chosen."""
 
+import copy
 import math
 import os
 from collections import Counter
@@ -12,12 +13,12 @@ from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.provenance import Provenance, iso_date, only_one
 from rascil_hvox.datamodels.units import conversion
 from rascil_hvox.io.atomic import PathLike
-from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice
+from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.messages import warn
 
 from .marks import refuse_unfinished
 from .opening import open_table
-from .quirks import hands_factor, refuse_shifted_centre, telescope_name, warn_of_beam_offset
+from .quirks import hands_factor, read_site, refuse_shifted_centre, telescope_name, warn_of_beam_offset
 from .rows import Columns, Rows, Scales, Setup
 from .tables import field_names, read_field, read_window, unit_factor
 
@@ -56,20 +57,6 @@ def janskys_in(table: Any, column: str, name: str) -> float:
     return conversion(stated, "Jy") or 1.0
 
 
-def _choose_fields(path: str, present: list[int], choice: FieldChoice) -> list[int]:
-    names = dict(enumerate(field_names(path)))
-    listing = ", ".join(f"{k} ({names.get(k, '?')})" for k in present[:12]) + ", ..." * (len(present) > 12)
-    if choice is None and len(present) > 1:
-        raise ValueError(f"{path} has data for fields {listing}: choose with field= by number, by name, or all")
-    chosen: set[int] = set()
-    for item in ["all"] if choice is None else [choice] if isinstance(choice, int | str | np.integer) else choice:
-        found = [k for k in present if str(item) == str(k)] or [k for k in present if item in (names.get(k), "all")]
-        if not found:
-            raise ValueError(f"{path} has no data for field {item!r}; the fields with data are {listing}")
-        chosen.update(found)
-    return sorted(chosen)
-
-
 class _Survey(NamedTuple):
     """Of the rows within the range of times, by their field and data description."""
 
@@ -100,9 +87,11 @@ class MeasurementSet:
             self.scales = Scales(metres=metres, seconds=unit_factor(table, "TIME", "s"), hands=hands_factor(path))
         refuse_shifted_centre(path)
         warn_of_beam_offset(path)
+        self.site = read_site(path)
 
         present = sorted({field for field, _ in survey.counts})
-        fields = _choose_fields(self.name, present, choice.field)
+        names = dict(enumerate(field_names(path)))
+        fields = choice.fields({field: names.get(field, "?") for field in present}, self.name)
         self.has_all_fields = fields == present
         keys = sorted(key for key in survey.counts if key[0] in fields)
         if not keeps_autocorrelations:
@@ -125,6 +114,29 @@ class MeasurementSet:
             return None
         times = [np.unique(table.getcol("TIME", start, _SURVEY_ROWS)) for start in range(0, self.nrows, _SURVEY_ROWS)]
         return self._choice.time_limits(np.concatenate(times), self.name)
+
+    def times(self) -> np.ndarray:
+        """The distinct ones of the chosen rows, in seconds."""
+        found = []
+        with open_table(self.path) as table:
+            for start in range(0, self.nrows, _SURVEY_ROWS):
+                keys = self._keys(table, start, _SURVEY_ROWS)
+                chosen = [key for key in np.unique(keys).tolist() if _split_key(key) in self.counts]
+                found.append(np.unique(table.getcol("TIME", start, _SURVEY_ROWS)[np.isin(keys, chosen)]))
+        return np.unique(np.concatenate(found)) * self.scales.seconds
+
+    def between(self, first: float, last: float) -> "MeasurementSet":
+        """With only the chosen rows from one of its `times` to another."""
+        some = copy.copy(self)
+        slack = 1e-5  # Seconds, for the rounding of a change of unit.
+        some._time_limits = (first - slack) / self.scales.seconds, (last + slack) / self.scales.seconds
+        with open_table(self.path) as table:
+            survey = some._survey(table)
+        some.counts = {key: survey.counts[key] for key in self.counts if key in survey.counts}
+        some.crossed = survey.crossed & some.counts.keys()
+        some.fields = {field: self.fields[field] for field, _ in some.counts}
+        some.provenance = self.provenance._replace(date_obs=iso_date(first))
+        return some
 
     def _keys(self, table: Any, start: int, count: int) -> np.ndarray:
         """Each row's field and data description as one number."""
@@ -152,13 +164,7 @@ class MeasurementSet:
 
     def _chosen_setups(self, descriptions: list[int]) -> dict[int, Setup]:
         windows = {description: read_window(self.path, description) for description in descriptions}
-        present = {window.number for window in windows.values()}
-        wanted = present if self._choice.spw is None else set(np.ravel(self._choice.spw).tolist())
-        if wanted - present:
-            raise ValueError(
-                f"{self.name} has no data in spectral window {min(wanted - present)}: "
-                f"spw= may be {', '.join(map(str, sorted(present)))}"
-            )
+        wanted = self._choice.windows({window.number for window in windows.values()}, self.name)
         setups = {}
         for description, (number, band, specsys) in windows.items():
             channels = self._choice.channels(len(band.frequency))
@@ -223,7 +229,7 @@ class MeasurementSet:
         for field, band, numbers in self._by_key(table, rows, samples):
             setup = self._setups[band]
             for selection, some in _selections(table, numbers, samples // setup.stored):
-                yield Rows(selection, some, self.fields[field], setup, self.scales, key=(field, band))
+                yield Rows(selection, some, self.fields[field], setup, self.scales, self.site, key=(field, band))
 
     def rows_of_bands(self, table: Any, rows: range) -> dict[Band, int]:
         """How many of the chosen rows in a range are in each band."""

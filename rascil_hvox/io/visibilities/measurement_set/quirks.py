@@ -1,10 +1,12 @@
 """What telescopes and their software record in a MeasurementSet that changes the meaning of its data."""
 
+import os
 from collections.abc import Iterable
 
 import numpy as np
 
 from rascil_hvox.angles import format_angle
+from rascil_hvox.datamodels.site import Site, median_diameter
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.messages import warn
 
@@ -75,5 +77,14 @@ def dish_diameter(path: PathLike) -> float | None:
         if not table.nrows():
             return None
         diameters = table.getcol("DISH_DIAMETER") * unit_factor(table, "DISH_DIAMETER", "m")
-    stated = diameters[np.isfinite(diameters) & (diameters > 0)]
-    return float(np.median(stated)) if len(stated) else None
+    return median_diameter(diameters)
+
+
+def read_site(path: PathLike) -> Site:
+    """A faulty ANTENNA table is no obstacle until a beam needs it."""
+    try:
+        with open_table(path, "ANTENNA") as table:
+            positions = table.getcol("POSITION") * unit_factor(table, "POSITION", "m")
+        return Site.of_antennas(os.fspath(path), positions.reshape(-1, 3), dish_diameter(path))
+    except (ValueError, OSError):
+        return Site(os.fspath(path))

@@ -8,6 +8,7 @@ import numpy as np
 from rascil_hvox.datamodels.chunk import Band, Chunk, Sampling
 from rascil_hvox.datamodels.directions import rotate
 from rascil_hvox.datamodels.polarisation import STOKES
+from rascil_hvox.datamodels.site import Site
 
 from .tables import Field
 
@@ -46,6 +47,7 @@ class Rows:
     field: Field
     setup: Setup
     scales: Scales
+    site: Site
     key: tuple[int, int]  # the ids of the field and the data description
 
     @property
@@ -111,6 +113,8 @@ class Rows:
             antenna2=self.column("ANTENNA2"),
             band=self.band,
             phase_centre=self.field.centre,
+            site=self.site,
+            pointing=self.field.pointing,
         )
 
     def chunk(self, columns: Columns) -> Chunk:

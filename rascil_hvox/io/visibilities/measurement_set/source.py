@@ -1,7 +1,10 @@
 """A MeasurementSet as a source of chunks."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+
+import numpy as np
 
 from rascil_hvox.datamodels.chunk import Band, Chunk
 from rascil_hvox.io.atomic import PathLike
@@ -34,17 +37,28 @@ class FilePart:
 
 class MeasurementSetSource:
     def __init__(self, path: PathLike, choice: DataChoice) -> None:
-        self.ms = MeasurementSet(path, choice, keeps_autocorrelations=False)
+        self._describe(MeasurementSet(path, choice, keeps_autocorrelations=False))
         self._columns = self.ms.choose_columns()
-        self.has_baselines = bool(self.ms.crossed)
-        self.provenance = self.ms.provenance
-        self.phase_centres = [field.centre for field in self.ms.fields.values()]
         self.bands = list(self.ms.bands.values())
         self.dish_diameter = dish_diameter(path)
         fields = ", ".join(f"{number} ({field.name})" for number, field in self.ms.fields.items())
         log.info(
             "%s: column %s, field %s, %s samples", self.ms.name, self._columns.data, fields, f"{self.ms.samples:,}"
         )
+
+    def _describe(self, ms: MeasurementSet) -> None:
+        self.ms = ms
+        self.has_baselines = bool(ms.crossed)
+        self.provenance = ms.provenance
+        self.phase_centres = [field.centre for field in ms.fields.values()]
+
+    def times(self) -> np.ndarray:
+        return self.ms.times()
+
+    def between(self, first: float, last: float) -> "MeasurementSetSource":
+        source = copy.copy(self)
+        source._describe(self.ms.between(first, last))
+        return source
 
     def parts(self, samples: int) -> list[FilePart]:
         return [FilePart(self.ms, rows, self._columns) for rows in self.ms.ranges(samples)]

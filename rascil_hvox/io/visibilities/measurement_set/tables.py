@@ -50,6 +50,7 @@ def unit_factor(table: Any, column: str, unit: str) -> float:
 class Field:
     name: str
     centre: tuple[float, float]  # ICRS
+    pointing: tuple[float, float] | None  # ICRS; None if it is the centre, or is not known
     is_j2000: bool
     turn: np.ndarray | None  # from the UVW column to axes towards ICRS east and north, where they differ
 
@@ -125,12 +126,31 @@ def field_names(path: PathLike) -> list[str]:
         return list(table.getcol("NAME")) if table.nrows() else []
 
 
+def _pointing(table: Any, row: int) -> tuple[float, float] | None:
+    """Rephasing moves PHASE_DIR, and leaves DELAY_DIR where the antennas pointed. Some writers leave it zero."""
+    if not table.iscelldefined("DELAY_DIR", row):
+        return None
+    stated = table.getcell("DELAY_DIR", row).reshape(-1, 2)[:1]
+    frame = _frame_name(table, "DELAY_DIR", row)
+    if (
+        not stated.any()
+        or frame not in _FRAMES
+        or np.array_equal(stated, table.getcell("PHASE_DIR", row).reshape(-1, 2))
+    ):
+        return None
+    longitude, latitude = stated[0] * unit_factor(table, "DELAY_DIR", "rad")
+    if not (math.isfinite(longitude) and abs(latitude) <= math.pi / 2):
+        return None
+    return ra_dec(SkyCoord(longitude, latitude, unit="rad", frame=_FRAMES[frame]))
+
+
 def read_field(path: PathLike, row: int) -> Field:
     with open_table(path, "FIELD") as table:
         _check_row(table, row, "FIELD")
         name = table.getcell("NAME", row)
         terms = table.getcell("PHASE_DIR", row).reshape(-1, 2) * unit_factor(table, "PHASE_DIR", "rad")
         frame = _frame_name(table, "PHASE_DIR", row)
+        pointing = _pointing(table, row) if "DELAY_DIR" in table.colnames() else None
         # An id with no ephemeris attached is only a writer's default.
         ephemeris = "EPHEMERIS_ID" in table.colnames() and f"EPHEM{table.getcell('EPHEMERIS_ID', row)}_" in " ".join(
             os.listdir(table.name())
@@ -148,4 +168,4 @@ def read_field(path: PathLike, row: int) -> Field:
         raise ValueError(f"field {row} of {path} has an impossible phase centre {terms[0]}")
     centre = ra_dec(SkyCoord(longitude, np.clip(latitude, -math.pi / 2, math.pi / 2), unit="rad", frame=_FRAMES[frame]))
     turn = _uvw_turn(path, (longitude, latitude), frame, centre)
-    return Field(name=name, centre=centre, is_j2000=frame == "J2000", turn=turn)
+    return Field(name=name, centre=centre, pointing=pointing, is_j2000=frame == "J2000", turn=turn)

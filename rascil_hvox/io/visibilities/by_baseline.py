@@ -1,0 +1,112 @@
+"""A chunk as a Visibility, which has a place for every time and pair of antennas."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+import xarray as xr
+from astropy.coordinates import EarthLocation, SkyCoord
+
+from rascil_hvox import machine
+from rascil_hvox.datamodels.chunk import Chunk
+from rascil_hvox.datamodels.polarisation import FRAMES, is_lone_hand
+from rascil_hvox.datamodels.visibility import make_configuration, make_visibility
+from rascil_hvox.io.ska_classes import as_ska_class
+from rascil_hvox.messages import warn
+
+_BYTES_PER_VALUE = 64
+
+
+def frame_and_order(correlations: tuple[str, ...]) -> tuple[str, list[int]]:
+    """RASCIL's frame, and where each of its products stands in the file."""
+    if is_lone_hand(correlations):
+        return "stokesI", [0]
+    for frame, names in FRAMES.items():
+        if sorted(names) == sorted(correlations):
+            return frame, [correlations.index(name) for name in names]
+    raise ValueError(f"a Visibility has no polarisation frame for the correlations present: {' '.join(correlations)}")
+
+
+def _configuration(telescope: str, frame: str, columns: dict[str, np.ndarray]) -> xr.Dataset:
+    location = EarthLocation(*columns["xyz"].mean(axis=0) * u.m)
+    receptor = "stokesI" if frame.startswith("stokes") else frame.removesuffix("np")
+    return make_configuration(telescope, location, "ITRF", receptor, vp_type=[""] * len(columns["xyz"]), **columns)
+
+
+def visibility_of(
+    chunk: Chunk,
+    *,
+    intervals: np.ndarray,
+    antennas: np.ndarray,
+    antenna_columns: dict[str, np.ndarray],
+    telescope: str,
+    autocorrelations: bool,
+    **attrs: Any,
+) -> xr.Dataset:
+    """`intervals` are the rows' integration times. `antennas` are rising numbers, which the columns describe."""
+    path = chunk.site.name
+    frame, products = frame_and_order(chunk.band.correlations)
+    first = chunk.antenna1
+    second = chunk.antenna2
+    low = np.searchsorted(antennas, np.minimum(first, second))
+    high = np.searchsorted(antennas, np.maximum(first, second))
+    baseline = low * len(antennas) - low * (low + 1) // 2 + high
+    times, first_rows, time = np.unique(chunk.time, return_index=True, return_inverse=True)
+    shape = len(times), len(antennas) * (len(antennas) + 1) // 2, len(chunk.band.frequency), len(products)
+    if len(np.unique(time * shape[1] + baseline)) < len(time):
+        raise ValueError(
+            f"{path} has two rows for one time and baseline, which a Visibility cannot hold; "
+            "continuum_imaging can read it"
+        )
+    machine.require_memory(
+        _BYTES_PER_VALUE * np.prod(shape, dtype=float),
+        f"a Visibility of shape {shape}",
+        "read a part with channel_range= or time_range=",
+    )
+
+    uvw = chunk.placed_uvw().copy()
+    flags = chunk.flag[..., products]
+    vis = chunk.data[..., products].astype(complex)
+    weight = chunk.weight[..., products]
+    bad = ~(np.isfinite(vis) & np.isfinite(weight) & chunk.is_placed()[:, None, None])
+    if (bad & ~flags).any():
+        warn(f"{path}: flagged {(bad & ~flags).sum()} values whose data, weight or UVW are not finite")
+    vis[bad] = 0  # As well as flagged, because RASCIL applies flags by multiplying.
+    flags[bad] = True
+    weight = np.where(bad | (weight < 0) | ((first == second) & (not autocorrelations))[:, None, None], 0, weight)
+
+    # A row with its antennas the other way round is the conjugate transpose.
+    swapped, mirror = first > second, [FRAMES[frame].index(name[::-1]) for name in FRAMES[frame]]
+    uvw[swapped], vis[swapped] = -uvw[swapped], vis[swapped][..., mirror].conj()
+    weight[swapped], flags[swapped] = weight[swapped][..., mirror], flags[swapped][..., mirror]
+
+    def on_grid(values: np.ndarray, missing: int) -> np.ndarray:
+        grid = np.full(shape[:2] + values.shape[1:], missing, values.dtype)
+        grid[time, baseline] = values
+        return grid
+
+    return as_ska_class(
+        make_visibility(
+            time=times - np.median(intervals[first_rows]) / 2,
+            integration_time=intervals[first_rows],
+            frequency=chunk.band.frequency,
+            channel_bandwidth=chunk.band.width,
+            uvw=on_grid(uvw, 0),
+            vis=on_grid(vis, 0),
+            weight=on_grid(weight, 0),
+            flags=on_grid(flags, 0),
+            polarisation_frame=frame,
+            phasecentre=SkyCoord(*chunk.phase_centre, unit="rad"),
+            configuration=_configuration(telescope, frame, antenna_columns),
+            **attrs,
+        )
+    )
+
+
+def require_memory_for_rows(rows: int, channels: int, correlations: int) -> None:
+    """Before they are read."""
+    machine.require_memory(
+        _BYTES_PER_VALUE * float(rows) * channels * correlations,
+        f"a Visibility of {rows:,} rows",
+        "read a part with channel_range= or time_range=, or let continuum_imaging read the file",
+    )

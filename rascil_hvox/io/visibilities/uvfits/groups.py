@@ -1,0 +1,84 @@
+"""The random groups of a UVFITS file, read a range at a time. astropy would scale them all at once."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+_DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_AXES = ("IF", "FREQ", "STOKES", "COMPLEX")  # in the order in which they are returned
+_MJD_ZERO = 2400000.5
+
+
+class Groups:
+    def __init__(self, path: str, header: Any, offset: int) -> None:
+        self._path = os.path.abspath(path)
+        self._offset = offset
+        self._header = header
+        self.count = int(header["GCOUNT"])
+        numbers = range(header["NAXIS"], 1, -1)
+        self.axis = {str(header.get(f"CTYPE{number}", number)).strip().upper(): number for number in numbers}
+        self.axis = {"IF" if name == "BAND" else name: number for name, number in self.axis.items()}
+        self._shape = [header[f"NAXIS{number}"] for number in numbers]
+        for name in _AXES[1:]:
+            if name not in self.axis:
+                raise ValueError(f"it has no {name} axis")
+        for name, number in self.axis.items():
+            if name not in _AXES and header[f"NAXIS{number}"] != 1:
+                raise ValueError(f"its {name} axis has more than one pixel")
+        if self.length("COMPLEX") not in (2, 3):
+            raise ValueError("its COMPLEX axis must hold a real part, an imaginary part and perhaps a weight")
+        self._names = [str(header.get(f"PTYPE{k + 1}", "")).strip().upper() for k in range(header["PCOUNT"])]
+        self._dtype = np.dtype(_DTYPES[header["BITPIX"]])
+        self._width = len(self._names) + math.prod(self._shape)
+        if os.path.getsize(path) < offset + self.count * self._width * self._dtype.itemsize:
+            raise ValueError("it is cut short")
+
+    @property
+    def names(self) -> list[str]:
+        """Of the parameters. A name may come twice, for two numbers that add."""
+        return self._names
+
+    def length(self, axis: str) -> int:
+        return self._header[f"NAXIS{self.axis[axis]}"] if axis in self.axis else 1
+
+    def card(self, key: str, axis: str, default: float) -> float:
+        return float(self._header.get(f"{key}{self.axis[axis]}", default))
+
+    def pixels(self, axis: str) -> np.ndarray:
+        """Counted from the reference pixel."""
+        return np.arange(self.length(axis)) + 1 - self.card("CRPIX", axis, 1)
+
+    def read(self, rows: slice) -> np.ndarray:
+        """(row, number), as stored."""
+        start = self._offset + rows.start * self._width * self._dtype.itemsize
+        count = (rows.stop - rows.start) * self._width
+        return np.fromfile(self._path, self._dtype, count, offset=start).reshape(-1, self._width)
+
+    def read_parameters(self, rows: slice) -> np.ndarray:
+        """The first columns of `read`, without holding the rest."""
+        step = max((1 << 22) // self._width, 1)
+        parts = (slice(start, min(start + step, rows.stop)) for start in range(rows.start, rows.stop, step))
+        return np.concatenate([self.read(part)[:, : len(self._names)].copy() for part in parts])
+
+    def parameter(self, stored: np.ndarray, name: str) -> np.ndarray:
+        """A DATE is returned as an MJD, which keeps its digits."""
+        columns = [k for k, own in enumerate(self._names) if own == name]
+        zero = sum(float(self._header.get(f"PZERO{k + 1}", 0)) for k in columns) - (_MJD_ZERO if name == "DATE" else 0)
+        total = np.full(len(stored), zero)
+        for k in columns:
+            total += stored[:, k].astype(float) * float(self._header.get(f"PSCAL{k + 1}", 1))
+        return total
+
+    def values(self, stored: np.ndarray) -> np.ndarray:
+        """(row, IF, channel, correlation, part), scaled; NaN for a blank."""
+        raw = stored[:, len(self._names) :].reshape(-1, *self._shape)
+        places = [1 + self._header["NAXIS"] - self.axis[name] for name in _AXES if name in self.axis]
+        raw = np.moveaxis(raw, places, range(-len(places), 0)).reshape(len(raw), *map(self.length, _AXES))
+        values: np.ndarray = raw.astype(np.float32 if self._header["BITPIX"] in (8, 16, -32) else np.float64, order="C")
+        if self._dtype.kind != "f" and "BLANK" in self._header:
+            values[raw == self._header["BLANK"]] = np.nan
+        values *= self._header.get("BSCALE", 1)
+        values += self._header.get("BZERO", 0)
+        return values

@@ -13,24 +13,44 @@ from .dataset import DatasetSource
 from .hdf5 import read_hdf5_visibilities
 from .measurement_set.datasets import read_measurement_set
 from .measurement_set.source import MeasurementSetSource
+from .row_datasets import read_row_file
+from .row_file import RowFile, RowSource
 from .source import Source
+from .uvfits.file import UvfitsFile, is_fits
+from .uvh5.file import Uvh5File, is_uvh5
+
+
+def _row_file(path: PathLike) -> RowFile | None:
+    if is_fits(path):
+        return UvfitsFile(path)
+    if is_hdf5(path):
+        return Uvh5File(path) if is_uvh5(path) else None
+    if os.path.isfile(path):
+        raise ValueError(
+            f"{path} is not a MeasurementSet, UVFITS, UVH5 or RASCIL's HDF5; if it is compressed, unpack it"
+        )
+    return None
+
+
+def _open(item: Any, choice: DataChoice) -> list[Source]:
+    if isinstance(item, Source):
+        return [item]
+    if not isinstance(item, str | os.PathLike):
+        return [DatasetSource(item, choice)]
+    if file := _row_file(item):
+        return [RowSource(file, choice)]
+    if is_hdf5(item):
+        return [DatasetSource(vis, choice) for vis in read_hdf5_visibilities(item)]
+    return [MeasurementSetSource(item, choice)]
 
 
 def open_sources(inputs: Any, choice: DataChoice) -> list[Source]:
     """From one or a list of: Visibility Datasets, paths of files, and sources that are already open."""
-    sources: list[Source] = []
-    for item in inputs if isinstance(inputs, list | tuple) else [inputs]:
-        if isinstance(item, Source):
-            sources.append(item)
-        elif not isinstance(item, str | os.PathLike):
-            sources.append(DatasetSource(item, choice))
-        elif is_hdf5(item):
-            sources += [DatasetSource(vis, choice) for vis in read_hdf5_visibilities(item)]
-        else:
-            sources.append(MeasurementSetSource(item, choice))
-    paths = [os.path.realpath(source.ms.path) for source in sources if isinstance(source, MeasurementSetSource)]
+    items = inputs if isinstance(inputs, list | tuple) else [inputs]
+    paths = [os.path.realpath(item) for item in items if isinstance(item, str | os.PathLike)]
     if len(set(paths)) < len(paths):
         raise ValueError(f"{max(paths, key=paths.count)} is given twice")
+    sources = [source for item in items for source in _open(item, choice)]
     if not sources:
         raise ValueError("there are no inputs to image")
     return [source for source in sources if source.has_baselines] or sources
@@ -39,13 +59,13 @@ def open_sources(inputs: Any, choice: DataChoice) -> list[Source]:
 def read_visibilities(
     path: PathLike, *, field: FieldChoice = "all", data_column: str | None = None, weight_column: str | None = None
 ) -> list[xr.Dataset]:
-    """Read, whole, any file that `continuum_imaging` takes: a MeasurementSet, or RASCIL's HDF5.
+    """Read, whole, any file that `continuum_imaging` takes: a MeasurementSet, UVFITS, UVH5 or RASCIL's HDF5.
 
     Parameters
     ----------
     path : str or Path
     field, data_column, weight_column
-        For a MeasurementSet, as in `read_measurement_set`.
+        As in `read_measurement_set`. The columns are only a MeasurementSet's.
 
     Returns
     -------
@@ -53,6 +73,8 @@ def read_visibilities(
         A Visibility for each field and spectral window, with `vis` (Jy), `weight` and `flags` as
         (time, baselines, frequency, polarisation), and `uvw` in metres.
     """
+    if file := _row_file(path):
+        return read_row_file(RowSource(file, DataChoice(field, data_column, weight_column)))
     if is_hdf5(path):
         return read_hdf5_visibilities(path)
     return read_measurement_set(path, field=field, data_column=data_column, weight_column=weight_column)

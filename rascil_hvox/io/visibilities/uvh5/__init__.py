@@ -1,0 +1,1 @@
+"""UVH5 files, of pyuvdata."""

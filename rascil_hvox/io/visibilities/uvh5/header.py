@@ -1,0 +1,123 @@
+"""The Header group of a UVH5 file, in any of its versions."""
+
+import json
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rascil_hvox.datamodels.chunk import Band
+from rascil_hvox.datamodels.directions import Direction
+from rascil_hvox.datamodels.polarisation import names_of_codes
+from rascil_hvox.datamodels.site import Site, geodetic_position, median_diameter
+from rascil_hvox.io.hdf5 import text_of
+
+
+def text(header: Any, key: str, default: str = "") -> str:
+    return text_of(header[key][()]).strip() if key in header else default
+
+
+class Window(NamedTuple):
+    band: Band
+    channels: np.ndarray  # among all of a row's
+
+
+def read_windows(header: Any) -> dict[int, Window]:
+    """By the file's own numbers. Old files have an axis for the window, and newer ones a list."""
+    if "flex_spw_polarization_array" in header:
+        raise ValueError("its windows hold different polarisations: use pyuvdata's remove_flex_pol")
+    frequency = np.array(header["freq_array"], float)
+    widths = abs(np.broadcast_to(header["channel_width"][()], frequency.shape)).ravel()
+    if "flex_spw_id_array" in header:
+        numbers = np.array(header["flex_spw_id_array"])
+    else:
+        numbers = np.repeat(np.ravel(header["spw_array"]), frequency.shape[-1])[: frequency.size]
+    correlations = names_of_codes(np.ravel(header["polarization_array"]).tolist())
+    windows = {}
+    for number in np.unique(numbers).tolist():
+        channels = np.flatnonzero(numbers == number)
+        windows[number] = Window(Band(frequency.ravel()[channels], widths[channels], correlations), channels)
+    return windows
+
+
+class Phasing(NamedTuple):
+    name: str
+    centre: Direction | None  # None for the zenith
+    is_projected: bool  # whether w has been taken out of the phases
+
+
+def _phasing(entry: dict[str, Any]) -> Phasing:
+    name = text_of(entry.get("cat_name", ""))
+    kind = text_of(entry["cat_type"])
+    if kind == "unprojected":
+        return Phasing(name, centre=None, is_projected=False)
+    if kind == "driftscan" and np.allclose([entry["cat_lon"], entry["cat_lat"]], [0, math.pi / 2], rtol=0, atol=1e-7):
+        return Phasing(name, centre=None, is_projected=True)
+    if kind != "sidereal":
+        raise ValueError(f"its phase centre {name!r} moves ({kind}): phase it to a fixed one with pyuvdata")
+    frame = text_of(entry.get("cat_frame") or "icrs").lower()
+    if frame != "icrs" and (frame != "fk5" or entry.get("cat_epoch") not in (None, 2000)):
+        raise ValueError(f"its phase centre {name!r} is in the frame {frame}: phase it in ICRS with pyuvdata")
+    if any(entry.get(key) for key in ("cat_pm_ra", "cat_pm_dec")):
+        raise ValueError(f"its phase centre {name!r} has a proper motion: phase it to a fixed one with pyuvdata")
+    centre = float(entry["cat_lon"]) % math.tau, float(entry["cat_lat"])
+    if not (math.isfinite(centre[0]) and abs(centre[1]) <= math.pi / 2 + 1e-7):
+        raise ValueError(f"its phase centre {name!r} is impossible: {centre}")
+    return Phasing(name, centre, is_projected=True)
+
+
+def _contents(group: Any) -> dict[str, Any]:
+    return {key: item[()] for key, item in group.items() if getattr(item, "shape", None) is not None}
+
+
+def read_phasings(header: Any) -> dict[int, Phasing]:
+    """By their numbers. The one of an old file is 0."""
+    if "phase_center_catalog" not in header:
+        old = _contents({key: header[key] for key in header if key.startswith("phase_center_")})
+        entry = {
+            "cat_name": text(header, "object_name"),
+            "cat_type": "sidereal" if text(header, "phase_type") == "phased" else "unprojected",
+            "cat_lon": old.get("phase_center_ra"),
+            "cat_lat": old.get("phase_center_dec"),
+            "cat_frame": old.get("phase_center_frame"),
+            "cat_epoch": old.get("phase_center_epoch"),
+        }
+        if text(header, "phase_type") not in ("phased", "drift"):
+            raise ValueError("it does not say whether it is phased")
+        return {0: _phasing(entry)}
+    phasings = {}
+    for key, item in header["phase_center_catalog"].items():
+        if hasattr(item, "items"):
+            phasings[int(key)] = _phasing(_contents(item))
+        else:  # For a while each was JSON, under its name.
+            entry = {"cat_name": key} | json.loads(item[()])
+            kind = {"unphased": "unprojected"}.get(entry["cat_type"], entry["cat_type"])
+            phasings[int(entry["cat_id"])] = _phasing(entry | {"cat_type": kind})
+    return phasings
+
+
+def _x_is_east(header: Any) -> bool | None:
+    if "feed_array" in header and "feed_angle" in header:
+        angles = np.array(header["feed_angle"])[np.char.lower(np.array(header["feed_array"], "S")) == b"x"]
+        return bool(abs(np.sin(angles)).mean() > math.sqrt(0.5)) if len(angles) else None
+    stated = text(header, "x_orientation").lower()
+    return stated[0] == "e" if stated[:1] in ("e", "n") else None
+
+
+def read_site(header: Any, name: str) -> Site:
+    longitude, latitude, height = (float(header[key][()]) for key in ("longitude", "latitude", "altitude"))
+    is_on_earth = text(header, "telescope_frame", "itrs").lower() == "itrs" and math.isfinite(longitude + latitude)
+    centre = (
+        geodetic_position(math.radians(longitude), math.radians(latitude), height)
+        if is_on_earth
+        else np.full(3, np.nan)
+    )
+    antennas = {}
+    if "antenna_positions" in header:
+        antennas = dict(
+            zip(np.ravel(header["antenna_numbers"]).tolist(), centre + header["antenna_positions"], strict=True)
+        )
+    diameter = (
+        median_diameter(np.ravel(header["antenna_diameters"]).astype(float)) if "antenna_diameters" in header else None
+    )
+    return Site(name, position=centre, antennas=antennas, dish_diameter=diameter, x_is_east=_x_is_east(header))

@@ -30,6 +30,11 @@ AUTO_THRESHOLD = 0.0
 AUTO_MASK = 0.0
 SCALE_BIAS = 0.6
 
+BEAM_CUT = 0.05
+UNIT = "Jy/beam"
+UNITS = ("Jy/beam", "K")
+MODEL_UNITS = ("Jy/pixel", "Jy/sr", "K")
+
 CONVENTION = "ng"
 MODEL_COLUMN = "MODEL_DATA"
 STRETCH = "linear"

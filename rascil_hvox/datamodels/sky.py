@@ -81,6 +81,15 @@ class Sky(ABC):
         return np.concatenate(found)
 
     @cached_property
+    def icrs_vectors(self) -> np.ndarray:
+        """Of all the pixels, as `lmn` gives them."""
+        vectors = np.empty((self.size, 3))
+        for first in range(0, self.size, _BATCH):
+            pixels = np.arange(first, min(first + _BATCH, self.size))
+            vectors[first : first + _BATCH] = rotate(self.lmn(pixels), self.basis)
+        return vectors
+
+    @cached_property
     def tree(self) -> PixelTree:
         return PixelTree(self)
 
@@ -145,8 +154,8 @@ class Sky(ABC):
         return result
 
     def __getstate__(self) -> dict[str, Any]:
-        """The mesh and the tree are large, and quicker to make again than to send."""
-        return {name: value for name, value in vars(self).items() if name not in ("mesh", "tree")}
+        """These are large, and quicker to make again than to send."""
+        return {name: value for name, value in vars(self).items() if name not in ("mesh", "tree", "icrs_vectors")}
 
 
 class SinSky(Sky):

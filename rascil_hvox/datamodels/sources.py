@@ -1,6 +1,6 @@
 """A source list: points and elliptical Gaussians anywhere on the sky, with their spectra."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -52,6 +52,11 @@ class SourceList:
 
     def take(self, chosen: np.ndarray | slice) -> "SourceList":
         return SourceList(**{field.name: getattr(self, field.name)[chosen] for field in fields(self)})
+
+    def times(self, factors: np.ndarray) -> "SourceList":
+        """With each source's flux multiplied, at every frequency."""
+        terms = self.terms * np.where(self.is_logarithmic, 1, factors)[:, None]
+        return replace(self, stokes=self.stokes * factors[:, None], terms=terms)
 
     def has_flux(self) -> np.ndarray:
         """In each of I, Q, U and V."""

@@ -1,11 +1,23 @@
 """Units, as files spell them."""
 
+import re
+
 import astropy.units as u
 
-JY_PER_PIXEL, JY_PER_BEAM = "Jy/pixel", "Jy/beam"
+JY_PER_PIXEL = "Jy/pixel"
+JY_PER_BEAM = "Jy/beam"
+JY_PER_STERADIAN = "Jy/sr"
+KELVIN = "K"
 _SPELLINGS = {
     JY_PER_PIXEL: ("jy/pixel", "jy/pix", "jy/px", "jypixel-1", "jypix-1", "jansky/pixel"),
     JY_PER_BEAM: ("jy/beam", "jybeam-1", "jy/bm", "jansky/beam"),
+}
+_BRIGHTNESS = {
+    "k": KELVIN,
+    "kelvin": KELVIN,
+    "jy/sr": JY_PER_STERADIAN,
+    "jy/str": JY_PER_STERADIAN,
+    "jy/steradian": JY_PER_STERADIAN,
 }
 # By their lower case. Nobody means millihertz.
 _LOOSE = {
@@ -45,3 +57,11 @@ def conversion(text: str, unit: str) -> float | None:
         return float(u.Unit(strict_spelling(text)).to(unit))
     except ValueError:
         return None
+
+
+def brightness_unit(text: str) -> tuple[str, float] | None:
+    """Kelvin or Jy/sr, and how many of it this unit is; None if it is neither. K_CMB is not Rayleigh and Jeans's."""
+    spelt = re.sub(r"[_ ]?(RJ|rj)$", "", text.strip())
+    spelt = _BRIGHTNESS.get(spelt.lower(), spelt)
+    factors = ((unit, conversion(spelt, unit)) for unit in (KELVIN, JY_PER_STERADIAN))
+    return next(((unit, factor) for unit, factor in factors if factor), None)

@@ -12,16 +12,24 @@ from rascil_hvox.datamodels.healpix import is_healpix
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import STOKES, conventions_differ
 from rascil_hvox.datamodels.sky import Sky
-from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL, standard_unit
+from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL, KELVIN, brightness_unit, standard_unit
 from rascil_hvox.messages import warn
 
+from .brightness import janskys_per_kelvin, solid_angles
 from .conventions import Convention
+
+_KELVIN_FREQUENCY = 1e8  # Hz. Arbitrary.
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     flux: np.ndarray  # (frequency, polarisation, pixel), Jy
     pixels: np.ndarray | None = None  # which pixels of the sky those are; None for all of them
+    is_temperature: bool = False  # `flux` is then that at `_KELVIN_FREQUENCY`, and rises as the square of the frequency
+
+    def with_spectrum(self, vis: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+        """From the visibilities (row, channel, correlation) of `flux`, to those of each channel's own flux."""
+        return vis * ((frequency / _KELVIN_FREQUENCY) ** 2)[:, None] if self.is_temperature else vis
 
     @staticmethod
     def of(components: Components, sky: Sky) -> "Model":
@@ -30,17 +38,25 @@ class Model:
         return Model(flux=components.image(sky))
 
 
+def is_brightness(image: xr.Dataset) -> bool:
+    """Whether it is in Kelvin or Jy/sr."""
+    return brightness_unit(str(image.attrs.get("unit") or "")) is not None
+
+
 def _check_unit(image: xr.Dataset, strict: bool) -> None:
     # RASCIL's own Images state no unit.
     unit = standard_unit(image.attrs.get("unit", None if strict else JY_PER_PIXEL))
-    if unit == JY_PER_PIXEL:
+    if unit == JY_PER_PIXEL or is_brightness(image):
         return
     if strict:
         stated = f"is in {unit}" if unit else "does not state its unit"
-        raise ValueError(f'the model {stated}, and must be in {JY_PER_PIXEL}: if it is, pass model_unit="Jy/pixel"')
+        raise ValueError(
+            f"the model {stated}, and must be in {JY_PER_PIXEL}, Jy/sr or K: "
+            'if it is, pass model_unit="Jy/pixel" or the like'
+        )
     remedy = f'set attrs["unit"] = "{JY_PER_PIXEL}"'
     if unit not in (None, JY_PER_BEAM):  # A model often starts as a copy of a dirty image.
-        raise ValueError(f"a model must be in {JY_PER_PIXEL}, not {unit}: convert it, and {remedy}")
+        raise ValueError(f"a model must be in {JY_PER_PIXEL}, Jy/sr or K, not {unit}: convert it, and {remedy}")
     warn(f"the model's unit is {unit or 'not stated'}, and is taken as {JY_PER_PIXEL}; if so, {remedy}")
 
 
@@ -110,4 +126,10 @@ def checked_model(
         _check_planes(Planes.of(image))
     values = _without_blanks(image, sky, convention, strict)
     _check_stokes(image, values, correlations, convention.stokes, strict)
-    return Model(flux=values)
+    brightness = brightness_unit(str(image.attrs.get("unit") or ""))
+    if brightness is None:
+        return Model(flux=values)
+    unit, factor = brightness
+    if unit == KELVIN:
+        factor *= float(janskys_per_kelvin(_KELVIN_FREQUENCY))
+    return Model(flux=values * (factor * solid_angles(sky)), is_temperature=unit == KELVIN)

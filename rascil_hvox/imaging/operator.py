@@ -110,7 +110,7 @@ class MeasurementOperator:
             for correlation, coefficients in enumerate(matrix[:, needed]):
                 out[:, channels, correlation] = combine(coefficients, np.moveaxis(stokes, 0, -1))
         out[unplaced] = 0
-        return out
+        return model.with_spectrum(out, sampling.band.frequency)
 
 
 def normalise_images(images: np.ndarray, sumwt: np.ndarray) -> None:

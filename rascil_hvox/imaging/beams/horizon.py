@@ -1,0 +1,64 @@
+"""Whether an input's times and positions can place the horizon, and whether a field crosses it."""
+
+import math
+
+import numpy as np
+
+from rascil_hvox.datamodels.chunk import Rows, Sampling
+from rascil_hvox.datamodels.directions import basis
+from rascil_hvox.datamodels.site import are_dates, is_on_earth, to_itrf
+from rascil_hvox.datamodels.sky import Sky
+
+from .view import cosines
+
+_ROWS_CHECKED = 32
+_MOST_MISMATCH = (
+    0.03  # Of a baseline: seven minutes of the Earth's turning. Precession left out by a simulator is less.
+)
+_PIXELS_WATCHED = 2048
+_WELL_BELOW = math.sin(math.radians(-1))  # A disc of 180 degrees about the zenith only touches the horizon.
+
+
+def _mismatch(sampling: Sampling) -> float:
+    """The typical relative difference of uvw from what the times and the antennas give, with either sign."""
+    antennas = sampling.site.antennas
+    step = len(sampling.uvw) // _ROWS_CHECKED + 1
+    some = sampling.rows(slice(None, None, step))
+    some = some.rows(some.is_placed() & ~some.is_autocorrelation())
+    turns = {time: to_itrf(time) @ basis(*some.phase_centre).T for time in np.unique(some.time).tolist()}
+    errors = []
+    for uvw, time, first, second in zip(some.uvw, some.time, some.antenna1, some.antenna2, strict=True):
+        if first in antennas and second in antennas:
+            expected = (antennas[first] - antennas[second]) @ turns[time]
+            errors.append(min(math.dist(uvw, expected), math.dist(uvw, -expected)) / math.hypot(*uvw))
+    return float(np.median(errors)) if errors else 0.0
+
+
+def ground_fault(sampling: Sampling) -> str | None:
+    """Why the horizon cannot be placed for these rows; None if it can."""
+    name = sampling.site.name
+    if not is_on_earth(sampling.site.position):
+        return f"the antennas of {name} have no positions, or are not together on the Earth's surface"
+    if not are_dates(sampling.time):
+        return f"the times of {name} are not between 1950 and 2100"
+    mismatch = _mismatch(sampling)
+    if not mismatch < _MOST_MISMATCH:
+        return f"the UVW of {name} differ by {mismatch:.0%} from what its times and antenna positions give"
+    return None
+
+
+class HorizonWatch:
+    """Notes whether the horizon runs through an image at the first or the last time of any chunk."""
+
+    def __init__(self, sky: Sky) -> None:
+        lmn = sky.lmn(np.linspace(0, sky.size - 1, _PIXELS_WATCHED).astype(int))
+        self._directions = np.einsum("ki,ij->kj", lmn[np.isfinite(lmn[:, 2])], sky.basis)
+        self.is_crossed = False
+
+    def seeing(self, chunk: Rows) -> Rows:
+        can_tell = len(chunk.time) and len(self._directions) and is_on_earth(chunk.site.position)
+        if not self.is_crossed and can_tell and are_dates(chunk.time):
+            for time in {chunk.time.min(), chunk.time.max()}:
+                heights = cosines(self._directions, chunk.site.ground_axes(time)[2])
+                self.is_crossed |= bool(heights.min() < _WELL_BELOW and heights.max() > 0)
+        return chunk

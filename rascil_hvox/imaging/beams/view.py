@@ -1,0 +1,51 @@
+"""A view: how the antennas see the sky in some samples, which share a pointing, a time and a range of frequency."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from rascil_hvox.datamodels.directions import Direction
+from rascil_hvox.datamodels.site import Site
+
+Feeds = tuple[
+    str, ...
+]  # Those whose mean beam a plane has, such as ("X", "Y") for Stokes I; () for all that there are.
+
+
+class View(NamedTuple):
+    """Vectors are on the (l, m, n) axes of the samples' phase centre."""
+
+    centre: Direction
+    axes: np.ndarray  # rows: l, m and n, as ICRS vectors
+    pointing: np.ndarray
+    ground: np.ndarray | None  # rows: east, north and up; None where the horizon is not known
+    site: Site
+    time: float  # MJD in seconds
+    frequency: float  # Hz, the mean of its channels
+    spread: float = 0.0  # their standard deviation; 0 if the beam is the same in all of them
+    feeds: tuple[Feeds, ...] = ((),)  # of each polarisation plane, or one for all
+
+
+class Pattern(Protocol):
+    """A power beam, with a peak of 1, that knows nothing of the horizon."""
+
+    @property
+    def needs_ground(self) -> bool: ...
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it stays the same on the sky as time passes."""
+
+    @property
+    def is_chromatic(self) -> bool: ...
+
+    @property
+    def has_feeds(self) -> bool:
+        """Whether the parallel hands differ."""
+
+    def power(self, lmn: np.ndarray, view: View, feeds: Feeds) -> np.ndarray: ...
+
+
+def cosines(lmn: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """`lmn @ vector`, without BLAS and its threads."""
+    return np.einsum("ki,i->k", lmn, vector)

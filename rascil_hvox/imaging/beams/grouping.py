@@ -1,0 +1,173 @@
+"""Sorts rows and channels into groups that share a view, by trying the beam in a few thousand of the sky's directions.
+
+In time a group has one beam. Its errors there have both signs, in snapshots that are much alike, and so mostly cancel.
+In frequency the beam is a straight line, which needs far fewer transforms over a wide band than steps would.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from rascil_hvox.datamodels.chunk import Band, Rows
+from rascil_hvox.datamodels.directions import Direction, basis, rotate
+from rascil_hvox.datamodels.site import are_dates
+from rascil_hvox.datamodels.sky import Sky
+
+from .beam import PrimaryBeam
+from .view import View, cosines
+
+TIME_TOLERANCE = 0.01  # Of the peak: how much the beam may change from a group's first time to its last.
+FREQUENCY_TOLERANCE = 0.001  # Of the peak: how far it may be from a straight line between a group's end channels.
+_HORIZON_SECONDS = 120.0  # A horizon that cuts the beam may move for so long in a group: half a degree.
+_WIDEST_RATIO = 1.2  # Of a group's frequencies, so that no ripple hides between those that are tried. Arbitrary.
+_FLAT = 1e-5  # A beam that changes less over a group's channels is given no slope.
+_SKY_PROBES = 4096
+_POINTING_PROBES = 512
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+
+def _spiral() -> np.ndarray:
+    """Unit vectors about (0, 0, 1), from a few arcseconds to a radian away, for a beam of any size."""
+    radii = np.geomspace(1e-5, 1, _POINTING_PROBES)
+    angles = math.tau * _GOLDEN_RATIO * np.arange(_POINTING_PROBES)
+    return np.column_stack([np.sin(radii) * np.cos(angles), np.sin(radii) * np.sin(angles), np.cos(radii)])
+
+
+def probes_of(sky: Sky) -> np.ndarray:
+    """ICRS vectors of pixels from all over it."""
+    pixels = np.unique((np.arange(_SKY_PROBES) * _GOLDEN_RATIO % 1 * sky.size).astype(int))
+    lmn = sky.lmn(pixels)
+    return rotate(lmn[np.isfinite(lmn[:, 2])], sky.basis)
+
+
+class _Look(NamedTuple):
+    """At the probes, at one time."""
+
+    power: np.ndarray
+    is_up: np.ndarray
+
+
+@dataclass(eq=False)
+class Span(Generic[Rows]):
+    """Rows of one band and phase centre, at times that share a beam."""
+
+    first_look: _Look
+    times: list[float]
+    pieces: list[Rows] = field(default_factory=list)
+
+    def takes(self, time: float, look: _Look) -> bool:
+        if abs(look.power - self.first_look.power).max(initial=0) > TIME_TOLERANCE:
+            return False
+        has_crossed = look.is_up != self.first_look.is_up
+        return abs(time - self.times[0]) <= _HORIZON_SECONDS or not (look.power[has_crossed] > TIME_TOLERANCE).any()
+
+    def middle(self) -> float:
+        """Over a long span it is one of its own times, since between two nights the field has set."""
+        first = min(self.times)
+        middle = (first + max(self.times)) / 2
+        return middle if middle - first < 5 * _HORIZON_SECONDS else min(self.times, key=lambda time: abs(time - middle))
+
+
+class Channels(NamedTuple):
+    """Some that share a view."""
+
+    numbers: np.ndarray
+    view: View
+
+
+class Track(Generic[Rows]):
+    """The spans of one band and phase centre that may still get rows."""
+
+    def __init__(self, first: Rows, beam: PrimaryBeam, probes: np.ndarray, sky: Sky | None) -> None:
+        self._beam = beam
+        self._like = first.rows(np.arange(0))
+        self._has_ground = beam.has_ground(first)
+        self._span_of: dict[float, Span[Rows]] = {}
+        self.spans: list[Span[Rows]] = []
+        view = self._view_at(first.time[0])
+        if sky is not None:
+            near = rotate(_spiral(), basis(*first.pointing or first.phase_centre))
+            probes = np.concatenate([probes, near[sky.nearest(rotate(near, sky.basis.T)) >= 0]])
+        self._probes = rotate(probes, view.axes.T)
+        self._steady_power = beam.pattern.power(self._probes, view, ()) if beam.pattern.is_steady else None
+
+    def _view_at(self, time: float) -> View:
+        return self._beam.view(self._like, float(time), self._has_ground)
+
+    def _look(self, time: float) -> _Look:
+        view = self._view_at(time)
+        power = self._beam.pattern.power(self._probes, view, ()) if self._steady_power is None else self._steady_power
+        if view.ground is None:
+            return _Look(power, is_up=np.ones(len(power), bool))
+        return _Look(power, is_up=cosines(self._probes, view.ground[2]) >= self._beam.lowest_sine)
+
+    def _span_for(self, time: float) -> Span[Rows]:
+        if time not in self._span_of:
+            look = self._look(time)
+            if self.spans and self.spans[-1].takes(time, look):
+                self.spans[-1].times.append(time)
+            else:
+                self.spans.append(Span(look, [time]))
+            self._span_of[time] = self.spans[-1]
+        return self._span_of[time]
+
+    def add(self, chunk: Rows) -> None:
+        if self._has_ground and not are_dates(chunk.time):
+            raise ValueError(f"some times of {chunk.site.name} are not between 1950 and 2100, so no beam can be placed")
+        times, inverse = np.unique(chunk.time if self._has_ground else np.zeros(len(chunk.time)), return_inverse=True)
+        spans = [self._span_for(time) for time in times.tolist()]
+        for span in dict.fromkeys(spans):
+            is_in_span = np.array([each is span for each in spans])[inverse]
+            span.pieces.append(chunk if is_in_span.all() else chunk.rows(is_in_span))
+
+    def close_before(self, time: float) -> list[Span[Rows]]:
+        closed = [span for span in self.spans if max(span.times) < time]
+        self.spans = [span for span in self.spans if span not in closed]
+        for each in (each for span in closed for each in span.times):
+            del self._span_of[each]
+        return closed
+
+    def channels(self, span: Span[Rows], frequency: np.ndarray) -> list[Channels]:
+        """These frequencies in groups, each with its view."""
+        view = self._view_at(span.middle())
+        if not self._beam.pattern.is_chromatic:
+            return [Channels(np.arange(len(frequency)), view._replace(frequency=float(frequency.mean())))]
+        return list(self._halved(view, frequency, np.argsort(frequency, kind="stable")))
+
+    def _halved(self, view: View, frequency: np.ndarray, rising: np.ndarray) -> Iterator[Channels]:
+        own = frequency[rising]
+        shares = np.linspace(0, 1, 5)
+        tried = [view._replace(frequency=each) for each in own[0] + shares * (own[-1] - own[0])]
+        power = np.array([self._beam.pattern.power(self._probes, each, ()) for each in tried])
+        bend = abs(power - power[0] - np.outer(shares, power[-1] - power[0])).max(initial=0)
+        if len(own) > 2 and (bend > FREQUENCY_TOLERANCE or own[-1] > _WIDEST_RATIO * own[0]):
+            for half in np.array_split(rising, 2):
+                yield from self._halved(view, frequency, half)
+            return
+        # The line is drawn through the beam at the mean plus and minus the spread, so its errors average to nothing.
+        spread = float(own.std()) if np.ptp(power, axis=0).max(initial=0) > _FLAT else 0.0
+        yield Channels(np.sort(rising), view._replace(frequency=float(own.mean()), spread=spread))
+
+
+def spans_of(
+    chunks: Iterable[Rows], beam: PrimaryBeam, probes: np.ndarray, sky: Sky | None
+) -> Iterator[tuple[Track[Rows], Span[Rows]]]:
+    """Each span as soon as the chunks have gone past it, so that a night of snapshots is never held at once.
+
+    Dishes may come back to a pointing, so their spans stay open to the end.
+    """
+    tracks: dict[tuple[Band, Direction, Direction | None], Track[Rows]] = {}
+    for chunk in (chunk for chunk in chunks if len(chunk.uvw)):
+        key = chunk.band, chunk.phase_centre, chunk.pointing
+        if key not in tracks:
+            tracks[key] = Track(chunk, beam, probes, sky)
+        tracks[key].add(chunk)
+        if beam.moves_over_the_sky:
+            for track in tracks.values():
+                yield from ((track, span) for span in track.close_before(chunk.time.min() - _HORIZON_SECONDS))
+            tracks = {key: track for key, track in tracks.items() if track.spans}
+    for track in tracks.values():
+        yield from ((track, span) for span in track.close_before(math.inf))

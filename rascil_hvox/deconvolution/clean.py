@@ -10,11 +10,12 @@ from rascil_hvox.datamodels.components import Components
 from rascil_hvox.gridder import LEAST_MEMORY, Options, Team
 
 from .candidates import Search
+from .coverage import Seen
 from .interface import Found, Group, Limits, Psf
 from .noise import LocalRms, Noise, RobustSigma
 from .options import CleanOptions
 from .pursuit import Pursuit
-from .restoring import RestoringBeam, joined_baselines
+from .restoring import fit_joined_beam
 from .scales import choose_scales
 from .shapes import Samples
 from .sketch import SKETCH_SIZE
@@ -29,7 +30,7 @@ _MASK_SLACK = 1.1
 _FINAL_SWEEPS = 30  # At the threshold; each may lift some other candidates above it. Arbitrary.
 _SHALLOWEST = 0.5  # Of the peak: a cycle goes this deep even if it has no room for all the candidates. Arbitrary.
 _CANDIDATE_BYTES = 200  # With 32 more in each plane; counted.
-_MOST_GAUSSIANS = 1 << 15  # Of a scale. Each is measured by a direct sum.
+_MOST_SUMMED = 1 << 15  # Of a scale whose candidates are each measured by a direct sum.
 _FEWEST_BASELINES = 4096  # In each of some joined planes, which have twice SKETCH_SIZE between them.
 _POSITIVE = ("I", "XX", "YY", "RR", "LL")
 
@@ -67,7 +68,7 @@ class Clean:
     def _beam(self) -> float:
         """The least FWHM at the centre, in the group of the highest frequency."""
         group = max(self.groups, key=lambda group: self._psf.frequency[group.channels[0]])
-        return math.radians(RestoringBeam.fit(joined_baselines(self._psf, group)).at_centre()["bmin"])
+        return math.radians(fit_joined_beam(self._psf, group).at_centre()["bmin"])
 
     def deconvolve(self, residual: np.ndarray, mask: np.ndarray, limits: Limits, model: Components) -> Found:
         parts = [Components.none((residual.shape[0], residual.shape[1]))]
@@ -94,10 +95,16 @@ class Clean:
         size = int(np.clip(2 * SKETCH_SIZE // len(group.channels), _FEWEST_BASELINES, SKETCH_SIZE))
         return Samples.of([self._psf.sketches[channel, group.pol].estimate(size) for channel in group.channels])
 
+    def _seen(self, directions: np.ndarray, samples: Samples, group: Group) -> Seen:
+        if self._psf.coverage is None:
+            return Seen.evenly(len(directions))
+        weight = samples.weight * np.repeat(group.shares, np.diff(samples.starts))
+        return self._psf.coverage.seen(directions, samples.tags, weight, group.pol)
+
     def _most_candidates(self, group: Group) -> list[int]:
         """Of each scale. They take up to half of the memory."""
         fitting = self._nbytes // 2 // (_CANDIDATE_BYTES + 32 * len(group.channels)) // len(self._scales)
-        return [min(fitting, _MOST_GAUSSIANS) if scale.sigma else fitting for scale in self._scales]
+        return [min(fitting, _MOST_SUMMED) if scale.sigma or self._psf.coverage else fitting for scale in self._scales]
 
     def _clean(
         self, group: Group, residual: np.ndarray, mask: np.ndarray, limits: Limits, model: Components, team: Team
@@ -117,7 +124,9 @@ class Clean:
         if not len(candidates.pixels):
             return None, 0
 
-        pursuit = Pursuit(candidates, self._scales, self._samples(group), group.shares, self._gridding, team)
+        samples = self._samples(group)
+        seen = self._seen(candidates.directions, samples, group)
+        pursuit = Pursuit(candidates, self._scales, samples, group.shares, self._gridding, team, seen)
         if len(known) and pursuit.strengths(rules).max() < _MASK_SLACK * levels.entry:
             rules = rules._replace(entry=math.inf)
         peak = pursuit.strengths(rules).max()

@@ -9,6 +9,7 @@ from rascil_hvox import defaults
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.sky import Sky
 
+from .coverage import Coverage
 from .sketch import Sketch
 
 Plane = tuple[int, int]  # Frequency and polarisation.
@@ -22,6 +23,7 @@ class Psf:
     sketches: dict[Plane, Sketch]
     sumwt: np.ndarray  # (frequency, polarisation)
     frequency: np.ndarray  # Hz
+    coverage: Coverage | None = None  # if there are primary beams
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,7 @@ class RobustSigma:
 
     def __call__(self, residual: np.ndarray) -> Noise:
         values = residual[self._pixels]
+        values = values[values != 0] if values.any() else values  # Outside every primary beam there is no noise.
         return Noise(sigma=1.4826 * float(np.median(abs(values - np.median(values)))))
 
 
@@ -44,15 +45,17 @@ class LocalRms:
     def __call__(self, residual: np.ndarray) -> Noise:
         tree = self._sky.tree
         squares = np.square(residual)
+        has_data = residual != 0
         with Team(self._threads) as team:
             sums = [
-                tree.integrals(tree.integrand(image), self._centres, self._sigma, team) for image in (squares, None)
+                tree.integrals(tree.integrand(image), self._centres, self._sigma, team)
+                for image in (squares, has_data.astype(np.float32))
             ]
         peaks = np.stack([sums[0] / (squares.max() or 1), sums[1]])
         images = np.zeros((2, self._sky.size), np.float32)
         tree.add_gaussians(images, [Gaussians.round(self._centres, peaks, self._sigma)])
-        is_measured = images[1] > 0
-        if not images[0].any():  # The image is smaller than the window, or is zero.
+        is_measured = (images[1] > 0) & has_data
+        if not images[0, is_measured].any():  # The image is smaller than the window, or is zero.
             return Noise(sigma=math.sqrt(squares[self._sky.visible()].mean()))
         rms = np.sqrt(images[0, is_measured] / images[1, is_measured])
         least = max(float(rms.min()), _QUIETEST * float(rms.max()))

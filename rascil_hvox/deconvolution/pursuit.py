@@ -13,6 +13,7 @@ import numpy as np
 from rascil_hvox.gridder import Band, Options, Points, Team, Transform, even_ranges
 
 from .candidates import Candidates
+from .coverage import Seen
 from .scales import Scale
 from .shapes import Samples
 from .steps import Rules, State, Work, measure, visit
@@ -22,6 +23,7 @@ _ERROR_SIGMAS = 4  # Under this many of the sketch's own error, only a major cyc
 _DIRECTIONS = 24  # Of a scale's candidates, that stand for all in what the baselines see of it. Arbitrary.
 _STALEST = 6  # Sweeps, in which the level about halves.
 _WATCHED = 0.85  # Of the next level. Arbitrary.
+_NODES_WATCHED = 16  # Arbitrary.
 _PAIR_SECONDS = 0.6e-9  # Of a point and a sample; a Gaussian takes twice as long. Measured.
 _TASK_SECONDS = 1e-3  # Less work than this is not worth saving, or sharing out.
 
@@ -35,6 +37,7 @@ class Pursuit:
         shares: np.ndarray,
         gridding: Options,
         team: Team,
+        seen: Seen,
     ) -> None:
         self._gridding = gridding
         self._team = team
@@ -55,6 +58,8 @@ class Pursuit:
             stops=stops,
             directions=candidates.directions,
             scales=candidates.scales,
+            amplitudes=seen.amplitudes,
+            nodes=seen.nodes,
             dirty=candidates.dirty,
             flux=candidates.flux.copy(),
             left=left.copy(),
@@ -85,7 +90,12 @@ class Pursuit:
         state = self._state
         used = np.unique(state.scales)
         boosts = np.array([np.median(state.boosts[state.scales == number]) for number in used])
-        return boosts[:, None] ** 2 * powers[used] * state.samples.variance * self._sample_shares**2 / 2
+        weights = boosts[:, None] ** 2 * powers[used] * state.samples.variance * self._sample_shares**2 / 2
+        if not len(state.amplitudes):
+            return weights
+        # With primary beams the error is greatest near the strongest sources.
+        nodes = list(dict.fromkeys(state.nodes[np.argsort(-abs(state.left))].tolist()))[:_NODES_WATCHED]
+        return (weights[:, None] * np.square(state.amplitudes[nodes])).reshape(-1, weights.shape[1])
 
     def _measure_directly(self, chosen: np.ndarray) -> np.ndarray:
         """Returns their overlaps."""
@@ -110,7 +120,8 @@ class Pursuit:
         """Those wanted; and all the points, if the gridder does that sooner."""
         state = self._state
         direct_seconds = self._seconds[is_wanted & self._is_point].sum()
-        if direct_seconds > 4 * _TASK_SECONDS and self._transform.plan.seconds < direct_seconds:
+        is_worth_asking = direct_seconds > 4 * _TASK_SECONDS and not len(state.amplitudes)
+        if is_worth_asking and self._transform.plan.seconds < direct_seconds:
             weighted = state.vis.view(np.complex64) * (state.samples.weight * self._sample_shares)
             (explained,) = self._transform.invert([weighted[None, :, None]])
             state.left[self._is_point] = self._dirty[self._is_point] - state.unit * explained

@@ -10,10 +10,12 @@ from typing import Literal
 import numpy as np
 
 from rascil_hvox.datamodels.attributes import SHAPE_KEYS, Beams
+from rascil_hvox.datamodels.directions import angles, basis, rotate
 from rascil_hvox.datamodels.pixel_tree import Gaussians
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import exponential_sum
 
+from .coverage import Coverage
 from .interface import Group, Psf
 from .sketch import SKETCH_SIZE, Baselines
 
@@ -23,6 +25,10 @@ _WIDEST = 0.5  # Radians. A flat array has no resolution across its own plane.
 _PIXELS_PER_POINT = (
     1000  # Drawing one point without the sky's tree takes as long as putting this many pixels in it. Measured.
 )
+# With primary beams the beam is fitted at several places, where the sensitivity is a fair share of its peak. Arbitrary.
+_PLACES_FITTED = 8
+_WELL_SEEN = 0.1
+FIELD_SKETCH_SIZE = 4096
 
 BeamChoice = Literal["circular"] | float | None  # Of the fitted beam's area; a FWHM in radians; or as fitted.
 
@@ -50,7 +56,8 @@ class RestoringBeam:
     @staticmethod
     def fit(baselines: Baselines) -> "RestoringBeam":
         """To the PSF's half-power surface, in coordinates where the PSF's curvature at its peak is 1 every way."""
-        uvw, weight, _ = baselines
+        uvw = baselines.uvw
+        weight = baselines.weight
         curvature, axes = np.linalg.eigh(4 * np.pi**2 * np.einsum("k,ki,kj->ij", weight, uvw, uvw))
         scales = np.sqrt(np.maximum(curvature, 1e-12 * curvature.max()))
         # The sky's own plane at the centre counts most, because the header's beam is the one there.
@@ -61,7 +68,12 @@ class RestoringBeam:
         wanted = _HALF_POWER / _half_power_distances(uvw, weight, rays / scales @ axes.T) ** 2
         products = (rays[:, :, None] * rays[:, None, :]).reshape(-1, 9)
         form = np.linalg.lstsq(products * stress[:, None], wanted * stress, rcond=1e-9)[0].reshape(3, 3)
-        values, vectors = np.linalg.eigh(axes @ (form * np.outer(scales, scales)) @ axes.T)
+        return RestoringBeam.nearest_to(axes @ (form * np.outer(scales, scales)) @ axes.T)
+
+    @staticmethod
+    def nearest_to(form: np.ndarray) -> "RestoringBeam":
+        """One that is nowhere wider than the sky."""
+        values, vectors = np.linalg.eigh(form)
         return RestoringBeam(vectors * np.maximum(values, _HALF_POWER / math.pi**2) @ vectors.T)
 
     @staticmethod
@@ -97,12 +109,20 @@ class RestoringBeam:
     def response(self, d: np.ndarray) -> np.ndarray:
         return np.exp(-0.5 * (np.einsum("ki,ij->kj", d, self.form) * d).sum(axis=1))
 
+    def _determinants(self, centres: np.ndarray) -> np.ndarray:
+        """Of the form in the tangent plane at each unit vector."""
+        adjugate = np.cross(self.form[[1, 2, 0]], self.form[[2, 0, 1]])
+        return np.einsum("ki,ij,kj->k", centres, adjugate, centres)
+
+    def solid_angles(self, centres: np.ndarray) -> np.ndarray:
+        """Of the beam with a peak of 1, at each unit vector."""
+        return 2 * math.pi / np.sqrt(self._determinants(centres))
+
     def _reaches(self, centres: np.ndarray) -> np.ndarray:
         """How far from each unit vector the beam is worth drawing, by its gentlest curvature along the sky there."""
         # The sum and the product of the form's two eigenvalues in the tangent plane.
         trace = np.trace(self.form) - np.einsum("ki,ij,kj->k", centres, self.form, centres)
-        adjugate = np.cross(self.form[[1, 2, 0]], self.form[[2, 0, 1]])
-        product = np.einsum("ki,ij,kj->k", centres, adjugate, centres)
+        product = self._determinants(centres)
         gentlest = 2 * product / (trace + np.sqrt(np.maximum(trace**2 - 4 * product, 0)))
         return np.sqrt(_CUTOFF / np.maximum(gentlest, _CUTOFF / _WIDEST**2))
 
@@ -117,19 +137,52 @@ class RestoringBeam:
             image[:, around] += peak[:, None] * self.response(sky.lmn(around) - centre)
 
 
-def joined_baselines(psf: Psf, group: Group) -> Baselines:
-    """Those of the mean of a group's planes."""
-    size = min(4 * SKETCH_SIZE // len(group.channels) + 1, SKETCH_SIZE)
+def _fit_over_field(baselines: Baselines, coverage: Coverage, channel: int, pol: int) -> RestoringBeam:
+    """Each part of the sky has its own mix of baselines. This is the one form that is nearest to all their beams."""
+    amplitudes = coverage.amplitudes(baselines.tags, baselines.weight, pol)
+    sensitivity = coverage.sensitivity[channel, pol]
+    good = np.flatnonzero((sensitivity >= _WELL_SEEN * sensitivity.max()) & amplitudes.any(axis=1))
+    if not len(good) or np.ptp(baselines.tags) == 0:
+        return RestoringBeam.fit(baselines)
+    forms = []
+    products = []
+    wanted = []
+    for node in np.unique(good[np.linspace(0, len(good) - 1, _PLACES_FITTED).astype(int)]):
+        axes = basis(*map(float, angles(coverage.nodes[node])))
+        local = baselines._replace(uvw=rotate(baselines.uvw, axes.T), weight=baselines.weight * amplitudes[node] ** 2)
+        form = RestoringBeam.fit(local).form
+        forms.append(axes.T @ form @ axes)
+        for i, j in np.ndindex(2, 2):
+            products.append(np.outer(axes[i], axes[j]).ravel())
+            wanted.append(form[i, j])
+    mean = np.mean(forms, axis=0).ravel()  # It stands wherever the field is too small to say otherwise.
+    change = np.linalg.lstsq(np.array(products), np.array(wanted) - np.array(products) @ mean, rcond=0.05)[0]
+    return RestoringBeam.nearest_to((mean + change).reshape(3, 3))
+
+
+def _fit(psf: Psf, baselines: Baselines, channel: int, pol: int) -> RestoringBeam:
+    return (
+        RestoringBeam.fit(baselines) if psf.coverage is None else _fit_over_field(baselines, psf.coverage, channel, pol)
+    )
+
+
+def _fitted_size(psf: Psf) -> int:
+    return SKETCH_SIZE if psf.coverage is None else FIELD_SKETCH_SIZE
+
+
+def fit_joined_beam(psf: Psf, group: Group) -> RestoringBeam:
+    """That of the mean of a group's planes."""
+    size = min(4 * _fitted_size(psf) // len(group.channels) + 1, _fitted_size(psf))
     parts = [psf.sketches[channel, group.pol].estimate(size) for channel in group.channels]
-    return Baselines.combined(parts, group.shares)
+    return _fit(psf, Baselines.combined(parts, group.shares), group.channels[len(parts) // 2], group.pol)
 
 
 def fit_restoring_beams(psf: Psf, count: int) -> list[RestoringBeam]:
     """One for each of `count` frequency planes, from its first polarisation with data. An empty plane borrows one."""
     fitted: dict[int, RestoringBeam] = {}
-    for (channel, _), sketch in sorted(psf.sketches.items()):
+    for (channel, pol), sketch in sorted(psf.sketches.items()):
         if channel not in fitted:
-            fitted[channel] = RestoringBeam.fit(sketch.estimate())
+            fitted[channel] = _fit(psf, sketch.estimate(_fitted_size(psf)), channel, pol)
     return [fitted.get(channel, fitted[min(fitted)]) for channel in range(count)] if fitted else []
 
 

@@ -48,7 +48,8 @@ POINTS = Scale(sigma=0.0)
 def _automatic_sizes(psf: Psf, beam: float) -> list[float]:
     """They double until they would fill half the field, or the baselines no longer see them."""
     draws = [draw for sketch in psf.sketches.values() for draw in sketch.draws.values()]
-    shortest = min(np.hypot(draw.uvw[:, 0], draw.uvw[:, 1]).min() for draw in draws)
+    axes = 2 if psf.coverage is None else 3  # Views from all over the sky have no uv plane in common.
+    shortest = min(np.linalg.norm(draw.uvw[:, :axes], axis=1).min() for draw in draws)
     field = min(count * cell for count, cell in psf.sky.extent)
     sizes = [0.0]
     size = max(_FIRST_SIZE * beam, SMALLEST_SIZE * psf.sky.pixel_size)

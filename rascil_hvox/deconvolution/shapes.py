@@ -28,14 +28,15 @@ class Samples(NamedTuple):
     squares: np.ndarray  # float32: of their lengths
     weight: np.ndarray  # float32; it sums to 1 in each plane
     variance: np.ndarray
+    tags: np.ndarray
     starts: np.ndarray  # of each plane, and the end of the last
 
     @staticmethod
     def of(planes: list[Baselines]) -> "Samples":
         tables = []
-        for uvw, weight, variance in planes:
+        for uvw, weight, variance, tags in planes:
             squares = (uvw**2).sum(axis=1)
-            table = np.column_stack([uvw, squares, weight, variance])[np.argsort(squares, kind="stable")]
+            table = np.column_stack([uvw, squares, weight, variance, tags])[np.argsort(squares, kind="stable")]
             tables.append(np.pad(table, ((0, -len(table) % _LANES), (0, 0))))
         columns = np.concatenate(tables).T.copy()
         return Samples(
@@ -43,6 +44,7 @@ class Samples(NamedTuple):
             squares=columns[3].astype(np.float32),
             weight=columns[4].astype(np.float32),
             variance=columns[5],
+            tags=columns[6].astype(np.int64),
             starts=np.cumsum([0, *map(len, tables)]),
         )
 

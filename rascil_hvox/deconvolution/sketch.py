@@ -47,6 +47,7 @@ class Baselines(NamedTuple):
     uvw: np.ndarray  # (sample, 3), wavelengths
     weight: np.ndarray  # They sum to 1.
     variance: np.ndarray  # of each weight; 0 if no sample was left out
+    tags: np.ndarray  # whole numbers, which say what primary beam each has
 
     @staticmethod
     def combined(parts: Sequence["Baselines"], shares: Sequence[float] | np.ndarray) -> "Baselines":
@@ -55,6 +56,7 @@ class Baselines(NamedTuple):
             uvw=np.concatenate([part.uvw for part in parts]),
             weight=np.concatenate([part.weight * share for part, share in zip(parts, shares, strict=True)]),
             variance=np.concatenate([part.variance * share**2 for part, share in zip(parts, shares, strict=True)]),
+            tags=np.concatenate([part.tags for part in parts]),
         )
 
 
@@ -64,15 +66,22 @@ class Draw:
     weight: np.ndarray
     priority: np.ndarray  # falling; one beyond the capacity is kept to mark the cut
     capacity: int
+    tags: np.ndarray | None = None
 
     @staticmethod
-    def of(uvw: np.ndarray, weight: np.ndarray, priority: np.ndarray, capacity: int = SKETCH_SIZE) -> "Draw":
+    def of(
+        uvw: np.ndarray,
+        weight: np.ndarray,
+        priority: np.ndarray,
+        capacity: int = SKETCH_SIZE,
+        tags: np.ndarray | None = None,
+    ) -> "Draw":
         top = np.arange(len(priority))
         if len(priority) > capacity:
             top = np.argpartition(-priority, capacity)[: capacity + 1]
         top = top[weight[top] > 0]
         top = top[np.argsort(-priority[top], kind="stable")]
-        return Draw(uvw[top], weight[top], priority[top], capacity)
+        return Draw(uvw[top], weight[top], priority[top], capacity, None if tags is None else tags[top])
 
     @staticmethod
     def drawn(
@@ -103,6 +112,7 @@ class Draw:
             weight=np.r_[self.weight, other.weight],
             priority=np.r_[self.priority, other.priority],
             capacity=min(self.capacity, other.capacity),
+            tags=None if self.tags is None or other.tags is None else np.r_[self.tags, other.tags],
         )
 
     def _weights(self, size: int) -> np.ndarray:
@@ -117,7 +127,8 @@ class Draw:
         weight = self._weights(size)
         total = weight.sum()
         excess = weight - self.weight[:size]
-        return Baselines(uvw=self.uvw[:size], weight=weight / total, variance=weight / total * (excess / total))
+        tags = np.broadcast_to(0, len(weight)) if self.tags is None else self.tags[:size]
+        return Baselines(self.uvw[:size], weight=weight / total, variance=weight / total * (excess / total), tags=tags)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +162,11 @@ class Sketch:
     def turned(self, matrix: np.ndarray) -> "Sketch":
         """With `uvw @ matrix` for its baselines."""
         return Sketch({octave: replace(draw, uvw=rotate(draw.uvw, matrix)) for octave, draw in self.draws.items()})
+
+    def tagged(self, tag: int) -> "Sketch":
+        return Sketch(
+            {octave: replace(draw, tags=np.full(len(draw.weight), tag)) for octave, draw in self.draws.items()}
+        )
 
     def total_weight(self) -> float:
         return sum(draw.total_weight() for draw in self.draws.values())

@@ -9,7 +9,7 @@ import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
 from rascil_hvox.compiled.loops import load_pairs, store_pairs
-from rascil_hvox.compiled.simd import fma, imag, lanes, load, real, store, total, zeros
+from rascil_hvox.compiled.simd import fma, imag, lanes, load, make_complex, real, store, total, zeros
 
 from .shapes import Samples, visibility
 
@@ -23,6 +23,8 @@ class State(NamedTuple):
     stops: np.ndarray  # (scale, plane): the end of the samples that see it
     directions: np.ndarray  # (candidate, 3)
     scales: np.ndarray  # (candidate,)
+    amplitudes: np.ndarray  # (node, sample), float32: see `Coverage`; empty without primary beams
+    nodes: np.ndarray  # (candidate,)
     dirty: np.ndarray  # (candidate, plane): the residual at the start, smoothed by the candidate's shape
     flux: np.ndarray  # (candidate, plane), with that of earlier cycles
     left: np.ndarray  # (candidate,): the mean over planes of what was left of `dirty`, when that was last measured
@@ -68,17 +70,22 @@ def _measure(state: State, candidate: int, work: Work) -> None:
     scale = state.scales[candidate]
     direction = state.directions[candidate]
     sigma = state.sigmas[scale]
+    has_beams = len(state.amplitudes) > 0
+    first_amplitude = state.nodes[candidate] * len(samples.weight)
     for plane in range(len(state.shares)):
         explained = overlap = like
         for at in range(samples.starts[plane], state.stops[scale, plane], lanes(like)):
             own = visibility(samples, at, direction, sigma)
+            if has_beams:
+                amplitude = load(state.amplitudes, first_amplitude + at, like)
+                own = make_complex(real(own) * amplitude, imag(own) * amplitude)
             taken = load_pairs(state.vis, 2 * at)
             weight = load(samples.weight, at, like)
             store_pairs(work.vis, 2 * at, own)
             explained = fma(fma(real(own), real(taken), imag(own) * imag(taken)), weight, explained)
             overlap = fma(fma(real(own), real(own), imag(own) * imag(own)), weight, overlap)
         work.left[plane] = state.dirty[candidate, plane] - state.unit * total(explained)
-        work.overlaps[plane] = total(overlap) if sigma else 1.0
+        work.overlaps[plane] = total(overlap) if sigma or has_beams else 1.0
     state.left[candidate] = _mean(work.left, state.shares)
 
 
@@ -120,7 +127,7 @@ def _choose_step(state: State, rules: Rules, flux: np.ndarray, work: Work) -> No
     # A plane that hardly sees the shape must not magnify its noise.
     mean_overlap = _mean(work.overlaps, state.shares)
     for plane in range(len(flux)):
-        work.step[plane] *= rules.gain / max(work.overlaps[plane], mean_overlap)
+        work.step[plane] *= rules.gain / max(work.overlaps[plane], mean_overlap, 1e-30)
     _project(rules.projection, work.step, work.spare)
     if rules.is_positive:
         _keep_positive(flux, state.shares, work.step)

@@ -12,7 +12,7 @@ def test_a_sketch_estimates_the_psf_within_its_stated_error():
     uvw, weight = random.normal(0, 50, (200_000, 3)), random.exponential(size=200_000) ** 3
     priority = weight / random.random(200_000)
     halves = [sketch.Draw.of(uvw[k::2], weight[k::2], priority[k::2]) for k in (0, 1)]
-    few, weights, variance = (halves[0] + halves[1]).estimate(sketch.SKETCH_SIZE)
+    few, weights, variance, _ = (halves[0] + halves[1]).estimate(sketch.SKETCH_SIZE)
     np.testing.assert_array_equal(few, sketch.Draw.of(uvw, weight, priority).estimate(sketch.SKETCH_SIZE)[0])
     lmn = grid_lmn((12, 12), 0.05)[0]
     misses = explicit_dirty(few, weights, lmn) - explicit_dirty(uvw, weight / weight.sum(), lmn)
@@ -26,7 +26,7 @@ def test_a_draw_from_rows_and_channels_estimates_the_psf(spread):
     uvw = random.normal(0, 50, (20_000, 3))
     scales = np.linspace(1, 1.5, 10)
     weight = np.exp(random.normal(0, spread, (20_000, 10))) * (random.random((20_000, 10)) < 0.9)
-    few, weights, variance = sketch.Draw.drawn(uvw, scales, weight, seed=3).estimate(sketch.SKETCH_SIZE)
+    few, weights, variance, _ = sketch.Draw.drawn(uvw, scales, weight, seed=3).estimate(sketch.SKETCH_SIZE)
     assert len(few) == sketch.SKETCH_SIZE
     lmn = grid_lmn((12, 12), 0.05)[0]
     samples = (uvw[:, None] * scales[:, None]).reshape(-1, 3)

@@ -1,5 +1,6 @@
 """Images all the data, pass by pass, and normalises the sums."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from rascil_hvox.datamodels.components import Components
 from rascil_hvox.deconvolution.interface import Plane, Psf
 from rascil_hvox.deconvolution.sketch import Sketch
 from rascil_hvox.gridder import Team
+from rascil_hvox.imaging.beams.sensitivity import Sensitivity
 from rascil_hvox.imaging.density import Density
 from rascil_hvox.imaging.model import Model
 from rascil_hvox.imaging.operator import MeasurementOperator, normalise_images
@@ -28,10 +30,14 @@ class FirstImages(NamedTuple):
     dirty: Residuals
     psf_images: np.ndarray  # (frequency, polarisation, size)
     psf: Psf  # without CLEAN, only for fitting the restoring beams
+    sensitivity: Sensitivity | None = None  # if there is a primary beam
 
 
 class Imager:
     """`first_images` comes first, and settles the weights."""
+
+    _density_pass: Callable[..., ByPlane[Density]] = staticmethod(density_pass)
+    _residual_pass: Callable[..., ByPlane[Residual]] = staticmethod(residual_pass)
 
     def __init__(
         self, operator: MeasurementOperator, runner: Runner, weighting: Weighting, progress: StageProgress | None
@@ -48,7 +54,7 @@ class Imager:
         with Team(self._operator.gridding.resources().threads) as team:
             if not self._weighting.needs_density:
                 return dict.fromkeys(range(len(self.sumwt)), ImagingWeights(self._weighting, sky, None, team))
-            densities = self._runner.reduce(density_pass, progress=stage_of(self._progress, "weighting")).planes
+            densities = self._runner.reduce(self._density_pass, progress=stage_of(self._progress, "weighting")).planes
             if self._weighting.join_channels and densities:
                 joined = Density.summed(list(densities.values()))
                 return dict.fromkeys(densities, ImagingWeights(self._weighting, sky, joined, team))
@@ -57,11 +63,18 @@ class Imager:
     def first_images(self, sketching: Sketching) -> FirstImages:
         self._weights = self._imaging_weights()
         sums = self._runner.reduce(first_pass, self._weights, sketching, progress=stage_of(self._progress, "imaging"))
-        sketches: dict[Plane, Sketch] = {}
+        self._count(sums)
+        return self._first_images(sums)
+
+    def _count(self, sums: ByPlane[FirstLook]) -> None:
         for plane, look in sums.planes.items():
             self.sumwt[plane] = look.sumwt
-            sketches |= {(plane, pol): sketch for pol, sketch in enumerate(look.sketches) if look.sumwt[pol] > 0}
         self._check(sums)
+
+    def _first_images(self, sums: ByPlane[FirstLook]) -> FirstImages:
+        sketches: dict[Plane, Sketch] = {}
+        for plane, look in sums.planes.items():
+            sketches |= {(plane, pol): sketch for pol, sketch in enumerate(look.sketches) if look.sumwt[pol] > 0}
         return FirstImages(
             dirty=self._residuals({plane: look.dirty for plane, look in sums.planes.items()}),
             psf_images=self._normalised({plane: look.psf for plane, look in sums.planes.items()}),
@@ -73,7 +86,7 @@ class Imager:
     def residuals(self, components: Components, cycle: int) -> Residuals:
         model = Model.of(components, self._operator.sky)
         progress = stage_of(self._progress, f"major cycle {cycle}")
-        return self._residuals(self._runner.reduce(residual_pass, self._weights, model, progress=progress).planes)
+        return self._residuals(self._runner.reduce(self._residual_pass, self._weights, model, progress=progress).planes)
 
     def _residuals(self, sums: dict[int, Residual]) -> Residuals:
         misfit = np.zeros(self.sumwt.shape)
@@ -81,7 +94,7 @@ class Imager:
             misfit[plane] = residual.misfit
         return Residuals(images=self._normalised({plane: sums[plane].image for plane in sums}), misfit=misfit)
 
-    def _normalised(self, images: dict[int, np.ndarray]) -> np.ndarray:
+    def _cube(self, images: dict[int, np.ndarray]) -> np.ndarray:
         shape = (*self.sumwt.shape, self._operator.sky.size)
         if shape[0] == 1 and 0 in images and images[0].shape == shape[1:]:  # A large image is not copied.
             cube = np.require(images[0], requirements="W")[None]
@@ -89,7 +102,14 @@ class Imager:
             cube = np.zeros(shape)
             for plane, image in images.items():
                 cube[plane] = image
+        return cube
+
+    def _normalise(self, cube: np.ndarray) -> None:
         normalise_images(cube, self.sumwt)
+
+    def _normalised(self, images: dict[int, np.ndarray]) -> np.ndarray:
+        cube = self._cube(images)
+        self._normalise(cube)
         return cube
 
     def _check(self, sums: ByPlane[FirstLook]) -> None:
@@ -101,6 +121,11 @@ class Imager:
             raise ValueError(NO_DATA)
         if not any(look.dirty.misfit.any() for look in sums.planes.values()):
             warn("every unflagged visibility is zero: is this the right data column?")
+        if sums.crosses_horizon:
+            warn(
+                "the field crosses the horizon, below which an array sees mirror images of the sky: pass "
+                'min_elevation="0deg", or primary_beam='
+            )
         names = self._operator.planes.polarisation
         empty = [f"{channel} ({names[pol]})" for channel, pol in np.argwhere(self.sumwt == 0)]
         if empty:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.deconvolution.sketch import Sketch
 from rascil_hvox.gridder import Team
+from rascil_hvox.imaging.beams.horizon import HorizonWatch
 from rascil_hvox.imaging.conventions import Convention
 from rascil_hvox.imaging.density import Density
 from rascil_hvox.imaging.gridding import PlaneGridder
@@ -30,6 +31,7 @@ NO_DATA = (
 @dataclass(eq=False)
 class _Loaded:
     selection: Selection
+    crosses_horizon: bool
     has_imaging_weights: bool = False
 
 
@@ -38,7 +40,9 @@ def _load(operator: MeasurementOperator, task: Task) -> _Loaded:
     store = task.store
     if store and task.number in store.kept:
         return store.kept[task.number]
-    loaded = _Loaded(operator.select(task.part.chunks(), task.part.rows_of_bands()))
+    watch = HorizonWatch(operator.sky)
+    selection = operator.select(map(watch.seeing, task.part.chunks()), task.part.rows_of_bands())
+    loaded = _Loaded(selection, crosses_horizon=watch.is_crossed)
     nbytes = sum(samples.nbytes for batch in loaded.selection.batches.values() for samples in batch)
     if store and nbytes <= store.room:
         store.room -= nbytes
@@ -46,13 +50,13 @@ def _load(operator: MeasurementOperator, task: Task) -> _Loaded:
     return loaded
 
 
-def _weighted(operator: MeasurementOperator, task: Task, weights: dict[int, ImagingWeights], team: Team) -> Selection:
+def _weighted(operator: MeasurementOperator, task: Task, weights: dict[int, ImagingWeights], team: Team) -> _Loaded:
     loaded = _load(operator, task)
     if not loaded.has_imaging_weights:
         for plane, batch in loaded.selection.batches.items():
             weights[plane].apply(batch, team)
         loaded.has_imaging_weights = True
-    return loaded.selection
+    return loaded
 
 
 def _gridder(operator: MeasurementOperator, batch: list[StokesSamples], progress: Progress | None) -> PlaneGridder:
@@ -82,6 +86,7 @@ class Sketching(NamedTuple):
     by_length: bool
     # Planes that are cleaned together gain from different baselines. Others share them, so that their beams agree.
     planes_differ: bool
+    capacity: int  # of each view's sketch, if there is a primary beam
 
 
 def _sketches(batch: list[StokesSamples], part: int, plane: int, how: Sketching) -> list[Sketch]:
@@ -99,7 +104,8 @@ def first_pass(
 ) -> ByPlane[FirstLook]:
     looks = {}
     with Team(operator.gridding.resources().threads) as team:
-        selection = _weighted(operator, task, weights, team)
+        loaded = _weighted(operator, task, weights, team)
+        selection = loaded.selection
         for step, (plane, batch) in enumerate(selection.batches.items()):
             progress = Halves(share_of(task.progress, step, len(selection.batches)))
             gridder = _gridder(operator, batch, progress)
@@ -112,7 +118,7 @@ def first_pass(
                 longest=LongestBaseline(max(samples.longest(axes=2) for samples in batch)),
                 sketches=_sketches(batch, task.number, plane, sketching),
             )
-    return ByPlane(looks, not_finite=selection.not_finite)
+    return ByPlane(looks, not_finite=selection.not_finite, crosses_horizon=loaded.crosses_horizon)
 
 
 def residual_pass(
@@ -120,7 +126,7 @@ def residual_pass(
 ) -> ByPlane[Residual]:
     residuals = {}
     with Team(operator.gridding.resources().threads) as team:
-        batches = _weighted(operator, task, weights, team).batches
+        batches = _weighted(operator, task, weights, team).selection.batches
         for step, (plane, batch) in enumerate(batches.items()):
             progress = Halves(share_of(task.progress, step, len(batches)))
             gridder = _gridder(operator, batch, progress)

@@ -66,6 +66,7 @@ class ByPlane(Generic[Record]):
 
     planes: dict[int, Record]
     not_finite: int = 0  # unflagged samples that were dropped
+    crosses_horizon: bool = False
 
     def __sizeof__(self) -> int:
         """Dask schedules and spills by this."""
@@ -75,4 +76,8 @@ class ByPlane(Generic[Record]):
         planes: dict[int, Any] = dict(self.planes)
         for plane, record in other.planes.items():
             planes[plane] = planes[plane] + record if plane in planes else record
-        return ByPlane(planes=planes, not_finite=self.not_finite + other.not_finite)
+        return ByPlane(
+            planes,
+            not_finite=self.not_finite + other.not_finite,
+            crosses_horizon=self.crosses_horizon or other.crosses_horizon,
+        )

@@ -5,64 +5,14 @@ from typing import Any
 import xarray as xr
 
 from rascil_hvox import defaults
-from rascil_hvox.datamodels.attributes import attrs_of
-from rascil_hvox.datamodels.healpix import disc_centre
-from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.datamodels.provenance import Provenance
-from rascil_hvox.datamodels.sky import sky_of
-from rascil_hvox.datamodels.units import JY_PER_BEAM
-from rascil_hvox.deconvolution.clean import Clean
-from rascil_hvox.imaging.conventions import WSCLEAN
-from rascil_hvox.imaging.masks import mask_on
-from rascil_hvox.imaging.model import warn_of_spectral_frames
-from rascil_hvox.imaging.operator import MeasurementOperator, check_invertible
-from rascil_hvox.imaging.templates import require_memory_for
 from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
 from rascil_hvox.io.visibilities.formats import open_sources
-from rascil_hvox.io.visibilities.source import Source
-from rascil_hvox.messages import log, names_unknown_options, warn
+from rascil_hvox.messages import names_unknown_options
 from rascil_hvox.progress import StageProgress
 
-from .imager import Imager
-from .major import MajorCycles
-from .products import Products
-from .result import ContinuumResult
-from .runners import CHUNK_SAMPLES, make_runner
+from .intervals import image_intervals
+from .job import Job
 from .settings import Settings
-
-# Copies of the image: products, partial sums, and the one made for FITS.
-_COPIES_TO_IMAGE = 6
-_COPIES_TO_CLEAN = 10
-_STORE_DIVISOR = 3  # Samples are kept from pass to pass in up to a third as much memory as the gridder may take.
-_SAMPLE_BYTES = 24  # In each polarisation: the data, the weight and the model.
-
-
-def _check_bands(sources: list[Source], planes: Planes) -> None:
-    for band in (band for source in sources for band in source.bands):
-        check_invertible(band, planes, WSCLEAN)
-        if len(band.correlations) == 1 and band.correlations != planes.polarisation:
-            warn(f"the only correlation present is {band.correlations[0]}; it is taken for Stokes I")
-
-
-def _part_samples(pixels: int, planes: Planes, store_bytes: int, on_cluster: bool) -> int:
-    """Every part repeats the image's FFTs, so a part should have several samples for each pixel, if they fit."""
-    if on_cluster:  # Workers need many parts more than large ones.
-        return max(CHUNK_SAMPLES, pixels)
-    fitting = store_bytes // (_SAMPLE_BYTES * len(planes.polarisation))
-    return max(CHUNK_SAMPLES, min(4 * max(pixels * len(planes.frequency), CHUNK_SAMPLES), fitting))
-
-
-def _labelled(template: xr.Dataset, sources: list[Source]) -> xr.Dataset:
-    """With what the data say of themselves, in place of whatever the template says."""
-    frames = sorted({source.provenance.specsys for source in sources if source.provenance.specsys})
-    if len(frames) > 1 and len(Planes.of(template).frequency) > 1:
-        warn(f"the inputs' frequencies are in the frames {' and '.join(frames)}, and are not shifted to one")
-    provenance = Provenance.common([source.provenance for source in sources])
-    warn_of_spectral_frames(template, provenance.specsys)
-    labelled = xr.Dataset.copy(template, deep=False)
-    kept = {name: value for name, value in attrs_of(template).items() if name not in Provenance._fields}
-    labelled.attrs = kept | provenance.attrs() | {"unit": JY_PER_BEAM, "polarisation_convention": WSCLEAN.stokes}
-    return labelled
 
 
 @names_unknown_options
@@ -99,13 +49,18 @@ def continuum_imaging(
     fit_spectral_pol: int | None = None,
     save_source_list: bool = False,
     restoring_beam: Any = None,
+    primary_beam: Any = None,
+    min_elevation: Any = None,
+    beam_cut: float = defaults.BEAM_CUT,
+    unit: str = defaults.UNIT,
+    intervals_out: int | None = None,
     epsilon: float = defaults.PIPELINE_EPSILON,
     threads: int | None = None,
     max_memory: float | None = None,
     chunk_samples: int | None = None,
     client: Any = None,
     progress: StageProgress | None = None,
-) -> ContinuumResult:
+) -> Any:
     """Weight, image, CLEAN and restore, by WSClean's rules on both meshes: no 1/n, and IAU Stokes parameters.
 
         dirty = Re sum of W V exp(+2 pi i (u l + v m + w (n - 1))) / sum of W
@@ -113,7 +68,8 @@ def continuum_imaging(
     Parameters
     ----------
     inputs : Visibility, path, or a list of them
-        MeasurementSets are read a part at a time. A Visibility's imaging weights count as its data weights.
+        Files (MeasurementSet, UVFITS, UVH5) are read a part at a time.
+        A Visibility's imaging weights count as its data weights.
     template : HealpixImage or Image
         Gives the pixels and the planes; see `create_template`.
     field, data_column, weight_column
@@ -164,6 +120,18 @@ def continuum_imaging(
         The result then has `source_list`.
     restoring_beam : angle or "circular", optional
         A round beam of this FWHM, or of the fitted beam's area, in place of the fitted beam.
+    primary_beam : str, path or callable, optional
+        "cos:P" of the zenith angle; "airy" or "airy:13.5m"; "gaussian:1.2deg@1.4GHz"; or a beamfits file. Or a
+        function of ICRS unit vectors (n, 3), a frequency in Hz and an MJD in seconds, which returns the power (n,),
+        with a peak of 1. The images are then in true flux, and the result has `weight`.
+    min_elevation : angle, optional
+        Below it the beam is 0; by default 0 if there is a primary beam. Alone, it gives a beam of 1 above it.
+    beam_cut : float
+        Pixels whose weight is under its square times the peak are blank.
+    unit : {"Jy/beam", "K"}
+        Of the restored image. Kelvin is Rayleigh-Jeans, over the restoring beam's solid angle at each pixel.
+    intervals_out : int, optional
+        Image this many intervals apart, each with an equal number of the data's times.
     epsilon, threads, max_memory
         As for `Gridder`.
     chunk_samples : int, optional
@@ -176,6 +144,7 @@ def continuum_imaging(
     Returns
     -------
     ContinuumResult
+        With `intervals_out`, a list of them, which holds None for an interval that has nothing to image.
     """
     settings = Settings.of(locals())  # The keywords, as nothing else is bound yet.
     data = DataChoice(
@@ -187,39 +156,7 @@ def continuum_imaging(
         time_range=time_range,
     )
     sources = open_sources(inputs, data)
-    sky = sky_of(template, disc_centre(template) or sources[0].phase_centres[0])
-    planes = Planes.of(template)
-    _check_bands(sources, planes)
-    settings.check_against(sky, planes)
-    require_memory_for(sky.size, planes, copies=_COPIES_TO_CLEAN if niter else _COPIES_TO_IMAGE)
-    allowed = mask_on(mask, sky, planes)
-    template = _labelled(template, sources)
-    log.info(
-        "%s in %d frequency plane(s), %s weights, epsilon %g",
-        " ".join(planes.polarisation),
-        len(planes.frequency),
-        f"briggs {robust:g}" if weighting == "briggs" else weighting,
-        epsilon,
-    )
-
-    operator = MeasurementOperator(sky=sky, planes=planes, convention=WSCLEAN, gridding=settings.gridding)
-    store_bytes = settings.gridding.resources().nbytes // _STORE_DIVISOR
-    samples = int(chunk_samples or _part_samples(sky.size, planes, store_bytes, on_cluster=client is not None))
-    runner = make_runner(operator, sources, samples, client, threads, store_bytes)
-    imager = Imager(operator, runner, settings.weighting, progress)
-    first = imager.first_images(settings.sketching)
-    products = Products(template, first, settings)
-    if not niter:
-        return products.dirty()
-
-    cycles = MajorCycles(
-        deconvolver=Clean(first.psf, planes.polarisation, settings.cleaning, settings.gridding),
-        sky=sky,
-        planes=planes,
-        mask=allowed,
-        stopping=settings.stopping,
-        epsilon=epsilon,
-        dirty=first.dirty,
-    )
-    cycles.run(imager.residuals)
-    return products.cleaned(cycles, allowed)
+    job = Job(template, settings, mask, chunk_samples, client, threads, progress)
+    if intervals_out is None:
+        return job.run(sources)
+    return list(image_intervals(job.run, sources, intervals_out))

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -14,8 +14,10 @@ from rascil_hvox.datamodels.chunk import Band, Sampling
 from rascil_hvox.datamodels.directions import basis
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky, sky_of
-from rascil_hvox.datamodels.units import JY_PER_PIXEL
 from rascil_hvox.gridder import Options
+from rascil_hvox.imaging.beams.beam import PrimaryBeam
+from rascil_hvox.imaging.beams.operator import BeamedOperator
+from rascil_hvox.imaging.beams.predicting import predict_image, predict_sources
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.model import Model, checked_model, warn_of_spectral_frames
 from rascil_hvox.imaging.operator import MeasurementOperator
@@ -44,24 +46,41 @@ class _Predictor(Protocol):
 class _ImagePredictor:
     operator: MeasurementOperator
     model: Model
+    beamed: BeamedOperator | None
 
     def check_predictable(self, band: Band) -> None:
         self.operator.check_predictable(band)
 
     def predict(self, sampling: Sampling) -> np.ndarray:
+        if self.beamed:
+            return predict_image(self.beamed, self.model, sampling)
         return self.operator.predict(self.model, sampling)
 
 
-def _image_predictor(ms: MeasurementSet, image: xr.Dataset, unit: str | None, gridding: Options) -> _ImagePredictor:
+@dataclass(frozen=True)
+class _ListPredictor:
+    operator: SourceOperator
+    beam: PrimaryBeam | None
+
+    def check_predictable(self, band: Band) -> None:
+        self.operator.check_predictable(band)
+
+    def predict(self, sampling: Sampling) -> np.ndarray:
+        return predict_sources(self.operator, self.beam, sampling) if self.beam else self.operator.predict(sampling)
+
+
+def _image_predictor(
+    ms: MeasurementSet, image: xr.Dataset, unit: str | None, gridding: Options, beam: PrimaryBeam | None
+) -> _ImagePredictor:
     sky = sky_of(image, next(iter(ms.fields.values())).centre)
     if unit is not None:
-        check_choice("model_unit", unit, [JY_PER_PIXEL])
+        check_choice("model_unit", unit, defaults.MODEL_UNITS)
         image = xr.Dataset.copy(image, deep=False)
         image.attrs = image.attrs | {"unit": unit}
     model = checked_model(image, sky, [band.correlations for band in ms.bands.values()], WSCLEAN, strict=True)
     warn_of_spectral_frames(image, ms.provenance.specsys)
     operator = MeasurementOperator(sky=sky, planes=Planes.of(image), convention=WSCLEAN, gridding=gridding)
-    return _ImagePredictor(operator, model)
+    return _ImagePredictor(operator, model, BeamedOperator(operator, beam) if beam else None)
 
 
 def _target(ms: MeasurementSet, column: str, overwrite: bool) -> Target:
@@ -133,6 +152,8 @@ def predict_into(
     model_unit: str | None = None,
     model_column: Sequence[str | int] | str | int | None = None,
     frame: str | None = None,
+    primary_beam: Any = None,
+    min_elevation: Any = None,
     epsilon: float = defaults.PIPELINE_EPSILON,
     threads: int | None = None,
     max_memory: float | None = None,
@@ -149,7 +170,8 @@ def predict_into(
     path : str or Path
         The MeasurementSet, which may be a multi-MS or a selection.
     model : HealpixImage, Image, or the path of one or of a source list
-        Stokes parameters in Jy/pixel. One frequency plane serves every channel. NaN pixels predict nothing.
+        Stokes parameters in Jy/pixel, Jy/sr or Kelvin (Rayleigh-Jeans, at each channel's frequency).
+        One frequency plane serves every channel. NaN pixels predict nothing.
         A source list is in the text format of WSClean and DP3.
     column : str
         Replacing an existing column other than MODEL_DATA needs `overwrite`.
@@ -157,29 +179,34 @@ def predict_into(
         Numbers or names, or "all". Other fields keep their values; in a new column they get zeros, or DATA if it is
         CORRECTED_DATA.
     overwrite : bool
-    model_unit : {"Jy/pixel"}, optional
+    model_unit : {"Jy/pixel", "Jy/sr", "K"}, optional
         Take the model to be in this unit, whatever it says.
     model_column, frame
         For a model that is read from a HEALPix file: `columns` and `frame` of `read_image`.
+    primary_beam, min_elevation
+        As for `continuum_imaging`. The model is then of the true sky.
     epsilon, threads, max_memory
         As for `Gridder`.
     progress : callable, optional
         Called with "predicting" and the fraction done.
     """
     gridding = Options(epsilon=epsilon, threads=threads, max_memory=max_memory)
+    beam = PrimaryBeam.of(primary_beam, min_elevation)
     ms = MeasurementSet(path, DataChoice(field=field))
+    if beam:
+        beam.check_bands(ms.bands.values())
     target = _target(ms, column, overwrite)
     predictor: _Predictor
     if isinstance(model, str | os.PathLike) and is_source_list(model):
         if not (model_unit is None and model_column is None and frame is None):
             raise ValueError("model_unit=, model_column= and frame= are for an image, and the model is a source list")
-        predictor = SourceOperator(read_source_list(model), gridding)
+        predictor = _ListPredictor(SourceOperator(read_source_list(model), gridding), beam)
     else:
         if isinstance(model, str | os.PathLike):
             model = read_image(model, frame=frame, columns=model_column)
         elif model_column is not None or frame is not None:
             raise ValueError("model_column= and frame= are for a model that is given as a path")
-        predictor = _image_predictor(ms, model, model_unit, gridding)
+        predictor = _image_predictor(ms, model, model_unit, gridding, beam)
     unpredictable = _unpredictable_bands(ms, predictor)
     if target.exists and isinstance(predictor, _ImagePredictor):
         _warn_of_fields_outside(ms, predictor.operator.sky, column)

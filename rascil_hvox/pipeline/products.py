@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,17 +14,20 @@ from rascil_hvox.datamodels.directions import angles, rotate
 from rascil_hvox.datamodels.planes import Planes, with_whole_band
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.datamodels.sources import SourceList
-from rascil_hvox.datamodels.units import JY_PER_PIXEL
+from rascil_hvox.datamodels.units import JY_PER_PIXEL, KELVIN
 from rascil_hvox.deconvolution.interface import Group, Psf
 from rascil_hvox.deconvolution.restoring import (
     RestoringBeam,
     beams_on_icrs_axes,
+    fit_joined_beam,
     fit_restoring_beams,
-    joined_baselines,
     restore,
 )
 from rascil_hvox.deconvolution.spectra import polynomial_fit
+from rascil_hvox.imaging.beams.sensitivity import true_flux
+from rascil_hvox.imaging.brightness import janskys_per_kelvin
 from rascil_hvox.io.component_table import component_table
+from rascil_hvox.io.images.weight_fits import Blanked
 from rascil_hvox.io.source_lists.writing import source_list_text
 from rascil_hvox.messages import log, warn
 
@@ -67,15 +71,23 @@ class _Cube:
     sky: Sky
     beams: list[RestoringBeam]
 
-    def image(self, values: np.ndarray) -> xr.Dataset:
-        return self.sky.filled(with_beams(self.template, beams_on_icrs_axes(self.beams, self.sky)), values)
+    def image(self, values: np.ndarray, **attrs: Any) -> xr.Dataset:
+        return self.sky.filled(with_beams(self.template, beams_on_icrs_axes(self.beams, self.sky)), values, **attrs)
 
-    def cleaned(self, dirty: ContinuumResult, model: np.ndarray, residual: np.ndarray) -> ContinuumResult:
+    def _restored(self, model: np.ndarray, residual: np.ndarray, unit: str) -> xr.Dataset:
+        restored = restore(model, residual, self.sky, self.beams)
+        if unit == KELVIN:
+            directions = self.sky.lmn(np.arange(self.sky.size))
+            for plane, beam, frequency in zip(restored, self.beams, Planes.of(self.template).frequency, strict=True):
+                plane /= janskys_per_kelvin(frequency) * beam.solid_angles(directions)
+        return self.image(restored, unit=unit)
+
+    def cleaned(self, dirty: ContinuumResult, model: np.ndarray, residual: np.ndarray, unit: str) -> ContinuumResult:
         return replace(
             dirty,
             model=self.sky.filled(with_beams(self.template, None), model, unit=JY_PER_PIXEL),
             residual=self.image(residual),
-            image=self.image(restore(model, residual, self.sky, self.beams)),
+            image=self._restored(model, residual, unit),
         )
 
 
@@ -88,7 +100,7 @@ class Products:
         self._planes = _Cube(template, psf.sky, [beam.as_chosen(settings.restoring_beam) for beam in self._fitted])
         self._whole_band = None
         if settings.cleaning.join_channels:
-            fitted = [RestoringBeam.fit(joined_baselines(psf, group)) for group in Group.all_of(psf, joined=True)[:1]]
+            fitted = [fit_joined_beam(psf, group) for group in Group.all_of(psf, joined=True)[:1]]
             beams = [beam.as_chosen(settings.restoring_beam) for beam in fitted]
             self._whole_band = _Cube(with_whole_band(template), psf.sky, beams)
 
@@ -98,18 +110,35 @@ class Products:
         shares = np.divide(sumwt, sumwt.sum(axis=0), out=np.zeros(sumwt.shape), where=sumwt > 0)
         return np.einsum("fp,fps->ps", shares, cube)[None]
 
-    def dirty(self) -> ContinuumResult:
-        dirty = self._first.dirty.images
-        psf = self._first.psf_images
+    def _sums(self, whole_band: bool) -> np.ndarray:
+        assert self._first.sensitivity
+        return self._first.sensitivity.sums.sum(axis=0, keepdims=True) if whole_band else self._first.sensitivity.sums
+
+    def _shown(self, cube: np.ndarray, whole_band: bool, beam_cut: float | None = None) -> np.ndarray:
+        """From what CLEAN sees, in every plane or in their mean."""
+        if self._first.sensitivity is None:
+            return self._mean(cube) if whole_band else cube
+        images = self._first.sensitivity.numerator(cube)
+        images = images.sum(axis=0, keepdims=True) if whole_band else images
+        return true_flux(images, self._sums(whole_band), self._settings.beam_cut if beam_cut is None else beam_cut)
+
+    def _dirty(self, cube: _Cube, whole_band: bool) -> ContinuumResult:
+        dirty = self._shown(self._first.dirty.images, whole_band)
         sumwt = self._first.psf.sumwt
-        mfs = None
-        if self._whole_band:
-            mfs = ContinuumResult(
-                dirty=self._whole_band.image(self._mean(dirty)),
-                psf=self._whole_band.image(self._mean(psf)),
-                sumwt=sumwt.sum(axis=0, keepdims=True),
-            )
-        return ContinuumResult(dirty=self._planes.image(dirty), psf=self._planes.image(psf), sumwt=sumwt, mfs=mfs)
+        result = ContinuumResult(
+            dirty=cube.image(dirty),
+            psf=cube.image(self._shown(self._first.psf_images, whole_band)),
+            sumwt=sumwt.sum(axis=0, keepdims=True) if whole_band else sumwt,
+        )
+        if self._first.sensitivity is None:
+            return result
+        blanked = Blanked.of(self._shown(self._first.dirty.images, whole_band, beam_cut=0), is_cut=np.isnan(dirty))
+        weight = cube.sky.filled(with_beams(cube.template, None), self._sums(whole_band), unit=None)
+        return replace(result, weight=weight, _blanked=blanked)
+
+    def dirty(self) -> ContinuumResult:
+        mfs = self._dirty(self._whole_band, whole_band=True) if self._whole_band else None
+        return replace(self._dirty(self._planes, whole_band=False), mfs=mfs)
 
     def cleaned(self, cycles: MajorCycles, mask: np.ndarray) -> ContinuumResult:
         psf = self._first.psf
@@ -117,18 +146,22 @@ class Products:
         shape = (self._whole_band or self._planes).beams[0].at_centre()
         major, minor = (format_angle(math.radians(shape[key])) for key in ("bmaj", "bmin"))
         log.info("restoring beam at the centre: %s by %s", major, minor)
-        model = cycles.model.image(psf.sky)
+        sensitivity = self._first.sensitivity
+        components = cycles.model if sensitivity is None else sensitivity.in_true_flux(cycles.model)
+        model = components.image(psf.sky)
         # Without a major cycle the residual is still the dirty image's own array.
         residual = cycles.residual if cycles.cycles else cycles.residual.copy()
-        result = self._planes.cleaned(self.dirty(), model, residual)
+        unit = self._settings.unit
+        result = self._planes.cleaned(self.dirty(), model, self._shown(residual, whole_band=False), unit)
         if self._whole_band and result.mfs:
-            result = replace(result, mfs=self._whole_band.cleaned(result.mfs, self._mean(model), self._mean(residual)))
+            mfs = self._whole_band.cleaned(result.mfs, self._mean(model), self._shown(residual, whole_band=True), unit)
+            result = replace(result, mfs=mfs)
         if self._settings.save_source_list:
-            sources = _sources_of(cycles.model, psf, terms=int(self._settings.cleaning.fit_spectral_pol or 1))
+            sources = _sources_of(components, psf, terms=int(self._settings.cleaning.fit_spectral_pol or 1))
             result = replace(result, source_list=source_list_text(sources))
         return replace(
             result,
-            components=component_table(cycles.model, psf.sky, Planes.of(result.dirty)),
+            components=component_table(components, psf.sky, Planes.of(result.dirty)),
             iterations=cycles.iterations,
             major_cycles=cycles.cycles,
             diverged=cycles.diverged,

@@ -1,7 +1,7 @@
 """What continuum imaging returns, and the files that it becomes."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import attrgetter
 from pathlib import Path
 
@@ -11,12 +11,14 @@ from astropy.table import Table
 
 from rascil_hvox.io.atomic import PathLike, replacing
 from rascil_hvox.io.images.formats import image_hdus
+from rascil_hvox.io.images.weight_fits import Blanked, weight_hdus
 from rascil_hvox.messages import log, warn
 
 
-def product_paths(prefix: PathLike, *, cleaned: bool, joined: bool, listed: bool) -> dict[str, str]:
+def product_paths(prefix: PathLike, *, cleaned: bool, joined: bool, listed: bool, weighted: bool) -> dict[str, str]:
     """The file of each product, by its name in a `ContinuumResult`."""
-    images = ("dirty", "psf", "model", "residual", "image") if cleaned else ("dirty", "psf")
+    images = ["dirty", "psf", "model", "residual", "image"] if cleaned else ["dirty", "psf"]
+    images = [*images, "weight"] if weighted else images
     endings = {name: f"{name}.fits" for name in images}
     if joined:
         endings |= {f"mfs.{name}": f"MFS-{name}.fits" for name in images}
@@ -50,6 +52,8 @@ class ContinuumResult:
         With `join_channels`: the five images of the whole band, each the weighted mean of the planes.
     source_list : str, optional
         With `save_source_list`: the components, in the text format of WSClean and DP3.
+    weight : Image or HealpixImage, optional
+        With `primary_beam` or `min_elevation`: the sum of the imaging weights times the beam squared.
     """
 
     dirty: xr.Dataset
@@ -64,6 +68,8 @@ class ContinuumResult:
     diverged: bool = False
     mfs: "ContinuumResult | None" = None
     source_list: str | None = None
+    weight: xr.Dataset | None = None
+    _blanked: Blanked | None = field(default=None, repr=False)
 
     def write(self, prefix: PathLike, *, overwrite: bool = False) -> None:
         """Write PREFIX-dirty.fits and the other products, as `rascil-hvox image` does: all of them, or none.
@@ -80,6 +86,7 @@ class ContinuumResult:
             cleaned=self.components is not None,
             joined=self.mfs is not None,
             listed=self.source_list is not None,
+            weighted=self.weight is not None,
         )
         with replacing(list(paths.values()), overwrite) as drafts:
             for name, draft in zip(paths, drafts, strict=True):
@@ -88,10 +95,12 @@ class ContinuumResult:
                     product.write(draft, format="ascii.ecsv")
                 elif isinstance(product, str):
                     Path(draft).write_text(product)
+                elif name.endswith("weight"):
+                    weight_hdus(product, attrgetter(name.replace("weight", "_blanked"))(self)).writeto(draft)
                 else:
                     image_hdus(product).writeto(draft)
         log.info("wrote %s", ", ".join(paths.values()))
-        possible = product_paths(prefix, cleaned=True, joined=True, listed=True)
+        possible = product_paths(prefix, cleaned=True, joined=True, listed=True, weighted=True)
         others = [path for name, path in possible.items() if name not in paths]
         stale = list(filter(os.path.exists, others))
         if stale:

@@ -1,0 +1,47 @@
+"""The data as a series of intervals of time."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from rascil_hvox.io.visibilities.source import Source
+from rascil_hvox.messages import check_count, log, warn
+
+from .beamed_imager import NOTHING_SEEN
+from .passes import NO_DATA
+from .result import ContinuumResult
+
+
+def interval_prefix(prefix: str, number: int) -> str:
+    return f"{prefix}-t{number:04d}"
+
+
+def _split_in_time(sources: Sequence[Source], count: int) -> Iterator[list[Source]]:
+    """As in WSClean, each interval has an equal number of the distinct times of all the inputs."""
+    check_count("intervals_out", count)
+    times_of = [source.times() for source in sources]
+    times = np.unique(np.concatenate(times_of))
+    if count > len(times) or not np.isfinite(times).all():
+        raise ValueError(f"intervals_out={count} needs as many times, and the data have {np.isfinite(times).sum()}")
+    for number in range(count):
+        first = times[number * len(times) // count]
+        last = times[(number + 1) * len(times) // count - 1]
+        within = [own[(first <= own) & (own <= last)] for own in times_of]
+        yield [source.between(own[0], own[-1]) for source, own in zip(sources, within, strict=True) if len(own)]
+
+
+def image_intervals(
+    image: Callable[[list[Source]], ContinuumResult], sources: Sequence[Source], count: int
+) -> Iterator[ContinuumResult | None]:
+    """None for one that has nothing to image, unless that is so of all."""
+    empty = 0
+    for number, some in enumerate(_split_in_time(sources, count)):
+        log.info("interval %d of %d", number + 1, count)
+        try:
+            yield image(some)
+        except ValueError as error:
+            empty += 1
+            if str(error) not in (NO_DATA, NOTHING_SEEN) or empty == count:
+                raise
+            warn(f"interval {number} is left out: {error}")
+            yield None

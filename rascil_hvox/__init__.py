@@ -19,6 +19,7 @@ _HOMES = {
     ".io.visibilities.formats": ("read_visibilities",),
     ".io.visibilities.hdf5": ("read_hdf5_visibility",),
     ".io.visibilities.measurement_set.datasets": ("read_measurement_set",),
+    ".pipeline.coadd": ("coadd_products",),
     ".pipeline.continuum": ("continuum_imaging",),
     ".pipeline.predict": ("predict_into",),
     ".pipeline.result": ("ContinuumResult",),
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from .io.visibilities.formats import read_visibilities as read_visibilities
     from .io.visibilities.hdf5 import read_hdf5_visibility as read_hdf5_visibility
     from .io.visibilities.measurement_set.datasets import read_measurement_set as read_measurement_set
+    from .pipeline.coadd import coadd_products as coadd_products
     from .pipeline.continuum import continuum_imaging as continuum_imaging
     from .pipeline.predict import predict_into as predict_into
     from .pipeline.result import ContinuumResult as ContinuumResult

@@ -15,11 +15,15 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def _angle(text: str) -> float:
+def _signed_angle(text: str) -> float:
     try:
-        value = parse_angle(text)
+        return parse_angle(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _angle(text: str) -> float:
+    value = _signed_angle(text)
     if not 0 < value <= 2 * math.pi * (1 + 1e-12):
         raise argparse.ArgumentTypeError(f"must be above 0 and at most 360deg, not {text}")
     return value
@@ -70,6 +74,23 @@ def _add_gridding(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def _add_beam_cut(group: Any) -> None:
+    group.add_argument(
+        "--beam-cut", type=float, metavar="B", help=f"blank where the beam is under this (default: {defaults.BEAM_CUT})"
+    )
+
+
+def _add_beam(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("primary beam and horizon")
+    group.add_argument(
+        "--primary-beam", metavar="SPEC", help="cos:P, airy, airy:13.5m, gaussian:1.2deg@1.4GHz, or a beamfits file"
+    )
+    group.add_argument(
+        "--min-elevation", type=_signed_angle, metavar="5deg", help="see nothing below it (default with a beam: 0deg)"
+    )
+    return group
+
+
 def _add_clean(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("CLEAN").add_argument
     add("--niter", type=int, metavar="N", help="most iterations in each plane (default: no CLEAN)")
@@ -107,12 +128,13 @@ def _add_clean(parser: argparse.ArgumentParser) -> None:
         metavar="30arcsec|circular",
         help="a round beam of this FWHM, or of the fitted beam's area (default: as fitted)",
     )
+    add("--unit", choices=defaults.UNITS, help=f"of the restored image (default: {defaults.UNIT})")
 
 
 def _add_image(commands: Any) -> argparse.ArgumentParser:
-    parser = commands.add_parser("image", help="image MeasurementSets, and CLEAN them")
+    parser = commands.add_parser("image", help="image visibilities, and CLEAN them")
     parser.add_argument(
-        "inputs", nargs="+", metavar="OBS.ms", help="MeasurementSets, or RASCIL's HDF5 Visibility files"
+        "inputs", nargs="+", metavar="OBS.ms", help="MeasurementSets, UVFITS, UVH5, or RASCIL's HDF5 Visibility files"
     )
     parser.add_argument("--out", required=True, metavar="PREFIX", help="writes PREFIX-dirty.fits, PREFIX-psf.fits, ...")
     add = parser.add_argument_group("pixels").add_argument
@@ -126,6 +148,7 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     add = parser.add_argument_group("data").add_argument
     add("--pol", "--stokes", type=str.upper, choices=defaults.POLS, help=f"default: {defaults.POL}")
     add("--channels-out", type=_count, metavar="N", help=f"frequency planes (default: {defaults.CHANNELS_OUT})")
+    add("--intervals-out", type=_count, metavar="N", help="image N intervals of time apart, as PREFIX-t0000-... and on")
     add("--field", action="append", metavar="N", help="a number, a name or all; may be repeated")
     add("--spw", type=int, action="append", metavar="N", help="a spectral window; may be repeated (default: all)")
     first_and_stop: dict[str, Any] = {"type": int, "nargs": 2, "metavar": ("FIRST", "STOP")}
@@ -150,6 +173,7 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     add("--taper", type=_angle, metavar="10arcmin", help="Gaussian taper, as its FWHM on the sky")
     add("--min-uv", type=float, metavar="WAVELENGTHS")
     add("--max-uv", type=float, metavar="WAVELENGTHS")
+    _add_beam_cut(_add_beam(parser))
     _add_clean(parser)
     group = _add_gridding(parser)
     group.add_argument(
@@ -168,18 +192,30 @@ def _add_predict(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("predict", help="write a model's visibilities into a MeasurementSet")
     parser.add_argument("ms", metavar="OBS.ms")
     parser.add_argument(
-        "--model", required=True, metavar="MAP.fits|SOURCES.txt", help="HEALPix or SIN, in Jy/pixel; or a source list"
+        "--model",
+        required=True,
+        metavar="MAP.fits|SOURCES.txt",
+        help="HEALPix or SIN, in Jy/pixel, Jy/sr or K; or a source list",
     )
     parser.add_argument("--column", help=f"default: {defaults.MODEL_COLUMN}; replacing any other needs --overwrite")
     parser.add_argument(
         "--field", action="append", metavar="N", help="a number or a name; may be repeated (default: all)"
     )
     parser.add_argument(
-        "--model-unit", choices=("Jy/pixel",), help="take the model to be in this unit, whatever it says"
+        "--model-unit", choices=defaults.MODEL_UNITS, help="take the model to be in this unit, whatever it says"
     )
     parser.add_argument("--model-column", action="append", metavar="NAME", help="of a HEALPix file with several")
     _add_frame(parser, "of a HEALPix model that does not say")
+    _add_beam(parser)
     _add_gridding(parser)
+    return parser
+
+
+def _add_coadd(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser("coadd", help="add up images that were made with a primary beam or --min-elevation")
+    parser.add_argument("prefixes", nargs="+", metavar="PREFIX", help="the --out of each run of image")
+    parser.add_argument("--out", required=True, metavar="PREFIX")
+    _add_beam_cut(parser)
     return parser
 
 
@@ -194,7 +230,7 @@ def _add_show(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument(
         "--stretch", choices=defaults.STRETCHES, help=f"default: {defaults.STRETCH}; log is linear near zero"
     )
-    _add_frame(parser, "of a HEALPix map that does not say")
+    _add_frame(parser, "draw a HEALPix map in this frame; it is also that of a map that does not say")
     return parser
 
 
@@ -208,7 +244,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = Parser(prog="rascil-hvox", description="Radio-interferometric imaging on HEALPix and SIN grids.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for add in _add_image, _add_predict, _add_show, _add_demo:
+    for add in _add_image, _add_predict, _add_coadd, _add_show, _add_demo:
         command = add(commands)
         command.add_argument("--overwrite", action="store_true", help="replace existing outputs")
         command.add_argument("--quiet", action="store_true", help="print only warnings and errors")

@@ -3,15 +3,16 @@
 from argparse import Namespace
 from pathlib import Path
 
-from rascil_hvox.demo import SOURCES, dirty_image_error, simulate_demo
+from rascil_hvox.demo import SNAPSHOTS, SOURCES, dirty_image_error, simulate_demo
 from rascil_hvox.io.atomic import check_destinations
+from rascil_hvox.io.images.formats import read_image
 from rascil_hvox.messages import log
 from rascil_hvox.pipeline.result import product_paths
 
 from . import image, show
 from .arguments import build_parser
 
-_IMAGING = "--fov 120deg --nside 256 --niter 100000 --auto-threshold 4"
+_IMAGING = "--fov 360deg --nside 128 --primary-beam cos:2 --niter 100000 --auto-threshold 4"
 
 
 def run(args: Namespace) -> None:
@@ -20,18 +21,21 @@ def run(args: Namespace) -> None:
     pictures = {name: f"{prefix}-{name}.png" for name in ("dirty", "image")}
     folder.mkdir(parents=True, exist_ok=True)
     check_destinations(
-        [*product_paths(prefix, cleaned=True, joined=False, listed=False).values(), *pictures.values()], args.overwrite
+        [*product_paths(prefix, cleaned=True, joined=False, listed=False, weighted=True).values(), *pictures.values()],
+        args.overwrite,
     )
     if ms.exists() and not args.overwrite:
         raise FileExistsError(f"{ms} exists: pass --overwrite to replace it")
     log.info(
-        "Simulating 64 stations at 60 MHz and %d sources. A first run also compiles the kernels, for a minute or so.",
+        "Simulating %d snapshots by 64 dipoles at 60 MHz of %d sources. A first run also compiles the kernels.",
+        SNAPSHOTS,
         SOURCES,
     )
     simulate_demo(ms)
     parse, imaging = build_parser().parse_args, f"{_IMAGING} --overwrite".split()
     log.info("rascil-hvox image %s --out %s %s", ms, prefix, _IMAGING)
-    result = image.run(parse(["image", str(ms), "--out", prefix, *imaging]))
+    image.run(parse(["image", str(ms), "--out", prefix, *imaging]))
     for name, picture in pictures.items():
         show.run(parse(["show", f"{prefix}-{name}.fits", "--out", picture, "--stretch", "log", "--overwrite"]))
-    print(f"Relative error of the dirty image against the direct sum: {dirty_image_error(ms, result.dirty):.1e}")
+    error = dirty_image_error(ms, read_image(f"{prefix}-dirty.fits"))
+    print(f"Relative error of the dirty image against the direct sum: {error:.1e}")

@@ -10,8 +10,10 @@ from rascil_hvox.io.atomic import check_destinations
 from rascil_hvox.io.images.formats import read_image
 from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.io.visibilities.formats import open_sources
+from rascil_hvox.io.visibilities.source import Source
 from rascil_hvox.machine import require_disk
 from rascil_hvox.pipeline.continuum import continuum_imaging
+from rascil_hvox.pipeline.intervals import image_intervals, interval_prefix
 from rascil_hvox.pipeline.result import ContinuumResult, product_paths
 from rascil_hvox.pipeline.runners import dask_client
 from rascil_hvox.pipeline.settings import Settings
@@ -36,11 +38,19 @@ _FOR_CLEAN = (
 )
 
 
-def _paths(args: Namespace) -> list[str]:
-    joined = bool(args.join_channels)
-    return list(
-        product_paths(args.out, cleaned=bool(args.niter), joined=joined, listed=bool(args.save_source_list)).values()
+def _paths(args: Namespace, prefix: str) -> list[str]:
+    paths = product_paths(
+        prefix,
+        cleaned=bool(args.niter),
+        joined=bool(args.join_channels),
+        listed=bool(args.save_source_list),
+        weighted=args.primary_beam is not None or args.min_elevation is not None,
     )
+    return list(paths.values())
+
+
+def _prefixes(args: Namespace) -> list[str]:
+    return [interval_prefix(args.out, k) for k in range(args.intervals_out)] if args.intervals_out else [args.out]
 
 
 def _check(args: Namespace) -> None:
@@ -51,14 +61,14 @@ def _check(args: Namespace) -> None:
         raise ValueError(f"{given[0]}= is for CLEAN, which needs --niter")
     if not os.path.basename(args.out):
         raise ValueError(f"--out is the start of the files' names, not a folder: try {os.path.join(args.out, 'sky')}")
-    check_destinations(_paths(args), args.overwrite)
+    check_destinations([path for prefix in _prefixes(args) for path in _paths(args, prefix)], args.overwrite)
 
 
 def _check_disk(args: Namespace, template: xr.Dataset) -> None:
-    images = len([path for path in _paths(args) if path.endswith(".fits")])
+    images = len([path for path in _paths(args, args.out) if path.endswith(".fits")])
     if args.join_channels:  # Half of them have one plane.
         images = images // 2 + math.ceil(images / 2 / template.sizes["frequency"])
-    require_disk(os.path.dirname(os.path.abspath(args.out)), images * template.nbytes)
+    require_disk(os.path.dirname(os.path.abspath(args.out)), len(_prefixes(args)) * images * template.nbytes)
 
 
 def _read_mask(args: Namespace) -> xr.Dataset:
@@ -68,9 +78,10 @@ def _read_mask(args: Namespace) -> xr.Dataset:
         raise ValueError(str(error).replace(" frame=", " mask_frame=")) from None
 
 
-def run(args: Namespace) -> ContinuumResult:
+def run(args: Namespace) -> None:
     _check(args)
     options = keywords_for(continuum_imaging, args)
+    options.pop("intervals_out", None)  # Each is written as soon as it is made.
     if args.robust is not None:
         options["weighting"] = "briggs"
     if args.mask:
@@ -81,6 +92,11 @@ def run(args: Namespace) -> ContinuumResult:
         ticker = Ticker()
         template = create_template(sources, client=client, progress=ticker, **keywords_for(create_template, args))
         _check_disk(args, template)
-        result = continuum_imaging(sources, template, client=client, progress=ticker, **options)
-    result.write(args.out, overwrite=args.overwrite)
-    return result
+
+        def image(some: list[Source]) -> ContinuumResult:
+            return continuum_imaging(some, template, client=client, progress=ticker, **options)
+
+        results = image_intervals(image, sources, args.intervals_out) if args.intervals_out else [image(sources)]
+        for prefix, result in zip(_prefixes(args), results, strict=True):
+            if result:
+                result.write(prefix, overwrite=args.overwrite)

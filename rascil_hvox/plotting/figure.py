@@ -11,6 +11,7 @@ from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
 from rascil_hvox import defaults
+from rascil_hvox.datamodels.healpix import SKY_FRAMES
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.io.atomic import PathLike
@@ -39,6 +40,13 @@ def colour_scale(values: np.ndarray, vmin: float | None, vmax: float | None, str
 def _plain(text: str) -> str:
     """matplotlib would read what is between dollar signs as mathematics."""
     return text.replace("$", r"\$")
+
+
+def _read(path: PathLike, frame: str | None) -> xr.Dataset:
+    try:
+        return read_image(path)
+    except ValueError:  # It may not state its frame.
+        return read_image(path, frame=frame)
 
 
 def draw_picture(figure: Figure, picture: Picture, scale: Normalize, *, colours: Any, title: str, unit: str) -> Axes:
@@ -79,7 +87,7 @@ def plot_image(
     stretch : {"linear", "log"}
         "log" is linear near zero, so that it shows negative values too.
     frame : {"icrs", "galactic"}, optional
-        For a HEALPix file that does not say.
+        Draw a HEALPix map in this frame; by default in its own. It is also that of a file that does not say.
 
     Returns
     -------
@@ -87,10 +95,12 @@ def plot_image(
         Not known to pyplot: call its `savefig`, or let a notebook show it.
     """
     check_choice("stretch", stretch, defaults.STRETCHES)
+    if frame is not None:
+        check_choice("frame", frame, SKY_FRAMES)
     title = ""
     if isinstance(image, str | os.PathLike):
         title = f"{Path(image).name}: "
-        image = read_image(image, frame=frame)
+        image = _read(image, frame)
     sky = sky_of(image)
     planes = Planes.of(image)
     count = len(planes.frequency)
@@ -101,7 +111,7 @@ def plot_image(
     frequency = planes.frequency[int(channel)]
     title += f"{pol} at {frequency / 1e6:.6g} MHz" if np.isfinite(frequency) else pol
 
-    picture = make_picture(sky, sky.values(image)[int(channel), planes.polarisation.index(pol)])
+    picture = make_picture(sky, sky.values(image)[int(channel), planes.polarisation.index(pol)], frame)
     figure = Figure(constrained_layout=True)
     scale = colour_scale(picture.values, vmin, vmax, stretch)
     draw_picture(figure, picture, scale, colours="inferno", title=title, unit=image.attrs.get("unit") or "")

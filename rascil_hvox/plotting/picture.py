@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from astropy.wcs import WCS
 
-from rascil_hvox.datamodels.directions import angles, basis, rotate
+from rascil_hvox.datamodels.directions import angles, basis, frame_axes, rotate
 from rascil_hvox.datamodels.sky import HealpixSky, SinSky, Sky
 from rascil_hvox.io.images.sin_fits import celestial_header
 
@@ -28,17 +28,17 @@ class Picture:
         return self.wcs.wcs.ctype[0].startswith("GLON")
 
 
-def _healpix_canvas(sky: HealpixSky) -> Picture:
+def _healpix_canvas(sky: HealpixSky, frame: str, to_lmn: np.ndarray) -> Picture:
     """An equal-area view of a field from above its middle, or Mollweide's of what is much more than a hemisphere."""
-    vectors = rotate(sky.outline(), sky.to_lmn.T)
+    vectors = rotate(sky.outline(), to_lmn.T)
     longitude, latitude = map(float, angles(vectors.mean(axis=0)))
     chord = np.sqrt(((vectors - basis(longitude, latitude)[2]) ** 2).sum(axis=1)).max() * 1.02 + sky.pixel_size
     whole, wcs = chord > 1.75, WCS(naxis=2)
     shape = (_SIDE * 3 // 4, _SIDE * 3 // 2) if whole else (_SIDE, _SIDE)
     cell = math.degrees(2 * (math.sqrt(2) if whole else chord) / shape[0])
-    axes = ("GLON-", "GLAT-") if sky.frame == "galactic" else ("RA---", "DEC--")
+    axes = ("GLON-", "GLAT-") if frame == "galactic" else ("RA---", "DEC--")
     wcs.wcs.ctype = [axis + ("MOL" if whole else "ZEA") for axis in axes]
-    wcs.wcs.crval = [180 * (sky.frame == "icrs"), 0] if whole else np.degrees([longitude, latitude])
+    wcs.wcs.crval = [180 * (frame == "icrs"), 0] if whole else np.degrees([longitude, latitude])
     wcs.wcs.crpix, wcs.wcs.cdelt = [(shape[1] + 1) / 2, (shape[0] + 1) / 2], [-cell, cell]
     return Picture(np.full(shape, np.nan), wcs)
 
@@ -49,19 +49,20 @@ def _keep_strongest(places: np.ndarray, values: np.ndarray, screen: np.ndarray) 
     screen[places[order]] = values[order]
 
 
-def _healpix_picture(sky: HealpixSky, values: np.ndarray) -> Picture:
-    picture = _healpix_canvas(sky)
+def _healpix_picture(sky: HealpixSky, values: np.ndarray, frame: str) -> Picture:
+    to_lmn = frame_axes(frame) @ sky.basis.T
+    picture = _healpix_canvas(sky, frame, to_lmn)
     screen, (longitude, latitude) = picture.values.reshape(-1), np.radians(picture.world()).reshape(2, -1)
     on_sky = np.flatnonzero(np.isfinite(longitude + latitude))
     vectors = np.column_stack(
         [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
     )
-    places = sky.nearest(rotate(vectors[on_sky], sky.to_lmn))
+    places = sky.nearest(rotate(vectors[on_sky], to_lmn))
     screen[on_sky] = np.where(places >= 0, values[places], np.nan)
     if math.degrees(sky.pixel_size) < 2 * picture.wcs.wcs.cdelt[1]:
         for start in range(0, sky.size, _BATCH):
             pixels = np.arange(start, min(start + _BATCH, sky.size))
-            world = np.degrees(angles(rotate(sky.lmn(pixels), sky.to_lmn.T)))
+            world = np.degrees(angles(rotate(sky.lmn(pixels), to_lmn.T)))
             x, y = np.rint(picture.wcs.world_to_pixel_values(*world)).astype(int)
             _keep_strongest(np.ravel_multi_index((y, x), picture.values.shape, mode="clip"), values[pixels], screen)
     return picture
@@ -82,9 +83,12 @@ def _sin_picture(sky: SinSky, values: np.ndarray) -> Picture:
     return Picture(image, WCS(celestial_header(geometry)))
 
 
-def make_picture(sky: Sky, values: np.ndarray) -> Picture:
-    """Where several pixels fall on one of the screen's, it shows the value of greatest magnitude."""
+def make_picture(sky: Sky, values: np.ndarray, frame: str | None = None) -> Picture:
+    """Where several pixels fall on one of the screen's, it shows the value of greatest magnitude.
+
+    A HEALPix map is drawn in `frame`; by default in its own.
+    """
     if isinstance(sky, HealpixSky):
-        return _healpix_picture(sky, values)
+        return _healpix_picture(sky, values, frame or sky.frame)
     assert isinstance(sky, SinSky)
     return _sin_picture(sky, values)

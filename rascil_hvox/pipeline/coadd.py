@@ -1,0 +1,170 @@
+"""`coadd_products`: images that were made apart, through a primary beam, as one."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from rascil_hvox import defaults
+from rascil_hvox.datamodels.attributes import Beams, attrs_of, beams_of, with_beams
+from rascil_hvox.datamodels.healpix import is_healpix, make_healpix_image, scheme_of
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.provenance import Provenance
+from rascil_hvox.datamodels.sky import HealpixSky, sky_of
+from rascil_hvox.imaging.beams.sensitivity import check_beam_cut, is_seen
+from rascil_hvox.io.atomic import PathLike, check_destinations, replacing
+from rascil_hvox.io.images.formats import image_hdus, read_image
+from rascil_hvox.io.images.weight_fits import Blanked, read_blanked, weight_hdus
+from rascil_hvox.messages import log, names_unknown_options, warn
+
+_CLEANED = ("model", "residual", "image")
+_ALIKE = 0.1  # Restoring beams may differ by this share without a warning. Arbitrary.
+
+
+def _path(prefix: PathLike, product: str) -> str:
+    return f"{os.fspath(prefix)}-{product}.fits"
+
+
+def _check_prefixes(prefixes: Sequence[PathLike], out: PathLike) -> None:
+    if isinstance(prefixes, str | os.PathLike) or not prefixes:
+        raise ValueError("prefixes must be a list of the starts of the files' names")
+    paths = [os.path.realpath(_path(prefix, "weight")) for prefix in prefixes]
+    if len(set(paths)) < len(paths):
+        raise ValueError(f"{max(paths, key=paths.count)} is given twice")
+    if os.path.realpath(_path(out, "weight")) in paths:
+        raise ValueError(f"the sum would replace {out}, which is one of its parts: give it another name")
+    for path in (_path(prefix, "weight") for prefix in prefixes):
+        if not os.path.isfile(path):
+            raise FileNotFoundError(
+                f"there is no {path}: imaging writes one if it has a primary beam or a least elevation"
+            )
+
+
+def _check_alike(first: xr.Dataset, other: xr.Dataset, name: str) -> None:
+    planes = Planes.of(first)
+    own = Planes.of(other)
+    if (own.shape, own.polarisation) != (planes.shape, planes.polarisation):
+        raise ValueError(f"{name} does not have the planes of the first")
+    if len(planes.frequency) > 1 and not np.allclose(own.frequency, planes.frequency, rtol=1e-6, atol=0):
+        raise ValueError(f"{name} does not have the frequencies of the first")
+    if is_healpix(first) and is_healpix(other) and scheme_of(first)[:3] == scheme_of(other)[:3]:
+        return
+    if not is_healpix(first) and not is_healpix(other) and first["pixels"].shape == other["pixels"].shape:
+        corners = np.array([0, sky_of(first).size // 2, sky_of(first).size - 1])
+        places = [np.nan_to_num(sky.lmn(corners)) @ sky.basis for sky in (sky_of(first), sky_of(other))]
+        if np.allclose(places[0], places[1], rtol=0, atol=1e-3 * sky_of(first).pixel_size):
+            return
+    raise ValueError(f"{name} does not have the grid of the first, or its nside, order and frame")
+
+
+def _template(prefixes: Sequence[PathLike]) -> xr.Dataset:
+    """With every pixel that any of them has."""
+    first = read_image(_path(prefixes[0], "weight"))
+    indices = first["pixel"].values if is_healpix(first) else np.zeros(0, int)
+    provenances = []
+    frequencies = []
+    for prefix in prefixes:
+        weight = read_image(_path(prefix, "weight"))
+        _check_alike(first, weight, _path(prefix, "weight"))
+        provenances.append(Provenance(*map(weight.attrs.get, Provenance._fields)))
+        frequencies.append(Planes.of(weight).frequency)
+        if is_healpix(weight) and not np.array_equal(indices, weight["pixel"].values):
+            indices = np.union1d(indices, weight["pixel"].values)
+    planes = Planes.of(first)
+    if np.ptp(frequencies, axis=0).max() > 1e-6 * planes.frequency.max():
+        planes = replace(planes, frequency=np.mean(frequencies, axis=0), bandwidth=None)
+        first = first.drop_vars("bandwidth", errors="ignore").assign_coords(frequency=planes.frequency)
+    attrs = {name: value for name, value in attrs_of(first).items() if name not in Provenance._fields}
+    first.attrs = attrs | Provenance.common(provenances).attrs()
+    if not is_healpix(first) or np.array_equal(indices, first["pixel"].values):
+        return first
+    kept = {name: value for name, value in first.attrs.items() if name not in ("nside", "order", "frame")}
+    return make_healpix_image(np.zeros((*planes.shape, len(indices))), indices, planes, *scheme_of(first)[:3], **kept)
+
+
+def _mean_beams(beams: list[Beams | None], shares: list[float]) -> Beams | None:
+    """Their header's shape is that of the one with most weight."""
+    if None in beams:
+        return None
+    stated = [each for each in beams if each is not None]
+    heaviest = stated[int(np.argmax(shares))]
+    if any(abs(each.shapes[:, :2] / heaviest.shapes[:, :2] - 1).max() > _ALIKE for each in stated):
+        warn(
+            "the restoring beams differ, and the sum states that of the most weight: give every part one restoring beam"
+        )
+    return heaviest
+
+
+def _weighted_mean(prefixes: Sequence[PathLike], product: str, template: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
+    """With the sum of the weights. Only the dirty image is known under a part's own cut."""
+    sky = sky_of(template)
+    total, weights = np.zeros((2, *sky.values(template).shape))
+    units = set()
+    beams = []
+    shares = []
+    for prefix in prefixes:
+        weight = read_image(_path(prefix, "weight"))
+        image = read_image(_path(prefix, product))
+        own = sky_of(weight)
+        _check_alike(weight, image, _path(prefix, product))
+        if is_healpix(image) and not np.array_equal(image["pixel"], weight["pixel"]):
+            raise ValueError(f"{_path(prefix, product)} does not have the pixels of its weights")
+        values = own.values(image).astype(float)
+        if product == "dirty":
+            read_blanked(_path(prefix, "weight")).fill(values)
+        sensitivity = np.where(np.isfinite(values), np.nan_to_num(own.values(weight)), 0)
+        places = sky.find(own.indices) if isinstance(sky, HealpixSky) and isinstance(own, HealpixSky) else slice(None)
+        total[..., places] += sensitivity * np.nan_to_num(values)
+        weights[..., places] += sensitivity
+        units.add(image.attrs.get("unit"))
+        beams.append(beams_of(image))
+        shares.append(float(sensitivity.sum()))
+    if len(units) > 1:
+        raise ValueError(f"the {product} images are in different units: {', '.join(sorted(map(str, units)))}")
+    mean = np.divide(total, weights, out=np.full(total.shape, 0.0 if product == "model" else np.nan), where=weights > 0)
+    labelled = with_beams(template, _mean_beams(beams, shares) if product == "image" else beams[int(np.argmax(shares))])
+    return sky.filled(labelled, mean, unit=units.pop()), weights
+
+
+@names_unknown_options
+def coadd_products(
+    prefixes: Sequence[PathLike], out: PathLike, *, beam_cut: float = defaults.BEAM_CUT, overwrite: bool = False
+) -> None:
+    """Add up runs of `continuum_imaging` that had a primary beam or `min_elevation`, by their files.
+
+    Each image is the mean of the parts', weighted pixel by pixel by their PREFIX-weight.fits. With natural weighting
+    the dirty image is that of one run over all the data. The model, the residual and the restored image are written
+    if all the parts have them.
+
+    Parameters
+    ----------
+    prefixes : list of str or Path
+        The starts of the parts' names. HEALPix parts may cover different pixels of one nside, order and frame.
+    out : str or Path
+        The start of the names of the sums.
+    beam_cut : float
+        As for `continuum_imaging`.
+    overwrite : bool
+        Replace files that exist.
+    """
+    check_beam_cut(beam_cut)
+    _check_prefixes(prefixes, out)
+    cleaned = [name for name in _CLEANED if all(os.path.isfile(_path(prefix, name)) for prefix in prefixes)]
+    products = ["dirty", *cleaned, "weight"]
+    paths = [_path(out, product) for product in products]
+    check_destinations(paths, overwrite)
+    template = _template(prefixes)
+    sky = sky_of(template)
+    with replacing(paths, overwrite) as drafts:
+        draft_of = dict(zip(products, drafts, strict=True))
+        dirty, weights = _weighted_mean(prefixes, "dirty", template)
+        is_cut = ~is_seen(weights, beam_cut)
+        weight_hdus(sky.filled(template, weights), Blanked.of(sky.values(dirty), is_cut)).writeto(draft_of["weight"])
+        for product in products[:-1]:
+            image = dirty if product == "dirty" else _weighted_mean(prefixes, product, template)[0]
+            if product != "model":
+                image = sky.filled(image, np.where(is_cut, np.nan, sky.values(image)))
+            image_hdus(image).writeto(draft_of[product])
+    log.info("wrote %s", ", ".join(paths))

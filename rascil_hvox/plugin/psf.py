@@ -23,6 +23,8 @@ from rascil_hvox.imaging.operator import MeasurementOperator
 from rascil_hvox.imaging.samples import StokesSamples
 from rascil_hvox.imaging.selection import Selection
 
+from . import beamed
+
 _KEY = "hvox_psf_baselines"
 # Samples kept of each octave of length, at 40 bytes each: in one plane, and in all the planes of a cube. Arbitrary.
 _PLANE_CAPACITY = 1 << 17
@@ -101,10 +103,10 @@ def required_baselines(psf: xr.Dataset) -> PsfBaselines:
     return baselines
 
 
-def carrying(image: xr.Dataset, baselines: PsfBaselines | None) -> xr.Dataset:
+def carrying(image: xr.Dataset, baselines: PsfBaselines | None, sums: beamed.BeamSums | None = None) -> xr.Dataset:
     """The same image, which now carries these and not those of its template."""
-    others = {key: value for key, value in image.encoding.items() if key != _KEY}
-    image.encoding = others if baselines is None else others | {_KEY: baselines}
+    own = {_KEY: baselines, beamed.KEY: sums}
+    image.encoding = {key: value for key, value in (image.encoding | own).items() if key not in own or value}
     return image
 
 

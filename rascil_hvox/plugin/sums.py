@@ -9,6 +9,7 @@ from rascil_hvox.datamodels.attributes import attrs_of
 from rascil_hvox.datamodels.healpix import is_healpix
 from rascil_hvox.datamodels.sky import sky_of
 
+from .beamed import BeamSums
 from .psf import carrying, summed_baselines
 
 
@@ -34,6 +35,8 @@ def _same_pixels(first: xr.Dataset, second: xr.Dataset) -> bool:
 def sum_invert_results(results: Iterable[tuple[xr.Dataset, np.ndarray] | None]) -> tuple[xr.Dataset, np.ndarray]:
     """The weighted mean of dirty images: sum of sumwt * image, over sum of sumwt, in each plane.
 
+    Images that were made through a primary beam are weighted by it too, pixel by pixel.
+
     Parameters
     ----------
     results : iterable of (image, sumwt)
@@ -53,6 +56,9 @@ def sum_invert_results(results: Iterable[tuple[xr.Dataset, np.ndarray] | None]) 
         raise ValueError("the images to sum must have the same pixels and planes")
     sky = sky_of(first)
     sumwt = np.sum([weight for _, weight in pairs], axis=0, dtype=float)
+    if beamed := BeamSums.of_all([image for image, _ in pairs]):
+        summed = BeamSums.summed(beamed)
+        return carrying(sky.filled(first, summed.true_flux()), None, summed), sumwt
     total = np.zeros(sky.values(first).shape)
     for image, weight in pairs:
         total += sky.values(image) * np.asarray(weight)[..., None]

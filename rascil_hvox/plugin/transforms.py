@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,17 @@ from rascil_hvox.datamodels.sky import Rephased, SinSky, delay_towards, sky_of
 from rascil_hvox.datamodels.units import JY_PER_BEAM
 from rascil_hvox.datamodels.visibility import chunk_of, with_vis
 from rascil_hvox.gridder import TIGHTEST_EPSILON, Options
+from rascil_hvox.imaging.beams.beam import PrimaryBeam
+from rascil_hvox.imaging.beams.operator import BeamedOperator
+from rascil_hvox.imaging.beams.predicting import predict_image
+from rascil_hvox.imaging.beams.sensitivity import check_beam_cut
 from rascil_hvox.imaging.conventions import CONVENTIONS, Convention
-from rascil_hvox.imaging.model import Model, checked_model
+from rascil_hvox.imaging.model import checked_model, is_brightness
 from rascil_hvox.imaging.operator import Inverted, MeasurementOperator, normalise_images
 from rascil_hvox.imaging.responses import OverN, Unity
 from rascil_hvox.messages import check_choice, keywords_of, near_miss, warn
 
+from .beamed import BeamSums
 from .psf import PsfBaselines, carrying
 
 # The array functions' names for what these two call otherwise.
@@ -68,6 +74,13 @@ def _gridding(epsilon: float, threads: int | None, max_memory: float | None, met
     return Options(epsilon=epsilon, threads=threads or None, max_memory=max_memory, method=method, w_term=bool(w_term))
 
 
+def _beam(primary_beam: Any, min_elevation: Any, chunk: Chunk) -> PrimaryBeam | None:
+    beam = PrimaryBeam.of(primary_beam, min_elevation)
+    if beam:
+        beam.check_bands([chunk.band])
+    return beam
+
+
 def _operator(
     chunk: Chunk,
     model: xr.Dataset,
@@ -103,6 +116,8 @@ def predict_hvox(
     match_ng: bool = False,
     convention: str = defaults.CONVENTION,
     polarisation_convention: str | None = None,
+    primary_beam: Any = None,
+    min_elevation: Any = None,
     max_memory: float | None = None,
     hvox_method: str = defaults.METHOD,
     **kwargs: Any,
@@ -116,10 +131,11 @@ def predict_hvox(
     vis : Visibility
         Gives uvw in metres, the frequencies, the correlations and the phase centre.
     model : Image or HealpixImage
-        In Jy/pixel, and real or complex. NaN pixels of a HealpixImage predict nothing.
+        In Jy/pixel, and real or complex; or, by its attribute `unit`, in Jy/sr or K.
+        NaN pixels of a HealpixImage predict nothing.
     epsilon, threads, do_wstacking, verbosity, divide_by_n, match_ng, max_memory, hvox_method
         As for `invert_hvox`.
-    convention, polarisation_convention, **kwargs
+    convention, polarisation_convention, primary_beam, min_elevation, **kwargs
         Likewise.
 
     Returns
@@ -131,13 +147,18 @@ def predict_hvox(
     chunk = chunk_of(vis)
     rules = _convention(convention, polarisation_convention, match_ng)
     gridding = _gridding(epsilon, threads, max_memory, hvox_method, do_wstacking)
+    beam = _beam(primary_beam, min_elevation, chunk)
+    match_ng = match_ng and beam is None
+    # A pixel's solid angle already holds the 1/n.
+    divide_by_n = divide_by_n and beam is None and not is_brightness(model)
     operator = _operator(chunk, model, rules, gridding, divide_by_n=divide_by_n, match_ng=match_ng, verbosity=verbosity)
+    predict = partial(predict_image, BeamedOperator(operator, beam)) if beam else operator.predict
     # A caller who states the convention has answered any doubt about the model's label.
     doubted = [chunk.band.correlations] if polarisation_convention is None else []
     sky_model = checked_model(model, operator.sky, doubted, rules, strict=False)
-    predicted = operator.predict(Model(sky_model.flux.real), chunk)
+    predicted = predict(replace(sky_model, flux=sky_model.flux.real), chunk)
     if np.iscomplexobj(sky_model.flux) and sky_model.flux.imag.any() and not match_ng:
-        predicted += 1j * operator.predict(Model(sky_model.flux.imag), chunk)
+        predicted += 1j * predict(replace(sky_model, flux=sky_model.flux.imag), chunk)
     return with_vis(vis, predicted)
 
 
@@ -154,6 +175,19 @@ def _psf(operator: MeasurementOperator, chunk: Chunk) -> tuple[Inverted, PsfBase
     return psf, None
 
 
+def _through_beam(
+    operator: BeamedOperator, chunk: Chunk, normalise: bool, beam_cut: float
+) -> tuple[Inverted, BeamSums | None]:
+    check_beam_cut(beam_cut)
+    images, sensitivity, sumwt = operator.invert([chunk])
+    if sumwt.any() and not sensitivity.any():
+        warn("no pixel of the image is inside the primary beam and above the horizon at the Visibility's times")
+    if not normalise:
+        return Inverted(images, sumwt), None
+    sums = BeamSums(images, sensitivity, beam_cut)
+    return Inverted(sums.true_flux(), sumwt), sums
+
+
 def invert_hvox(
     vis: xr.Dataset,
     model: xr.Dataset,
@@ -168,6 +202,9 @@ def invert_hvox(
     match_ng: bool = False,
     convention: str = defaults.CONVENTION,
     polarisation_convention: str | None = None,
+    primary_beam: Any = None,
+    min_elevation: Any = None,
+    beam_cut: float = defaults.BEAM_CUT,
     max_memory: float | None = None,
     hvox_method: str = defaults.METHOD,
     **kwargs: Any,
@@ -205,6 +242,9 @@ def invert_hvox(
         and the command follow WSClean's.
     polarisation_convention : {"RASCIL", "IAU"}, optional
         For Q and U from circular feeds. By default RASCIL's under ng's rules, and the IAU's under WSClean's.
+    primary_beam, min_elevation, beam_cut
+        As for `continuum_imaging`. The image is then in true flux, with no 1/n, and is 0 under the cut. Not normalised,
+        it is the sum of the beam times each time's dirty image. The PSF takes no beam.
     max_memory : float, optional
         Bytes of working memory, as for `Gridder`.
     hvox_method : str
@@ -223,10 +263,17 @@ def invert_hvox(
     chunk = chunk_of(vis)
     rules = _convention(convention, polarisation_convention, match_ng)
     gridding = _gridding(epsilon, threads, max_memory, hvox_method, do_wstacking)
+    beam = _beam(primary_beam, min_elevation, chunk)
+    match_ng = match_ng and beam is None
+    divide_by_n = divide_by_n and beam is None
     operator = _operator(chunk, model, rules, gridding, divide_by_n=divide_by_n, match_ng=match_ng, verbosity=verbosity)
-    inverted, baselines = _psf(operator, chunk) if dopsf else (operator.invert(chunk), None)
-    if normalise:
-        normalise_images(inverted.images, inverted.sumwt)
+    baselines = sums = None
+    if beam and not dopsf:
+        inverted, sums = _through_beam(BeamedOperator(operator, beam), chunk, normalise, beam_cut)
+    else:
+        inverted, baselines = _psf(operator, chunk) if dopsf else (operator.invert(chunk), None)
+        if normalise:
+            normalise_images(inverted.images, inverted.sumwt)
     attrs = {}
     # RASCIL's own Images have neither attribute, and get one only where they would be misread without.
     if "unit" in model.attrs:
@@ -235,4 +282,4 @@ def invert_hvox(
     label = rules.stokes if differ else "IAU"
     if "polarisation_convention" in model.attrs or label == "RASCIL":
         attrs["polarisation_convention"] = label
-    return carrying(operator.sky.filled(model, inverted.images, **attrs), baselines), inverted.sumwt
+    return carrying(operator.sky.filled(model, inverted.images, **attrs), baselines, sums), inverted.sumwt

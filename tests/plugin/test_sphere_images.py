@@ -36,8 +36,9 @@ def component(direction=ASIDE, flux=((2.0,),), frequency=(1e8,), frame="stokesI"
 def test_calls_on_an_image_are_untouched(rascil):
     grid = image()
     for name in " ".join(IMAGE_FUNCTIONS.values()).split():
-        said, given = getattr(rascil, name)(grid)
-        assert (said, given is grid) == ("theirs", True)
+        argument = [(grid, 1)] if name == "sum_invert_results" else grid
+        said, given = getattr(rascil, name)(argument)
+        assert (said, given is argument) == ("theirs", True)
 
 
 def test_refusals_say_what_to_use(rascil):

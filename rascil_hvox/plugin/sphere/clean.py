@@ -23,11 +23,13 @@ from rascil_hvox.deconvolution.interface import Group, Plane, Psf
 from rascil_hvox.deconvolution.peaks import peak_within
 from rascil_hvox.deconvolution.sketch import Baselines, Sketch
 from rascil_hvox.gridder import Options
+from rascil_hvox.imaging.beams.sensitivity import Sensitivity, is_seen
 from rascil_hvox.imaging.gridding import PlaneGridder, Rows
 from rascil_hvox.imaging.masks import mask_on
 from rascil_hvox.imaging.model import Model
 from rascil_hvox.imaging.responses import Unity
 from rascil_hvox.pipeline.major import MajorCycles, Residuals, Stopping
+from rascil_hvox.plugin.beamed import BeamSums
 from rascil_hvox.plugin.psf import required_baselines
 
 from .clean_keywords import CleanKeywords, window_on
@@ -102,6 +104,17 @@ def _cube(sky: Sky, images: Sequence[xr.Dataset]) -> np.ndarray:
     return np.concatenate([sky.values(image) for image in images], dtype=float)
 
 
+def _beam_gain(dirty_list: Sequence[xr.Dataset], joined: bool) -> np.ndarray:
+    """What evens out the noise of images that were made through a primary beam; 0 where they are blank."""
+    carried = BeamSums.of_all(dirty_list)
+    if not carried:
+        return np.ones(())
+    sums = np.concatenate([each.sensitivity for each in carried])
+    is_shown = is_seen(sums, carried[0].beam_cut)
+    gain = Sensitivity.of(sums, sums.max(axis=-1), joined).gain
+    return gain * (is_shown.all(axis=0) if joined else is_shown)
+
+
 def deconvolve_list(
     dirty_list: Sequence[xr.Dataset],
     psf_list: Sequence[xr.Dataset],
@@ -124,6 +137,9 @@ def deconvolve_list(
     if sensitivity_list:
         mask &= _cube(sky, sensitivity_list) > 0
     residual[is_blank] = 0
+    gain = _beam_gain(dirty_list, joined=keywords.options.join_channels)
+    residual *= gain
+    mask &= gain > 0
 
     model = np.zeros(residual.shape)
     for group in Group.all_of(psf, joined=keywords.options.join_channels):
@@ -131,6 +147,8 @@ def deconvolve_list(
         cycles = _clean_group(_only(psf, group), polarisation[group.pol], residual[planes], mask[planes], keywords)
         model[planes] = cycles.model.image(sky)
         residual[planes] = cycles.residual
+    for images in model, residual:
+        images *= np.divide(1, gain, out=np.zeros(gain.shape), where=gain > 0)
     residual[is_blank] = np.nan
 
     cuts = np.cumsum([len(Planes.of(image).frequency) for image in dirty_list])[:-1]

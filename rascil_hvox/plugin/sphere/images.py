@@ -13,7 +13,7 @@ from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.deconvolution.spectra import polynomial_fit
 from rascil_hvox.imaging.operator import normalise_images
 from rascil_hvox.messages import check_count
-from rascil_hvox.plugin import sums
+from rascil_hvox.plugin import beamed, sums
 from rascil_hvox.plugin.psf import carrying, gathered_baselines
 
 NO_FACETS = "a HealpixImage cannot be cut into facets, and needs none: pass deconvolve_facets=1 and restore_facets=1"
@@ -42,8 +42,12 @@ def add_image(im1: xr.Dataset, im2: xr.Dataset) -> xr.Dataset:
     return filled(sky, im1, sky.values(im1) + sky.values(im2))
 
 
-def sum_invert_results(image_list: Sequence[Any]) -> tuple[xr.Dataset, np.ndarray]:
+def sum_invert_results(original: Callable[..., Any], /, image_list: Sequence[Any]) -> tuple[xr.Dataset, np.ndarray]:
+    """Also for Images that were made through a primary beam."""
     results = [result for result in image_list if result is not None]
+    images = [result[0] for result in results if isinstance(result, tuple | list)]
+    if not any(is_healpix(image) or beamed.KEY in getattr(image, "encoding", {}) for image in images):
+        return original(image_list)
     if len(results) == 1:  # With get_pb its weights are an image, which RASCIL too passes on.
         return results[0][0].copy(deep=True), results[0][1]
     if any(isinstance(sumwt, xr.Dataset) for _, sumwt in results):

@@ -23,7 +23,6 @@ _INSTEAD: tuple[Callable[..., Any], ...] = (
     images.image_gather_facets,
     images.image_raster_iter,
     images.normalise_sumwt,
-    images.sum_invert_results,
     output.convert_image_to_hdf,
     output.export_image_to_fits,
     output.show_image,
@@ -41,7 +40,12 @@ _AROUND: tuple[Callable[..., Any], ...] = (
     weighting.create_griddata_from_image,
     weighting.weight_visibility,
 )
-_ALWAYS: tuple[Wrapper, ...] = (output.convert_hdf_to_image, output.export_to_fits, output.import_image_from_fits)
+_ALWAYS: tuple[Wrapper, ...] = (
+    images.sum_invert_results,
+    output.convert_hdf_to_image,
+    output.export_to_fits,
+    output.import_image_from_fits,
+)
 
 _RESAMPLE = "move the image on to an Image with rascil_hvox.resample_image first"
 # By what to use instead.

@@ -33,6 +33,9 @@ test-install:
 
 .venv/tools: .venv/installed
 	.venv/bin/python -m pip install --quiet --editable '.[test,lint]'
+	# pyuvdata is a reference for files and beams. Its own requirements would hold Numba back.
+	.venv/bin/python -m pip install --quiet --no-deps pyuvdata==3.2.8
+	.venv/bin/python -m pip install --quiet docstring-parser setuptools-scm
 	touch $@
 
 .venv-oldest/installed: pyproject.toml .ci/oldest.txt

@@ -37,6 +37,7 @@ class Sampling:
     # Only primary beams and the horizon need these.
     site: Site = field(default=Site("the input"), kw_only=True)
     pointing: Direction | None = field(default=None, kw_only=True)  # None for the phase centre
+    is_drifting: bool = field(default=False, kw_only=True)  # The antennas then point at the zenith instead.
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -91,6 +91,9 @@ def _power(hdus: fits.HDUList, mesh_axes: int) -> dict[str, Any]:
 
 
 def _x_is_east(header: fits.Header) -> bool | None:
+    is_field = str(header["BTYPE"]).strip().lower() == "efield"
+    if is_field and {"E", "N"} & set(map(str.upper, _listed(header, "FEEDLIST"))):
+        return True  # These are renamed X and Y, whatever XORIENT says.
     angles = dict(zip(map(str.upper, _listed(header, "FEEDLIST")), _listed(header, "FEEDANG"), strict=False))
     if "X" in angles:
         return bool(abs(np.sin(float(angles["X"]))) > np.sqrt(0.5))

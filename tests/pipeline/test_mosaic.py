@@ -102,3 +102,25 @@ def test_a_drift_is_within_its_tolerance_in_few_views(tmp_path, views, order):
     template = rascil_hvox.create_healpix_image(32, frequency=6e7)
     continuum_imaging(path, template, primary_beam="cos:2")
     assert len(views) <= math.ceil(60 / 4)
+
+
+def test_a_bright_source_in_a_faint_part_of_the_beam_still_moves_and_sets(tmp_path):
+    frequency = np.array([6e7])
+    snapshots = [Snapshot.at(step / 12, ARRAY[:4] / 10, POINTINGS[0]) for step in range(24)]
+    path = tmp_path / "sources.txt"
+    lines = "Format = Name, Type, Ra, Dec, I", "a, POINT, 350deg, 10deg, 1e5", "b, POINT, 80deg, -27deg, 0.01"
+    path.write_text("\n".join(lines))
+    directions = vectors(SkyCoord([350, 80], [10, -27], unit="deg"))
+    heights = [directions[0] @ each.ground[2] for each in snapshots]
+    assert heights[0] > 0 > heights[-1]
+
+    def beam(directions, frequency, time):
+        return np.where(directions[:, 2] > 0, 1e-3, 1)
+
+    def seen(directions, snapshot, frequency):
+        return beam(directions, frequency, None) * (directions @ snapshot.ground[2] > 0)
+
+    vis = [each.observe(directions, [1e5, 0.01], frequency, seen) for each in snapshots]
+    data = write_snapshots(tmp_path / "drift.ms", ARRAY[:4] / 10, snapshots, frequency, vis)
+    rascil_hvox.predict_into(data, path, primary_beam=beam)
+    assert abs(column(data, "MODEL_DATA") - column(data, "DATA")).max() < 0.1

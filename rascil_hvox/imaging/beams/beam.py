@@ -21,7 +21,7 @@ from .patterns import pattern_of
 from .tabulated import Tabulated
 from .view import Feeds, Pattern, View
 
-_FAINTEST = 1e-6  # Of the peak. A direction in which the beam is fainter is not gridded.
+FAINTEST = 1e-6  # Of the peak. A direction in which the beam is fainter is not gridded.
 
 
 @kernel
@@ -81,10 +81,13 @@ class PrimaryBeam:
     def lowest_sine(self) -> float:
         return math.sin(self.min_elevation or 0.0)
 
-    @property
-    def moves_over_the_sky(self) -> bool:
-        """Unlike that of dishes, which follows the pointing."""
-        return not (self.pattern.is_steady and self.pattern.is_chromatic)
+    def is_steady(self, sampling: Sampling) -> bool:
+        """Whether it stays the same on the sky as time passes."""
+        return self.pattern.is_steady and not sampling.is_drifting
+
+    def moves_over_the_sky(self, sampling: Sampling) -> bool:
+        """Unlike that of dishes that track."""
+        return not (self.is_steady(sampling) and self.pattern.is_chromatic)
 
     def check_bands(self, bands: Iterable[Band]) -> None:
         if isinstance(self.pattern, Tabulated):
@@ -105,7 +108,8 @@ class PrimaryBeam:
     def has_ground(self, sampling: Sampling) -> bool:
         """Whether the horizon can be placed for these rows. If it cannot, and must be, they are refused."""
         fault = ground_fault(sampling)
-        if fault and (self.min_elevation is not None or self.pattern.needs_ground or not self.pattern.is_steady):
+        is_needed = self.min_elevation is not None or self.pattern.needs_ground or not self.is_steady(sampling)
+        if fault and is_needed:
             raise ValueError(f"{fault}, so the primary beam and the horizon cannot be placed on the sky")
         if fault:
             warn(f"{fault}, so the primary beam is not cut at the horizon")
@@ -114,11 +118,13 @@ class PrimaryBeam:
     def view(self, sampling: Sampling, time: float, has_ground: bool) -> View:
         """At the highest frequency."""
         axes = basis(*sampling.phase_centre)
+        ground = sampling.site.ground_axes(time) @ axes.T if has_ground else None
+        pointing = axes @ basis(*sampling.pointing or sampling.phase_centre)[2]
         return View(
             centre=sampling.phase_centre,
             axes=axes,
-            pointing=axes @ basis(*sampling.pointing or sampling.phase_centre)[2],
-            ground=sampling.site.ground_axes(time) @ axes.T if has_ground else None,
+            pointing=ground[2] if sampling.is_drifting and ground is not None else pointing,
+            ground=ground,
             site=sampling.site,
             time=time,
             frequency=float(sampling.band.frequency.max()),
@@ -144,7 +150,7 @@ class PrimaryBeam:
         if view.spread:
             slope = (power - self._power(lmn, view, view.frequency - view.spread)) / 2
             power -= slope
-        is_seen = (abs(power) > _FAINTEST).any(axis=0)
+        is_seen = (abs(power) > FAINTEST).any(axis=0)
         if is_seen.mean() > 0.9:  # So few are not worth a copy of the rest.
             return Footprint(places, lmn, power, slope)
         return Footprint(places[is_seen], lmn[is_seen], power[:, is_seen], None if slope is None else slope[:, is_seen])

@@ -16,15 +16,16 @@ from rascil_hvox.datamodels.directions import Direction, basis, rotate
 from rascil_hvox.datamodels.site import are_dates
 from rascil_hvox.datamodels.sky import Sky
 
-from .beam import PrimaryBeam
+from .beam import FAINTEST, PrimaryBeam
 from .view import View, cosines
 
-TIME_TOLERANCE = 0.01  # Of the peak: how much the beam may change from a group's first time to its last.
-FREQUENCY_TOLERANCE = 0.001  # Of the peak: how far it may be from a straight line between a group's end channels.
+# The tolerances are shares of the peak among the probes, so that a field in the sidelobes is as right as any other.
+TIME_TOLERANCE = 0.01  # How much the beam may change from a group's first time to its last.
+FREQUENCY_TOLERANCE = 0.001  # How far it may be from a straight line between a group's end channels.
 _HORIZON_SECONDS = 120.0  # A horizon that cuts the beam may move for so long in a group: half a degree.
 _WIDEST_RATIO = 1.2  # Of a group's frequencies, so that no ripple hides between those that are tried. Arbitrary.
 _FLAT = 1e-5  # A beam that changes less over a group's channels is given no slope.
-_SKY_PROBES = 4096
+_PROBES = 4096
 _POINTING_PROBES = 512
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
@@ -36,11 +37,29 @@ def _spiral() -> np.ndarray:
     return np.column_stack([np.sin(radii) * np.cos(angles), np.sin(radii) * np.sin(angles), np.cos(radii)])
 
 
-def probes_of(sky: Sky) -> np.ndarray:
-    """ICRS vectors of pixels from all over it."""
-    pixels = np.unique((np.arange(_SKY_PROBES) * _GOLDEN_RATIO % 1 * sky.size).astype(int))
-    lmn = sky.lmn(pixels)
-    return rotate(lmn[np.isfinite(lmn[:, 2])], sky.basis)
+class Probes(NamedTuple):
+    directions: np.ndarray  # ICRS vectors
+    weights: np.ndarray  # up to 1: how much the beam in each matters
+
+    @staticmethod
+    def of_sky(sky: Sky) -> "Probes":
+        """Pixels from all over it."""
+        pixels = np.unique((np.arange(_PROBES) * _GOLDEN_RATIO % 1 * sky.size).astype(int))
+        lmn = sky.lmn(pixels)
+        directions = rotate(lmn[np.isfinite(lmn[:, 2])], sky.basis)
+        return Probes(directions, np.ones(len(directions)))
+
+    @staticmethod
+    def of_sources(directions: np.ndarray, flux: np.ndarray) -> "Probes":
+        """The brightest, and others from all through the list."""
+        brightest = np.argsort(-flux)[: _PROBES // 2]
+        spaced = np.arange(0, len(flux), 2 * len(flux) // _PROBES + 1)
+        chosen = np.union1d(brightest, spaced)
+        return Probes(directions[chosen], flux[chosen] / flux.max() if flux.any() else np.ones(len(chosen)))
+
+
+def _peak(power: np.ndarray) -> float:
+    return float(abs(power).max(initial=FAINTEST))
 
 
 class _Look(NamedTuple):
@@ -59,10 +78,11 @@ class Span(Generic[Rows]):
     pieces: list[Rows] = field(default_factory=list)
 
     def takes(self, time: float, look: _Look) -> bool:
-        if abs(look.power - self.first_look.power).max(initial=0) > TIME_TOLERANCE:
+        tolerance = TIME_TOLERANCE * _peak(look.power[look.is_up | self.first_look.is_up])
+        if abs(look.power - self.first_look.power).max(initial=0) > tolerance:
             return False
         has_crossed = look.is_up != self.first_look.is_up
-        return abs(time - self.times[0]) <= _HORIZON_SECONDS or not (look.power[has_crossed] > TIME_TOLERANCE).any()
+        return abs(time - self.times[0]) <= _HORIZON_SECONDS or not (look.power[has_crossed] > tolerance).any()
 
     def middle(self) -> float:
         """Over a long span it is one of its own times, since between two nights the field has set."""
@@ -81,7 +101,7 @@ class Channels(NamedTuple):
 class Track(Generic[Rows]):
     """The spans of one band and phase centre that may still get rows."""
 
-    def __init__(self, first: Rows, beam: PrimaryBeam, probes: np.ndarray, sky: Sky | None) -> None:
+    def __init__(self, first: Rows, beam: PrimaryBeam, probes: Probes, sky: Sky | None) -> None:
         self._beam = beam
         self._like = first.rows(np.arange(0))
         self._has_ground = beam.has_ground(first)
@@ -90,16 +110,21 @@ class Track(Generic[Rows]):
         view = self._view_at(first.time[0])
         if sky is not None:
             near = rotate(_spiral(), basis(*first.pointing or first.phase_centre))
-            probes = np.concatenate([probes, near[sky.nearest(rotate(near, sky.basis.T)) >= 0]])
-        self._probes = rotate(probes, view.axes.T)
-        self._steady_power = beam.pattern.power(self._probes, view, ()) if beam.pattern.is_steady else None
+            near = near[sky.nearest(rotate(near, sky.basis.T)) >= 0]
+            probes = Probes(np.concatenate([probes.directions, near]), np.r_[probes.weights, np.ones(len(near))])
+        self._probes = rotate(probes.directions, view.axes.T)
+        self._weights = probes.weights
+        self._steady_power = self._power(view) if beam.is_steady(first) else None
+
+    def _power(self, view: View) -> np.ndarray:
+        return self._weights * self._beam.pattern.power(self._probes, view, ())
 
     def _view_at(self, time: float) -> View:
         return self._beam.view(self._like, float(time), self._has_ground)
 
     def _look(self, time: float) -> _Look:
         view = self._view_at(time)
-        power = self._beam.pattern.power(self._probes, view, ()) if self._steady_power is None else self._steady_power
+        power = self._power(view) if self._steady_power is None else self._steady_power
         if view.ground is None:
             return _Look(power, is_up=np.ones(len(power), bool))
         return _Look(power, is_up=cosines(self._probes, view.ground[2]) >= self._beam.lowest_sine)
@@ -141,31 +166,31 @@ class Track(Generic[Rows]):
         own = frequency[rising]
         shares = np.linspace(0, 1, 5)
         tried = [view._replace(frequency=each) for each in own[0] + shares * (own[-1] - own[0])]
-        power = np.array([self._beam.pattern.power(self._probes, each, ()) for each in tried])
+        power = np.array([self._power(each) for each in tried])
         bend = abs(power - power[0] - np.outer(shares, power[-1] - power[0])).max(initial=0)
-        if len(own) > 2 and (bend > FREQUENCY_TOLERANCE or own[-1] > _WIDEST_RATIO * own[0]):
+        if len(own) > 2 and (bend > FREQUENCY_TOLERANCE * _peak(power) or own[-1] > _WIDEST_RATIO * own[0]):
             for half in np.array_split(rising, 2):
                 yield from self._halved(view, frequency, half)
             return
         # The line is drawn through the beam at the mean plus and minus the spread, so its errors average to nothing.
-        spread = float(own.std()) if np.ptp(power, axis=0).max(initial=0) > _FLAT else 0.0
+        spread = float(own.std()) if np.ptp(power, axis=0).max(initial=0) > _FLAT * _peak(power) else 0.0
         yield Channels(np.sort(rising), view._replace(frequency=float(own.mean()), spread=spread))
 
 
 def spans_of(
-    chunks: Iterable[Rows], beam: PrimaryBeam, probes: np.ndarray, sky: Sky | None
+    chunks: Iterable[Rows], beam: PrimaryBeam, probes: Probes, sky: Sky | None
 ) -> Iterator[tuple[Track[Rows], Span[Rows]]]:
     """Each span as soon as the chunks have gone past it, so that a night of snapshots is never held at once.
 
     Dishes may come back to a pointing, so their spans stay open to the end.
     """
-    tracks: dict[tuple[Band, Direction, Direction | None], Track[Rows]] = {}
+    tracks: dict[tuple[Band, Direction, Direction | None, bool], Track[Rows]] = {}
     for chunk in (chunk for chunk in chunks if len(chunk.uvw)):
-        key = chunk.band, chunk.phase_centre, chunk.pointing
+        key = chunk.band, chunk.phase_centre, chunk.pointing, chunk.is_drifting
         if key not in tracks:
             tracks[key] = Track(chunk, beam, probes, sky)
         tracks[key].add(chunk)
-        if beam.moves_over_the_sky:
+        if beam.moves_over_the_sky(chunk):
             for track in tracks.values():
                 yield from ((track, span) for span in track.close_before(chunk.time.min() - _HORIZON_SECONDS))
             tracks = {key: track for key, track in tracks.items() if track.spans}

@@ -21,7 +21,7 @@ from rascil_hvox.imaging.selection import select_samples
 
 from .beam import PrimaryBeam
 from .gridding import ViewGridder
-from .grouping import probes_of, spans_of
+from .grouping import Probes, spans_of
 from .view import View
 
 
@@ -54,8 +54,8 @@ class BeamedOperator:
     beam: PrimaryBeam
 
     @cached_property
-    def probes(self) -> np.ndarray:
-        return probes_of(self.plain.sky)
+    def probes(self) -> Probes:
+        return Probes.of_sky(self.plain.sky)
 
     def glimpses(self, chunks: Iterable[Chunk], not_finite: list[int] | None = None) -> Iterator[Glimpse]:
         """The numbers of unflagged samples that are dropped are added to the list `not_finite`."""

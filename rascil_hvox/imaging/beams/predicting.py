@@ -14,11 +14,9 @@ from rascil_hvox.imaging.model import Model
 from rascil_hvox.imaging.source_operator import SourceOperator
 
 from .beam import PrimaryBeam
-from .grouping import spans_of
+from .grouping import Probes, spans_of
 from .operator import BeamedOperator
 from .view import View
-
-_MOST_PROBES = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +33,7 @@ class _Cells(NamedTuple):
 
 
 def _cells(
-    sampling: Sampling, sets: Sequence[np.ndarray], beam: PrimaryBeam, probes: np.ndarray, sky: Sky | None
+    sampling: Sampling, sets: Sequence[np.ndarray], beam: PrimaryBeam, probes: Probes, sky: Sky | None
 ) -> Iterator[tuple[int, _Cells]]:
     """Of the rows whose uvw is finite, in each of some sets of channels, with the number of that set."""
     own = {name: value for name, value in vars(sampling).items() if name in Sampling.__dataclass_fields__}
@@ -93,7 +91,7 @@ def predict_sources(operator: SourceOperator, beam: PrimaryBeam, sampling: Sampl
     directions = np.ascontiguousarray(sources.axes()[:, 2])
     _check_unpolarised(beam, STOKES, sources.has_flux())
     sets = [[k] for k in _seen_apart(beam, band)] if beam.pattern.has_feeds else [list(range(len(band.correlations)))]
-    probes = directions[:: len(directions) // _MOST_PROBES + 1]
+    probes = Probes.of_sources(directions, flux=abs(sources.stokes).max(axis=1))
     out = np.zeros(sampling.shape, complex)
     for _, (rows, channels, view) in _cells(sampling, [np.arange(len(band.frequency))], beam, probes, None):
         for correlations in sets:

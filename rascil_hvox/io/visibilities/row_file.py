@@ -24,6 +24,8 @@ class Target(NamedTuple):
 
     name: str
     centre: Direction
+    is_drifting: bool = False
+    refusal: str | None = None  # why it cannot be imaged; the file's other fields still can
 
 
 class Index(NamedTuple):
@@ -99,6 +101,7 @@ class Chosen:
                     band=band,
                     phase_centre=self.file.targets[field].centre,
                     site=self.file.site,
+                    is_drifting=self.file.targets[field].is_drifting,
                     data=data,
                     weight=weight,
                     flag=flag,
@@ -183,6 +186,9 @@ class RowSource:
                 f"{file.path} has rows of source {min(present - file.targets.keys())}, and does not list it"
             )
         fields = choice.fields({number: file.targets[number].name for number in sorted(present)}, file.path)
+        for number in fields:
+            if file.targets[number].refusal:
+                raise ValueError(f"cannot read {file.path}: {file.targets[number].refusal}")
         channels = slice(*choice.channel_range or (None,))
         self.chosen = Chosen(file, fields, (first, last), _chosen_bands(file, choice), channels)
         self.bands = list(self.chosen.bands.values())

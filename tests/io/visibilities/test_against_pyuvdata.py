@@ -13,8 +13,9 @@ from astropy.time import Time
 import rascil_hvox
 from builders import column
 from rascil_hvox import continuum_imaging, create_healpix_image, invert_hvox, read_visibilities
+from rascil_hvox.io.beamfits import read_beam_file
 from reference import C, error, noise
-from surveys import PLACE, Snapshot, pixel_vectors, scattered_array, write_snapshots
+from surveys import PLACE, Snapshot, ground_axes, pixel_vectors, scattered_array, write_snapshots
 
 pyuvdata = pytest.importorskip("pyuvdata", reason="pyuvdata is not installed")
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -242,3 +243,65 @@ def test_a_beam_file_images_each_hand_and_refuses_what_it_cannot_do(shared, tmp_
         continuum_imaging(path, rascil_hvox.create_template(path, fov="40deg", pol="IQ"), primary_beam=beam)
     with pytest.raises(ValueError, match="from 150 to 150 MHz, and the data are from 100"):
         continuum_imaging(path, sky, primary_beam=shared / "survey/beams/hera_efield_healpix.beamfits")
+
+
+@pytest.mark.parametrize("spec", ["airy:14m", "gaussian:12deg@100MHz"])
+def test_dishes_of_a_drift_scan_point_at_the_zenith_of_each_time(tmp_path, spec):
+    data = drifting()
+    data.time_array = TIMES[0] + 20 * (data.time_array - TIMES[0])  # An hour apart.
+    data.set_lsts_from_time_array()
+    data.flag_array[:] = False
+    data.nsample_array[:] = 1
+    path = write(data, tmp_path / "a.uvh5")
+    zeniths = np.array([ground_axes(Time(time, format="jd"))[2] for time in np.unique(data.time_array)])
+    template = create_healpix_image(1024, pixels=np.sort(healpy.vec2pix(1024, *zeniths.T)))
+    weight = continuum_imaging(path, template, primary_beam=spec).weight["pixels"].values
+    np.testing.assert_allclose(weight, data.Nbls * data.Nfreqs, rtol=0.01)
+
+
+@pytest.mark.parametrize("suffix", [".uvh5", ".uvfits"])
+def test_a_moving_source_is_refused_only_if_it_is_chosen(tmp_path, suffix):
+    data = phased()
+    path = write(data, tmp_path / f"a{suffix}")
+    if suffix == ".uvh5":
+        with h5py.File(path, "r+") as file:
+            entry = file[f"Header/phase_center_catalog/{data.phase_center_id_array[0]}"]
+            del entry["cat_type"]
+            entry["cat_type"] = np.bytes_("ephem")
+    else:
+        with fits.open(path, mode="update") as hdus:
+            hdus[0].header["RADESYS"] = "FK5"
+            hdus["AIPS SU"].data["EPOCH"] = np.where(hdus["AIPS SU"].data["SOURCE"] == "one", -1, 2000)
+    fixed = data.select(catalog_names=["two"], inplace=False)
+    assert error(dirty(path, field="two")[0], expected(fixed)) < 1e-5
+    with pytest.raises(ValueError, match=r"'one' (moves|has apparent)"):
+        dirty(path)
+
+
+def test_a_lower_sideband_descends_even_if_its_width_is_positive(tmp_path):
+    """As casacore writes it."""
+    path = write(phased(), tmp_path / "a.uvfits")
+    with fits.open(path, mode="update") as hdus:
+        hdus[0].header["CDELT4"] = -1e6
+        hdus["AIPS FQ"].data["SIDEBAND"] = [[-1, 1]]
+    lower, upper = (each["frequency"].values for each in read_visibilities(path, field="one"))
+    assert sorted(lower) == [98e6, 99e6, 100e6]
+    assert sorted(upper) == [130e6, 131e6, 132e6]
+
+
+def test_a_table_of_flags_is_not_passed_over_in_silence(tmp_path):
+    path = write(phased(), tmp_path / "a.uvfits")
+    flags = fits.BinTableHDU.from_columns([fits.Column("SOURCE", "J", array=[0])], name="AIPS FG")
+    fits.append(path, flags.data, flags.header)
+    with pytest.warns(UserWarning, match="AIPS FG"):
+        read_visibilities(path)
+
+
+def test_feeds_that_are_named_east_and_north_say_how_they_lie(shared, tmp_path):
+    with fits.open(shared / "survey/beams/hera_efield_azza.beamfits") as hdus:
+        hdus[0].header.update(FEEDLIST="[n, e]", XORIENT="north")
+        hdus.writeto(tmp_path / "named.beamfits")
+    named = read_beam_file(tmp_path / "named.beamfits")
+    original = read_beam_file(shared / "survey/beams/hera_efield_azza.beamfits")
+    assert named.x_is_east
+    np.testing.assert_array_equal(named.power["X"], original.power["Y"])

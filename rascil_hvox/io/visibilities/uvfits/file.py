@@ -14,7 +14,7 @@ from rascil_hvox.io.images.fits_common import open_fits
 from rascil_hvox.io.visibilities.row_file import Block, Index, Values
 
 from .groups import Groups
-from .tables import read_antennas, read_sources, read_windows
+from .tables import read_antennas, read_sources, read_windows, warn_of_flag_tables
 
 _SIGNATURE = b"SIMPLE  ="
 _WIDE_BASELINES = 1 << 16  # A BASELINE from here up is 2048 first + second + this; below, it is 256 first + second.
@@ -53,6 +53,7 @@ class UvfitsFile:
                 self.windows = read_windows(hdus, groups, self._setup)
                 self._sources = read_sources(hdus, groups)
                 self.site, self.antenna_names, self._clock_ahead = read_antennas(hdus, self.path)
+                warn_of_flag_tables(hdus, self.path)
                 self._factor = factor_to_mean_hands(header.get("POLCONV", "avg"), self.windows[0].correlations)
             except (KeyError, ValueError) as error:
                 raise ValueError(f"cannot read {self.path} as UVFITS: {error}") from None

@@ -24,6 +24,11 @@ def _table(hdus: fits.HDUList, kind: str) -> Any:
     return next((hdu for hdu in hdus[1:] if hdu.name == f"AIPS {kind}" and len(hdu.data)), None)
 
 
+def warn_of_flag_tables(hdus: fits.HDUList, name: str) -> None:
+    if _table(hdus, "FG") is not None:
+        warn(f"the flags in the table AIPS FG of {name} are not applied: if they matter, apply them with AIPS's SPLIT")
+
+
 def read_windows(hdus: fits.HDUList, groups: Groups, setup: int) -> dict[int, Band]:
     """One for each IF, numbered from 0."""
     count = groups.length("IF")
@@ -33,6 +38,10 @@ def read_windows(hdus: fits.HDUList, groups: Groups, setup: int) -> dict[int, Ba
     if table is not None:
         rows = [row for row in table.data if row["FRQSEL"] == setup] or table.data[:1]
         offsets, widths = (np.ravel(rows[0][name]).astype(float) for name in ("IF FREQ", "CH WIDTH"))
+        if groups.card("CDELT", "FREQ", 1) < 0:  # casacore gives a lower sideband a positive width.
+            sidebands = np.ravel(rows[0]["SIDEBAND"]) if "SIDEBAND" in table.columns.names else np.ones(len(widths))
+            descends = (sidebands < 0) | (count == 1)
+            widths[descends] = -abs(widths[descends])
         # The table's widths have single precision.
         is_headers = np.isclose(widths, groups.card("CDELT", "FREQ", 1), rtol=1e-6, atol=0)
         widths[is_headers] = groups.card("CDELT", "FREQ", 1)
@@ -54,7 +63,7 @@ class Placed(NamedTuple):
     turn: np.ndarray | None  # from the file's uvw to axes towards ICRS east and north, where they differ
 
 
-def _placed(name: str, ra: float, dec: float, equinox: float) -> Placed:
+def _usable_place(name: str, ra: float, dec: float, equinox: float) -> Placed:
     """From degrees. J2000 is taken for ICRS."""
     if not (math.isfinite(ra) and abs(dec) <= 90 + 1e-6):
         raise ValueError(f"its source {name!r} has an impossible position, RA {ra} and Dec {dec}")
@@ -74,6 +83,13 @@ def _placed(name: str, ra: float, dec: float, equinox: float) -> Placed:
     sin, cos, _ = basis(*centre) @ basis(*ra_dec(northward))[2]
     turn = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, math.hypot(sin, cos)]]) / math.hypot(sin, cos)
     return Placed(Target(name, centre), turn)
+
+
+def _placed(name: str, ra: float, dec: float, equinox: float) -> Placed:
+    try:
+        return _usable_place(name, ra, dec, equinox)
+    except ValueError as error:
+        return Placed(Target(name, centre=(0.0, 0.0), refusal=str(error)), turn=None)
 
 
 def read_sources(hdus: fits.HDUList, groups: Groups) -> dict[int, Placed]:

@@ -67,7 +67,10 @@ class Uvh5File:
             if text(header, "vis_units").lower().startswith("k"):
                 warn(f"the data of {self.path} are in {text(header, 'vis_units')}, which is taken for Jy")
         zenith = self._drift.centre if self._drift else (0.0, 0.0)
-        self.targets = {number: Target(each.name, each.centre or zenith) for number, each in self._phasings.items()}
+        self.targets = {
+            number: Target(each.name, each.centre or zenith, is_drifting=each.centre is None, refusal=each.refusal)
+            for number, each in self._phasings.items()
+        }
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[Any]:

@@ -44,9 +44,10 @@ class Phasing(NamedTuple):
     name: str
     centre: Direction | None  # None for the zenith
     is_projected: bool  # whether w has been taken out of the phases
+    refusal: str | None = None
 
 
-def _phasing(entry: dict[str, Any]) -> Phasing:
+def _usable_phasing(entry: dict[str, Any]) -> Phasing:
     name = text_of(entry.get("cat_name", ""))
     kind = text_of(entry["cat_type"])
     if kind == "unprojected":
@@ -64,6 +65,13 @@ def _phasing(entry: dict[str, Any]) -> Phasing:
     if not (math.isfinite(centre[0]) and abs(centre[1]) <= math.pi / 2 + 1e-7):
         raise ValueError(f"its phase centre {name!r} is impossible: {centre}")
     return Phasing(name, centre, is_projected=True)
+
+
+def _phasing(entry: dict[str, Any]) -> Phasing:
+    try:
+        return _usable_phasing(entry)
+    except ValueError as error:
+        return Phasing(text_of(entry.get("cat_name", "")), centre=(0.0, 0.0), is_projected=True, refusal=str(error))
 
 
 def _contents(group: Any) -> dict[str, Any]:

@@ -33,7 +33,10 @@ DECONVOLUTION = """
 
     rsexecute = SimpleNamespace(execute=lambda function: lambda later: function(later()))
 
-    def deconvolve_list_rsexecute_workflow(dirty_list, psf_list, restore_facets=1, **kwargs):
+    def deconvolve_list_singlefacet_rsexecute_workflow(dirty_list, psf_list, model_imagelist, **kwargs):
+        return model_imagelist
+
+    def deconvolve_list_rsexecute_workflow(dirty_list, psf_list, restore_facets=1, mask=None, **kwargs):
         return isinstance(dirty_list[0], Image), restore_facets, kwargs
 """
 # Functions of images, by module. Most only say that they ran.

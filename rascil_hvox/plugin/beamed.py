@@ -51,6 +51,12 @@ class BeamSums:
         return carried
 
     @staticmethod
+    def gathered(planes: Sequence["BeamSums"]) -> "BeamSums":
+        """Along frequency."""
+        images = np.concatenate([plane.images for plane in planes])
+        return BeamSums(images, np.concatenate([plane.sensitivity for plane in planes]), planes[0].beam_cut)
+
+    @staticmethod
     def summed(parts: Sequence["BeamSums"]) -> "BeamSums":
         images = np.sum([part.images for part in parts], axis=0)
         return BeamSums(images, np.sum([part.sensitivity for part in parts], axis=0), parts[0].beam_cut)

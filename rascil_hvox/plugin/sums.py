@@ -1,6 +1,6 @@
 """Sums of dirty images."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -25,9 +25,7 @@ def _same_axes(first: xr.Dataset, second: xr.Dataset, axes: list[str]) -> bool:
     return all(axis in second.coords and np.array_equal(first[axis], second[axis]) for axis in axes)
 
 
-def _same_pixels(first: xr.Dataset, second: xr.Dataset) -> bool:
-    """One plane may be summed over frequencies; the planes of cubes must agree."""
-    axes = ["polarisation", "frequency"] if first.sizes.get("frequency", 1) > 1 else ["polarisation"]
+def _same_pixels(first: xr.Dataset, second: xr.Dataset, axes: list[str]) -> bool:
     is_same_shape = first["pixels"].shape == second["pixels"].shape
     return is_same_shape and _same_axes(first, second, axes) and same_mesh(first, second)
 
@@ -51,8 +49,17 @@ def sum_invert_results(results: Iterable[tuple[xr.Dataset, np.ndarray] | None]) 
     pairs = [result for result in results if result is not None]
     if not pairs:
         raise ValueError("there are no images to sum")
+    # One plane may be summed over frequencies; the planes of cubes must agree.
+    return weighted_mean(pairs, compares_frequencies=pairs[0][0].sizes.get("frequency", 1) > 1)
+
+
+def weighted_mean(
+    pairs: Sequence[tuple[xr.Dataset, np.ndarray]], *, compares_frequencies: bool
+) -> tuple[xr.Dataset, np.ndarray]:
+    """With the first one's labels."""
     first = pairs[0][0]
-    if not all(_same_pixels(first, image) for image, _ in pairs):
+    axes = ["polarisation", "frequency"] if compares_frequencies else ["polarisation"]
+    if not all(_same_pixels(first, image, axes) for image, _ in pairs):
         raise ValueError("the images to sum must have the same pixels and planes")
     sky = sky_of(first)
     sumwt = np.sum([weight for _, weight in pairs], axis=0, dtype=float)

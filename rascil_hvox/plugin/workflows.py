@@ -8,7 +8,8 @@ from typing import Any
 from rascil_hvox.datamodels.healpix import is_healpix
 
 from .routing import DefaultContext, asks_for_hvox, context_of
-from .sphere.images import NO_FACETS
+from .sphere.clean import WORKFLOW_MASK
+from .sphere.images import NO_FACETS, require_fluxes
 from .sphere.table import holds_healpix
 
 _FACETS = ("deconvolve_facets", "restore_facets")
@@ -25,6 +26,13 @@ def _guard_facets(bound: inspect.BoundArguments, rsexecute: Any) -> None:
     for name in "dirty_list", "psf_list":
         if isinstance(bound.arguments.get(name), list):
             bound.arguments[name] = [rsexecute.execute(_unless_healpix)(image) for image in bound.arguments[name]]
+
+
+def _in_fluxes(models: Any) -> Any:
+    """RASCIL adds CLEAN's components to their pixels, where no wrapper can reach."""
+    for model in filter(is_healpix, models):
+        require_fluxes(model, "a model that CLEAN adds to")
+    return models
 
 
 def _drop_facets(bound: inspect.BoundArguments) -> None:
@@ -47,6 +55,11 @@ def workflow(original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         _drop_facets(bound)
     elif original.__name__ == "deconvolve_list_rsexecute_workflow" and kwargs.get("deconvolve_facets", 1) != 1:
         _guard_facets(bound, original.__globals__["rsexecute"])
+    if original.__name__ == "deconvolve_list_rsexecute_workflow" and bound.arguments.get("mask") is not None:
+        bound.arguments["kwargs"] = bound.arguments.get("kwargs", {}) | {WORKFLOW_MASK: bound.arguments["mask"]}
+    if original.__name__ == "deconvolve_list_singlefacet_rsexecute_workflow":
+        checked = original.__globals__["rsexecute"].execute(_in_fluxes)
+        bound.arguments["model_imagelist"] = checked(bound.arguments["model_imagelist"])
     return original(*bound.args, **bound.kwargs)
 
 

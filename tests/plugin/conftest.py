@@ -6,7 +6,10 @@ from mock_rascil import IMAGE_FUNCTIONS
 from rascil_hvox import register
 from rascil_hvox.plugin import layouts
 
-OTHERS = "SkyModel image_gather_channels skymodel_predict_calibrate skymodel_calibrate_invert invert"
+OTHERS = (
+    "SkyModel image_gather_channels skymodel_predict_calibrate skymodel_calibrate_invert invert "
+    "deconvolve_list_rsexecute_workflow deconvolve_list_singlefacet_rsexecute_workflow"
+)
 
 
 @pytest.fixture

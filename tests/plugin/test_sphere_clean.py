@@ -10,6 +10,7 @@ from astropy.coordinates import SkyCoord
 from builders import CENTRE, visibility
 from rascil_hvox import create_healpix_image, invert_hvox, predict_hvox, read_image, write_image
 from rascil_hvox.plugin import psf as carried
+from rascil_hvox.plugin.sphere.images import add_image
 
 DEEP = {"niter": 5000, "fractional_threshold": 1e-3, "gain": 0.2}
 FREQUENCY = np.array([0.9e8, 1e8, 1.1e8, 1.2e8])
@@ -176,3 +177,31 @@ def test_what_cannot_be_cleaned_is_refused_by_cause(rascil):
             rascil.deconvolve_cube(*images, **keywords)
     with pytest.raises(ValueError, match="no centre"):
         rascil.restore_cube(create_healpix_image(4), clean_beam={"bmaj": 9, "bmin": 8, "bpa": 0})
+
+
+def test_the_psfs_of_cubes_in_different_bands_are_summed_to_fit_a_beam(rascil):
+    low, high = (observe(points(frequency=frequency))[2] for frequency in (FREQUENCY[:2], FREQUENCY[2:]))
+    summed, _ = rascil.sum_invert_results([low, high])
+    widths = [rascil.fit_psf(psf)["bmaj"] for psf in (high[0], summed, low[0])]
+    assert widths[0] < widths[1] < widths[2]
+
+
+@pytest.mark.parametrize("unit", ["K", "MJy/sr"])
+def test_a_brightness_is_never_mixed_with_fluxes(rascil, unit):
+    bright = points()
+    bright.attrs["unit"] = unit
+    for call in (
+        lambda: rascil.restore_cube(bright, clean_beam={"bmaj": 1, "bmin": 1, "bpa": 0}),
+        lambda: rascil.insert_skycomponent(bright, []),
+        lambda: add_image(points(), bright),
+        lambda: rascil.deconvolve_list_singlefacet_rsexecute_workflow([], [], lambda: [bright]),
+    ):
+        with pytest.raises(ValueError, match=unit):
+            call()
+
+
+def test_a_workflows_mask_reaches_clean(rascil):
+    _, (dirty, _), (psf, _) = observe(points())
+    *_, keywords = rascil.deconvolve_list_rsexecute_workflow([dirty], [psf], mask=points((0, 1)), algorithm="hogbom")
+    (model,), _ = rascil.deconvolve_list([dirty], [psf], mask=None, **keywords)
+    assert np.flatnonzero(model["pixels"].data).tolist() == PLACES[1:]

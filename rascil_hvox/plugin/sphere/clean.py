@@ -30,7 +30,7 @@ from rascil_hvox.imaging.model import Model
 from rascil_hvox.imaging.responses import Unity
 from rascil_hvox.pipeline.major import MajorCycles, Residuals, Stopping
 from rascil_hvox.plugin.beamed import BeamSums
-from rascil_hvox.plugin.psf import required_baselines
+from rascil_hvox.plugin.psf import carrying, required_baselines
 
 from .clean_keywords import CleanKeywords, window_on
 from .images import filled, require_one_mesh
@@ -38,6 +38,7 @@ from .images import filled, require_one_mesh
 _MGAIN = 0.92  # A little beyond a tenth, so that the usual fractional thresholds take one cycle or two.
 _ERROR_SIGMAS = 4  # Under this many of the carried baselines' own error, only the data can tell what is real.
 _HIGHEST_PSF = 1.5  # Above this it has not been normalised.
+WORKFLOW_MASK = "hvox_mask"  # RASCIL's workflows drop `mask` for a single facet, but hand other keywords on.
 
 
 def _psf_of(psf_list: Sequence[xr.Dataset]) -> Psf:
@@ -115,6 +116,13 @@ def _beam_gain(dirty_list: Sequence[xr.Dataset], joined: bool) -> np.ndarray:
     return gain * (is_shown.all(axis=0) if joined else is_shown)
 
 
+def _residual(sky: Sky, dirty: xr.Dataset, values: np.ndarray) -> xr.Dataset:
+    """It keeps the dirty image's sensitivity, so that it can be cleaned further."""
+    sums = BeamSums.of(dirty)
+    own = None if sums is None else replace(sums, images=values * sums.sensitivity)
+    return carrying(sky.filled(dirty, values), None, own)
+
+
 def deconvolve_list(
     dirty_list: Sequence[xr.Dataset],
     psf_list: Sequence[xr.Dataset],
@@ -132,7 +140,8 @@ def deconvolve_list(
     polarisation = Planes.of(dirty_list[0]).polarisation
     residual = _cube(sky, dirty_list)
     is_blank = ~np.isfinite(residual)
-    mask = mask_on(kwargs.get("mask"), sky, Planes(psf.frequency, polarisation))
+    given_mask = kwargs.get(WORKFLOW_MASK) if kwargs.get("mask") is None else kwargs["mask"]
+    mask = mask_on(given_mask, sky, Planes(psf.frequency, polarisation))
     mask = mask & window_on(dirty_list[0], kwargs) & ~is_blank
     if sensitivity_list:
         mask &= _cube(sky, sensitivity_list) > 0
@@ -156,7 +165,9 @@ def deconvolve_list(
         filled(sky, with_beams(dirty, None), values, unit=JY_PER_PIXEL)
         for dirty, values in zip(dirty_list, np.split(model, cuts), strict=True)
     ]
-    residuals = [filled(sky, dirty, values) for dirty, values in zip(dirty_list, np.split(residual, cuts), strict=True)]
+    residuals = [
+        _residual(sky, dirty, values) for dirty, values in zip(dirty_list, np.split(residual, cuts), strict=True)
+    ]
     return components, residuals
 
 

@@ -14,6 +14,8 @@ from rascil_hvox.datamodels.polarisation import STOKES, frame_names
 from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.messages import warn
 
+from .images import require_fluxes
+
 _INTERPOLATING = ("Lanczos", "Sinc", "PSWF")
 _CUBIC_POINTS = 4
 
@@ -68,6 +70,7 @@ def insert_skycomponent(
             f'insert_method="{insert_method}" needs a rectangular grid: use "Nearest", or for exact positions keep the '
             "components in the SkyModel"
         )
+    require_fluxes(im, "insert_skycomponent")
     components = listed(sc)
     if not components:
         return im

@@ -11,6 +11,7 @@ from rascil_hvox.datamodels.healpix import disc_centre, is_healpix
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.deconvolution.spectra import polynomial_fit
+from rascil_hvox.imaging.model import is_brightness
 from rascil_hvox.imaging.operator import normalise_images
 from rascil_hvox.messages import check_count
 from rascil_hvox.plugin import beamed, sums
@@ -26,6 +27,14 @@ def require_one_mesh(images: Iterable[xr.Dataset | None], what: str) -> None:
         raise ValueError(f"{what} must have the same HEALPix pixels: use rascil_hvox.resample_image")
 
 
+def require_fluxes(image: xr.Dataset, purpose: str) -> None:
+    if is_brightness(image):
+        raise ValueError(
+            f"{purpose} needs an image in Jy, and this one is in {image.attrs['unit']}: convert it to Jy/pixel, or "
+            "predict it and subtract it from the data first"
+        )
+
+
 def filled(sky: Sky, template: xr.Dataset, values: np.ndarray, **attrs: Any) -> xr.Dataset:
     """As `Sky.filled`; but the result is no PSF, even if the template is."""
     return carrying(sky.filled(template, values, **attrs), None)
@@ -38,6 +47,9 @@ def create_empty_image_like(im: xr.Dataset) -> xr.Dataset:
 
 def add_image(im1: xr.Dataset, im2: xr.Dataset) -> xr.Dataset:
     require_one_mesh([im1, im2], "images that are added")
+    if im1.attrs.get("unit") != im2.attrs.get("unit"):
+        for image in im1, im2:
+            require_fluxes(image, "adding images in different units")
     sky = sky_of(im1)
     return filled(sky, im1, sky.values(im1) + sky.values(im2))
 
@@ -52,7 +64,8 @@ def sum_invert_results(original: Callable[..., Any], /, image_list: Sequence[Any
         return results[0][0].copy(deep=True), results[0][1]
     if any(isinstance(sumwt, xr.Dataset) for _, sumwt in results):
         raise ValueError('images that were made with get_pb cannot be summed: use restored_output="list"')
-    return sums.sum_invert_results(results)
+    # To fit a beam, RASCIL sums the PSFs of cubes in different bands.
+    return sums.weighted_mean(results, compares_frequencies=False)
 
 
 def _weight_at_centre(weights: np.ndarray, im: xr.Dataset) -> np.ndarray:
@@ -109,7 +122,9 @@ def image_gather_channels(
     original: Callable[..., Any], image_list: Sequence[xr.Dataset], *args: Any, **kwargs: Any
 ) -> xr.Dataset:
     require_one_mesh(image_list, "the planes of a cube")
-    return carrying(original(image_list, *args, **kwargs), gathered_baselines(image_list))
+    carried = beamed.BeamSums.of_all(image_list)
+    beam_sums = beamed.BeamSums.gathered(carried) if carried else None
+    return carrying(original(image_list, *args, **kwargs), gathered_baselines(image_list), beam_sums)
 
 
 def calculate_frequency_taylor_terms_from_image_list(

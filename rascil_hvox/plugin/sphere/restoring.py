@@ -17,7 +17,7 @@ from rascil_hvox.deconvolution.restoring import RestoringBeam, beams_on_icrs_axe
 from rascil_hvox.plugin.psf import required_baselines
 
 from .components import directions_of, flux_in, listed
-from .images import filled, require_one_mesh
+from .images import filled, require_fluxes, require_one_mesh
 
 
 class FittedBeam(dict[str, float]):
@@ -75,6 +75,7 @@ def restore_cube(
 ) -> xr.Dataset:
     """Without `clean_beam`, each frequency plane has the beam of its own PSF."""
     require_one_mesh([model, residual], "the model and the residual")
+    require_fluxes(model, "restoring")
     if clean_beam is None and psf is None:
         raise ValueError("restoring needs a psf or a clean_beam")
     beams = _fitted_beams(psf) if clean_beam is None and psf is not None else _stated_beams(clean_beam, model)

@@ -1,5 +1,6 @@
 """`rascil-hvox image`."""
 
+import glob
 import math
 import os
 from argparse import Namespace
@@ -12,6 +13,7 @@ from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.io.visibilities.formats import open_sources
 from rascil_hvox.io.visibilities.source import Source
 from rascil_hvox.machine import require_disk
+from rascil_hvox.messages import warn
 from rascil_hvox.pipeline.continuum import continuum_imaging
 from rascil_hvox.pipeline.intervals import image_intervals, interval_prefix
 from rascil_hvox.pipeline.result import ContinuumResult, product_paths
@@ -78,6 +80,13 @@ def _read_mask(args: Namespace) -> xr.Dataset:
         raise ValueError(str(error).replace(" frame=", " mask_frame=")) from None
 
 
+def _warn_of_other_intervals(out: str, written: list[str]) -> None:
+    series = glob.glob(f"{glob.escape(out)}-t{'[0-9]' * 4}-*")
+    stale = sorted(path for path in series if not path.startswith(tuple(written)))
+    if stale:
+        warn(f"left from an earlier run, and not replaced: {stale[0]}, and {len(stale) - 1} more files of the series")
+
+
 def run(args: Namespace) -> None:
     _check(args)
     options = keywords_for(continuum_imaging, args)
@@ -97,6 +106,10 @@ def run(args: Namespace) -> None:
             return continuum_imaging(some, template, client=client, progress=ticker, **options)
 
         results = image_intervals(image, sources, args.intervals_out) if args.intervals_out else [image(sources)]
+        written = []
         for prefix, result in zip(_prefixes(args), results, strict=True):
             if result:
                 result.write(prefix, overwrite=args.overwrite)
+                written.append(prefix)
+    if args.intervals_out:
+        _warn_of_other_intervals(args.out, written)

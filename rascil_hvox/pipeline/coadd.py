@@ -13,6 +13,7 @@ from rascil_hvox.datamodels.healpix import is_healpix, make_healpix_image, schem
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import HealpixSky, sky_of
+from rascil_hvox.datamodels.units import KELVIN
 from rascil_hvox.imaging.beams.sensitivity import check_beam_cut, is_seen
 from rascil_hvox.io.atomic import PathLike, check_destinations, replacing
 from rascil_hvox.io.images.formats import image_hdus, read_image
@@ -114,6 +115,8 @@ def _weighted_mean(prefixes: Sequence[PathLike], product: str, template: xr.Data
         values = own.values(image).astype(float)
         if product == "dirty":
             read_blanked(_path(prefix, "weight")).fill(values)
+        if image.attrs.get("unit") == KELVIN:  # As in Jy, the sky is taken to have a flat spectrum.
+            values *= (Planes.of(image).frequency / Planes.of(template).frequency)[:, None, None] ** 2
         sensitivity = np.where(np.isfinite(values), np.nan_to_num(own.values(weight)), 0)
         places = sky.find(own.indices) if isinstance(sky, HealpixSky) and isinstance(own, HealpixSky) else slice(None)
         total[..., places] += sensitivity * np.nan_to_num(values)
@@ -126,6 +129,20 @@ def _weighted_mean(prefixes: Sequence[PathLike], product: str, template: xr.Data
     mean = np.divide(total, weights, out=np.full(total.shape, 0.0 if product == "model" else np.nan), where=weights > 0)
     labelled = with_beams(template, _mean_beams(beams, shares) if product == "image" else beams[int(np.argmax(shares))])
     return sky.filled(labelled, mean, unit=units.pop()), weights
+
+
+def _cleaned_products(prefixes: Sequence[PathLike], out: PathLike) -> list[str]:
+    """Those that every part has."""
+    counts = {name: sum(os.path.isfile(_path(prefix, name)) for prefix in prefixes) for name in _CLEANED}
+    left_out = [name for name, count in counts.items() if count < len(prefixes)]
+    stale = [_path(out, name) for name in left_out if os.path.exists(_path(out, name))]
+    if stale:  # A later sum would take them to go with the new weights.
+        raise FileExistsError(
+            f"this sum would not replace {', '.join(stale)}, nor match them: remove them, or give it another name"
+        )
+    if partial := [name for name in left_out if counts[name]]:
+        warn(f"the sum has no {', '.join(partial)}, which only some of the parts have")
+    return [name for name in _CLEANED if name not in left_out]
 
 
 @names_unknown_options
@@ -151,8 +168,7 @@ def coadd_products(
     """
     check_beam_cut(beam_cut)
     _check_prefixes(prefixes, out)
-    cleaned = [name for name in _CLEANED if all(os.path.isfile(_path(prefix, name)) for prefix in prefixes)]
-    products = ["dirty", *cleaned, "weight"]
+    products = ["dirty", *_cleaned_products(prefixes, out), "weight"]
     paths = [_path(out, product) for product in products]
     check_destinations(paths, overwrite)
     template = _template(prefixes)

@@ -10,7 +10,7 @@ from rascil_hvox.datamodels.healpix import disc_centre
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import sky_of
-from rascil_hvox.datamodels.units import JY_PER_BEAM
+from rascil_hvox.datamodels.units import JY_PER_BEAM, KELVIN
 from rascil_hvox.deconvolution.clean import Clean
 from rascil_hvox.imaging.beams.operator import BeamedOperator
 from rascil_hvox.imaging.beams.sensitivity import is_seen
@@ -44,6 +44,18 @@ def _check_bands(sources: list[Source], planes: Planes) -> None:
         check_invertible(band, planes, WSCLEAN)
         if len(band.correlations) == 1 and band.correlations != planes.polarisation:
             warn(f"the only correlation present is {band.correlations[0]}; it is taken for Stokes I")
+
+
+def _check_kelvin_frequency(sources: list[Source], planes: Planes) -> None:
+    """One plane takes data of any frequency, but a temperature follows from the plane's own."""
+    bands = [band for source in sources for band in source.bands]
+    low = min((band.frequency - abs(band.width) / 2).min() for band in bands)
+    high = max((band.frequency + abs(band.width) / 2).max() for band in bands)
+    if len(planes.frequency) == 1 and not low * (1 - 1e-6) <= planes.frequency[0] <= high * (1 + 1e-6):
+        raise ValueError(
+            f"Kelvin depends on the image's frequency, which is {planes.frequency[0] / 1e6:.6g} MHz, but the data span "
+            f"{low / 1e6:.6g} to {high / 1e6:.6g} MHz: make the image with their frequency"
+        )
 
 
 def _part_samples(pixels: int, planes: Planes, store_bytes: int, on_cluster: bool) -> int:
@@ -83,6 +95,8 @@ class Job:
         settings = self.settings
         _check_bands(sources, operator.planes)
         settings.check_against(operator.sky, operator.planes)
+        if settings.unit == KELVIN:
+            _check_kelvin_frequency(sources, operator.planes)
         copies = _COPIES_TO_CLEAN if settings.stopping.niter else _COPIES_TO_IMAGE
         if settings.beam:
             settings.beam.check_bands(band for source in sources for band in source.bands)

@@ -5,11 +5,15 @@ from types import SimpleNamespace
 import healpy
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster
 
 import rascil_hvox
 from builders import change, column, fatal_warnings
 from rascil_hvox import continuum_imaging, create_healpix_image, read_image
+from rascil_hvox.plugin.beamed import BeamSums
+from rascil_hvox.plugin.sphere.clean import deconvolve_list
+from rascil_hvox.plugin.sphere.images import image_gather_channels
 from reference import C, error
 from surveys import Snapshot, cos2, direct_sums, pixel_vectors, scattered_array, write_snapshots
 
@@ -199,3 +203,51 @@ def test_predict_and_rascils_functions_go_through_the_beam(day, tmp_path, cleane
     results = [rascil_hvox.invert_hvox(part, truth, primary_beam="cos:2", epsilon=1e-5) for part in parts]
     dirty, _ = rascil_hvox.sum_invert_results(results)
     np.testing.assert_allclose(values(dirty), np.nan_to_num(values(cleaned.dirty)), atol=1e-3)
+
+
+def test_kelvin_needs_a_template_at_the_frequency_of_the_data(day):
+    with pytest.raises(ValueError, match="100 MHz, but the data span 56 to 64 MHz"):
+        continuum_imaging(day.paths[0], sphere(frequency=1e8), unit="K", **CLEAN)
+
+
+def test_temperatures_are_added_at_the_frequency_of_the_sum(day, tmp_path):
+    """The same map in Jy/beam, restored to Kelvin at three frequencies."""
+    options = CLEAN | {"unit": "K", "restoring_beam": "6deg", "niter": 20}
+    for name, frequency in ("low", 58e6), ("high", 62e6):
+        continuum_imaging(day.paths[0], sphere(frequency=frequency), **options).write(tmp_path / name)
+    rascil_hvox.coadd_products([tmp_path / "low", tmp_path / "high"], tmp_path / "sum")
+    middle = continuum_imaging(day.paths[0], sphere(frequency=60e6), **options).image
+    np.testing.assert_allclose(values(read_image(tmp_path / "sum-image.fits")), values(middle), rtol=1e-4, atol=1e-3)
+
+
+def test_a_sum_names_the_cleaned_products_that_it_leaves_out_or_behind(day, cleaned, tmp_path):
+    for name in "a", "b":
+        cleaned.write(tmp_path / name)
+    continuum_imaging(day.paths[0], sphere(), primary_beam="cos:2").write(tmp_path / "c")
+    rascil_hvox.coadd_products([tmp_path / "a", tmp_path / "b"], tmp_path / "sum")
+    with pytest.raises(FileExistsError, match=r"sum-model\.fits"):
+        rascil_hvox.coadd_products([tmp_path / "a", tmp_path / "c"], tmp_path / "sum", overwrite=True)
+    with pytest.warns(UserWarning, match="only some of the parts have"):
+        rascil_hvox.coadd_products([tmp_path / "a", tmp_path / "c"], tmp_path / "other")
+
+
+def test_intervals_of_an_earlier_run_are_named(day, tmp_path, hvox):
+    arguments = "image", *day.paths[:3], "--out", tmp_path / "s", "--nside 32 --fov 20deg --overwrite"
+    assert "earlier run" not in hvox(*arguments, "--intervals-out 3").err
+    assert f"not replaced: {tmp_path}/s-t0002-dirty.fits" in hvox(*arguments, "--intervals-out 2").err
+
+
+def test_a_cube_and_a_residual_still_carry_their_beams(day):
+    parts = [rascil_hvox.read_measurement_set(path)[0] for path in day.paths[:2]]
+    pairs = list(zip(parts, [sphere(frequency=frequency) for frequency in FREQUENCY], strict=True))
+    dirty = [rascil_hvox.invert_hvox(*pair, primary_beam="cos:2", epsilon=1e-5)[0] for pair in pairs]
+    psfs = [rascil_hvox.invert_hvox(*pair, dopsf=True, epsilon=1e-5)[0] for pair in pairs]
+    options = {"algorithm": "hogbom", "niter": 30}
+
+    def gathered(images):
+        return image_gather_channels(lambda planes: xr.concat(planes, "frequency"), images)
+
+    models, residuals = deconvolve_list(dirty, psfs, **options)
+    (cube,), _ = deconvolve_list([gathered(dirty)], [gathered(psfs)], **options)
+    np.testing.assert_allclose(cube["pixels"].values[:, 0], list(map(values, models)), atol=1e-4)
+    np.testing.assert_array_equal(BeamSums.of(residuals[0]).sensitivity, BeamSums.of(dirty[0]).sensitivity)

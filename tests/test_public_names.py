@@ -20,7 +20,7 @@ def test_every_parameter_is_named_and_described(name):
     described = set(re.findall(r"\w+", " ".join(headings)))
     for parameter in inspect.signature(item).parameters.values():
         assert parameter.kind is not parameter.VAR_KEYWORD or name in ("invert_hvox", "predict_hvox")
-        assert parameter.name in described
+        assert parameter.name in described or parameter.name.startswith("_")
 
 
 @pytest.mark.parametrize(

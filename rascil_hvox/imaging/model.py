@@ -40,7 +40,7 @@ class Model:
 
 def is_brightness(image: xr.Dataset) -> bool:
     """Whether it is in Kelvin or Jy/sr."""
-    return brightness_unit(str(image.attrs.get("unit") or "")) is not None
+    return brightness_unit(str(getattr(image, "attrs", {}).get("unit") or "")) is not None
 
 
 def _check_unit(image: xr.Dataset, strict: bool) -> None:

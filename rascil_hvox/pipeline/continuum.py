@@ -12,6 +12,7 @@ from rascil_hvox.progress import StageProgress
 
 from .intervals import image_intervals
 from .job import Job
+from .result import ContinuumResult as ContinuumResult  # Pickles of release 79ee0d0 look for it here.
 from .settings import Settings
 
 

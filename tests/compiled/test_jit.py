@@ -21,8 +21,10 @@ def imported_from(tree, path):
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("rascil_hvox")):
             folder = path.parent if node.level else ROOT
-            source = folder.joinpath(*(node.module or "__init__").split(".")).with_suffix(".py")
-            files |= {alias.asname or alias.name: source for alias in node.names}
+            origin = folder.joinpath(*(node.module or "__init__").split("."))
+            for alias in node.names:
+                source = origin / alias.name if origin.is_dir() else origin  # A whole module may be imported.
+                files[alias.asname or alias.name] = source.with_suffix(".py")
     return files
 
 

@@ -48,17 +48,25 @@ def released_observation(path):
 
 
 def test_todays_products_are_the_released_ones(tmp_path):
+    """But for one component, which that release put on the second highest pixel of the residual."""
     ms = released_observation(tmp_path / "obs.ms")
     template = create_template(ms, size=(4, 3), scale=0.005, pol="IV", channels_out=2)
     continuum_imaging(ms, template, niter=4).write(tmp_path / "x")
-    np.testing.assert_allclose(read_image(tmp_path / "x-image.fits")["pixels"], EXPECTED["sin"]["pixels"], atol=1e-5)
+    is_same_plane = np.array([[True, True], [False, True]])
+    image = read_image(tmp_path / "x-image.fits")["pixels"].values
+    np.testing.assert_allclose(image[is_same_plane], np.array(EXPECTED["sin"]["pixels"])[is_same_plane], atol=1e-5)
     released = Table.read(FOLDER / "components.ecsv")
     today = Table.read(tmp_path / "x-components.ecsv")
     assert today.meta == released.meta
+    is_same_row = np.arange(len(released)) != 5
     for name, values in EXPECTED["components"].items():
         assert released[name].tolist() == values
-        assert today[name].tolist() == pytest.approx(values, abs=1e-5)
+        assert today[name][is_same_row].tolist() == pytest.approx(released[name][is_same_row].tolist(), abs=1e-5)
         assert today[name].unit == released[name].unit
+    before = continuum_imaging(ms, template, niter=3).residual["pixels"].values[1, 0]
+    second, highest = np.sort(before, axis=None)[-2:]
+    assert today["flux"][5] == pytest.approx(0.1 * highest, abs=1e-5)
+    assert released["flux"][5] == pytest.approx(0.1 * second, abs=1e-5)
 
 
 @pytest.mark.parametrize(

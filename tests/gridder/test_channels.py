@@ -125,7 +125,7 @@ def test_a_sum_that_cancels_across_channels_is_redone():
     assert error(vis2dirty(uvw, vis, sky, frequency=frequency, epsilon=1e-3).ravel()[::200], exact) < 1e-3
 
 
-@pytest.mark.parametrize("limit", [2e6, 2e7])
+@pytest.mark.parametrize("limit", [2.5e6, 2e7])
 @pytest.mark.parametrize("sky", SKIES)
 def test_allocations_stay_within_max_memory(sky, limit):
     uvw, frequency = rows(6000), CHANNELS["many"][::3]

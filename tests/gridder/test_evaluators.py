@@ -73,7 +73,7 @@ def test_many_threads_share_a_block_and_give_the_same_bits_as_one(monkeypatch, m
     monkeypatch.setattr(auto, "_TASK_SECONDS", 1e-6)
     random = np.random.default_rng(0)
     uvw = random.normal(size=(150_000, 3)) * 10 ** random.uniform(0, 2, (150_000, 1))  # The core crowds one strip.
-    grid = SinGrid((150, 131), 0.001 if mesh == "grid" else 0.003)
+    grid = SinGrid((150, 131), 0.003 if mesh == "aliased grid" else 0.001)
     lmn, _ = grid_lmn(grid.shape, grid.cell)
     gridder = Gridder(uvw, lmn if mesh == "points" else grid, epsilon=epsilon, threads=13)
     assert max(block.recipe.load.row_workers for block in blocks_of(gridder)) > 2

@@ -235,8 +235,8 @@ def test_bad_input_is_named():
         predict_hvox(visibility(), np.zeros((1, 1, 8, 8)))
     with pytest.raises(ValueError, match="projection"):
         predict_hvox(visibility(), image().assign_attrs(_projection=("RA---TAN", "DEC--TAN")))
-    with pytest.raises(ValueError, match="Jy/pixel, not K"):
-        predict_hvox(visibility(), create_healpix_image(1).assign_attrs(unit="K"))
+    with pytest.raises(ValueError, match="Jy/pixel, Jy/sr or K, not K_CMB"):
+        predict_hvox(visibility(), create_healpix_image(1).assign_attrs(unit="K_CMB"))
     with pytest.warns(UserWarning, match="not stated"):
         predict_hvox(visibility(), create_healpix_image(1).assign_attrs(unit=None))
 

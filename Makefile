@@ -2,10 +2,13 @@ PYTHON ?= python3
 OLDEST_PYTHON ?= python3.10
 CORE_TESTS = tests/gridder tests/datamodels tests/deconvolution tests/imaging tests/plotting tests/io tests/cli tests/plugin -k "not other_methods"
 
-.PHONY: demo test test-oldest test-install
+.PHONY: demo reference test test-oldest test-install
 
 demo: .venv/installed
 	.venv/bin/rascil-hvox demo --overwrite
+
+reference: .venv/installed
+	.venv/bin/python tests/reference_page.py
 
 test: .venv/tools
 	.venv/bin/ruff check .

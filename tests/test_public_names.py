@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import rascil_hvox
+import reference_page
 from rascil_hvox.cli.arguments import build_parser
 from rascil_hvox.cli.keywords import as_options
 
@@ -21,6 +22,14 @@ def test_every_parameter_is_named_and_described(name):
     for parameter in inspect.signature(item).parameters.values():
         assert parameter.kind is not parameter.VAR_KEYWORD or name in ("invert_hvox", "predict_hvox")
         assert parameter.name in described or parameter.name.startswith("_")
+
+
+def test_the_reference_lists_every_public_name():
+    assert sorted(" ".join(reference_page.TOPICS.values()).split()) == sorted(rascil_hvox.__all__)
+
+
+def test_the_reference_is_what_the_docstrings_say():
+    assert reference_page.PAGE.read_text(encoding="utf-8") == reference_page.page_text(), "run make reference"
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def _shape(beam: dict[str, float]) -> list[float]:
 
 
 def beams_of(image: xr.Dataset) -> Beams | None:
-    """By the coordinates, unless someone has since set `clean_beam`, which then serves every plane."""
+    """The beams in the coordinates, unless someone has since set `clean_beam`, which then serves every plane."""
     count = image.sizes.get("frequency", 1)
     stated = image.attrs.get("clean_beam")
     listed = image.attrs.get("clean_beams")
@@ -69,13 +69,16 @@ def beams_of(image: xr.Dataset) -> Beams | None:
 
 
 def with_beams(image: xr.Dataset, beams: Beams | None) -> xr.Dataset:
-    """A copy that shares the pixels."""
+    """A copy with these beams, or with none, that shares the pixels."""
     result = xr.Dataset.copy(image, deep=False)
     for key in {*SHAPE_KEYS, *FORM_KEYS} & set(result.coords):
         del result.coords[key]
     result.attrs = {name: value for name, value in image.attrs.items() if name not in _BEAM_ATTRS}
-    result.attrs |= {"clean_beam": None} if beams is None else beams.attrs()
-    for key, values in ({} if beams is None else beams.columns()).items():
+    if beams is None:
+        result.attrs["clean_beam"] = None
+        return result
+    result.attrs |= beams.attrs()
+    for key, values in beams.columns().items():
         result.coords[key] = ("frequency", values) if "frequency" in result.dims else values[0]
     return result
 

@@ -60,7 +60,7 @@ class Sampling:
         return u & v & w
 
     def placed_uvw(self) -> np.ndarray:
-        """uvw, with zeros in the rows that are not placed."""
+        """uvw, with zeros in the rows where it is not finite."""
         if np.isfinite(self.uvw).all():
             return self.uvw
         return np.where(self.is_placed()[:, None], self.uvw, 0)

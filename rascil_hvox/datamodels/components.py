@@ -35,7 +35,7 @@ class Components:
         order = np.lexsort((widths, pixels))
         is_new = np.ones(len(order), bool)
         is_new[1:] = (np.diff(pixels[order]) != 0) | (np.diff(widths[order]) != 0)
-        slots = np.empty(len(order), int)
+        slots = np.empty(len(order), int)  # where each of the parts' components goes in the sum
         slots[order] = np.cumsum(is_new) - 1
         flux = np.zeros((*parts[0].flux.shape[:2], np.count_nonzero(is_new)))
         start = 0
@@ -72,7 +72,7 @@ class Components:
         return values
 
     def _gaussians(self, sky: Sky, width: float) -> Gaussians:
-        """Those of one width, in Jy per steradian."""
+        """The components of one width, as Gaussians whose peaks are in Jy per steradian."""
         chosen = self.widths == width
         centres = sky.lmn(self.pixels[chosen])
         sigma = width / FWHM_PER_SIGMA

@@ -17,7 +17,7 @@ Direction = tuple[float, float]  # Right ascension and declination; ICRS, radian
 def positive_angle(name: str, angle: Any, most: float = 2 * math.pi) -> float:
     """Radians, from a Quantity, a string with a unit, or a number of radians."""
     value = parse_angle(angle) if isinstance(angle, str) else float(u.Quantity(angle, u.rad).value)
-    if not 0 < value <= most * (1 + 1e-12):
+    if not 0 < value <= most * (1 + 1e-12):  # The slack is for the rounding of degrees to radians.
         raise ValueError(
             f"{name} must be above 0 and at most {math.degrees(most):g} degrees, not {angle} (a bare number is radians)"
         )
@@ -37,7 +37,8 @@ def ra_dec(direction: SkyCoord) -> tuple[float, float]:
 
 def basis(ra: float, dec: float) -> np.ndarray:
     """Rows: the l (east), m (north) and n axes about a direction."""
-    sin_ra, cos_ra, sin_dec, cos_dec = math.sin(ra), math.cos(ra), math.sin(dec), math.cos(dec)
+    sin_ra, cos_ra = math.sin(ra), math.cos(ra)
+    sin_dec, cos_dec = math.sin(dec), math.cos(dec)
     return np.array(
         [
             [-sin_ra, cos_ra, 0],
@@ -48,7 +49,7 @@ def basis(ra: float, dec: float) -> np.ndarray:
 
 
 def angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Longitude from 0 to 2 pi, and latitude."""
+    """Longitude (0 to 2 pi) and latitude, in radians, of vectors (..., 3)."""
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y))
 

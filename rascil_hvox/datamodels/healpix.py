@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,17 +19,48 @@ from .polarisation import frame_names, frame_of
 from .schema import variable
 
 DIMS = ("frequency", "polarisation", "pixel")
-ORDERS, SKY_FRAMES = ("ring", "nested"), ("icrs", "galactic")
-MAX_NSIDE = 1 << 29
-PIXELS_PER_FRINGE = 3  # At least this many across the finest fringe, by default.
+ORDERS = ("ring", "nested")
+SKY_FRAMES = ("icrs", "galactic")
+MAX_NSIDE = 1 << 29  # HEALPix's own limit, from its 64-bit indices.
+PIXELS_PER_FRINGE = 3  # The default's least across the finest fringe. Conventional; Nyquist's limit is 2.
+
+
+class Scheme(NamedTuple):
+    """Which pixels of which HEALPix sphere an image holds."""
+
+    nside: int
+    order: str
+    frame: str
+    indices: np.ndarray
 
 
 class HealpixImage(ImageDataset):
     """An image on some or all pixels of a HEALPix sphere.
 
-    Variable `pixels`: (frequency, polarisation, pixel). Coordinate `pixel`: the HEALPix indices held.
-    Attributes: `nside`; `order`, "ring" or "nested"; `frame`, "icrs" or "galactic"; `unit`, "Jy/pixel" for a model and
-    "Jy/beam" for a dirty image; `polarisation_convention`; for a disc, `ra` and `dec` of its centre (ICRS, radians).
+    It is an `xarray.Dataset`. Make one with `create_healpix_image`, `create_template` or `read_healpix_image`.
+
+    Attributes
+    ----------
+    pixels : (nchan, npol, npix) float
+        The one variable, in `unit`, along the dimensions frequency, polarisation and pixel.
+    frequency : (nchan,) float
+        A coordinate: the middle of each plane, in Hz.
+    polarisation : (npol,) str
+        A coordinate: "I", "Q", "XX" and so on.
+    pixel : (npix,) int
+        A coordinate: the HEALPix indices that are held.
+    nside : int
+        The whole sphere has 12 nside^2 pixels. This and the rest are in `attrs`.
+    order : {"ring", "nested"}
+        How the pixels are numbered.
+    frame : {"icrs", "galactic"}
+        The frame in which the pixels are laid out.
+    unit : str
+        "Jy/pixel" for a model, and "Jy/beam" for a dirty image.
+    polarisation_convention : str
+        How Q, U and V are defined; by default "IAU".
+    ra, dec : float
+        Only for a disc: its centre in ICRS, in radians.
     """
 
     __slots__ = ()
@@ -51,11 +82,13 @@ def pixel_size(nside: int) -> float:
 
 def nside_for(baseline: float) -> int:
     """The least power of two that resolves a baseline, given in wavelengths."""
-    return min(1 << max(math.ceil(math.log2(pixel_size(1) * PIXELS_PER_FRINGE * baseline)), 0), MAX_NSIDE)
+    least = pixel_size(1) * PIXELS_PER_FRINGE * baseline
+    doublings = max(math.ceil(math.log2(least)), 0)
+    return min(1 << doublings, MAX_NSIDE)
 
 
 def disc_pixel_count(nside: int, fov: float) -> int:
-    """Nearly."""
+    """About how many pixels a disc holds, by its area. `fov` is its diameter in radians."""
     return math.ceil(12 * nside**2 * math.sin(fov / 4) ** 2)
 
 
@@ -86,13 +119,14 @@ def checked_pixels(pixels: ArrayLike, nside: int) -> np.ndarray:
     return indices.astype(np.int64, copy=False)
 
 
-def scheme_of(image: xr.Dataset) -> tuple[int, str, str, np.ndarray]:
-    """nside, order, frame and the pixel indices, checked."""
+def scheme_of(image: xr.Dataset) -> Scheme:
+    """Refuses a Dataset that is not a valid HealpixImage."""
     variable(image, "pixels", DIMS, "a HealpixImage")
     nside, order, frame = (attrs_of(image).get(name) for name in ("nside", "order", "frame"))
     check_scheme(nside, order, frame)
     assert nside and order and frame
-    return int(nside), order, frame, checked_pixels(variable(image, "pixel", DIMS[2:], "a HealpixImage"), int(nside))
+    indices = checked_pixels(variable(image, "pixel", ("pixel",), "a HealpixImage"), int(nside))
+    return Scheme(nside=int(nside), order=order, frame=frame, indices=indices)
 
 
 def make_healpix_image(
@@ -117,7 +151,8 @@ def disc_pixels(nside: int, order: str, frame: str, direction: np.ndarray, radiu
     """The pixels whose centres are within `radius` of an ICRS unit vector, or else the one that holds it."""
     import healpy
 
-    vector, nest = frame_axes(frame) @ direction, order == "nested"
+    vector = frame_axes(frame) @ direction
+    nest = order == "nested"
     found = healpy.query_disc(nside, vector, min(radius, math.pi), nest=nest)
     return found if len(found) else np.array([healpy.vec2pix(nside, *vector, nest=nest)])
 
@@ -130,20 +165,24 @@ def empty_healpix_image(
     disc: tuple[tuple[float, float], float] | None,
     pixels: ArrayLike | None = None,
 ) -> HealpixImage:
-    """`disc`: its centre and diameter."""
+    """Zeros on a disc, on the listed `pixels`, or else on the whole sphere. `disc` is its centre and diameter."""
     check_scheme(nside, order, frame)
-    nside, attrs = int(nside), {}
+    nside = int(nside)
+    centre, diameter = disc or (None, 2 * math.pi)
     if pixels is None:
-        count = disc_pixel_count(nside, disc[1] if disc else 2 * math.pi)
-        machine.require_memory(
-            8 * count * (1 + math.prod(planes.shape)), f"a HEALPix image of {count:,} pixels", "lower nside= or fov="
-        )
-    if disc:
-        attrs = {"ra": disc[0][0], "dec": disc[0][1]}
-        indices = disc_pixels(nside, order, frame, basis(*disc[0])[2], disc[1] / 2)
+        count = disc_pixel_count(nside, diameter)
+        nbytes = 8 * count * (1 + math.prod(planes.shape))  # an index, and a value in each plane
+        machine.require_memory(nbytes, f"a HEALPix image of {count:,} pixels", "lower nside= or fov=")
+    attrs = {}
+    if centre is not None:
+        attrs["ra"], attrs["dec"] = centre
+        indices = disc_pixels(nside, order, frame, direction=basis(*centre)[2], radius=diameter / 2)
+    elif pixels is None:
+        indices = np.arange(12 * nside**2)
     else:
-        indices = np.arange(12 * nside**2) if pixels is None else checked_pixels(pixels, nside).copy()
-    return make_healpix_image(np.zeros((*planes.shape, len(indices))), indices, planes, nside, order, frame, **attrs)
+        indices = checked_pixels(pixels, nside).copy()
+    zeros = np.zeros((*planes.shape, len(indices)))
+    return make_healpix_image(zeros, indices, planes, nside=nside, order=order, frame=frame, **attrs)
 
 
 def create_healpix_image(
@@ -165,12 +204,14 @@ def create_healpix_image(
         The resolution: the whole sphere has 12 nside^2 pixels.
     centre : SkyCoord, optional
         The middle of a disc.
-    fov : angle, optional
-        The disc's diameter: a Quantity, a string such as "30deg", or radians.
+    fov : Quantity, str or float, optional
+        The disc's diameter. A string has a unit, as in "30deg", and a bare number is radians.
     pixels : (npix,) int, optional
         HEALPix indices, in any order.
     order : {"ring", "nested"}
+        How the pixels are numbered. For "nested", nside must be a power of two.
     frame : {"icrs", "galactic"}
+        The frame in which the pixels are laid out.
     frequency : float or (nchan,) float
         Of each plane, in Hz. An image of one plane takes data of any frequency.
     polarisation_frame : str or PolarisationFrame
@@ -187,4 +228,5 @@ def create_healpix_image(
     if frequencies.ndim != 1 or not frequencies.size or not (np.isfinite(frequencies) & (frequencies > 0)).all():
         raise ValueError(f"frequency must be one or more positive numbers of Hz, not {frequency!r}")
     disc = None if centre is None else (ra_dec(centre), positive_angle("fov", fov))
-    return empty_healpix_image(nside, Planes(frequencies, frame_names(polarisation_frame)), order, frame, disc, pixels)
+    planes = Planes(frequencies, frame_names(polarisation_frame))
+    return empty_healpix_image(nside, planes, order=order, frame=frame, disc=disc, pixels=pixels)

@@ -16,6 +16,8 @@ from .schema import variable
 
 DIMS = ("frequency", "polarisation", "y", "x")
 PROJECTION = ("RA---SIN", "DEC--SIN")
+_SLACK = 1e-3  # Of a cell, by which coordinates may be off their grid. Arbitrary.
+_LONE_PIXEL_STEP = 1e-9  # Radians, for an image of one pixel, which has no step. Arbitrary.
 
 
 class _Axis(NamedTuple):
@@ -32,12 +34,13 @@ class _Axis(NamedTuple):
 
 
 def _axes(image: xr.Dataset) -> list[_Axis]:
-    """x and y. One of a single pixel borrows the other's step."""
+    """The x and y axes. An axis of a single pixel borrows the other's step."""
     coordinates = [variable(image, name, (name,), "an Image").astype(float) for name in "xy"]
-    steps = [float(each[-1] - each[0]) / (len(each) - 1) for each in coordinates if len(each) > 1] or [1e-9]
+    steps = [float(each[-1] - each[0]) / (len(each) - 1) for each in coordinates if len(each) > 1]
+    steps = steps or [_LONE_PIXEL_STEP]
     axes = []
     for values, step in zip(coordinates, (steps[0], steps[-1]), strict=True):
-        if not (0 < step < math.inf and np.allclose(np.diff(values), step, rtol=1e-3, atol=0)):
+        if not (0 < step < math.inf and np.allclose(np.diff(values), step, rtol=_SLACK, atol=0)):
             raise ValueError("an Image's x and y coordinates must rise in equal steps")
         axes.append(_Axis(first=float(values[0]), step=step, size=len(values)))
     return axes
@@ -52,17 +55,19 @@ class _Cut(NamedTuple):
 
 
 def _cut(axis: _Axis, attrs: dict[str, Any]) -> _Cut:
+    """How an axis was sliced from the one that its attributes describe."""
     if not set(_Axis._fields) <= attrs.keys() or attrs["size"] == axis.size:
         return _Cut(axis)
     whole = _Axis(first=float(attrs["first"]), step=float(attrs["step"]), size=int(attrs["size"]))
     start = (axis.first - whole.first) / whole.step
     stride = axis.step / whole.step if axis.size > 1 else 1
-    if max(abs(start - round(start)), abs(stride - round(stride)) * axis.size) > 1e-3:
+    if max(abs(start - round(start)), abs(stride - round(stride)) * axis.size) > _SLACK:
         raise ValueError("an Image's x and y coordinates must be some of those that it was made with: resample it")
     return _Cut(whole, start=round(start), stride=round(stride))
 
 
 def _centre_along(axis: _Axis, name: str, attrs: dict[str, Any]) -> float:
+    """The attribute "ra" or "dec", if it is within half a cell of the axis's middle; otherwise that middle."""
     stated = float(attrs.get(name, axis.middle))
     if abs(stated - axis.middle) <= 0.501 * axis.step:
         return stated
@@ -77,14 +82,15 @@ def _centre_along(axis: _Axis, name: str, attrs: dict[str, Any]) -> float:
 class SinGeometry:
     """A SIN projection: l = -(column - reference[0]) cell[0] and m = (row - reference[1]) cell[1] about `centre`."""
 
-    shape: tuple[int, int]
-    cell: tuple[float, float]
-    centre: tuple[float, float]  # ICRS
-    reference: tuple[float, float]  # from 0
+    shape: tuple[int, int]  # rows and columns
+    cell: tuple[float, float]  # along x and y, radians
+    centre: tuple[float, float]  # ICRS, radians
+    reference: tuple[float, float]  # the column and row of the centre, from 0
 
     @staticmethod
     def centred(shape: tuple[int, int], cell: float, centre: tuple[float, float]) -> "SinGeometry":
-        return SinGeometry(shape, (cell, cell), centre, (shape[1] // 2, shape[0] // 2))
+        ny, nx = shape
+        return SinGeometry(shape=shape, cell=(cell, cell), centre=centre, reference=(nx // 2, ny // 2))
 
     @staticmethod
     def of(image: xr.Dataset) -> "SinGeometry":
@@ -106,9 +112,12 @@ class SinGeometry:
 
     @property
     def is_centred(self) -> bool:
-        """Whether it is a `SinGrid`: square cells, but for the rounding of x and y, about the middle pixel."""
-        (ny, nx), mismatch = self.shape, abs(self.cell[0] - self.cell[1])
-        return self.reference == (nx // 2, ny // 2) and mismatch * min(nx, ny) <= 1e-14 * max(1, abs(self.centre[0]))
+        """Whether it is a `SinGrid`: square cells, with the centre on the middle pixel."""
+        ny, nx = self.shape
+        # The cells come from coordinates that hold RA plus an offset, and so carry the rounding of RA.
+        rounding = 1e-14 * max(1, abs(self.centre[0]))
+        is_square = abs(self.cell[0] - self.cell[1]) * min(nx, ny) <= rounding
+        return self.reference == (nx // 2, ny // 2) and is_square
 
 
 def _coordinate(name: str, middle: float, step: float, size: int) -> xr.Variable:
@@ -117,7 +126,8 @@ def _coordinate(name: str, middle: float, step: float, size: int) -> xr.Variable
 
 
 def make_image(pixels: np.ndarray, geometry: SinGeometry, planes: Planes, **attrs: Any) -> xr.Dataset:
-    (ny, nx), (ra, dec) = geometry.shape, geometry.centre
+    ny, nx = geometry.shape
+    ra, dec = geometry.centre
     axes = {"y": _coordinate("y", dec, geometry.cell[1], ny), "x": _coordinate("x", ra, geometry.cell[0], nx)}
     widths = np.diff(planes.frequency) if planes.bandwidth is None else planes.bandwidth
     fixed = {

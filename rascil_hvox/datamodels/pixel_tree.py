@@ -16,8 +16,8 @@ from rascil_hvox.gridder import Team, even_ranges
 
 _LEAF = 16  # pixels
 _BRANCHES = 4
-_BATCH = 1 << 18  # Pixels whose coordinates are made at once.
-_TASK_CENTRES = 64  # The fewest that are worth a task.
+_BATCH = 1 << 18  # Pixels whose coordinates are made at once. Arbitrary: it bounds the temporary arrays.
+_TASK_CENTRES = 64  # The fewest that are worth a task. Arbitrary.
 GAUSSIAN_REACH = 5.0  # Sigmas. Beyond them lies 4e-6 of the flux.
 
 
@@ -41,7 +41,10 @@ class _Spheres(NamedTuple):
 
 @helper
 def _find_leaves(spheres: _Spheres, centre: np.ndarray, reach: float, found: np.ndarray) -> int:
-    """List those that come within `reach` of a point, and return their number."""
+    """List in `found` the leaves that come within `reach` of a point, and return their number.
+
+    The walk is depth first. It needs no stack, because a sphere's place gives that of its parent.
+    """
     top = len(spheres.starts) - 2
     level = top
     place = count = 0
@@ -81,6 +84,7 @@ def _differences(spheres: _Spheres, leaf: int, centre: np.ndarray) -> tuple[Vec,
 def _gather(
     spheres: _Spheres, values: np.ndarray, centres: np.ndarray, sigma: float, found: np.ndarray, sums: np.ndarray
 ) -> None:
+    """For each centre, the sum of `values` times a round Gaussian of peak 1. `found` is scratch, an item a leaf."""
     like = zeros(values, 1)
     reach = GAUSSIAN_REACH * sigma
     for k in range(len(centres)):
@@ -104,7 +108,7 @@ def _scatter(
     found: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    """The exponent is minus the squared length of `root` times the difference."""
+    """Add Gaussians to `values`. Each is exp(-|root d|^2), where d runs from its centre to a pixel."""
     like = zeros(values, 1)
     for k in range(len(centres)):
         centre = centres[k]
@@ -136,7 +140,7 @@ def _leaves(sky: Pixels) -> np.ndarray:
     batches = [slice(first, first + _BATCH) for first in range(0, len(visible), _BATCH)]
     for batch in batches:
         x, y = sky.lattice(visible[batch])
-        blocks[batch] = (y >> 2 << 32) | x >> 2
+        blocks[batch] = (y >> 2 << 32) | x >> 2  # The leaf's row and column, as one number.
         lanes[batch] = 4 * (y & 3) + (x & 3)
     distinct = np.unique(np.concatenate([np.unique(blocks[batch]) for batch in batches]))
     ranks = np.argsort(np.argsort(_morton_order(distinct & 0xFFFFFFFF, distinct >> 32)))
@@ -147,7 +151,7 @@ def _leaves(sky: Pixels) -> np.ndarray:
 
 
 def _bounding_spheres(centres: np.ndarray, radii: np.ndarray, offsets: np.ndarray) -> _Spheres:
-    """Every level, from the leaves'."""
+    """All levels of the tree, from the spheres of its leaves."""
     levels = [(centres, radii)]
     while len(radii) > 1:
         groups = ceil_div(len(radii), _BRANCHES)
@@ -168,7 +172,7 @@ class Integrand(NamedTuple):
     """An image times its pixels' solid angles, in the tree's order."""
 
     values: np.ndarray  # (leaf, 16), float32
-    unit: float  # It keeps them within the range of float32.
+    unit: float  # The values were divided by this, to keep them within the range of float32.
 
 
 class Gaussians(NamedTuple):
@@ -185,7 +189,7 @@ class Gaussians(NamedTuple):
 
 
 class PixelTree:
-    """Sums are made in float32."""
+    """A sky's pixels, arranged so that those near a direction are found quickly. Sums are made in float32."""
 
     def __init__(self, sky: Pixels) -> None:
         self._members = _leaves(sky)
@@ -196,21 +200,23 @@ class PixelTree:
         self._solid_angles = np.empty((count, _LEAF), np.float32)  # 0 in an empty lane
         for batch in self._batches():
             members = self._members[batch]
+            # An empty lane repeats a pixel of its leaf, so that it does not widen the leaf's sphere.
             lmn = sky.lmn(np.where(members < 0, members.max(axis=1, keepdims=True), members).reshape(-1))
             self._solid_angles[batch] = sky.solid_angles(lmn).reshape(members.shape) * (members >= 0)
             by_leaf = np.ascontiguousarray(lmn.reshape(-1, _LEAF, 3).transpose(0, 2, 1))
             centres[batch] = by_leaf.mean(axis=2)
             offsets[batch] = by_leaf - centres[batch, :, None]
+            # The margin covers the rounding of float32.
             radii[batch] = np.sqrt(np.square(offsets[batch]).sum(axis=1).max(axis=1)) * (1 + 1e-6)
         self._spheres = _bounding_spheres(centres, radii, offsets)
 
     def _batches(self) -> list[slice]:
-        """Of leaves."""
+        """Slices of the leaves, each of `_BATCH` pixels."""
         step = _BATCH // _LEAF
         return [slice(first, first + step) for first in range(0, len(self._members), step)]
 
     def integrand(self, image: np.ndarray | None) -> Integrand:
-        """Of a flat image; None stands for 1 everywhere."""
+        """A flat image, made ready for `integrals`. None stands for 1 everywhere."""
         if image is None:
             return Integrand(self._solid_angles, unit=1.0)
         unit = float(max(image.max(), -image.min())) or 1.0
@@ -222,7 +228,7 @@ class PixelTree:
     def integrals(
         self, integrand: Integrand, centres: np.ndarray, sigma: float, team: Team | None = None
     ) -> np.ndarray:
-        """Of an image times a round Gaussian of peak 1, about each of some unit vectors."""
+        """The integral of an image times a round Gaussian of peak 1, centred on each of some unit vectors."""
         sums = np.empty(len(centres))
         centres = np.ascontiguousarray(centres)
         team = team or Team(1)
@@ -232,7 +238,8 @@ class PixelTree:
             found = np.empty(len(self._members), np.int32)
             _gather(self._spheres, integrand.values, centres[some], float(sigma), found, sums[some])
 
-        team.map(integrate, even_ranges(len(centres), min(4 * team.threads, len(centres) // _TASK_CENTRES)))
+        tasks = min(4 * team.threads, len(centres) // _TASK_CENTRES)  # Several to a thread, to even out the load.
+        team.map(integrate, even_ranges(len(centres), tasks))
         return sums * integrand.unit
 
     def add_gaussians(self, images: np.ndarray, gaussians: list[Gaussians], *, per_pixel: bool = False) -> None:

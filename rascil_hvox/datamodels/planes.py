@@ -33,7 +33,7 @@ class Planes:
         cuts = np.arange(count + 1) * len(frequency) // count
         # A channel's edge stops halfway to its neighbour, so that no two planes overlap.
         gaps = np.diff(frequency, prepend=-np.inf, append=np.inf)
-        half = np.maximum(abs(widths[first]), 1e-9 * frequency) / 2
+        half = np.maximum(abs(widths[first]), 1e-9 * frequency) / 2  # The floor, arbitrary, is for widths of 0.
         low = (frequency - np.minimum(half, gaps[:-1] / 2))[cuts[:-1]]
         high = (frequency + np.minimum(half, gaps[1:] / 2))[cuts[1:] - 1]
         return Planes((low + high) / 2, polarisation, high - low)
@@ -59,10 +59,15 @@ class Planes:
             outside = (planes < 0) | (planes >= count)
         else:
             distance = abs(channels[:, None] - self.frequency)
-            widths = np.diff(np.sort(self.frequency)).max() if self.bandwidth is None else self.bandwidth
+            if self.bandwidth is None:
+                widths = np.diff(np.sort(self.frequency)).max()
+                reach = widths / 2
+            else:
+                widths = self.bandwidth
+                reach = widths
             # A plane whose band holds the channel comes before one whose centre is nearer.
             planes = np.lexsort((distance, distance > widths / 2))[:, 0]
-            outside = (distance > (widths / 2 if self.bandwidth is None else widths)).all(axis=1)
+            outside = (distance > reach).all(axis=1)
         if outside.any():
             raise ValueError(
                 f"the channel at {channels[outside][0] / 1e6:.9g} MHz is outside the image's planes, which lie from "
@@ -71,7 +76,7 @@ class Planes:
         return planes
 
     def groups(self, channels: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
-        """Each plane that has some of these channels, with them."""
+        """Each plane that takes some of these channels, and an index that selects them."""
         assigned = self.assign(channels)
         for plane in np.unique(assigned).tolist():
             yield plane, slice(None) if (assigned == plane).all() else np.flatnonzero(assigned == plane)

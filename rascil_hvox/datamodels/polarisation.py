@@ -55,7 +55,7 @@ def frame_of(names: Sequence[str]) -> str | None:
 
 
 def names_of_codes(codes: Sequence[int]) -> tuple[str, ...]:
-    """From those of FITS."""
+    """The names of FITS's codes for Stokes parameters and products."""
     names = {code: name for name, code in FITS_CODES.items()}
     return tuple(names.get(code, f"type{code}") for code in codes)
 
@@ -87,25 +87,29 @@ def products_from_planes(products: Sequence[str], planes: Sequence[str], convent
     raise ValueError(f"cannot predict {' '.join(products)} from an image of {' '.join(planes)}")
 
 
+def _pair_for(plane: str, products: Sequence[str], convention: str) -> tuple[str, str] | None:
+    """Two of the products whose sum or difference gives a Stokes parameter."""
+    if plane not in STOKES:
+        return None
+    for first, second in _PAIRS:
+        if first in products and second in products and CONVENTIONS[convention][first][STOKES.index(plane)]:
+            return first, second
+    return None
+
+
 def planes_from_products(planes: Sequence[str], products: Sequence[str], convention: str) -> np.ndarray:
     """The matrix (planes, products) that inverts. A plane needs the products where its row is not zero."""
-    table, matrix = CONVENTIONS[convention], np.zeros((len(planes), len(products)), complex)
+    table = CONVENTIONS[convention]
+    matrix = np.zeros((len(planes), len(products)), complex)
     for row, plane in zip(matrix, planes, strict=True):
-        pairs = [
-            pair
-            for pair in _PAIRS
-            if plane in STOKES and set(pair) <= set(products) and table[pair[0]][STOKES.index(plane)]
-        ]
         if plane in products:
             row[products.index(plane)] = 1
-        elif pairs:
-            for product in pairs[0]:
+        elif pair := _pair_for(plane, products, convention):
+            for product in pair:
                 row[products.index(product)] = np.conj(table[product][STOKES.index(plane)]) / 2
         else:
-            raise ValueError(
-                f"cannot form {'Stokes ' * (plane in STOKES)}{plane} from the correlations present: "
-                f"{' '.join(products)}"
-            )
+            name = f"Stokes {plane}" if plane in STOKES else plane
+            raise ValueError(f"cannot form {name} from the correlations present: {' '.join(products)}")
     return matrix
 
 

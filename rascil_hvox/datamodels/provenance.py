@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 _MJD_ZERO = datetime(1858, 11, 17)
-_LATEST = 200000 * 86400.0  # MJD in seconds, in the year 2406.
+_LATEST = 200000 * 86400.0  # MJD in seconds, in the year 2406. Arbitrary: a later time is taken to be no date.
 
 
 class Provenance(NamedTuple):
@@ -28,6 +28,7 @@ class Provenance(NamedTuple):
 
 
 def only_one(values: Iterable[str | None]) -> str | None:
+    """The value that they all have; None if they differ."""
     distinct = set(values)
     return distinct.pop() if len(distinct) == 1 else None
 

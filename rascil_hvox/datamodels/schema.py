@@ -17,7 +17,8 @@ def variable(dataset: Any, name: str, dims: tuple[str, ...], kind: str) -> np.nd
     found = dataset.variables[name]
     if name == "pixels":  # Choosing one plane with sel leaves its label as a scalar.
         scalars = [dim for dim in dims[:2] if dim in dataset.coords and dim not in dataset.dims]
-        found = found.set_dims((*scalars, *found.dims)) if scalars else found
+        if scalars:
+            found = found.set_dims((*scalars, *found.dims))
     if set(found.dims) != set(dims):
         raise ValueError(f"{name!r} of {kind} must have dimensions {dims}, not {found.dims}")
     return found.transpose(*dims).values

@@ -10,8 +10,11 @@ from .directions import basis
 
 DAY = 86400.0
 _TT_MINUS_UTC = 69.184  # Seconds, since 2017. An error of a minute moves nothing by a milliarcsecond.
-_RADII = 6.35e6, 6.39e6  # Metres, between which the Earth's surface lies.
-_TIMES = 33282 * DAY, 88069 * DAY  # MJD in seconds: the years 1950 to 2100.
+# What lies outside these generous bounds is taken for a placeholder, or for a value in another frame.
+_LEAST_RADIUS = 6.35e6  # Metres, from the Earth's centre to its surface.
+_GREATEST_RADIUS = 6.39e6
+_EARLIEST = 33282 * DAY  # MJD in seconds: the year 1950.
+_LATEST = 88069 * DAY  # 2100
 _SPEED_OF_LIGHT = 173.1446  # au a day
 
 
@@ -26,17 +29,18 @@ def sidereal_time(time: float) -> float:
 
 
 def earth_velocity(time: float) -> np.ndarray:
-    """Over the speed of light. Added to a direction, it gives the apparent one."""
-    return erfa.epv00(erfa.DJM0, (time + _TT_MINUS_UTC) / DAY)[1]["v"] / _SPEED_OF_LIGHT
+    """The Earth's velocity over the speed of light. Added to a direction, it gives the apparent one."""
+    _, barycentric = erfa.epv00(erfa.DJM0, (time + _TT_MINUS_UTC) / DAY)
+    return barycentric["v"] / _SPEED_OF_LIGHT
 
 
 def is_on_earth(positions: np.ndarray) -> np.ndarray:
     radii = np.linalg.norm(positions, axis=-1)
-    return (_RADII[0] < radii) & (radii < _RADII[1])
+    return (radii > _LEAST_RADIUS) & (radii < _GREATEST_RADIUS)
 
 
 def are_dates(times: np.ndarray) -> bool:
-    return bool(_TIMES[0] < times.min() and times.max() < _TIMES[1])
+    return bool(times.min() > _EARLIEST and times.max() < _LATEST)
 
 
 def geodetic_position(longitude: float, latitude: float, height: float) -> np.ndarray:
@@ -56,12 +60,12 @@ class Site:
 
     @staticmethod
     def of_antennas(name: str, positions: np.ndarray, dish_diameter: float | None) -> "Site":
-        """They are numbered from 0. Files often have rows of zeros for antennas that are not there."""
+        """From ITRF positions, numbered from 0. Files often have rows of zeros for antennas that are not there."""
         real = np.flatnonzero(is_on_earth(positions))
         if not len(real):
             return Site(name, dish_diameter=dish_diameter)
         antennas = dict(zip(real.tolist(), positions[real], strict=True))
-        return Site(name, positions[real].mean(axis=0), antennas, dish_diameter)
+        return Site(name, position=positions[real].mean(axis=0), antennas=antennas, dish_diameter=dish_diameter)
 
     @property
     def longitude(self) -> float:
@@ -74,6 +78,6 @@ class Site:
 
 
 def median_diameter(diameters: np.ndarray) -> float | None:
-    """Of those that are stated."""
+    """The median of the diameters that are stated; None if none is."""
     stated = diameters[np.isfinite(diameters) & (diameters > 0)]
     return float(np.median(stated)) if len(stated) else None

@@ -17,7 +17,15 @@ from .image import SinGeometry
 from .pixel_tree import PixelTree
 from .schema import variable, with_values
 
-_BATCH = 1 << 18  # pixels
+_BATCH = 1 << 18  # Pixels whose coordinates are made at once. Arbitrary: it bounds the temporary arrays.
+_OUTLINE_PIXELS = 1 << 16  # Arbitrary.
+
+
+class Extent(NamedTuple):
+    """The field's size along one axis."""
+
+    pixels: int
+    cell: float  # radians
 
 
 class Rephased(NamedTuple):
@@ -35,10 +43,12 @@ def delay_towards(uvw: np.ndarray, phase_centre: Direction, direction: np.ndarra
 
 
 class Sky(ABC):
+    """The directions of an image's pixels, whatever its mesh."""
+
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     centre: Direction  # ICRS; the origin of (l, m, n)
-    pixel_size: float
+    pixel_size: float  # radians
 
     @property
     def size(self) -> int:
@@ -82,7 +92,7 @@ class Sky(ABC):
 
     @cached_property
     def icrs_vectors(self) -> np.ndarray:
-        """Of all the pixels, as `lmn` gives them."""
+        """The direction of every pixel, shape (size, 3); NaN for one that is not on the sky."""
         vectors = np.empty((self.size, 3))
         for first in range(0, self.size, _BATCH):
             pixels = np.arange(first, min(first + _BATCH, self.size))
@@ -103,8 +113,8 @@ class Sky(ABC):
 
     @property
     @abstractmethod
-    def extent(self) -> tuple[tuple[int, float], ...]:
-        """Along l and m, the number of pixels across the field, and their size."""
+    def extent(self) -> tuple[Extent, Extent]:
+        """Along l, and along m."""
 
     @property
     def listed(self) -> np.ndarray | None:
@@ -124,7 +134,7 @@ class Sky(ABC):
         return values if self.listed is None else values[..., self.listed]
 
     def from_mesh(self, values: np.ndarray) -> np.ndarray:
-        """The reverse, for (planes, ...)."""
+        """What the gridder made, (planes, ...), to (planes, size)."""
         if self.listed is None:
             return values.reshape(len(values), self.size)
         out = np.zeros((len(values), self.size))
@@ -146,15 +156,14 @@ class Sky(ABC):
     def filled(self, template: xr.Dataset, values: np.ndarray, **attrs: Any) -> xr.Dataset:
         """A copy of `template` with these values, given as (frequency, polarisation, size)."""
         dtype = template["pixels"].dtype if template["pixels"].dtype.kind == "f" else float
-        result = with_values(
-            template, "pixels", self.dims, values.reshape(*values.shape[:2], *self.shape).astype(dtype, copy=False)
-        )
+        pixels = values.reshape(*values.shape[:2], *self.shape).astype(dtype, copy=False)
+        result = with_values(template, "pixels", self.dims, pixels)
         result.attrs = attrs_of(result) | attrs
         remember_attrs(result)
         return result
 
     def __getstate__(self) -> dict[str, Any]:
-        """These are large, and quicker to make again than to send."""
+        """Leave out the cached arrays, which are large, and quicker to make again than to send."""
         return {name: value for name, value in vars(self).items() if name not in ("mesh", "tree", "icrs_vectors")}
 
 
@@ -166,10 +175,13 @@ class SinSky(Sky):
         self.shape = geometry.shape
         self.centre = geometry.centre
         self.pixel_size = max(geometry.cell)
-        (ny, nx), (column, row) = geometry.shape, geometry.reference
-        self._grid = SinGrid(geometry.shape, geometry.cell[nx < ny]) if geometry.is_centred else None
-        self.l = self._grid.l if self._grid else -(np.arange(nx) - column) * geometry.cell[0]
-        self.m = self._grid.m if self._grid else (np.arange(ny) - row) * geometry.cell[1]
+        ny, nx = geometry.shape
+        column, row = geometry.reference
+        dl, dm = geometry.cell
+        # The cells of a centred grid differ only by rounding, which is least along the longer axis.
+        self._grid = SinGrid(geometry.shape, dm if nx < ny else dl) if geometry.is_centred else None
+        self.l = self._grid.l if self._grid else -(np.arange(nx) - column) * dl
+        self.m = self._grid.m if self._grid else (np.arange(ny) - row) * dm
 
     @property
     def middle_pixel(self) -> int:
@@ -177,7 +189,7 @@ class SinSky(Sky):
         return len(self.m) // 2 * len(self.l) + len(self.l) // 2
 
     def middle(self) -> np.ndarray:
-        """Its (l, m, n)."""
+        """(l, m, n) of the middle pixel."""
         return self.lmn(np.array([self.middle_pixel]))[0]
 
     def n(self) -> np.ndarray:
@@ -189,22 +201,29 @@ class SinSky(Sky):
         return n
 
     def lmn(self, pixels: np.ndarray) -> np.ndarray:
-        l, m = self.l[pixels % len(self.l)], self.m[pixels // len(self.l)]
+        l = self.l[pixels % len(self.l)]
+        m = self.m[pixels // len(self.l)]
         r2 = l * l + m * m
         return np.column_stack([l, m, np.sqrt(np.where(r2 < 1, 1 - r2, np.nan))])
 
     def near(self, lmn: np.ndarray, radius: float) -> np.ndarray:
-        rows, columns = np.flatnonzero(abs(self.m - lmn[1]) <= radius), np.flatnonzero(abs(self.l - lmn[0]) <= radius)
-        return np.add.outer(rows * len(self.l), columns)[np.add.outer(self.m[rows] ** 2, self.l[columns] ** 2) < 1]
+        rows = np.flatnonzero(abs(self.m - lmn[1]) <= radius)
+        columns = np.flatnonzero(abs(self.l - lmn[0]) <= radius)
+        is_on_sky = np.add.outer(self.m[rows] ** 2, self.l[columns] ** 2) < 1
+        return np.add.outer(rows * len(self.l), columns)[is_on_sky]
 
     def _position(self, lmn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Row and column; outside the grid for directions behind it."""
-        (column, row), cell = self.geometry.reference, self.geometry.cell
-        return np.where(lmn[:, 2] > 0, row + lmn[:, 1] / cell[1], -2), column - lmn[:, 0] / cell[0]
+        """The fractional row and column of each direction. One behind the grid gets a row well outside it."""
+        column, row = self.geometry.reference
+        dl, dm = self.geometry.cell
+        l, m, n = lmn.T
+        return np.where(n > 0, row + m / dm, -2), column - l / dl
 
     def _held(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """The flat number of each pixel; -1 if it is outside the grid or beyond the horizon."""
         inside = (row >= 0) & (row < len(self.m)) & (column >= 0) & (column < len(self.l))
-        row, column = np.where(inside, row, 0).astype(int), np.where(inside, column, 0).astype(int)
+        row = np.where(inside, row, 0).astype(int)
+        column = np.where(inside, column, 0).astype(int)
         return np.where(inside & (self.l[column] ** 2 + self.m[row] ** 2 < 1), row * len(self.l) + column, -1)
 
     def nearest(self, lmn: np.ndarray) -> np.ndarray:
@@ -212,7 +231,8 @@ class SinSky(Sky):
 
     def neighbours(self, lmn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         row, column = self._position(lmn)
-        rows, columns = np.floor(row) + np.c_[[0, 0, 1, 1]], np.floor(column) + np.c_[[0, 1, 0, 1]]
+        rows = np.floor(row) + np.c_[[0, 0, 1, 1]]
+        columns = np.floor(column) + np.c_[[0, 1, 0, 1]]
         return self._held(rows, columns), (1 - abs(rows - row)) * (1 - abs(columns - column))
 
     def lattice(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -226,8 +246,9 @@ class SinSky(Sky):
         return np.isfinite(self.n())
 
     @property
-    def extent(self) -> tuple[tuple[int, float], ...]:
-        return (len(self.l), self.geometry.cell[0]), (len(self.m), self.geometry.cell[1])
+    def extent(self) -> tuple[Extent, Extent]:
+        dl, dm = self.geometry.cell
+        return Extent(pixels=len(self.l), cell=dl), Extent(pixels=len(self.m), cell=dm)
 
     @cached_property
     def listed(self) -> np.ndarray | None:
@@ -243,15 +264,17 @@ class HealpixSky(Sky):
 
     def __init__(self, dataset: xr.Dataset, centre: Direction) -> None:
         self.nside, self.order, self.frame, self.indices = healpix.scheme_of(dataset)
-        self.shape, self.centre, self.pixel_size = self.indices.shape, centre, healpix.pixel_size(self.nside)
+        self.shape = self.indices.shape
+        self.centre = centre
+        self.pixel_size = healpix.pixel_size(self.nside)
         self.to_lmn = frame_axes(self.frame) @ self.basis.T
+        self._nest = self.order == "nested"
 
     def lmn(self, pixels: np.ndarray) -> np.ndarray:
         import healpy
 
-        return rotate(
-            np.transpose(healpy.pix2vec(self.nside, self.indices[pixels], nest=self.order == "nested")), self.to_lmn
-        )
+        vectors = healpy.pix2vec(self.nside, self.indices[pixels], nest=self._nest)
+        return rotate(np.transpose(vectors), self.to_lmn)
 
     @cached_property
     def _sorter(self) -> np.ndarray | None:
@@ -266,39 +289,39 @@ class HealpixSky(Sky):
     def near(self, lmn: np.ndarray, radius: float) -> np.ndarray:
         if healpix.disc_pixel_count(self.nside, 2 * min(radius, math.pi)) > self.size:
             return np.arange(self.size)
-        places = self.find(healpix.disc_pixels(self.nside, self.order, self.frame, lmn @ self.basis, radius))
+        disc = healpix.disc_pixels(self.nside, self.order, self.frame, direction=lmn @ self.basis, radius=radius)
+        places = self.find(disc)
         return places[places >= 0]
 
     def nearest(self, lmn: np.ndarray) -> np.ndarray:
         import healpy
 
-        return self.find(healpy.vec2pix(self.nside, *rotate(lmn, self.to_lmn.T).T, nest=self.order == "nested"))
+        return self.find(healpy.vec2pix(self.nside, *rotate(lmn, self.to_lmn.T).T, nest=self._nest))
 
     def neighbours(self, lmn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         import healpy
 
         longitude, latitude = angles(rotate(lmn, self.to_lmn.T))
-        indices, weights = healpy.get_interp_weights(
-            self.nside, np.pi / 2 - latitude, longitude, nest=self.order == "nested"
-        )
+        indices, weights = healpy.get_interp_weights(self.nside, np.pi / 2 - latitude, longitude, nest=self._nest)
         return self.find(indices), weights
 
     def lattice(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those within each of the twelve faces, which are laid out four by three."""
+        """HEALPix's x and y within each of its twelve faces, with the faces laid out four by three."""
         import healpy
 
-        x, y, face = healpy.pix2xyf(self.nside, self.indices[pixels], nest=self.order == "nested")
-        pitch = 1 << (self.nside - 1).bit_length()
+        x, y, face = healpy.pix2xyf(self.nside, self.indices[pixels], nest=self._nest)
+        pitch = 1 << (self.nside - 1).bit_length()  # nside, rounded up to a power of two
         return x + pitch * (face % 4), y + pitch * (face // 4)
 
     def outline(self) -> np.ndarray:
         """(l, m, n) of enough pixels to tell how far the field reaches."""
-        return self.lmn(np.unique(np.linspace(0, self.size - 1, 1 << 16).astype(int)))
+        return self.lmn(np.unique(np.linspace(0, self.size - 1, _OUTLINE_PIXELS).astype(int)))
 
     @cached_property
-    def extent(self) -> tuple[tuple[int, float], ...]:
-        lmn = self.outline()
-        return ((int(np.ptp(lmn, axis=0).max() / self.pixel_size) + 1, self.pixel_size),) * 2
+    def extent(self) -> tuple[Extent, Extent]:
+        span = np.ptp(self.outline(), axis=0).max()
+        across = Extent(pixels=int(span / self.pixel_size) + 1, cell=self.pixel_size)
+        return across, across
 
 
 def sky_of(dataset: xr.Dataset, healpix_centre: Direction | None = None) -> Sky:

@@ -59,7 +59,7 @@ class SourceList:
         return replace(self, stokes=self.stokes * factors[:, None], terms=terms)
 
     def has_flux(self) -> np.ndarray:
-        """In each of I, Q, U and V."""
+        """For each of I, Q, U and V: whether any source has flux in it."""
         has_flux = np.count_nonzero(self.stokes, axis=0) > 0
         has_flux[0] |= self.terms.any()
         has_flux[1:3] |= self.polarised_fraction.any()
@@ -67,7 +67,8 @@ class SourceList:
 
     def axes(self) -> np.ndarray:
         """(source, 3, 3): the unit vectors east of each source, north of it, and towards it."""
-        sin_ra, cos_ra, sin_dec, cos_dec = np.sin(self.ra), np.cos(self.ra), np.sin(self.dec), np.cos(self.dec)
+        sin_ra, cos_ra = np.sin(self.ra), np.cos(self.ra)
+        sin_dec, cos_dec = np.sin(self.dec), np.cos(self.dec)
         east = [-sin_ra, cos_ra, np.zeros(len(self))]
         north = [-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec]
         towards = [cos_dec * cos_ra, cos_dec * sin_ra, sin_dec]

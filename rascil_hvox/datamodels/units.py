@@ -19,7 +19,7 @@ _BRIGHTNESS = {
     "jy/str": JY_PER_STERADIAN,
     "jy/steradian": JY_PER_STERADIAN,
 }
-# By their lower case. Nobody means millihertz.
+# Spellings are matched in lower case: nobody means millihertz by "mhz".
 _LOOSE = {
     "Hz": ("hz", "hertz"),
     "kHz": ("khz",),
@@ -47,7 +47,7 @@ def standard_unit(text: str | None) -> str | None:
 
 
 def strict_spelling(text: str) -> str:
-    """Of a unit that is not an image's, as astropy and wcslib know it."""
+    """A unit of angle, frequency, length, time, speed or flux, spelt as astropy and wcslib know it."""
     return next((unit for unit, spellings in _LOOSE.items() if text.strip().lower() in spellings), text.strip())
 
 
@@ -60,7 +60,10 @@ def conversion(text: str, unit: str) -> float | None:
 
 
 def brightness_unit(text: str) -> tuple[str, float] | None:
-    """Kelvin or Jy/sr, and how many of it this unit is; None if it is neither. K_CMB is not Rayleigh and Jeans's."""
+    """Kelvin or Jy/sr, and the factor from this unit to it; None if it is neither.
+
+    Kelvin are those of Rayleigh and Jeans, so K_RJ is taken and K_CMB is not.
+    """
     spelt = re.sub(r"[_ ]?(RJ|rj)$", "", text.strip())
     spelt = _BRIGHTNESS.get(spelt.lower(), spelt)
     factors = ((unit, conversion(spelt, unit)) for unit in (KELVIN, JY_PER_STERADIAN))

@@ -14,8 +14,9 @@ from .site import Site, is_on_earth, median_diameter
 
 DIMS = ("time", "baselines", "frequency", "polarisation")
 _KIND = "a Visibility"
-_SLOT = "_imaging_weight"
-_LONGEST_INTEGRATION = 120.0  # Seconds. Arbitrary.
+_SLOT = "_imaging_weight"  # where some releases of RASCIL keep the imaging weights
+_LONGEST_INTEGRATION = 120.0  # Seconds. A longer one is taken for a simulation's step between snapshots. Arbitrary.
+_UNIX_EPOCH = 40587 * 86400.0  # MJD in seconds
 
 
 def _slot(vis: xr.Dataset) -> Any:
@@ -57,26 +58,25 @@ def _site(configuration: Any) -> Site:
     location = configuration.attrs.get("location")
     if not isinstance(location, EarthLocation):
         return Site(_KIND, dish_diameter=diameter)
-    return Site(
-        _KIND, np.array([axis.to_value("m") for axis in location.geocentric]).reshape(3), dish_diameter=diameter
-    )
+    position = np.array([axis.to_value("m") for axis in location.geocentric]).reshape(3)
+    return Site(_KIND, position=position, dish_diameter=diameter)
 
 
 def chunk_of(vis: xr.Dataset) -> Chunk:
     """A whole Visibility, with time and baselines merged into rows. Its imaging weights are the chunk's weights."""
     data = variable(vis, "vis", DIMS, _KIND)
-    uvw = variable(vis, "uvw", (*DIMS[:2], "spatial"), _KIND)
+    uvw = variable(vis, "uvw", ("time", "baselines", "spatial"), _KIND)
     weight = _imaging_weight(vis)
     flag = variable(vis, "flags", DIMS, _KIND)
     if weight.shape != data.shape:
         raise ValueError(f"the imaging weights have shape {weight.shape}, but the visibilities {data.shape}")
     if "phasecentre" not in vis.attrs:
         raise ValueError("expected a Visibility, but the Dataset has no attribute 'phasecentre'")
-    frequency = variable(vis, "frequency", DIMS[2:3], _KIND).astype(float)
+    frequency = variable(vis, "frequency", ("frequency",), _KIND).astype(float)
     if not (np.isfinite(frequency) & (frequency > 0)).all():
         raise ValueError(f"frequencies must be positive and finite, not {frequency}")
     width = vis["channel_bandwidth"].values if "channel_bandwidth" in vis.variables else np.zeros(len(frequency))
-    correlations = tuple(map(str, variable(vis, "polarisation", DIMS[3:], _KIND)))
+    correlations = tuple(map(str, variable(vis, "polarisation", ("polarisation",), _KIND)))
     times, baselines, *cell = data.shape
     shape = times * baselines, *cell
     return Chunk(
@@ -94,7 +94,7 @@ def chunk_of(vis: xr.Dataset) -> Chunk:
 
 
 def set_imaging_weight(vis: xr.Dataset, weight: np.ndarray) -> None:
-    """Where the Dataset's class will look for it, and write it when it is reweighted."""
+    """Put the weights where the Dataset's class will look for them."""
     if hasattr(type(vis), _SLOT):
         object.__setattr__(vis, _SLOT, xr.DataArray(weight, dims=DIMS))
     else:
@@ -109,9 +109,8 @@ def wavelengths(uvw: np.ndarray, frequency: np.ndarray) -> np.ndarray:
 def with_vis(vis: xr.Dataset, values: np.ndarray) -> xr.Dataset:
     """A copy with new visibilities, given as (row, frequency, polarisation)."""
     old = variable(vis, "vis", DIMS, _KIND)
-    result = with_values(
-        vis, "vis", DIMS, values.reshape(old.shape).astype(np.result_type(old, np.complex64), copy=False)
-    )
+    new = values.reshape(old.shape).astype(np.result_type(old, np.complex64), copy=False)
+    result = with_values(vis, "vis", DIMS, new)
     if hasattr(type(vis), _SLOT):
         object.__setattr__(result, _SLOT, None if _slot(vis) is None else _slot(vis).copy())
     return result
@@ -149,14 +148,14 @@ def make_visibility(
 ) -> xr.Dataset:
     """Baselines are all pairs of the configuration's antennas with antenna1 <= antenna2. `time`: MJD in seconds."""
     antenna1, antenna2 = np.triu_indices(configuration.sizes["id"])
-    datetime = np.datetime64("1970-01-01", "ns") + np.rint((time - 40587 * 86400.0) * 1e9).astype("timedelta64[ns]")
+    datetime = np.datetime64("1970-01-01", "ns") + np.rint((time - _UNIX_EPOCH) * 1e9).astype("timedelta64[ns]")
     variables = {
         "integration_time": ("time", integration_time, {"units": "s"}),
         "datetime": ("time", datetime),
         "vis": (DIMS, vis.astype(complex, copy=False), {"units": "Jy"}),
         "weight": (DIMS, weight.astype(float, copy=False)),
         "flags": (DIMS, flags.astype(np.int64, copy=False)),
-        "uvw": ((*DIMS[:2], "spatial"), uvw, {"units": "m"}),
+        "uvw": (("time", "baselines", "spatial"), uvw, {"units": "m"}),
         "channel_bandwidth": ("frequency", channel_bandwidth, {"units": "Hz"}),
     }
     coords = {

@@ -24,7 +24,7 @@ from .opening import Locked, get_cells, locked_table, put_cells
 from .rows import Rows
 from .target import Target, survey_column
 
-PATIENCE = 10.0  # Seconds to wait for a lock before the work. After it, as long as the work took.
+PATIENCE = 10.0  # Seconds to wait for a lock; arbitrary. After the work, the wait may last as long as the work did.
 _DRAFT = "HVOX_DRAFT_"  # Columns that a killed run of version 0.1 may have left.
 
 
@@ -38,7 +38,9 @@ class _Piece(NamedTuple):
 
 def _fill_cells(part: Any, name: str, source: str | None) -> None:
     """Give values to a part's cells that have none: those of the column `source`, or zeros."""
-    for rows in same_shaped_rows(part) if part.isvarcol(name) else []:
+    if not part.isvarcol(name):  # Cells of a fixed shape always have a value.
+        return
+    for rows in same_shaped_rows(part):
         missing = rows[[not part.iscelldefined(name, row) for row in rows.tolist()]]
         if len(missing):
             shape = len(missing), *part.getcell("FLAG", int(missing[0])).shape
@@ -47,7 +49,7 @@ def _fill_cells(part: Any, name: str, source: str | None) -> None:
 
 
 def _source_column(ms: MeasurementSet, target: Target) -> str | None:
-    """What fills other rows that have no value. Later imaging reads CORRECTED_DATA, so it is not left blank."""
+    """The column that fills the rows which are not predicted, if any. Imaging reads CORRECTED_DATA, so it gets DATA."""
     is_needed = target.name == "CORRECTED_DATA" and not target.is_covered
     return "DATA" if is_needed and "DATA" in ms.columns else None
 
@@ -89,7 +91,7 @@ class ColumnWriter:
         return saved
 
     def _mark(self) -> str:
-        """Which rows are written."""
+        """The text of this write's mark, which says which rows it is for."""
         fields = "all fields" if self._ms.has_all_fields else f"field {', '.join(map(str, self._ms.fields))}"
         return fields if self._target.is_plain else f"{fields} of {os.path.basename(self._ms.path)}"
 
@@ -107,6 +109,7 @@ class ColumnWriter:
         locked.table.flush(recursive=False)
 
     def _create(self, locked: Locked) -> None:
+        """Add the column and write it. If that fails, the column is removed again."""
         table, parts = locked
         if table.ismultiused():
             warn(f"another process has {self._ms.name} open, and must open it again now that it has a new column")
@@ -131,11 +134,12 @@ class ColumnWriter:
                 raise
 
     def _replace(self, locked: Locked) -> set[str]:
-        """Returns the marks that are to stay."""
+        """Overwrite the column; if that fails, put the old values back. Returns the marks that are to stay."""
         table, parts = locked
         name = self._name
         if name not in table.colnames():  # A selection that was made before its table had the column.
-            table.addcols(tiled_column(name, parts[0].coldatatype(name), (1, 1))[0], addtoparent=False)
+            description, _ = tiled_column(name, parts[0].coldatatype(name), shape=(1, 1))
+            table.addcols(description, addtoparent=False)
         saved = self._saved(locked)
         before = marks_of(parts, name)
         after = set() if self._target.is_covered else before - {self._mark()}
@@ -184,8 +188,9 @@ def writing_column(ms: MeasurementSet, target: Target) -> Iterator[ColumnWriter]
             refuse_unfinished(locked.table, "DATA", ms.name)
     if not target.is_exact:
         warn(f"column {target.name} of {ms.name} is compressed, so it may not hold the model exactly")
-    cells = {number: len(band.frequency) * len(band.correlations) for number, band in ms.bands.items()}
-    nbytes = sum(count * cells[band] for (_, band), count in ms.counts.items()) * np.dtype(target.dtype).itemsize
+    cell_sizes = {number: len(band.frequency) * len(band.correlations) for number, band in ms.bands.items()}
+    values = sum(count * cell_sizes[key.description] for key, count in ms.counts.items())
+    nbytes = values * np.dtype(target.dtype).itemsize
     # Either the old values are saved too, or the new column takes as much again.
     with open_spool(ms.path, 2 * nbytes) as spool:
         writer = ColumnWriter(ms, target, spool)

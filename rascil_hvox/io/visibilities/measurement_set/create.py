@@ -9,8 +9,13 @@ from rascil_hvox.io.atomic import PathLike
 
 from .tables import CORRELATIONS
 
+_TILE_VALUES = 32768  # In one tile of a column. Arbitrary.
+_TOPOCENTRIC = 5  # casacore's code for that frame of frequencies
+_LONE_CHANNEL_WIDTH = 1e5  # Hz. Arbitrary.
+
 
 def _fill(path: str, subtable: str, count: int, **columns: Any) -> None:
+    """Add `count` rows to a subtable. Each keyword is a column, with a value for each row."""
     from casacore.tables import table
 
     with table(f"{path}/{subtable}", readonly=False, ack=False) as opened:
@@ -46,10 +51,52 @@ def tiled_column(
     from casacore.tables import makearrcoldesc, maketabdesc
 
     channels, correlations = shape
-    tile = np.array([correlations, channels, max(32768 // (channels * correlations), 1)], np.int32)
+    tile = np.array([correlations, channels, max(_TILE_VALUES // (channels * correlations), 1)], np.int32)
     example = False if kind == "boolean" else 0j
     description = maketabdesc(makearrcoldesc(name, example, ndim=2, valuetype=kind, keywords=keywords or {}))
     return description, {"TYPE": "TiledShapeStMan", "NAME": f"Tiled{name}", "SPEC": {"DEFAULTTILESHAPE": tile}}
+
+
+def _fill_antennas(path: str, positions: np.ndarray, diameter: float) -> None:
+    count = len(positions)
+    names = [f"S{k:03d}" for k in range(count)]
+    _fill(
+        path,
+        "ANTENNA",
+        count,
+        NAME=names,
+        STATION=names,
+        POSITION=positions,
+        OFFSET=0 * positions,
+        DISH_DIAMETER=[diameter] * count,
+        MOUNT=["ALT-AZ"] * count,
+        TYPE=["GROUND-BASED"] * count,
+    )
+
+
+def _fill_window(path: str, frequency: np.ndarray) -> None:
+    width = abs(frequency[1] - frequency[0]) if len(frequency) > 1 else _LONE_CHANNEL_WIDTH
+    widths = np.full(len(frequency), width)
+    _fill(
+        path,
+        "SPECTRAL_WINDOW",
+        1,
+        NUM_CHAN=[len(frequency)],
+        CHAN_FREQ=[frequency],
+        REF_FREQUENCY=[frequency[0]],
+        MEAS_FREQ_REF=[_TOPOCENTRIC],
+        CHAN_WIDTH=[widths],
+        EFFECTIVE_BW=[widths],
+        RESOLUTION=[widths],
+        TOTAL_BANDWIDTH=[widths.sum()],
+    )
+
+
+def _fill_polarisation(path: str, correlations: Sequence[str]) -> None:
+    codes = np.array([code for product in correlations for code, known in CORRELATIONS.items() if known == product])
+    # The two receptors of each product: 0 for X or R, and 1 for Y or L.
+    receptors = np.array([[product[0] in "YL", product[-1] in "YL"] for product in correlations], np.int32)
+    _fill(path, "POLARIZATION", 1, NUM_CORR=[len(correlations)], CORR_TYPE=[codes], CORR_PRODUCT=[receptors])
 
 
 def create_measurement_set(
@@ -71,7 +118,9 @@ def create_measurement_set(
     """
     from casacore.tables import default_ms
 
-    name, count, shape = str(path), len(positions), (len(frequency), len(correlations))
+    name = str(path)
+    count = len(positions)
+    shape = len(frequency), len(correlations)
     first, second = np.triu_indices(count, 1)
     times = []
     with default_ms(name) as table:
@@ -80,9 +129,10 @@ def create_measurement_set(
         table.addcols(*tiled_column("DATA", "complex", shape))
         table.putcolkeyword("UVW", "MEASINFO", {"type": "uvw", "Ref": "J2000"})
         for time, uvw, vis in snapshots:
-            start, ones = table.nrows(), np.ones(len(first))
+            start = table.nrows()
+            ones = np.ones(len(first))
             table.addrows(len(first))
-            weight = np.ones((len(first), shape[1]), np.float32)
+            weight = np.ones((len(first), len(correlations)), np.float32)
             columns = {
                 "TIME": time * ones,
                 "TIME_CENTROID": time * ones,
@@ -100,37 +150,11 @@ def create_measurement_set(
             for column, values in columns.items():
                 table.putcol(column, values, start, len(first))
             times.append(time)
-    names, direction = [f"S{k:03d}" for k in range(count)], [np.array([centre])]
-    width = [np.full(len(frequency), abs(frequency[1] - frequency[0]) if len(frequency) > 1 else 1e5)]
-    codes = np.array([code for product in correlations for code, known in CORRELATIONS.items() if known == product])
-    hands = np.array([[product[0] in "YL", product[-1] in "YL"] for product in correlations], np.int32)
-    _fill(
-        name,
-        "ANTENNA",
-        count,
-        NAME=names,
-        STATION=names,
-        POSITION=positions,
-        OFFSET=0 * positions,
-        DISH_DIAMETER=[diameter] * count,
-        MOUNT=["ALT-AZ"] * count,
-        TYPE=["GROUND-BASED"] * count,
-    )
+    _fill_antennas(name, positions, diameter)
     _fill_feeds(name, count, receptors="RL" if set(correlations[0]) <= set("RL") else "XY", time=min(times))
+    direction = [np.array([centre])]
     _fill(name, "FIELD", 1, NAME=["simulated"], PHASE_DIR=direction, DELAY_DIR=direction, REFERENCE_DIR=direction)
-    _fill(
-        name,
-        "SPECTRAL_WINDOW",
-        1,
-        NUM_CHAN=[shape[0]],
-        CHAN_FREQ=[frequency],
-        REF_FREQUENCY=[frequency[0]],
-        MEAS_FREQ_REF=[5],
-        CHAN_WIDTH=width,
-        EFFECTIVE_BW=width,
-        RESOLUTION=width,
-        TOTAL_BANDWIDTH=[width[0].sum()],
-    )
-    _fill(name, "POLARIZATION", 1, NUM_CORR=[shape[1]], CORR_TYPE=[codes], CORR_PRODUCT=[hands])
+    _fill_window(name, frequency)
+    _fill_polarisation(name, correlations)
     _fill(name, "DATA_DESCRIPTION", 1, SPECTRAL_WINDOW_ID=[0], POLARIZATION_ID=[0])
     _fill(name, "OBSERVATION", 1, TELESCOPE_NAME=["simulated"], TIME_RANGE=[np.array([min(times), max(times)])])

@@ -46,7 +46,7 @@ def _visibility(path: str, rows: Rows, columns: Columns, autocorrelations: bool)
         telescope=telescope_name(path) or "",
         autocorrelations=autocorrelations,
         source=rows.field.name,
-        meta={"MSV2": {"FIELD_ID": rows.key[0], "DATA_DESC_ID": rows.key[1]}},
+        meta={"MSV2": {"FIELD_ID": rows.key.field, "DATA_DESC_ID": rows.key.description}},
     )
 
 
@@ -61,15 +61,16 @@ def read_measurement_set(
     time_range: RangeChoice = None,
     autocorrelations: bool = False,
 ) -> list[xr.Dataset]:
-    """A Visibility for each field and spectral window with rows; of ska-sdp-datamodels' class if that is installed.
+    """Read a MeasurementSet into memory, as a Visibility for each field and spectral window that has rows.
 
     As in RASCIL, uvw is minus the UVW column, time is the start of an integration, and missing rows have weight 0.
 
     Parameters
     ----------
     path : str or Path
+        The MeasurementSet's folder.
     field : int, str or a list of them
-        Numbers or names, or "all".
+        The fields' numbers or names, or "all".
     data_column : str, optional
         By default CORRECTED_DATA if it exists, and otherwise DATA.
     weight_column : {"WEIGHT", "WEIGHT_SPECTRUM"}, optional
@@ -79,14 +80,15 @@ def read_measurement_set(
     channel_range : (int, int), optional
         The first channel, and one beyond the last; counted from 0 in each window, in the file's order.
     time_range : (int, int), optional
-        The same among the file's distinct times, in rising order.
+        The first time, and one beyond the last; counted from 0 among the file's distinct times, in rising order.
     autocorrelations : bool
-        Keep their weights; by default they are 0.
+        Keep the weights of autocorrelations; by default they are set to 0.
 
     Returns
     -------
     list of xarray.Dataset
         With `vis` (Jy), `weight` and `flags` as (time, baselines, frequency, polarisation), and `uvw` in metres.
+        Each has the class of ska-sdp-datamodels, if that is installed.
     """
     choice = DataChoice(
         field=field,

@@ -19,16 +19,18 @@ from rascil_hvox.messages import warn
 from .marks import refuse_unfinished
 from .opening import open_table
 from .quirks import hands_factor, read_site, refuse_shifted_centre, telescope_name, warn_of_beam_offset
-from .rows import Columns, Rows, Scales, Setup
+from .rows import Columns, Key, Rows, Scales, Setup
 from .tables import field_names, read_field, read_window, unit_factor
 
-_SURVEY_ROWS = 1 << 18
-_FILL_SAMPLES = 1 << 21
-_UNCHOSEN = -(1 << 62)  # The key of a row outside the range of times.
+# These two are arbitrary: they bound the memory.
+_SURVEY_ROWS = 1 << 18  # Rows whose scalar columns are read at once.
+_FILL_SAMPLES = 1 << 21  # Samples in a set of `same_shaped_rows`.
+_UNCHOSEN = -(1 << 62)  # The packed key of a row outside the range of times.
 
 
-def _split_key(key: int) -> tuple[int, int]:
-    return key >> 32, key & 0xFFFFFFFF
+def _unpack(packed: int) -> Key:
+    """The reverse of `MeasurementSet._packed_keys`."""
+    return Key(field=packed >> 32, description=packed & 0xFFFFFFFF)
 
 
 def _selections(table: Any, numbers: np.ndarray, step: int) -> Iterator[tuple[Any, np.ndarray]]:
@@ -49,9 +51,10 @@ def same_shaped_rows(table: Any) -> Iterator[np.ndarray]:
 
 
 def janskys_in(table: Any, column: str, name: str) -> float:
-    """What a column's unit is worth. Data that are not calibrated say so in many ways, and are taken as they are."""
+    """The Jy in one unit of a column. Uncalibrated data name their unit in many ways, and are taken as they are."""
     keywords = table.getcolkeywords(column)
-    stated = str(np.ravel([*np.ravel(keywords.get("QuantumUnits", [])), keywords.get("UNIT", "")])[0]).strip()
+    units = [*np.ravel(keywords.get("QuantumUnits", [])), *np.ravel(keywords.get("UNIT", "")), ""]
+    stated = str(units[0]).strip()
     if stated.split()[:1] == ["K"]:
         warn(f"column {column} of {name} is in {stated}, which is taken for Jy")
     return conversion(stated, "Jy") or 1.0
@@ -60,9 +63,9 @@ def janskys_in(table: Any, column: str, name: str) -> float:
 class _Survey(NamedTuple):
     """Of the rows within the range of times, by their field and data description."""
 
-    counts: Counter[tuple[int, int]]
-    starts: dict[tuple[int, int], float]  # the earliest TIME
-    crossed: set[tuple[int, int]]  # those that have more than autocorrelations
+    counts: Counter[Key]
+    starts: dict[Key, float]  # the earliest TIME
+    crossed: set[Key]  # those that have more than autocorrelations
 
 
 class MeasurementSet:
@@ -93,11 +96,11 @@ class MeasurementSet:
         names = dict(enumerate(field_names(path)))
         fields = choice.fields({field: names.get(field, "?") for field in present}, self.name)
         self.has_all_fields = fields == present
-        keys = sorted(key for key in survey.counts if key[0] in fields)
+        keys = sorted(key for key in survey.counts if key.field in fields)
         if not keeps_autocorrelations:
             keys = [key for key in keys if key in survey.crossed] or keys
         self._setups = self._chosen_setups(sorted({description for _, description in keys}))
-        self.counts = {key: survey.counts[key] for key in keys if key[1] in self._setups}
+        self.counts = {key: survey.counts[key] for key in keys if key.description in self._setups}
         self.crossed = survey.crossed & self.counts.keys()  # the chosen that have more than autocorrelations
         self.fields = {field: read_field(path, field) for field in sorted({field for field, _ in self.counts})}
         self.bands = {description: setup.band for description, setup in self._setups.items()}
@@ -116,12 +119,12 @@ class MeasurementSet:
         return self._choice.time_limits(np.concatenate(times), self.name)
 
     def times(self) -> np.ndarray:
-        """The distinct ones of the chosen rows, in seconds."""
+        """The distinct times of the chosen rows, in seconds."""
         found = []
         with open_table(self.path) as table:
             for start in range(0, self.nrows, _SURVEY_ROWS):
-                keys = self._keys(table, start, _SURVEY_ROWS)
-                chosen = [key for key in np.unique(keys).tolist() if _split_key(key) in self.counts]
+                keys = self._packed_keys(table, start, _SURVEY_ROWS)
+                chosen = [key for key in np.unique(keys).tolist() if _unpack(key) in self.counts]
                 found.append(np.unique(table.getcol("TIME", start, _SURVEY_ROWS)[np.isin(keys, chosen)]))
         return np.unique(np.concatenate(found)) * self.scales.seconds
 
@@ -138,10 +141,11 @@ class MeasurementSet:
         some.provenance = self.provenance._replace(date_obs=iso_date(first))
         return some
 
-    def _keys(self, table: Any, start: int, count: int) -> np.ndarray:
-        """Each row's field and data description as one number."""
-        field, band = (table.getcol(name, start, count).astype(np.int64) for name in ("FIELD_ID", "DATA_DESC_ID"))
-        keys = (field << 32) + (band & 0xFFFFFFFF)
+    def _packed_keys(self, table: Any, start: int, count: int) -> np.ndarray:
+        """Each row's `Key` as one number, so that NumPy can sort and compare them."""
+        field = table.getcol("FIELD_ID", start, count).astype(np.int64)
+        description = table.getcol("DATA_DESC_ID", start, count).astype(np.int64)
+        keys = (field << 32) + (description & 0xFFFFFFFF)
         if self._time_limits:
             first, last = self._time_limits
             time = table.getcol("TIME", start, count)
@@ -151,15 +155,15 @@ class MeasurementSet:
     def _survey(self, table: Any) -> _Survey:
         survey = _Survey(counts=Counter(), starts={}, crossed=set())
         for start in range(0, self.nrows, _SURVEY_ROWS):
-            keys = self._keys(table, start, _SURVEY_ROWS)
+            keys = self._packed_keys(table, start, _SURVEY_ROWS)
             time, first, second = (table.getcol(name, start, _SURVEY_ROWS) for name in ("TIME", "ANTENNA1", "ANTENNA2"))
-            for key in set(np.unique(keys).tolist()) - {_UNCHOSEN}:
-                ids = _split_key(key)
-                rows = keys == key
-                survey.counts[ids] += int(rows.sum())
-                survey.starts[ids] = min(survey.starts.get(ids, math.inf), time[rows].min())
+            for packed in set(np.unique(keys).tolist()) - {_UNCHOSEN}:
+                key = _unpack(packed)
+                rows = keys == packed
+                survey.counts[key] += int(rows.sum())
+                survey.starts[key] = min(survey.starts.get(key, math.inf), time[rows].min())
                 if (first[rows] != second[rows]).any():
-                    survey.crossed.add(ids)
+                    survey.crossed.add(key)
         return survey
 
     def _chosen_setups(self, descriptions: list[int]) -> dict[int, Setup]:
@@ -197,43 +201,55 @@ class MeasurementSet:
 
     @property
     def samples(self) -> int:
-        return sum(count * len(self.bands[band].frequency) for (_, band), count in self.counts.items())
+        return sum(count * self._channels(key) for key, count in self.counts.items())
+
+    def _channels(self, key: Key) -> int:
+        """How many are chosen in a row that has this key."""
+        return len(self.bands[key.description].frequency) if key in self.counts else 0
 
     def ranges(self, samples: int) -> list[range]:
         """Ranges that cover all rows, each with at most about this many chosen samples (a row's channel is one)."""
-        cuts, before = [0], 0
+        cuts = [0]
+        before = 0  # chosen samples in the rows already seen
         with open_table(self.path) as table:
             for start in range(0, self.nrows, _SURVEY_ROWS):
-                keys, inverse = np.unique(self._keys(table, start, _SURVEY_ROWS), return_inverse=True)
-                ids = map(_split_key, keys.tolist())
-                sizes = np.array(
-                    [len(self.bands[band].frequency) if (field, band) in self.counts else 0 for field, band in ids]
-                )[inverse]
+                keys, inverse = np.unique(self._packed_keys(table, start, _SURVEY_ROWS), return_inverse=True)
+                sizes = np.array([self._channels(_unpack(packed)) for packed in keys.tolist()])[inverse]
                 total = before + np.cumsum(sizes)
+                # A range ends with each row that takes the total past a multiple of `samples`, except the last.
                 passed = (total // samples > (total - sizes) // samples) & (total < self.samples)
                 cuts += (start + 1 + np.flatnonzero(passed)).tolist()
                 before = total[-1]
         return [range(start, stop) for start, stop in zip(cuts, [*cuts[1:], self.nrows], strict=True)]
 
-    def _by_key(self, table: Any, rows: range, samples: int) -> Iterator[tuple[int, int, np.ndarray]]:
+    def _by_key(self, table: Any, rows: range, samples: int) -> Iterator[tuple[Key, np.ndarray]]:
         """The numbers of the chosen rows, by field and data description."""
         window = max(samples, _SURVEY_ROWS)
         for start in range(rows.start, rows.stop, window):
-            keys = self._keys(table, start, min(window, rows.stop - start))
-            for key in np.unique(keys).tolist():
-                if _split_key(key) in self.counts:
-                    yield *_split_key(key), start + np.flatnonzero(keys == key)
+            keys = self._packed_keys(table, start, min(window, rows.stop - start))
+            for packed in np.unique(keys).tolist():
+                key = _unpack(packed)
+                if key in self.counts:
+                    yield key, start + np.flatnonzero(keys == packed)
 
     def groups(self, table: Any, rows: range, samples: int = 1 << 62) -> Iterator[Rows]:
         """The chosen rows in a range of the open table, by field and band, at most `samples` at a time."""
-        for field, band, numbers in self._by_key(table, rows, samples):
-            setup = self._setups[band]
-            for selection, some in _selections(table, numbers, samples // setup.stored):
-                yield Rows(selection, some, self.fields[field], setup, self.scales, self.site, key=(field, band))
+        for key, numbers in self._by_key(table, rows, samples):
+            setup = self._setups[key.description]
+            for selection, some in _selections(table, numbers, step=samples // setup.stored):
+                yield Rows(
+                    table=selection,
+                    numbers=some,
+                    field=self.fields[key.field],
+                    setup=setup,
+                    scales=self.scales,
+                    site=self.site,
+                    key=key,
+                )
 
     def rows_of_bands(self, table: Any, rows: range) -> dict[Band, int]:
         """How many of the chosen rows in a range are in each band."""
         counts: Counter[Band] = Counter()
-        for _, band, numbers in self._by_key(table, rows, _SURVEY_ROWS):
-            counts[self.bands[band]] += len(numbers)
+        for key, numbers in self._by_key(table, rows, _SURVEY_ROWS):
+            counts[self.bands[key.description]] += len(numbers)
         return dict(counts)

@@ -15,7 +15,7 @@ from rascil_hvox.messages import warn
 
 @contextmanager
 def open_table(path: PathLike, subtable: str = "", writable: bool = False) -> Iterator[Any]:
-    """It takes no lock, and so never waits. casacore's errors come out as ValueError or OSError, with the path."""
+    """Open a table without a lock, and so without waiting. casacore's errors become ValueError or OSError."""
     from casacore.tables import table
 
     name = os.path.abspath(path)
@@ -42,7 +42,10 @@ def open_table(path: PathLike, subtable: str = "", writable: bool = False) -> It
 
 def has_subtable(path: PathLike, subtable: str) -> bool:
     with open_table(path) as table:
-        return subtable in table.keywordnames() and os.path.isdir(str(table.getkeyword(subtable)).split(": ", 1)[-1])
+        if subtable not in table.keywordnames():
+            return False
+        folder = str(table.getkeyword(subtable)).split(": ", 1)[-1]  # casacore gives "Table: path".
+        return os.path.isdir(folder)
 
 
 @contextmanager
@@ -89,7 +92,7 @@ def _runs(rows: np.ndarray) -> Iterator[tuple[int, slice]]:
 
 
 def get_cells(table: Any, column: str, rows: np.ndarray) -> np.ndarray:
-    """Of some rows, without making a selection."""
+    """A column's cells in some rows. No selection is made, because that would give up a lock."""
     return np.concatenate([table.getcol(column, first, run.stop - run.start) for first, run in _runs(rows)])
 
 

@@ -47,7 +47,9 @@ def warn_of_beam_offset(path: PathLike) -> None:
     with open_table(path) as table:
         feed = table.getcell("FEED1", 0)
     with open_table(path, "FEED") as table:
-        rows = np.flatnonzero(table.getcol("FEED_ID") == feed if table.nrows() else False)
+        if not table.nrows():
+            return
+        rows = np.flatnonzero(table.getcol("FEED_ID") == feed)
         if not len(rows):
             return
         offset = table.getcell("BEAM_OFFSET", int(rows[0]))[0] * unit_factor(table, "BEAM_OFFSET", "rad")
@@ -59,9 +61,10 @@ def warn_of_beam_offset(path: PathLike) -> None:
 
 
 def warn_of_virtual_models(path: PathLike, fields: Iterable[int]) -> None:
-    keywords = []
-    for subtable in ["", "SOURCE"] if has_subtable(path, "SOURCE") else [""]:
-        with open_table(path, subtable) as table:
+    with open_table(path) as table:
+        keywords = list(table.keywordnames())
+    if has_subtable(path, "SOURCE"):
+        with open_table(path, "SOURCE") as table:
             keywords += table.keywordnames()
     hidden = [str(field) for field in fields if f"definedmodel_field_{field}" in keywords]
     if hidden:

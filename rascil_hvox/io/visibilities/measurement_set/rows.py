@@ -13,12 +13,19 @@ from rascil_hvox.datamodels.site import Site
 from .tables import Field
 
 
+class Key(NamedTuple):
+    """What sorts rows into groups."""
+
+    field: int  # FIELD_ID
+    description: int  # DATA_DESC_ID, which gives the spectral window and the correlations
+
+
 class Columns(NamedTuple):
     """Where the values are read from."""
 
     data: str
     weight: str | None  # None for WEIGHT_SPECTRUM where it has values, and otherwise WEIGHT
-    janskys: float  # for a unit of the data
+    janskys: float  # Jy in one unit of the data
 
 
 class Scales(NamedTuple):
@@ -48,7 +55,7 @@ class Rows:
     setup: Setup
     scales: Scales
     site: Site
-    key: tuple[int, int]  # the ids of the field and the data description
+    key: Key
 
     @property
     def band(self) -> Band:
@@ -69,9 +76,10 @@ class Rows:
             return self.column(name)[:, channels.start : channels.stop]
 
     def cube(self, name: str) -> np.ndarray:
+        """The chosen channels of a column, as (row, channel, correlation)."""
         described = self.setup.stored, len(self.band.correlations)
         is_whole = len(self.setup.channels) == self.setup.stored
-        values = self.column(name) if is_whole else self.table.getcol(name, 0, 1)
+        values = self.column(name) if is_whole else self.table.getcol(name, 0, 1)  # One row is enough to check.
         if values.shape[1:] != described:
             raise ValueError(
                 f"column {name} has cells of shape {values.shape[1:]}, but the subtables describe {described}"
@@ -95,14 +103,13 @@ class Rows:
             return self.column("WEIGHT")[:, None]
         try:
             return self.cube("WEIGHT_SPECTRUM")
-        except (RuntimeError, ValueError):
+        except (RuntimeError, ValueError):  # Some of its cells have no value, so it is read row by row.
             weights = np.repeat(self.column("WEIGHT")[:, None], len(self.band.frequency), axis=1)
         for row in range(len(weights)):
-            if (
-                self.table.iscelldefined("WEIGHT_SPECTRUM", row)
-                and (cell := self.table.getcell("WEIGHT_SPECTRUM", row)).size
-            ):
-                weights[row] = cell[self.setup.channels.start : self.setup.channels.stop]
+            if self.table.iscelldefined("WEIGHT_SPECTRUM", row):
+                cell = self.table.getcell("WEIGHT_SPECTRUM", row)
+                if cell.size:
+                    weights[row] = cell[self.setup.channels.start : self.setup.channels.stop]
         return weights
 
     def sampling(self) -> Sampling:

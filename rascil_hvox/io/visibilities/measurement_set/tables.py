@@ -19,6 +19,7 @@ from .opening import open_table
 CORRELATIONS = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1))
 # J2000 is taken for ICRS, as RASCIL and WSClean take it: radio positions are tied to ICRS calibrators.
 _FRAMES = {"J2000": "icrs", "ICRS": "icrs", "B1950": "fk4", "GALACTIC": "galactic"}
+_POLE_SLACK = 1e-7  # Radians: about what float32 adds to pi / 2.
 _DIRECTION_CODES = dict(enumerate((
     "J2000", "JMEAN", "JTRUE", "APP", "B1950", "B1950_VLA", "BMEAN", "BTRUE", "GALACTIC", "HADEC", "AZEL", "AZELSW",
     "AZELGEO", "AZELSWGEO", "JNAT", "ECLIPTIC", "MECLIPTIC", "TECLIPTIC", "SUPERGAL", "ITRF", "TOPO", "ICRS",
@@ -32,7 +33,7 @@ _SPECTRAL_FRAMES = dict(
 
 
 def unit_factor(table: Any, column: str, unit: str) -> float:
-    """What brings a column's values to a unit. One that states none is taken to have the standard's, which is this."""
+    """The factor from a column's unit to `unit`. That must be the standard's, which is assumed if none is stated."""
     keywords = table.getcolkeywords(column)
     where = f"column {column} of {table.name()}"
     stated = {str(name).strip() for name in np.ravel(keywords.get("QuantumUnits", []))} - {""}
@@ -71,7 +72,8 @@ def _check_row(table: Any, row: int, name: str) -> None:
 def read_window(path: PathLike, description: int) -> Window:
     with open_table(path, "DATA_DESCRIPTION") as table:
         _check_row(table, description, "DATA_DESCRIPTION")
-        window, setup = table.getcell("SPECTRAL_WINDOW_ID", description), table.getcell("POLARIZATION_ID", description)
+        window = table.getcell("SPECTRAL_WINDOW_ID", description)
+        setup = table.getcell("POLARIZATION_ID", description)
     with open_table(path, "SPECTRAL_WINDOW") as table:
         _check_row(table, window, "SPECTRAL_WINDOW")
         frequency = table.getcell("CHAN_FREQ", window) * unit_factor(table, "CHAN_FREQ", "Hz")
@@ -92,15 +94,16 @@ def _frame_name(table: Any, column: str, row: int) -> str:
     if "VarRefCol" not in info:
         return str(info.get("Ref", "J2000")).upper()
     code = table.getcell(info["VarRefCol"], row)
-    names = (
-        dict(zip(info["TabRefCodes"], info["TabRefTypes"], strict=True)) if "TabRefCodes" in info else _DIRECTION_CODES
-    )
+    names = _DIRECTION_CODES
+    if "TabRefCodes" in info:
+        names = dict(zip(info["TabRefCodes"], info["TabRefTypes"], strict=True))
     return str(code if isinstance(code, str) else names.get(code, f"code {code}")).upper()
 
 
 def _uvw_turn(
     path: PathLike, stated: tuple[float, float], centre_frame: str, centre: tuple[float, float]
 ) -> np.ndarray | None:
+    """`Field.turn`. `stated` is the phase centre in `centre_frame`, and `centre` is the same in ICRS."""
     with open_table(path) as table:
         label = _frame_name(table, "UVW", 0)
     # Many files say ITRF, casacore's default, of what are J2000 coordinates.
@@ -132,16 +135,22 @@ def _pointing(table: Any, row: int) -> tuple[float, float] | None:
         return None
     stated = table.getcell("DELAY_DIR", row).reshape(-1, 2)[:1]
     frame = _frame_name(table, "DELAY_DIR", row)
-    if (
-        not stated.any()
-        or frame not in _FRAMES
-        or np.array_equal(stated, table.getcell("PHASE_DIR", row).reshape(-1, 2))
-    ):
+    if not stated.any() or frame not in _FRAMES:
+        return None
+    if np.array_equal(stated, table.getcell("PHASE_DIR", row).reshape(-1, 2)):
         return None
     longitude, latitude = stated[0] * unit_factor(table, "DELAY_DIR", "rad")
     if not (math.isfinite(longitude) and abs(latitude) <= math.pi / 2):
         return None
     return ra_dec(SkyCoord(longitude, latitude, unit="rad", frame=_FRAMES[frame]))
+
+
+def _has_ephemeris(table: Any, row: int) -> bool:
+    """An id with no ephemeris in the FIELD table's folder is only a writer's default."""
+    if "EPHEMERIS_ID" not in table.colnames():
+        return False
+    prefix = f"EPHEM{table.getcell('EPHEMERIS_ID', row)}_"
+    return any(prefix in name for name in os.listdir(table.name()))
 
 
 def read_field(path: PathLike, row: int) -> Field:
@@ -151,21 +160,18 @@ def read_field(path: PathLike, row: int) -> Field:
         terms = table.getcell("PHASE_DIR", row).reshape(-1, 2) * unit_factor(table, "PHASE_DIR", "rad")
         frame = _frame_name(table, "PHASE_DIR", row)
         pointing = _pointing(table, row) if "DELAY_DIR" in table.colnames() else None
-        # An id with no ephemeris attached is only a writer's default.
-        ephemeris = "EPHEMERIS_ID" in table.colnames() and f"EPHEM{table.getcell('EPHEMERIS_ID', row)}_" in " ".join(
-            os.listdir(table.name())
-        )
+        has_ephemeris = _has_ephemeris(table, row)
     if frame not in _FRAMES:
         raise ValueError(
             f"field {row} of {path} has its phase centre in the frame {frame}; only {', '.join(_FRAMES)} can be imaged"
         )
-    if ephemeris or terms[1:].any():
+    if has_ephemeris or terms[1:].any():
         raise ValueError(
             f"field {row} of {path} has a moving phase centre (an ephemeris or a polynomial), which cannot be imaged"
         )
     longitude, latitude = terms[0]
-    if not (math.isfinite(longitude) and abs(latitude) <= math.pi / 2 + 1e-7):
+    if not (math.isfinite(longitude) and abs(latitude) <= math.pi / 2 + _POLE_SLACK):
         raise ValueError(f"field {row} of {path} has an impossible phase centre {terms[0]}")
     centre = ra_dec(SkyCoord(longitude, np.clip(latitude, -math.pi / 2, math.pi / 2), unit="rad", frame=_FRAMES[frame]))
-    turn = _uvw_turn(path, (longitude, latitude), frame, centre)
+    turn = _uvw_turn(path, stated=(longitude, latitude), centre_frame=frame, centre=centre)
     return Field(name=name, centre=centre, pointing=pointing, is_j2000=frame == "J2000", turn=turn)

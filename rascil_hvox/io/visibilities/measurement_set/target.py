@@ -19,7 +19,7 @@ class Target(NamedTuple):
     name: str
     exists: bool
     dtype: type
-    janskys: float  # for a unit of its values
+    janskys: float  # Jy in one unit of its values
     is_exact: bool  # see _EXACT_MANAGERS
     is_plain: bool  # not a selection or a multi-MS
     is_covered: bool  # every row of the tables that hold it will be written

@@ -18,9 +18,11 @@ def uninterrupted() -> Iterator[None]:
         yield
         return
     caught: list[int] = []
-    previous = {
-        number: signal.signal(number, lambda n, _: caught.append(n)) for number in (signal.SIGINT, signal.SIGTERM)
-    }
+
+    def note(number: int, _frame: object) -> None:
+        caught.append(number)
+
+    previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
     finally:
@@ -31,11 +33,12 @@ def uninterrupted() -> Iterator[None]:
 
 
 def _draft(path: Path) -> Path:
-    """Hidden, beside the destination, and with its suffix, by which writers choose a format."""
+    """A hidden name beside the destination. It keeps the suffix, by which writers choose a format."""
     return path.with_name(f".{secrets.token_hex(4)}.part{path.suffix}")
 
 
 def check_destinations(paths: Sequence[PathLike], overwrite: bool) -> None:
+    """Refuse, before the work, any path that could not be written."""
     for path in map(Path, paths):
         if path.is_dir():
             raise IsADirectoryError(f"cannot write {path}: it is a folder")

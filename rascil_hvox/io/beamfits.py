@@ -30,15 +30,15 @@ class BeamPixels(NamedTuple):
 
 
 class BeamFile(NamedTuple):
-    power: dict[
-        str, np.ndarray
-    ]  # by feed, "X", "Y", "R" or "L": (frequency, zenith angle, azimuth) or (frequency, pixel)
+    # By feed, "X", "Y", "R" or "L". Each is (frequency, zenith angle, azimuth) or (frequency, pixel).
+    power: dict[str, np.ndarray]
     frequency: np.ndarray  # Hz, rising
     mesh: BeamGrid | BeamPixels
     x_is_east: bool | None
 
 
 def _axis(header: fits.Header, kind: str, unit: str | None = None) -> np.ndarray:
+    """The coordinates along the axis whose CTYPE is `kind`."""
     numbers = [k for k in range(1, header["NAXIS"] + 1) if str(header.get(f"CTYPE{k}", "")).strip().upper() == kind]
     if not numbers:
         raise ValueError(f"it has no {kind} axis")
@@ -58,11 +58,14 @@ def _mesh(hdus: fits.HDUList) -> BeamGrid | BeamPixels:
     header = hdus[0].header
     system = str(header.get("COORDSYS", "az_za")).strip().lower()
     if system == "az_za":
-        return BeamGrid(np.radians(_axis(header, "ZENANGLE", "deg")), np.radians(_axis(header, "AZIMUTH", "deg")))
+        zenith_angle = np.radians(_axis(header, "ZENANGLE", "deg"))
+        azimuth = np.radians(_axis(header, "AZIMUTH", "deg"))
+        return BeamGrid(zenith_angle, azimuth)
     if system != "healpix":
         raise ValueError(f"its coordinates are {system}; only az_za and healpix are read")
     indices = np.array(hdus["HPX_INDS"].data["hpx_inds"], np.int64)
-    return BeamPixels(int(header["NSIDE"]), str(header["ORDERING"]).lower().startswith("nest"), indices)
+    is_nested = str(header["ORDERING"]).lower().startswith("nest")
+    return BeamPixels(nside=int(header["NSIDE"]), is_nested=is_nested, indices=indices)
 
 
 def _power_of_fields(hdus: fits.HDUList, fields: np.ndarray) -> np.ndarray:
@@ -101,6 +104,11 @@ def _x_is_east(header: fits.Header) -> bool | None:
     return stated[0] == "e" if stated else None
 
 
+def _is_usable(power: np.ndarray) -> bool:
+    """Whether it is finite, and has a peak above 0 at every frequency."""
+    return bool(np.isfinite(power).all() and power.reshape(len(power), -1).max(axis=1).min() > 0)
+
+
 def read_beam_file(path: PathLike) -> BeamFile:
     with open_fits(path) as hdus:
         header = hdus[0].header
@@ -114,13 +122,14 @@ def read_beam_file(path: PathLike) -> BeamFile:
             mesh = _mesh(hdus)
             power = _power(hdus, mesh_axes=2 if isinstance(mesh, BeamGrid) else 1)
             frequency = _axis(header, "FREQ", "Hz")
-            if not all(
-                np.isfinite(each).all() and each.reshape(len(each), -1).max(axis=1).min() > 0 for each in power.values()
-            ):
+            if not all(map(_is_usable, power.values())):
                 raise ValueError("its power is not finite, or is nowhere above 0")
         except (KeyError, ValueError) as error:
             raise ValueError(f"cannot read {os.fspath(path)} as a beamfits file: {error}") from None
         rising = np.argsort(frequency)
         return BeamFile(
-            {feed: each[rising] for feed, each in power.items()}, frequency[rising], mesh, _x_is_east(header)
+            power={feed: each[rising] for feed, each in power.items()},
+            frequency=frequency[rising],
+            mesh=mesh,
+            x_is_east=_x_is_east(header),
         )

@@ -23,6 +23,7 @@ def text_of(value: Any) -> str:
 
 @contextmanager
 def open_groups(path: PathLike, *kinds: str) -> Iterator[list[Any]]:
+    """The groups named for a kind and a number, such as Image0. An error in reading them is given the path."""
     import h5py
 
     if not os.path.exists(path):

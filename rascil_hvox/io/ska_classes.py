@@ -16,7 +16,8 @@ def _class(module: str, name: str) -> type:
 def as_ska_class(dataset: xr.Dataset) -> xr.Dataset:
     if importlib.util.find_spec(_PACKAGE) is None:
         return dataset
-    attrs, name = dict(dataset.attrs), dataset.attrs["data_model"]
+    attrs = dict(dataset.attrs)
+    name = dataset.attrs["data_model"]
     if "configuration" in attrs:
         attrs["configuration"] = as_ska_class(attrs["configuration"])
     if "receptor_frame" in attrs:

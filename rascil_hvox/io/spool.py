@@ -1,5 +1,6 @@
 """Arrays that wait on disk."""
 
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,8 +16,8 @@ class Spool:
         self._file = file
 
     def put(self, array: np.ndarray) -> int:
-        """Returns the array's place."""
-        place = self._file.seek(0, 2)
+        """Append an array, and return the place from which `get` reads it."""
+        place = self._file.seek(0, os.SEEK_END)
         np.save(self._file, array)
         self._file.flush()
         return place
@@ -28,7 +29,7 @@ class Spool:
 
 @contextmanager
 def open_spool(folder: str, nbytes: float) -> Iterator[Spool]:
-    """Its file has no name, so not even a killed run leaves it behind."""
+    """A spool in `folder`, with room for `nbytes`. Its file has no name, so not even a killed run leaves it behind."""
     require_disk(folder, nbytes)
     with tempfile.TemporaryFile(dir=folder) as file:
         yield Spool(file)

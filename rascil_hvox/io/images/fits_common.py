@@ -12,12 +12,13 @@ from astropy.utils.exceptions import AstropyWarning
 from rascil_hvox.io.atomic import PathLike
 
 FORMAT_VERSION = 2  # The latest. A file has version 1 unless it has too many planes for that.
+_LONGEST_TEXT = 68  # Characters that one card holds between its quotes.
 _PROVENANCE_CARDS = {"date_obs": "DATE-OBS", "telescope": "TELESCOP", "object": "OBJECT", "specsys": "SPECSYS"}
 
 
 @contextmanager
 def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
-    """From an open file, because astropy would download a name that looks like a URL. Images are not scaled."""
+    """astropy is given an open file, because it would download a name that looks like a URL. Images are not scaled."""
     name = os.fspath(path)
     if not os.path.isfile(name):
         raise FileNotFoundError(f"there is no file {name}")
@@ -45,7 +46,7 @@ def parse_fits(file: BinaryIO, name: str) -> Iterator[fits.HDUList]:
 
 
 def exact_card(key: str, value: float, comment: str = "") -> fits.Card:
-    """astropy would round to 16 digits or fewer."""
+    """A card with all the digits of a float. astropy would round to 16 or fewer."""
     return fits.Card.fromstring(f"{key:<8}= {float(value)!r:>20}".upper() + (f" / {comment}" if comment else ""))
 
 
@@ -58,7 +59,8 @@ def write_units(header: fits.Header, attrs: dict[str, Any]) -> None:
 def write_provenance(header: fits.Header, attrs: dict[str, Any]) -> None:
     for name, key in _PROVENANCE_CARDS.items():
         if attrs.get(name):
-            header[key] = "".join(letter if " " <= letter <= "~" else "?" for letter in str(attrs[name]))[:68]
+            printable = "".join(letter if " " <= letter <= "~" else "?" for letter in str(attrs[name]))
+            header[key] = printable[:_LONGEST_TEXT]
     if attrs.get("date_obs"):
         header["TIMESYS"] = "UTC"
 

@@ -25,8 +25,9 @@ def read_image(
     Parameters
     ----------
     path : str or Path
+        The file. Its format is told from its contents.
     frame : {"icrs", "galactic"}, optional
-        For a HEALPix file that does not say.
+        The sky frame of a HEALPix file that does not state one. It must agree with a frame that is stated.
     columns : str, int or a list of them, optional
         The HEALPix columns to read, by name or by number (from 0, not counting the pixel index). By default, all.
 
@@ -57,6 +58,8 @@ def write_image(image: xr.Dataset, path: PathLike, *, overwrite: bool = False) -
     Parameters
     ----------
     image : Image or HealpixImage
+        With `pixels` as (frequency, polarisation, y, x) or (frequency, polarisation, pixel). Its unit and restoring
+        beams are written too.
     path : str or Path
         The file appears whole or not at all, and is gzipped if its name ends in .gz.
     overwrite : bool

@@ -38,11 +38,12 @@ def read_healpix_group(group: Any) -> xr.Dataset:
 
 
 def read_hdf5_image(path: PathLike, *, index: int | None = None) -> xr.Dataset:
-    """An Image or a HealpixImage that RASCIL exported.
+    """Read an Image or a HealpixImage that RASCIL exported as HDF5.
 
     Parameters
     ----------
     path : str or Path
+        The HDF5 file.
     index : int, optional
         Which to read, from 0, where the file holds several.
 
@@ -57,4 +58,4 @@ def read_hdf5_image(path: PathLike, *, index: int | None = None) -> xr.Dataset:
             return read_healpix_group(group)
         header = fits.Header.fromstring(text_of(group.attrs["wcs"]))
         names = frame_names(text_of(group.attrs["polarisation_frame"]))
-        return as_ska_class(image_from_header(header, np.asarray(group["data"]), fits.HDUList(), names))
+        return as_ska_class(image_from_header(header, np.asarray(group["data"]), fits.HDUList(), polarisation=names))

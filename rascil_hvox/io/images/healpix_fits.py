@@ -13,6 +13,7 @@ from rascil_hvox.datamodels.attributes import attrs_of, beams_of, with_beams
 from rascil_hvox.datamodels.healpix import (
     DIMS,
     HealpixImage,
+    Scheme,
     check_scheme,
     checked_pixels,
     make_healpix_image,
@@ -26,8 +27,9 @@ from rascil_hvox.io.atomic import PathLike, replacing
 from .fits_common import exact_card, open_fits, read_provenance, write_provenance, write_units
 from .plane_cards import MOST_PLANES, Described, read_own_planes, read_standard_beams, write_planes
 
-UNSEEN = -1.6375e30
-_FRAMES = {
+UNSEEN = -1.6375e30  # HEALPix's mark for a pixel with no value.
+_BLANK_TOLERANCE = 1e-5  # Relative, as in healpy: the mark may have passed through float32.
+_FRAMES = {  # The spellings of COORDSYS. We write the first.
     "icrs": ("C", "Q", "CEL", "CELESTIAL", "EQU", "EQ", "EQUATORIAL", "ICRS", "FK5", "J2000"),
     "galactic": ("G", "GAL", "GALACTIC"),
 }
@@ -46,7 +48,8 @@ def _column(name: str, plane: np.ndarray, unit: str | None) -> fits.Column:
     return fits.Column(name, "E" if plane.dtype == np.float32 else "D", unit, array=array)
 
 
-def _map_table(columns: list[fits.Column], nside: int, order: str, frame: str, indices: np.ndarray) -> fits.BinTableHDU:
+def _map_table(columns: list[fits.Column], scheme: Scheme) -> fits.BinTableHDU:
+    nside, order, frame, indices = scheme
     whole = len(indices) == 12 * nside**2 and bool((indices[1:] > indices[:-1]).all())
     index = [] if whole else [fits.Column("PIXEL", "K", array=indices)]
     table = fits.BinTableHDU.from_columns([*index, *columns], name="SKYMAP")
@@ -71,7 +74,7 @@ def healpix_hdus(image: xr.Dataset) -> fits.HDUList:
     values = variable(image, "pixels", DIMS, "a HealpixImage")
     named = zip(_column_names(planes), np.ndindex(planes.shape), strict=True)
     columns = [_column(name, values[plane], attrs.get("unit")) for name, plane in named]
-    maps = [_map_table(columns[at : at + MOST_PLANES], *scheme) for at in range(0, len(columns), MOST_PLANES)]
+    maps = [_map_table(columns[at : at + MOST_PLANES], scheme) for at in range(0, len(columns), MOST_PLANES)]
     for number, table in enumerate(maps[1:], 2):
         table.header["EXTVER"] = number
     header = maps[0].header
@@ -94,6 +97,7 @@ def write_healpix_image(image: xr.Dataset, path: PathLike, *, overwrite: bool = 
     Parameters
     ----------
     image : HealpixImage
+        With `pixels` as (frequency, polarisation, pixel). NaN is written as UNSEEN.
     path : str or Path
         The file appears whole or not at all, and is gzipped if its name ends in .gz.
     overwrite : bool
@@ -117,16 +121,15 @@ def _frame(header: fits.Header, given: str | None) -> str:
             raise ValueError('its sky frame is not stated (no COORDSYS): pass frame= with "icrs" or "galactic"')
         return given
     if found is None:
-        raise ValueError(
-            f"its sky frame is COORDSYS={stated}{' (ecliptic)' * stated.startswith('E')}; only ICRS "
-            "and galactic maps are read"
-        )
+        meaning = " (ecliptic)" if stated.startswith("E") else ""
+        raise ValueError(f"its sky frame is COORDSYS={stated}{meaning}; only ICRS and galactic maps are read")
     if given not in (None, found):
         raise ValueError(f"its sky frame is {found}, not {given}")
     return found
 
 
 def _stokes(name: str) -> str | None:
+    """The Stokes parameter that a column's name stands for, if any. In maps of the CMB, T stands for I."""
     match = re.fullmatch(r"(?:STOKES_?)?([TIQUV])(?:[-_ ]?(?:STOKES|POLARI[SZ]ATION))?|(T)EMPERATURE", name.upper())
     return (match[1] or match[2]).replace("T", "I") if match else None
 
@@ -140,13 +143,15 @@ def _foreign_planes(names: list[str]) -> Planes:
 
 
 def _values(table: Any, name: str) -> np.ndarray:
+    """A column as floats, with NaN for its blanks."""
     column = np.asarray(table.data[name]).reshape(-1)
     if column.dtype.kind not in "fiub":
         raise ValueError(f"its column {name} does not hold real numbers")
     values: np.ndarray = column.astype(np.float32 if column.dtype.str[1:] == "f4" else np.float64)
+    tolerance = _BLANK_TOLERANCE if column.dtype.kind == "f" else 0
     for blank in UNSEEN, table.header.get("BAD_DATA"):
         if isinstance(blank, int | float):
-            values[abs(values - blank) <= (1e-5 * abs(blank) if column.dtype.kind == "f" else 0)] = np.nan
+            values[abs(values - blank) <= tolerance * abs(blank)] = np.nan
     null = table.columns[name].null
     if isinstance(null, int):  # It marks a stored integer, before TSCAL and TZERO.
         values[np.asarray(table.data.view(np.ndarray)[name]).reshape(-1) == null] = np.nan
@@ -158,7 +163,8 @@ def _indices(table: Any, nside: int, index_column: str | None, count: int) -> np
         indices = np.asarray(table.data[index_column]).reshape(-1)
         whole_numbers = indices.dtype.kind == "f" and (indices == np.rint(indices)).all()
         return checked_pixels(indices.astype(np.int64) if whole_numbers else indices, nside)
-    first, last = table.header.get("FIRSTPIX", 0), table.header.get("LASTPIX", 12 * nside**2 - 1)
+    first = table.header.get("FIRSTPIX", 0)
+    last = table.header.get("LASTPIX", 12 * nside**2 - 1)
     if count == 12 * nside**2:
         return np.arange(count)
     if count != last + 1 - first:
@@ -169,7 +175,8 @@ def _indices(table: Any, nside: int, index_column: str | None, count: int) -> np
 def _chosen(names: list[str], columns: Sequence[str | int] | str | int | None) -> list[str]:
     if columns is None:
         return names
-    chosen, known = [], {name.upper(): name for name in names} | {str(k): name for k, name in enumerate(names)}
+    known = {name.upper(): name for name in names} | {str(k): name for k, name in enumerate(names)}
+    chosen = []
     for column in [columns] if isinstance(columns, str | int) else columns:
         if str(column).upper() not in known:
             raise ValueError(f"it has no column {column!r}; its columns are {', '.join(names)}")
@@ -193,42 +200,52 @@ def _own_planes(own: Described, available: list[str], chosen: list[str]) -> Desc
 
 
 def _attrs(hdus: fits.HDUList, header: fits.Header, frame: str) -> dict[str, Any]:
-    """All but the unit."""
+    """The image's attributes, except its unit."""
     ours = "HVOXFMT" in header
     attrs: dict[str, Any] = {name: text for name, text in read_provenance(header).items() if name != "object"}
     attrs |= read_provenance(hdus[0].header)
-    attrs |= {"radesys": "FK5"} if hdus[0].header.get("RADESYS") == "FK5" else {}
+    if hdus[0].header.get("RADESYS") == "FK5":
+        attrs["radesys"] = "FK5"
     attrs |= {name: header[f"CEN{name}"] for name in ("ra", "dec") if ours and f"CEN{name}" in header}
     convention = str(header.get("POLCCONV", "unknown")).strip()
-    # Other software refers Q and U of a galactic map to galactic north.
-    return attrs | {
-        "polarisation_convention": convention if ours or frame == "icrs" else f"{convention}, galactic north"
-    }
+    if not ours and frame != "icrs":  # Other software refers Q and U of a galactic map to galactic north.
+        convention += ", galactic north"
+    return attrs | {"polarisation_convention": convention}
+
+
+def _order_and_index_column(table: Any) -> tuple[str, str | None]:
+    """The order, "ring" or "nested", and the name of the column that lists the pixels, if there is one."""
+    names = list(table.columns.names)
+    ordering = str(table.header.get("ORDERING", "")).strip().upper()
+    indexing = str(table.header.get("INDXSCHM", "")).strip().upper()
+    if ordering == "NUNIQ" or "UNIQ" in map(str.upper, names):
+        raise ValueError("it is a multi-order (NUNIQ) map, which is not supported: rasterise it to one nside first")
+    if indexing not in ("", "IMPLICIT", "EXPLICIT"):
+        raise ValueError(f"its index scheme INDXSCHM={indexing} is not supported")
+    if ordering not in ("RING", "NEST", "NESTED"):
+        raise ValueError(f"its ORDERING must be RING or NESTED, not {ordering or 'missing'}")
+    index_column = next((name for name in names if name.upper() in _INDEX_COLUMNS), None)
+    if index_column is None and indexing == "EXPLICIT":
+        index_column = names[0]
+    return "ring" if ordering == "RING" else "nested", index_column
 
 
 def read_healpix_table(
     hdus: fits.HDUList, table: Any, frame: str | None, columns: Sequence[str | int] | str | int | None
 ) -> HealpixImage:
-    header, names = table.header, list(table.columns.names)
-    ordering, scheme = (str(header.get(key, "")).strip().upper() for key in ("ORDERING", "INDXSCHM"))
-    if ordering == "NUNIQ" or "UNIQ" in map(str.upper, names):
-        raise ValueError("it is a multi-order (NUNIQ) map, which is not supported: rasterise it to one nside first")
-    if scheme not in ("", "IMPLICIT", "EXPLICIT"):
-        raise ValueError(f"its index scheme INDXSCHM={scheme} is not supported")
-    if ordering not in ("RING", "NEST", "NESTED"):
-        raise ValueError(f"its ORDERING must be RING or NESTED, not {ordering or 'missing'}")
-    index_column = next(
-        (name for name in names if name.upper() in _INDEX_COLUMNS), names[0] if scheme == "EXPLICIT" else None
-    )
+    header = table.header
+    order, index_column = _order_and_index_column(table)
     tables = [hdu for hdu in hdus if hdu.name == "SKYMAP"] if header.get("HVOXFMT") == 2 else [table]
     table_of = {name: each for each in tables or [table] for name in each.columns.names if name != index_column}
     available = list(table_of)
     chosen = _chosen(available, columns)
     if not chosen:
         raise ValueError("it has no column of values")
-    nside, order, frame = header.get("NSIDE"), "ring" if ordering == "RING" else "nested", _frame(header, frame)
+    frame = _frame(header, frame)
     values = np.stack([_values(table_of[name], name) for name in chosen])
-    nside = nside or (0 if index_column else math.isqrt(values.shape[1] // 12))
+    nside = header.get("NSIDE") or 0
+    if not nside and not index_column:  # It can then only be the whole sphere.
+        nside = math.isqrt(values.shape[1] // 12)
     check_scheme(nside, order, frame)
     indices = _indices(table, nside, index_column, values.shape[1])
     if len(indices) != values.shape[1]:
@@ -242,7 +259,8 @@ def read_healpix_table(
     planes, beams = described
     units = {standard_unit(table_of[name].columns[name].unit or header.get("BUNIT")) for name in chosen}
     attrs = _attrs(hdus, header, frame) | {"unit": units.pop() if len(units) == 1 else "mixed"}
-    image = make_healpix_image(values.reshape(*planes.shape, -1), indices, planes, nside, order, frame, **attrs)
+    pixels = values.reshape(*planes.shape, -1)
+    image = make_healpix_image(pixels, indices, planes, nside=nside, order=order, frame=frame, **attrs)
     return cast(HealpixImage, with_beams(image, beams))
 
 
@@ -254,8 +272,9 @@ def read_healpix_image(
     Parameters
     ----------
     path : str or Path
+        The FITS file, which may be gzipped.
     frame : {"icrs", "galactic"}, optional
-        For a HEALPix file that does not say.
+        The sky frame of a HEALPix file that does not state one. It must agree with a frame that is stated.
     columns : str, int or a list of them, optional
         The HEALPix columns to read, by name or by number (from 0, not counting the pixel index). By default, all.
 
@@ -269,6 +288,6 @@ def read_healpix_image(
             table = find_healpix_table(hdus)
             if table is None:
                 raise ValueError("it holds no HEALPix table")
-            return read_healpix_table(hdus, table, frame, columns)
+            return read_healpix_table(hdus, table, frame=frame, columns=columns)
         except ValueError as error:
             raise ValueError(f"cannot read {path}: {error}") from None

@@ -22,6 +22,8 @@ _BEAM_UNITS = {"BMAJ": "arcsec", "BMIN": "arcsec", "BPA": "deg"}
 
 
 class Described(NamedTuple):
+    """An image's planes, and their restoring beams."""
+
     planes: Planes
     beams: Beams | None
 
@@ -50,7 +52,9 @@ def write_planes(header: fits.Header, described: Described, version: int) -> lis
     header["HVOXFMT"] = version, "rascil_hvox format version"
     header["POLNAMES"] = " ".join(planes.polarisation), "polarisation planes"
     header["NCHAN"] = len(planes.frequency), "frequency planes"
-    columns = {"FREQ": planes.frequency} | ({} if planes.bandwidth is None else {"BAND": planes.bandwidth})
+    columns = {"FREQ": planes.frequency}
+    if planes.bandwidth is not None:
+        columns["BAND"] = planes.bandwidth
     tables = []
     if beams is not None:
         for key, value in zip(SHAPE_KEYS, beams.shapes[0], strict=True):
@@ -72,7 +76,7 @@ def write_planes(header: fits.Header, described: Described, version: int) -> lis
 
 
 def _own_columns(header: fits.Header, hdus: fits.HDUList) -> dict[str, np.ndarray] | None:
-    """None if the file is not ours, or other software has taken away a part of what we wrote."""
+    """What `write_planes` wrote for each plane; None if the file is not ours, or a part of that has been removed."""
     if not all(key in header for key in ("HVOXFMT", "NCHAN", "POLNAMES")):
         return None
     if header["HVOXFMT"] > 1:
@@ -89,14 +93,21 @@ def read_own_planes(header: fits.Header, hdus: fits.HDUList) -> Described | None
     if columns is None:
         return None
     planes = Planes(columns["FREQ"], tuple(header["POLNAMES"].split()), columns.get("BAND"))
-    if "BEAMVARY" not in header or not all(key.upper() in columns for key in SHAPE_KEYS):
-        beams = read_standard_beams(header, hdus, len(planes.frequency))
-        return Described(planes, beams)
-    beams = Beams.from_columns({name.lower(): values for name, values in columns.items()})
-    # Whoever smooths an image rewrites the standard cards or table, and leaves ours.
-    stated = [found.shapes[:, 0] for found in (_listed_beams(hdus), _single_beam(header, 1)) if found is not None]
-    is_ours = (np.isclose(size, beams.shapes[:, 0], rtol=1e-6, atol=0).any() for sizes in stated for size in sizes)
-    return Described(planes, beams if all(is_ours) else read_standard_beams(header, hdus, len(planes.frequency)))
+    if "BEAMVARY" in header and all(key.upper() in columns for key in SHAPE_KEYS):
+        beams = Beams.from_columns({name.lower(): values for name, values in columns.items()})
+        if _agree_with_standard(beams, header, hdus):
+            return Described(planes, beams)
+    return Described(planes, read_standard_beams(header, hdus, len(planes.frequency)))
+
+
+def _agree_with_standard(ours: Beams, header: fits.Header, hdus: fits.HDUList) -> bool:
+    """Whether every major axis in the standard cards and table is one of ours, to the table's float32.
+
+    Whoever smooths an image rewrites those, and leaves our own cards stale.
+    """
+    standard = [beams for beams in (_listed_beams(hdus), _single_beam(header, count=1)) if beams is not None]
+    majors = (major for beams in standard for major in beams.shapes[:, 0])
+    return all(np.isclose(major, ours.shapes[:, 0], rtol=1e-6, atol=0).any() for major in majors)
 
 
 def _listed_beams(hdus: fits.HDUList) -> Beams | None:

@@ -19,21 +19,27 @@ from .fits_common import exact_card, read_provenance, write_provenance, write_un
 from .plane_cards import MOST_PLANES, Described, read_own_planes, read_standard_beams, write_planes
 from .wcs import Axes
 
+_SPACING_TOLERANCE = 1e-3  # Of a step, by which the planes may be uneven without a warning. Arbitrary.
+_PLACE_TOLERANCE = 1e-4  # Of a step, within which a frequency is that of one of our planes. Arbitrary.
+
 
 def celestial_header(geometry: SinGeometry) -> fits.Header:
+    ra, dec = map(math.degrees, geometry.centre)
+    dl, dm = map(math.degrees, geometry.cell)
+    axes = zip(PROJECTION, geometry.reference, (ra % 360, dec), (-dl, dm), strict=True)
     header = fits.Header()
-    for k, sign in enumerate((-1, 1)):
-        centre = math.degrees(geometry.centre[k])
-        header[f"CTYPE{k + 1}"], header[f"CUNIT{k + 1}"] = PROJECTION[k], "deg"
-        header[f"CRPIX{k + 1}"] = geometry.reference[k] + 1.0
-        header.append(exact_card(f"CRVAL{k + 1}", centre if k else centre % 360))
-        header.append(exact_card(f"CDELT{k + 1}", sign * math.degrees(geometry.cell[k])))
+    for axis, (kind, reference, centre, step) in enumerate(axes, 1):
+        header[f"CTYPE{axis}"] = kind
+        header[f"CUNIT{axis}"] = "deg"
+        header[f"CRPIX{axis}"] = reference + 1.0
+        header.append(exact_card(f"CRVAL{axis}", centre))
+        header.append(exact_card(f"CDELT{axis}", step))
     header.update(RADESYS="ICRS", LONPOLE=180.0)  # At the north pole FITS would otherwise turn the image upside down.
     return header
 
 
 def _mean_step(frequency: np.ndarray) -> float:
-    """Of the linear axis that stands for several planes. It must not be 0."""
+    """The step of the linear axis that stands for several planes. FITS does not allow 0."""
     return float(np.diff(frequency).mean()) or 1.0
 
 
@@ -41,7 +47,7 @@ def _write_spectral_axis(header: fits.Header, frequency: np.ndarray, width: floa
     if not np.isfinite(frequency).all():
         header["CTYPE3"] = "", "the frequencies are not known"
         return
-    if len(frequency) > 2 and np.ptp(np.diff(frequency)) > 1e-3 * abs(np.diff(frequency)).min():
+    if len(frequency) > 2 and np.ptp(np.diff(frequency)) > _SPACING_TOLERANCE * abs(np.diff(frequency)).min():
         warn("the planes are unevenly spaced, which a FITS axis cannot say: only this package will read them rightly")
     header.update(CTYPE3="FREQ", CUNIT3="Hz", CRPIX3=1.0)
     header.append(exact_card("CRVAL3", frequency[0]))
@@ -69,11 +75,12 @@ def sin_hdus(image: xr.Dataset) -> fits.HDUList:
     write_provenance(header, attrs)
     version = 1 if len(planes.frequency) <= MOST_PLANES else 2
     tables = write_planes(header, Described(planes, beams_of(image)), version)
-    return fits.HDUList([fits.PrimaryHDU(variable(image, "pixels", DIMS, "an Image").swapaxes(0, 1), header), *tables])
+    pixels = variable(image, "pixels", DIMS, "an Image").swapaxes(0, 1)  # Frequency is FITS axis 3, and Stokes 4.
+    return fits.HDUList([fits.PrimaryHDU(pixels, header), *tables])
 
 
 def physical_values(header: fits.Header, stored: np.ndarray) -> np.ndarray:
-    """BLANK marks a stored integer, before BSCALE and BZERO. astropy can overlook it."""
+    """Scaled, with NaN for blanks. BLANK marks a stored integer, before BSCALE and BZERO; astropy can overlook it."""
     values: np.ndarray = stored.astype(np.float32 if stored.dtype.str[1:] == "f4" else np.float64)
     if (header.get("BSCALE", 1), header.get("BZERO", 0)) != (1, 0):
         values = values * header.get("BSCALE", 1) + header.get("BZERO", 0)
@@ -91,7 +98,7 @@ def _own_channels(written: np.ndarray, axes: Axes) -> np.ndarray | None:
     step = _mean_step(written)
     places = (frequency - written[0]) / step
     channels = np.rint(np.nan_to_num(places, nan=-1)).astype(int)
-    is_among = (abs(places - channels) < 1e-4) & (channels >= 0) & (channels < len(written))
+    is_among = (abs(places - channels) < _PLACE_TOLERANCE) & (channels >= 0) & (channels < len(written))
     is_binned = not math.isclose(abs(axes.channel_width()), abs(step), rel_tol=1e-6)
     return channels if is_among.all() and not is_binned else None
 
@@ -116,10 +123,14 @@ def image_from_header(
         raise ValueError("it holds no image")
     axes = Axes(header, hdus, data.shape)
     attrs: dict[str, Any] = read_provenance(header) | {"channel_bandwidth": axes.channel_width()}
-    attrs |= {"radesys": "FK5"} if axes.radesys == "FK5" else {}
-    attrs |= {"specsys": axes.specsys} if axes.specsys else {}
-    attrs |= {"unit": standard_unit(header["BUNIT"])} if "BUNIT" in header else {}
-    attrs |= {"polarisation_convention": header["POLCCONV"]} if "POLCCONV" in header else {}
+    if axes.radesys == "FK5":
+        attrs["radesys"] = "FK5"
+    if axes.specsys:
+        attrs["specsys"] = axes.specsys
+    if "BUNIT" in header:
+        attrs["unit"] = standard_unit(header["BUNIT"])
+    if "POLCCONV" in header:
+        attrs["polarisation_convention"] = header["POLCCONV"]
     geometry = axes.geometry()
     planes, beams = _described(header, hdus, axes, polarisation)
     pixels = np.ascontiguousarray(axes.arranged(physical_values(header, data)))

@@ -16,8 +16,8 @@ from rascil_hvox.datamodels.image import PROJECTION, SinGeometry
 from rascil_hvox.datamodels.polarisation import FITS_CODES
 from rascil_hvox.datamodels.units import strict_spelling
 
-_PIXEL_TOLERANCE = 1e-3
-_FURTHEST_PROBE = 0.6  # Along l and along m, so that a corner is still on the sky.
+_PIXEL_TOLERANCE = 1e-3  # Pixels, by which our grid may differ from wcslib's. Arbitrary.
+_FURTHEST_PROBE = 0.6  # Along l and along m. Below 1/sqrt(2), so that a corner is still on the sky.
 _TURNING_CARDS = re.compile(r"CROTA\d|(PC|CD)0*1_?0*2|(PC|CD)0*2_?0*1|PV0*[12]_\d+|PROJP\d|LONPOLE")
 # From each kind of spectral coordinate, in SI units, and the rest frequency, to hertz (Greisen et al. 2006).
 _TO_HERTZ: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
@@ -33,7 +33,7 @@ _TO_HERTZ: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
 
 
 def _respelt(header: fits.Header, lengths: tuple[int, ...]) -> fits.Header:
-    """With the usual slips mended, which wcslib would refuse or skip."""
+    """A copy with the usual slips mended, which wcslib would refuse or skip. `lengths` are in FITS's order."""
     header = header.copy()
     for key in list(header):
         if re.fullmatch(r"CUNIT\d", key):
@@ -65,6 +65,7 @@ class Axes:
         except (ValueError, KeyError, MemoryError) as error:
             raise ValueError(f"its coordinates cannot be understood: {str(error).strip().splitlines()[-1]}") from None
         wcs = self._wcs.wcs
+        # The cards may describe more axes than the pixels have.
         self._lengths = (*shape[::-1], *[1] * (wcs.naxis - len(shape)))
         self._matrix = wcs.get_cdelt()[:, None] * wcs.get_pc()
         kinds = [str(kind)[:4] for kind in wcs.ctype]
@@ -127,7 +128,7 @@ class Axes:
 
     @property
     def specsys(self) -> str | None:
-        """Also where it is part of an old CTYPE, such as FELO-HEL."""
+        """The frame of the frequencies, also where it is part of an old CTYPE, such as FELO-HEL."""
         return self._wcs.wcs.specsys.strip() or None
 
     @property
@@ -138,7 +139,7 @@ class Axes:
         return str(wcs.radesys)
 
     def _centre(self) -> tuple[float, float]:
-        """At a pole, a turn of the grid is the same as another right ascension."""
+        """RA and Dec in radians. At a pole, a turn of the grid is the same as another right ascension."""
         wcs = self._wcs.wcs
         ra, dec = wcs.crval[:2]
         if abs(dec) == 90:
@@ -164,7 +165,8 @@ class Axes:
         cell = -math.radians(self._matrix[0, 0]), math.radians(self._matrix[1, 1])
         if min(cell) <= 0 and not (self._matrix[0, 1] or self._matrix[1, 0]):
             raise ValueError("its axes are mirrored: RA must fall along x, and Dec rise along y")
-        geometry = SinGeometry((self._lengths[1], self._lengths[0]), cell, self._centre(), (column, row))
+        columns, rows = self._lengths[:2]
+        geometry = SinGeometry(shape=(rows, columns), cell=cell, centre=self._centre(), reference=(column, row))
         if min(cell) <= 0 or not self._misplacement(geometry) <= _PIXEL_TOLERANCE:
             cards = [
                 key

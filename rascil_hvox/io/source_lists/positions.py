@@ -24,7 +24,7 @@ def _parse(text: str, degrees_per_unit: dict[re.Pattern[str], float], examples: 
     try:
         return parse_angle(text)
     except ValueError:
-        # A bare number is radians to some software, and degrees to other.
+        # A bare number is refused: it is radians to some software, and degrees to others.
         raise ValueError(f"must be like {examples}") from None
 
 

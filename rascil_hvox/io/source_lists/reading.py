@@ -26,8 +26,9 @@ _UNSUPPORTED = re.compile(r"(ra|dec)[hdms]|referencewavelength|spectralindex(deg
 _SUFFIXES = (".txt", ".skymodel", ".sky", ".bbs")
 _TRUTHS = {"true": True, "t": True, "1": True, "yes": True, "false": False, "f": False, "0": False, "no": False}
 _ARCSEC = math.radians(1 / 3600)
-_WIDEST = math.radians(30)  # FWHM. The visibilities' formula leaves out what a wider one has at its antipode.
-_LOWEST_REFERENCE = 1e5  # Hz. Less is a number of MHz.
+# A FWHM. The visibilities' formula leaves out a Gaussian's value at its antipode, which is negligible up to this.
+_WIDEST = math.radians(30)
+_LOWEST_REFERENCE = 1e5  # Hz. A lower number was probably meant as MHz. Arbitrary.
 
 
 def is_source_list(path: PathLike) -> bool:
@@ -36,7 +37,7 @@ def is_source_list(path: PathLike) -> bool:
 
 def _number(text: str) -> float:
     try:
-        value = float(text.replace("_", "?"))
+        value = float(text.replace("_", "?"))  # Python alone would read 1_0 as 10.
     except ValueError:
         raise ValueError("must be a number") from None
     if not math.isfinite(value):
@@ -79,7 +80,7 @@ def _one_of(*choices: str) -> Callable[[str], str]:
 
 
 def _cell(row: Row, name: str, parse: Callable[[str], Value], default: Value | None = None) -> Value:
-    """Without a default, it must have a value."""
+    """A cell's value. An empty one is an error, unless there is a default."""
     text = row.cells.get(name.lower())
     if text is None:
         if default is None:
@@ -93,8 +94,8 @@ def _cell(row: Row, name: str, parse: Callable[[str], Value], default: Value | N
 
 def _source(row: Row) -> dict[str, Any]:
     """The fields of a `SourceList`."""
-    is_gaussian = _cell(row, "Type", _one_of("POINT", "GAUSSIAN"), "POINT") == "GAUSSIAN"
-    _cell(row, "RefType", _one_of("J2000", "ICRS"), "J2000")
+    is_gaussian = _cell(row, "Type", _one_of("POINT", "GAUSSIAN"), default="POINT") == "GAUSSIAN"
+    _cell(row, "RefType", _one_of("J2000", "ICRS"), default="J2000")  # Only to refuse any other frame.
     position = {"ra": _cell(row, "Ra", parse_ra), "dec": _cell(row, "Dec", parse_dec)}
     stokes = [_cell(row, "I", _number), *(_cell(row, name, _number, 0.0) for name in "QUV")]
     terms: list[float] = _cell(row, "SpectralIndex", _numbers, [])
@@ -133,6 +134,7 @@ def _check_columns(table: Table) -> None:
 
 
 def _is_patch(row: Row) -> bool:
+    """Whether the row only declares a patch, and is no source."""
     return "patch" in row.cells and "name" not in row.cells and not _cell(row, "I", _number, 0.0)
 
 

@@ -11,14 +11,15 @@ _FORMAT_LINES = (
     re.compile(r"#?\s*format\s*=\s*(.*)", re.IGNORECASE),
     re.compile(r"#\s*\((.*)\)\s*=\s*format\W*", re.IGNORECASE),
 )
-_MARKS = {
+_MARKS = {  # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_GROUPED = re.compile(r"""\[[^\]]*\]|(?<![\w.])'[^']*'|(?<![\w.])"[^"]*\"""")
-_HEAD_BYTES = 1 << 16
+_GROUPED = re.compile(r"""\[[^\]]*\]|(?<![\w.])'[^']*'|(?<![\w.])"[^"]*\"""")  # [...], '...' or "..."
+_SPACES = r"(?<![=\s])\s+(?![=\s])"  # but not those around the = of a default
+_HEAD_BYTES = 1 << 16  # How far into a file of unknown kind a format line is sought. Arbitrary.
 
 
 class Row(NamedTuple):
@@ -54,7 +55,7 @@ def _unquoted(cell: str) -> str:
 
 
 def _split(line: str, separator: str) -> list[str]:
-    """At a pattern, but not inside brackets or quotes."""
+    """Split a line at a pattern, but not inside brackets or quotes."""
     hidden = _GROUPED.sub(lambda match: "_" * len(match[0]), line)
     cuts = [0, *(edge for match in re.finditer(separator, hidden) for edge in match.span()), len(line)]
     return [_unquoted(line[start:stop]) for start, stop in zip(cuts[::2], cuts[1::2], strict=True)]
@@ -69,7 +70,7 @@ class Table:
         if not self._format:
             raise ValueError("it has no line like 'Format = Name, Type, Ra, Dec, I' that names its columns")
         bare = _GROUPED.sub("", self._format)
-        self._separator = next((mark for mark in ",;\t" if mark in bare), r"(?<![=\s])\s+(?![=\s])")
+        self._separator = next((mark for mark in ",;\t" if mark in bare), _SPACES)
         columns = [cell.partition("=") for cell in _split(self._format, self._separator)]
         self.names = [name.strip() for name, _, _ in columns]
         self._defaults = {

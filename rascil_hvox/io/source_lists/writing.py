@@ -34,6 +34,6 @@ def _line(sources: SourceList, k: int) -> str:
 
 
 def source_list_text(sources: SourceList) -> str:
-    """Of Stokes I."""
+    """The text of a file that lists the sources, in Stokes I only."""
     header = _FORMAT.format(f"='{sources.reference[0]:.15g}'" if len(sources) else "")
     return "\n".join([header, *(_line(sources, k) for k in range(len(sources)))]) + "\n"

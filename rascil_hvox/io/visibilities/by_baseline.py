@@ -14,7 +14,7 @@ from rascil_hvox.datamodels.visibility import make_configuration, make_visibilit
 from rascil_hvox.io.ska_classes import as_ska_class
 from rascil_hvox.messages import warn
 
-_BYTES_PER_VALUE = 64
+_BYTES_PER_VALUE = 64  # A value, its weight and its flag take 32 in a Visibility; twice that allows for copies.
 
 
 def frame_and_order(correlations: tuple[str, ...]) -> tuple[str, list[int]]:
@@ -50,10 +50,11 @@ def visibility_of(
     second = chunk.antenna2
     low = np.searchsorted(antennas, np.minimum(first, second))
     high = np.searchsorted(antennas, np.maximum(first, second))
-    baseline = low * len(antennas) - low * (low + 1) // 2 + high
+    baseline = low * len(antennas) - low * (low + 1) // 2 + high  # The pair's place in np.triu_indices.
     times, first_rows, time = np.unique(chunk.time, return_index=True, return_inverse=True)
-    shape = len(times), len(antennas) * (len(antennas) + 1) // 2, len(chunk.band.frequency), len(products)
-    if len(np.unique(time * shape[1] + baseline)) < len(time):
+    pairs = len(antennas) * (len(antennas) + 1) // 2
+    shape = len(times), pairs, len(chunk.band.frequency), len(products)
+    if len(np.unique(time * pairs + baseline)) < len(time):
         raise ValueError(
             f"{path} has two rows for one time and baseline, which a Visibility cannot hold; "
             "continuum_imaging can read it"
@@ -73,15 +74,20 @@ def visibility_of(
         warn(f"{path}: flagged {(bad & ~flags).sum()} values whose data, weight or UVW are not finite")
     vis[bad] = 0  # As well as flagged, because RASCIL applies flags by multiplying.
     flags[bad] = True
-    weight = np.where(bad | (weight < 0) | ((first == second) & (not autocorrelations))[:, None, None], 0, weight)
+    is_unwanted = np.zeros(len(first), bool) if autocorrelations else first == second
+    weight = np.where(bad | (weight < 0) | is_unwanted[:, None, None], 0, weight)
 
     # A row with its antennas the other way round is the conjugate transpose.
-    swapped, mirror = first > second, [FRAMES[frame].index(name[::-1]) for name in FRAMES[frame]]
-    uvw[swapped], vis[swapped] = -uvw[swapped], vis[swapped][..., mirror].conj()
-    weight[swapped], flags[swapped] = weight[swapped][..., mirror], flags[swapped][..., mirror]
+    swapped = first > second
+    mirror = [FRAMES[frame].index(name[::-1]) for name in FRAMES[frame]]
+    uvw[swapped] = -uvw[swapped]
+    vis[swapped] = vis[swapped][..., mirror].conj()
+    weight[swapped] = weight[swapped][..., mirror]
+    flags[swapped] = flags[swapped][..., mirror]
 
-    def on_grid(values: np.ndarray, missing: int) -> np.ndarray:
-        grid = np.full(shape[:2] + values.shape[1:], missing, values.dtype)
+    def on_grid(values: np.ndarray) -> np.ndarray:
+        """A missing row is all zeros, and so has no weight."""
+        grid = np.zeros((len(times), pairs, *values.shape[1:]), values.dtype)
         grid[time, baseline] = values
         return grid
 
@@ -91,10 +97,10 @@ def visibility_of(
             integration_time=intervals[first_rows],
             frequency=chunk.band.frequency,
             channel_bandwidth=chunk.band.width,
-            uvw=on_grid(uvw, 0),
-            vis=on_grid(vis, 0),
-            weight=on_grid(weight, 0),
-            flags=on_grid(flags, 0),
+            uvw=on_grid(uvw),
+            vis=on_grid(vis),
+            weight=on_grid(weight),
+            flags=on_grid(flags),
             polarisation_frame=frame,
             phasecentre=SkyCoord(*chunk.phase_centre, unit="rad"),
             configuration=_configuration(telescope, frame, antenna_columns),
@@ -104,7 +110,7 @@ def visibility_of(
 
 
 def require_memory_for_rows(rows: int, channels: int, correlations: int) -> None:
-    """Before they are read."""
+    """Refuse rows that could not fit in memory, before they are read."""
     machine.require_memory(
         _BYTES_PER_VALUE * float(rows) * channels * correlations,
         f"a Visibility of {rows:,} rows",

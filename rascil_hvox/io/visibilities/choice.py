@@ -9,7 +9,7 @@ import numpy as np
 FieldChoice = int | str | Sequence[int | str] | None
 WindowChoice = int | Sequence[int] | None
 RangeChoice = Sequence[int] | None
-_LISTED = 12  # fields, in a message
+MOST_LISTED = 12  # Fields that a message names. Arbitrary.
 
 
 def _are_indices(values: object) -> bool:
@@ -37,11 +37,11 @@ class DataChoice:
                 raise ValueError(f"{name}= takes the first index, from 0, and one beyond the last, not {pair!r}")
 
     def channels(self, count: int) -> range:
-        """Those wanted of a window that has `count`; perhaps none."""
+        """The wanted channels of a window that has `count`; perhaps none."""
         return range(count) if self.channel_range is None else range(count)[slice(*self.channel_range)]
 
     def time_limits(self, times: np.ndarray, name: str) -> tuple[float, float]:
-        """The first and the last wanted, of the distinct times among these."""
+        """The first and the last time that are wanted. `time_range` counts the distinct values in `times`."""
         distinct = np.unique(times)
         wanted = distinct if self.time_range is None else distinct[slice(*self.time_range)]
         if not len(wanted):
@@ -49,22 +49,24 @@ class DataChoice:
         return float(wanted[0]), float(wanted[-1])
 
     def fields(self, present: Mapping[int, str], name: str) -> list[int]:
-        """The numbers of those wanted, from the names of those that have data."""
-        listing = ", ".join(f"{number} ({field})" for number, field in list(present.items())[:_LISTED])
-        listing += ", ..." if len(present) > _LISTED else ""
+        """The numbers of the wanted fields. `present` has the name of each field with data, by its number."""
+        listing = ", ".join(f"{number} ({field})" for number, field in list(present.items())[:MOST_LISTED])
+        if len(present) > MOST_LISTED:
+            listing += ", ..."
         if self.field is None and len(present) > 1:
             raise ValueError(f"{name} has data for fields {listing}: choose with field= by number, by name, or all")
         given = "all" if self.field is None else self.field
         chosen: set[int] = set()
         for item in [given] if isinstance(given, int | str | np.integer) else given:
-            found = [k for k in present if str(item) == str(k)] or [k for k in present if item in (present[k], "all")]
+            by_number = [number for number in present if str(item) == str(number)]
+            found = by_number or [number for number in present if item in (present[number], "all")]
             if not found:
                 raise ValueError(f"{name} has no data for field {item!r}; the fields with data are {listing}")
             chosen.update(found)
         return sorted(chosen)
 
     def windows(self, present: Collection[int], name: str) -> list[int]:
-        """The numbers of those wanted."""
+        """The numbers of the wanted spectral windows."""
         wanted = set(present) if self.spw is None else set(np.ravel(self.spw).tolist())
         if wanted - set(present):
             raise ValueError(

@@ -64,8 +64,13 @@ def read_visibilities(
     Parameters
     ----------
     path : str or Path
-    field, data_column, weight_column
-        As in `read_measurement_set`. The columns are only a MeasurementSet's.
+        The file or folder. Its format is told from its contents.
+    field : int, str or a list of them
+        The fields' numbers or names, or "all". It is ignored for RASCIL's HDF5, of which every Visibility is read.
+    data_column : str, optional
+        Only for a MeasurementSet. By default CORRECTED_DATA if it exists, and otherwise DATA.
+    weight_column : {"WEIGHT", "WEIGHT_SPECTRUM"}, optional
+        Only for a MeasurementSet. By default WEIGHT_SPECTRUM where it has values, and otherwise WEIGHT.
 
     Returns
     -------
@@ -74,7 +79,8 @@ def read_visibilities(
         (time, baselines, frequency, polarisation), and `uvw` in metres.
     """
     if file := _row_file(path):
-        return read_row_file(RowSource(file, DataChoice(field, data_column, weight_column)))
+        choice = DataChoice(field=field, data_column=data_column, weight_column=weight_column)
+        return read_row_file(RowSource(file, choice))
     if is_hdf5(path):
         return read_hdf5_visibilities(path)
     return read_measurement_set(path, field=field, data_column=data_column, weight_column=weight_column)

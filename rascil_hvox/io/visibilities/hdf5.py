@@ -47,11 +47,12 @@ def read_hdf5_visibilities(path: PathLike) -> list[xr.Dataset]:
 
 
 def read_hdf5_visibility(path: PathLike, *, index: int | None = None) -> xr.Dataset:
-    """A Visibility that RASCIL exported.
+    """Read a Visibility that RASCIL exported as HDF5.
 
     Parameters
     ----------
     path : str or Path
+        The HDF5 file.
     index : int, optional
         Which to read, from 0, where the file holds several.
 

@@ -13,14 +13,14 @@ from rascil_hvox.datamodels.provenance import Provenance, iso_date, only_one
 from rascil_hvox.datamodels.site import Site
 from rascil_hvox.messages import log
 
-from .choice import DataChoice
+from .choice import MOST_LISTED, DataChoice
 
-_INDEX_ROWS = 1 << 18
-_READ_SAMPLES = 1 << 17
+_INDEX_ROWS = 1 << 18  # Rows whose times and antennas are read at once. Arbitrary: it bounds the memory.
+_READ_SAMPLES = 1 << 17  # Samples read at once; the same as for a MeasurementSet.
 
 
 class Target(NamedTuple):
-    """A field."""
+    """A field, which UVFITS calls a source and UVH5 a phase centre."""
 
     name: str
     centre: Direction
@@ -48,13 +48,15 @@ class Values(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Block:
+    """Some rows as they were read, with all their windows."""
+
     index: Index
     uvw: np.ndarray  # as in a chunk
     windows: dict[int, Values]
 
 
 class RowFile(Protocol):
-    """It holds nothing open."""
+    """What each such format offers. It holds nothing open, so it can be sent to a worker."""
 
     path: str
     nrows: int
@@ -83,10 +85,11 @@ class Chosen:
     channels: slice
 
     def is_wanted(self, index: Index) -> np.ndarray:
-        return np.isin(index.field, self.fields) & (self.times[0] <= index.time) & (index.time <= self.times[1])
+        first, last = self.times
+        return np.isin(index.field, self.fields) & (first <= index.time) & (index.time <= last)
 
     def chunks_of(self, block: Block) -> Iterator[tuple[int, Chunk]]:
-        """With the numbers of their fields."""
+        """A chunk for each chosen field and window in a block, after the number of its field."""
         index = block.index
         is_wanted = self.is_wanted(index)
         for field in np.unique(index.field[is_wanted]).tolist():
@@ -157,8 +160,7 @@ class _Runs(NamedTuple):
         return self.take((first <= self.time) & (self.time <= last))
 
 
-def _chosen_bands(file: RowFile, choice: DataChoice) -> dict[int, Band]:
-    channels = slice(*choice.channel_range or (None,))
+def _chosen_bands(file: RowFile, choice: DataChoice, channels: slice) -> dict[int, Band]:
     bands = {number: file.windows[number].channels(channels) for number in choice.windows(file.windows, file.path)}
     bands = {number: band for number, band in bands.items() if len(band.frequency)}
     if not bands:
@@ -189,12 +191,13 @@ class RowSource:
         for number in fields:
             if file.targets[number].refusal:
                 raise ValueError(f"cannot read {file.path}: {file.targets[number].refusal}")
-        channels = slice(*choice.channel_range or (None,))
-        self.chosen = Chosen(file, fields, (first, last), _chosen_bands(file, choice), channels)
+        channels = slice(None) if choice.channel_range is None else slice(*choice.channel_range)
+        bands = _chosen_bands(file, choice, channels)
+        self.chosen = Chosen(file, fields=fields, times=(first, last), bands=bands, channels=channels)
         self.bands = list(self.chosen.bands.values())
         self.dish_diameter = file.site.dish_diameter
         self._describe(runs.take(np.isin(runs.field, fields)))
-        listed = ", ".join(f"{number} ({file.targets[number].name})" for number in fields[:12])
+        listed = ", ".join(f"{number} ({file.targets[number].name})" for number in fields[:MOST_LISTED])
         samples = self._channels * int((self._runs.stop - self._runs.start).sum())
         log.info("%s: field %s, %s samples", file.path, listed, f"{samples:,}")
 
@@ -223,6 +226,7 @@ class RowSource:
         ends = np.cumsum(self._runs.stop - starts)  # among the chosen rows
 
         def row_of(chosen: int) -> int:
+            """The file's number for a row that is counted among the chosen ones."""
             run = np.searchsorted(ends, chosen, side="right")
             return int(self._runs.stop[run] - (ends[run] - chosen))
 

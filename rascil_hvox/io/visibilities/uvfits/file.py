@@ -17,7 +17,7 @@ from .groups import Groups
 from .tables import read_antennas, read_sources, read_windows, warn_of_flag_tables
 
 _SIGNATURE = b"SIMPLE  ="
-_WIDE_BASELINES = 1 << 16  # A BASELINE from here up is 2048 first + second + this; below, it is 256 first + second.
+_WIDE_BASELINES = 1 << 16  # A BASELINE above this is 2048 first + second + this; otherwise it is 256 first + second.
 
 
 def is_fits(path: PathLike) -> bool:
@@ -66,6 +66,7 @@ class UvfitsFile:
         )
 
     def _whole(self, stored: np.ndarray, name: str) -> np.ndarray:
+        """A parameter that is a whole number, though it may be stored as a float."""
         return np.rint(self._groups.parameter(stored, name)).astype(int)
 
     def _setups(self, stored: np.ndarray) -> np.ndarray:
@@ -74,10 +75,11 @@ class UvfitsFile:
     def _antennas(self, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if {"ANTENNA1", "ANTENNA2"} <= set(self._groups.names):
             return self._whole(stored, "ANTENNA1"), self._whole(stored, "ANTENNA2")
-        # Its hundredths count the subarray.
+        # Its hundredths count the subarray. Half of one is added, against rounding.
         baseline = np.floor(self._groups.parameter(stored, "BASELINE") + 0.005).astype(int)
         is_wide = baseline > _WIDE_BASELINES
-        return np.divmod(baseline - is_wide * _WIDE_BASELINES, np.where(is_wide, 2048, 256))
+        baseline[is_wide] -= _WIDE_BASELINES
+        return np.divmod(baseline, np.where(is_wide, 2048, 256))
 
     def _index(self, stored: np.ndarray) -> Index:
         if (self._setups(stored) != self._setup).any():

@@ -8,7 +8,8 @@ import numpy as np
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _AXES = ("IF", "FREQ", "STOKES", "COMPLEX")  # in the order in which they are returned
-_MJD_ZERO = 2400000.5
+_MJD_ZERO = 2400000.5  # as a Julian date
+_READ_NUMBERS = 1 << 22  # Read at once when only the parameters are wanted. Arbitrary: it bounds the memory.
 
 
 class Groups:
@@ -37,7 +38,7 @@ class Groups:
 
     @property
     def names(self) -> list[str]:
-        """Of the parameters. A name may come twice, for two numbers that add."""
+        """The parameters' names. One may come twice, for two numbers that add."""
         return self._names
 
     def length(self, axis: str) -> int:
@@ -47,7 +48,7 @@ class Groups:
         return float(self._header.get(f"{key}{self.axis[axis]}", default))
 
     def pixels(self, axis: str) -> np.ndarray:
-        """Counted from the reference pixel."""
+        """The pixels along an axis, counted from its reference pixel."""
         return np.arange(self.length(axis)) + 1 - self.card("CRPIX", axis, 1)
 
     def read(self, rows: slice) -> np.ndarray:
@@ -58,15 +59,17 @@ class Groups:
 
     def read_parameters(self, rows: slice) -> np.ndarray:
         """The first columns of `read`, without holding the rest."""
-        step = max((1 << 22) // self._width, 1)
+        step = max(_READ_NUMBERS // self._width, 1)
         parts = (slice(start, min(start + step, rows.stop)) for start in range(rows.start, rows.stop, step))
         return np.concatenate([self.read(part)[:, : len(self._names)].copy() for part in parts])
 
     def parameter(self, stored: np.ndarray, name: str) -> np.ndarray:
-        """A DATE is returned as an MJD, which keeps its digits."""
+        """A parameter of each row, scaled; 0 if there is none such. A DATE becomes an MJD, which keeps its digits."""
         columns = [k for k, own in enumerate(self._names) if own == name]
-        zero = sum(float(self._header.get(f"PZERO{k + 1}", 0)) for k in columns) - (_MJD_ZERO if name == "DATE" else 0)
-        total = np.full(len(stored), zero)
+        zero = sum(float(self._header.get(f"PZERO{k + 1}", 0)) for k in columns)
+        if name == "DATE":
+            zero -= _MJD_ZERO
+        total = np.full(len(stored), zero, float)
         for k in columns:
             total += stored[:, k].astype(float) * float(self._header.get(f"PSCAL{k + 1}", 1))
         return total

@@ -17,7 +17,7 @@ from rascil_hvox.messages import warn
 
 from .groups import Groups
 
-_FK5_BEGINS = 1984.0
+_FK5_BEGINS = 1984.0  # By the FITS standard, an earlier equinox is one of FK4.
 
 
 def _table(hdus: fits.HDUList, kind: str) -> Any:
@@ -33,50 +33,54 @@ def read_windows(hdus: fits.HDUList, groups: Groups, setup: int) -> dict[int, Ba
     """One for each IF, numbered from 0."""
     count = groups.length("IF")
     offsets = np.zeros(1)
-    widths = np.full(1, groups.card("CDELT", "FREQ", 1))
+    step = groups.card("CDELT", "FREQ", 1)
+    widths = np.full(1, step)
     table = _table(hdus, "FQ")
     if table is not None:
         rows = [row for row in table.data if row["FRQSEL"] == setup] or table.data[:1]
         offsets, widths = (np.ravel(rows[0][name]).astype(float) for name in ("IF FREQ", "CH WIDTH"))
-        if groups.card("CDELT", "FREQ", 1) < 0:  # casacore gives a lower sideband a positive width.
+        if step < 0:  # casacore gives a lower sideband a positive width.
             sidebands = np.ravel(rows[0]["SIDEBAND"]) if "SIDEBAND" in table.columns.names else np.ones(len(widths))
             descends = (sidebands < 0) | (count == 1)
             widths[descends] = -abs(widths[descends])
-        # The table's widths have single precision.
-        is_headers = np.isclose(widths, groups.card("CDELT", "FREQ", 1), rtol=1e-6, atol=0)
-        widths[is_headers] = groups.card("CDELT", "FREQ", 1)
+        # The table's widths have single precision, so the header's is taken where they agree.
+        widths[np.isclose(widths, step, rtol=1e-6, atol=0)] = step
     if len(offsets) != count:
         raise ValueError(f"it has {count} IFs, and no AIPS FQ table that gives their frequencies")
     codes = groups.card("CRVAL", "STOKES", 1) + groups.pixels("STOKES") * groups.card("CDELT", "STOKES", 1)
     correlations = names_of_codes(np.rint(codes).astype(int).tolist())
     pixels = groups.pixels("FREQ")
+    reference = groups.card("CRVAL", "FREQ", 0)
     return {
         number: Band(
-            groups.card("CRVAL", "FREQ", 0) + offset + pixels * width, np.full(len(pixels), abs(width)), correlations
+            frequency=reference + offset + pixels * width,
+            width=np.full(len(pixels), abs(width)),
+            correlations=correlations,
         )
         for number, (offset, width) in enumerate(zip(offsets, widths, strict=True))
     }
 
 
 class Placed(NamedTuple):
+    """A source of the file."""
+
     target: Target
     turn: np.ndarray | None  # from the file's uvw to axes towards ICRS east and north, where they differ
 
 
 def _usable_place(name: str, ra: float, dec: float, equinox: float) -> Placed:
-    """From degrees. J2000 is taken for ICRS."""
+    """`ra` and `dec` are in degrees. J2000 is taken for ICRS."""
     if not (math.isfinite(ra) and abs(dec) <= 90 + 1e-6):
         raise ValueError(f"its source {name!r} has an impossible position, RA {ra} and Dec {dec}")
     dec = min(max(dec, -90), 90)
     if equinox in (0, 2000):
         return Placed(Target(name, (math.radians(ra) % math.tau, math.radians(dec))), turn=None)
-    if not 1800 < equinox < 2500:
+    if not 1800 < equinox < 2500:  # AIPS writes -1 for apparent coordinates. The bounds are arbitrary.
         raise ValueError(f"its source {name!r} has apparent coordinates (epoch {equinox:g}), which cannot be imaged")
-    frame = (
-        {"frame": "fk4", "equinox": f"B{equinox}"}
-        if equinox < _FK5_BEGINS
-        else {"frame": "fk5", "equinox": f"J{equinox}"}
-    )
+    if equinox < _FK5_BEGINS:
+        frame = {"frame": "fk4", "equinox": f"B{equinox}"}
+    else:
+        frame = {"frame": "fk5", "equinox": f"J{equinox}"}
     stated = SkyCoord(ra, dec, unit="deg", **frame)
     centre = ra_dec(stated)
     northward = SkyCoord(stated.directional_offset_by(0 * u.deg, 1 * u.arcmin).data, **frame)
@@ -86,6 +90,7 @@ def _usable_place(name: str, ra: float, dec: float, equinox: float) -> Placed:
 
 
 def _placed(name: str, ra: float, dec: float, equinox: float) -> Placed:
+    """A source that cannot be imaged is kept with its reason, so that the file's others still can be."""
     try:
         return _usable_place(name, ra, dec, equinox)
     except ValueError as error:
@@ -120,7 +125,7 @@ def read_sources(hdus: fits.HDUList, groups: Groups) -> dict[int, Placed]:
 class Antennas(NamedTuple):
     site: Site
     names: dict[int, str]
-    clock_ahead: float  # seconds, of UTC
+    clock_ahead: float  # seconds by which the file's times are ahead of UTC
 
 
 def read_antennas(hdus: fits.HDUList, name: str) -> Antennas:
@@ -140,13 +145,14 @@ def read_antennas(hdus: fits.HDUList, name: str) -> Antennas:
         centre = positions[is_on_earth(positions)].mean(axis=0)
     numbers = table.data["NOSTA"].tolist()
     has_subarrays = sum(hdu.name == "AIPS AN" for hdu in hdus) > 1  # Their numbers then name different antennas.
+    diameter = None
+    if "DIAMETER" in table.columns.names:
+        diameter = median_diameter(np.array(table.data["DIAMETER"], float))
     site = Site(
         name,
         position=centre,
         antennas={} if has_subarrays else dict(zip(numbers, positions, strict=True)),
-        dish_diameter=median_diameter(np.array(table.data["DIAMETER"], float))
-        if "DIAMETER" in table.columns.names
-        else None,
+        dish_diameter=diameter,
         x_is_east=x_is_east,
     )
     clock = str(header.get("TIMSYS", header.get("TIMESYS", "UTC"))).strip()

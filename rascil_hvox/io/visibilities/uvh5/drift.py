@@ -8,7 +8,7 @@ import numpy as np
 from rascil_hvox.datamodels.directions import Direction, angles, basis, rotate
 from rascil_hvox.datamodels.site import DAY, Site, earth_velocity, sidereal_time
 
-_MOST_UT1_MINUS_UTC = 1.0  # seconds
+_MOST_UT1_MINUS_UTC = 1.0  # Seconds. Leap seconds keep it below 0.9.
 
 
 def ut1_minus_utc(site: Site, time: float, local_sidereal_time: float) -> float:
@@ -38,7 +38,7 @@ class Drift:
         return np.array([np.cross(north, towards), north, towards])
 
     def uvw(self, baselines: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """About the centre, from (east, north, up)."""
+        """uvw about the centre, from baselines as (east, north, up)."""
         uvw = np.empty(baselines.shape)
         order = np.argsort(times, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(times[order])) + 1):

@@ -21,12 +21,12 @@ from rascil_hvox.messages import warn
 from .drift import Drift, ut1_minus_utc
 from .header import read_phasings, read_site, read_windows, text
 
-_MJD_ZERO = 2400000.5
-_TIME_ROWS = 1 << 20
+_MJD_ZERO = 2400000.5  # as a Julian date
+_TIME_ROWS = 1 << 20  # Times that are read at once. Arbitrary: it bounds the memory.
 
 
 def is_uvh5(path: PathLike) -> bool:
-    """Of an HDF5 file."""
+    """`path` must be that of an HDF5 file."""
     import h5py
 
     with h5py.File(path, "r") as file:
@@ -82,11 +82,9 @@ class Uvh5File:
             try:
                 yield file
             except (KeyError, ValueError, OSError) as error:
-                hint = (
-                    " (if it is compressed with bitshuffle: pip install hdf5plugin)"
-                    if isinstance(error, OSError)
-                    else ""
-                )
+                hint = ""
+                if isinstance(error, OSError):
+                    hint = " (if it is compressed with bitshuffle: pip install hdf5plugin)"
                 raise ValueError(f"cannot read {self.path} as UVH5: {error}{hint}") from None
 
     def _check_shapes(self, file: Any) -> None:
@@ -96,7 +94,7 @@ class Uvh5File:
                 raise ValueError(f"its {name} have the shape {shape}, which is not what its header describes")
 
     def _drift_of(self, header: Any) -> Drift:
-        """To the zenith at the median time."""
+        """The phasing of rows that drift. Their centre is the zenith at the median time."""
         stored = header["time_array"]
         parts = [np.unique(stored[start : start + _TIME_ROWS]) for start in range(0, self.nrows, _TIME_ROWS)]
         times = _seconds(np.unique(np.concatenate(parts)))

@@ -61,13 +61,15 @@ def _usable_phasing(entry: dict[str, Any]) -> Phasing:
         raise ValueError(f"its phase centre {name!r} is in the frame {frame}: phase it in ICRS with pyuvdata")
     if any(entry.get(key) for key in ("cat_pm_ra", "cat_pm_dec")):
         raise ValueError(f"its phase centre {name!r} has a proper motion: phase it to a fixed one with pyuvdata")
-    centre = float(entry["cat_lon"]) % math.tau, float(entry["cat_lat"])
-    if not (math.isfinite(centre[0]) and abs(centre[1]) <= math.pi / 2 + 1e-7):
-        raise ValueError(f"its phase centre {name!r} is impossible: {centre}")
-    return Phasing(name, centre, is_projected=True)
+    ra = float(entry["cat_lon"]) % math.tau
+    dec = float(entry["cat_lat"])
+    if not (math.isfinite(ra) and abs(dec) <= math.pi / 2 + 1e-7):  # The slack is float32's rounding of the pole.
+        raise ValueError(f"its phase centre {name!r} is impossible: {(ra, dec)}")
+    return Phasing(name, centre=(ra, dec), is_projected=True)
 
 
 def _phasing(entry: dict[str, Any]) -> Phasing:
+    """A phase centre that cannot be imaged is kept with its reason, so that the file's others still can be."""
     try:
         return _usable_phasing(entry)
     except ValueError as error:
@@ -97,7 +99,7 @@ def read_phasings(header: Any) -> dict[int, Phasing]:
     for key, item in header["phase_center_catalog"].items():
         if hasattr(item, "items"):
             phasings[int(key)] = _phasing(_contents(item))
-        else:  # For a while each was JSON, under its name.
+        else:  # Some releases of pyuvdata wrote each as JSON, under its name.
             entry = {"cat_name": key} | json.loads(item[()])
             kind = {"unphased": "unprojected"}.get(entry["cat_type"], entry["cat_type"])
             phasings[int(entry["cat_id"])] = _phasing(entry | {"cat_type": kind})
@@ -115,17 +117,14 @@ def _x_is_east(header: Any) -> bool | None:
 def read_site(header: Any, name: str) -> Site:
     longitude, latitude, height = (float(header[key][()]) for key in ("longitude", "latitude", "altitude"))
     is_on_earth = text(header, "telescope_frame", "itrs").lower() == "itrs" and math.isfinite(longitude + latitude)
-    centre = (
-        geodetic_position(math.radians(longitude), math.radians(latitude), height)
-        if is_on_earth
-        else np.full(3, np.nan)
-    )
+    centre = np.full(3, np.nan)
+    if is_on_earth:
+        centre = geodetic_position(math.radians(longitude), math.radians(latitude), height)
     antennas = {}
     if "antenna_positions" in header:
-        antennas = dict(
-            zip(np.ravel(header["antenna_numbers"]).tolist(), centre + header["antenna_positions"], strict=True)
-        )
-    diameter = (
-        median_diameter(np.ravel(header["antenna_diameters"]).astype(float)) if "antenna_diameters" in header else None
-    )
+        numbers = np.ravel(header["antenna_numbers"]).tolist()
+        antennas = dict(zip(numbers, centre + header["antenna_positions"], strict=True))
+    diameter = None
+    if "antenna_diameters" in header:
+        diameter = median_diameter(np.ravel(header["antenna_diameters"]).astype(float))
     return Site(name, position=centre, antennas=antennas, dish_diameter=diameter, x_is_east=_x_is_east(header))

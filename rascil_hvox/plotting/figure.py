@@ -33,7 +33,7 @@ def colour_scale(values: np.ndarray, vmin: float | None, vmax: float | None, str
     if stretch == "linear" or low == high:
         return Normalize(low, high)
     noise = np.median(abs(shown - np.median(shown)))
-    knee = max(10 * noise, 1e-4 * (high - low))
+    knee = max(10 * noise, 1e-4 * (high - low))  # The scale is linear below it. Both factors are arbitrary.
     return SymLogNorm(10 ** np.ceil(np.log10(knee)), vmin=low, vmax=high)
 
 
@@ -50,8 +50,9 @@ def _read(path: PathLike, frame: str | None) -> xr.Dataset:
 
 
 def draw_picture(figure: Figure, picture: Picture, scale: Normalize, *, colours: Any, title: str, unit: str) -> Axes:
-    """On an empty figure."""
+    """Draw it on an empty figure, with its graticule, title and colour bar."""
     rows, columns = picture.values.shape
+    # Large enough that the axes have a dot for each of the picture's pixels.
     figure.set_size_inches((12, 6) if columns > 1.5 * rows else (8.8, 7.6))
     figure.set_dpi(110)
     axes = figure.add_subplot()
@@ -77,7 +78,8 @@ def plot_image(
 
     Parameters
     ----------
-    image : HealpixImage, Image, or the path of one
+    image : HealpixImage, Image, str or Path
+        The image, or a file that `read_image` can read.
     channel : int
         The frequency plane, from 0.
     pol : str, optional

@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from astropy.wcs import WCS
 
+from rascil_hvox.compiled.loops import ceil_div
 from rascil_hvox.datamodels.directions import angles, basis, frame_axes, rotate
 from rascil_hvox.datamodels.sky import HealpixSky, SinSky, Sky
 from rascil_hvox.io.images.sin_fits import celestial_header
 
 _SIDE = 660  # Screen pixels across a picture. With no more than the figure has, a point source is never skipped.
-_BATCH = 1 << 20
+_BATCH = 1 << 20  # Pixels placed at once. Arbitrary: it bounds the temporary arrays.
+_MARGIN = 1.02  # About a field. Arbitrary.
+_WIDEST_CHORD = 1.75  # 122 degrees from the middle; a field that reaches further is drawn as the whole sky. Arbitrary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +35,31 @@ def _healpix_canvas(sky: HealpixSky, frame: str, to_lmn: np.ndarray) -> Picture:
     """An equal-area view of a field from above its middle, or Mollweide's of what is much more than a hemisphere."""
     vectors = rotate(sky.outline(), to_lmn.T)
     longitude, latitude = map(float, angles(vectors.mean(axis=0)))
-    chord = np.sqrt(((vectors - basis(longitude, latitude)[2]) ** 2).sum(axis=1)).max() * 1.02 + sky.pixel_size
-    whole, wcs = chord > 1.75, WCS(naxis=2)
-    shape = (_SIDE * 3 // 4, _SIDE * 3 // 2) if whole else (_SIDE, _SIDE)
-    cell = math.degrees(2 * (math.sqrt(2) if whole else chord) / shape[0])
+    middle = basis(longitude, latitude)[2]
+    chord = np.sqrt(((vectors - middle) ** 2).sum(axis=1)).max() * _MARGIN + sky.pixel_size
+    if chord > _WIDEST_CHORD:
+        projection = "MOL"
+        rows, columns = _SIDE * 3 // 4, _SIDE * 3 // 2
+        half_height = math.sqrt(2)  # of Mollweide's ellipse
+        centre = [180.0 if frame == "icrs" else 0.0, 0.0]
+    else:
+        projection = "ZEA"
+        rows = columns = _SIDE
+        half_height = chord  # In this projection a radius is the chord.
+        centre = [math.degrees(longitude), math.degrees(latitude)]
+    cell = math.degrees(2 * half_height / rows)
     axes = ("GLON-", "GLAT-") if frame == "galactic" else ("RA---", "DEC--")
-    wcs.wcs.ctype = [axis + ("MOL" if whole else "ZEA") for axis in axes]
-    wcs.wcs.crval = [180 * (frame == "icrs"), 0] if whole else np.degrees([longitude, latitude])
-    wcs.wcs.crpix, wcs.wcs.cdelt = [(shape[1] + 1) / 2, (shape[0] + 1) / 2], [-cell, cell]
-    return Picture(np.full(shape, np.nan), wcs)
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype = [axis + projection for axis in axes]
+    wcs.wcs.crval = centre
+    wcs.wcs.crpix = [(columns + 1) / 2, (rows + 1) / 2]
+    wcs.wcs.cdelt = [-cell, cell]
+    return Picture(np.full((rows, columns), np.nan), wcs)
 
 
 def _keep_strongest(places: np.ndarray, values: np.ndarray, screen: np.ndarray) -> None:
-    stronger = np.flatnonzero(~(abs(values) <= abs(screen[places])) & ~np.isnan(values))
+    """Put each value in its place on the flat screen, unless a stronger one is there. The strongest go last."""
+    stronger = np.flatnonzero(~(abs(values) <= abs(screen[places])) & ~np.isnan(values))  # Any value beats NaN.
     order = stronger[np.argsort(abs(values[stronger]))]
     screen[places[order]] = values[order]
 
@@ -52,13 +67,15 @@ def _keep_strongest(places: np.ndarray, values: np.ndarray, screen: np.ndarray) 
 def _healpix_picture(sky: HealpixSky, values: np.ndarray, frame: str) -> Picture:
     to_lmn = frame_axes(frame) @ sky.basis.T
     picture = _healpix_canvas(sky, frame, to_lmn)
-    screen, (longitude, latitude) = picture.values.reshape(-1), np.radians(picture.world()).reshape(2, -1)
+    screen = picture.values.reshape(-1)
+    longitude, latitude = np.radians(picture.world()).reshape(2, -1)
     on_sky = np.flatnonzero(np.isfinite(longitude + latitude))
     vectors = np.column_stack(
         [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
     )
     places = sky.nearest(rotate(vectors[on_sky], to_lmn))
     screen[on_sky] = np.where(places >= 0, values[places], np.nan)
+    # Pixels not much larger than the screen's may have fallen between its samples.
     if math.degrees(sky.pixel_size) < 2 * picture.wcs.wcs.cdelt[1]:
         for start in range(0, sky.size, _BATCH):
             pixels = np.arange(start, min(start + _BATCH, sky.size))
@@ -69,14 +86,16 @@ def _healpix_picture(sky: HealpixSky, values: np.ndarray, frame: str) -> Picture
 
 
 def _sin_picture(sky: SinSky, values: np.ndarray) -> Picture:
-    geometry, step = sky.geometry, -(-max(sky.shape) // _SIDE)
+    geometry = sky.geometry
+    step = ceil_div(max(sky.shape), _SIDE)  # pixels to one of the screen's
     image = np.where(sky.visible(), values, np.nan).reshape(sky.shape)
     for axis in 0, 1:
-        high, low = (
-            extreme.reduceat(image, np.arange(0, image.shape[axis], step), axis) for extreme in (np.fmax, np.fmin)
-        )
+        starts = np.arange(0, image.shape[axis], step)
+        high = np.fmax.reduceat(image, starts, axis)
+        low = np.fmin.reduceat(image, starts, axis)
         image = np.where(high >= -low, high, low)
-    (column, row), (dl, dm) = geometry.reference, geometry.cell
+    column, row = geometry.reference
+    dl, dm = geometry.cell
     geometry = replace(
         geometry, cell=(dl * step, dm * step), reference=((column + 0.5) / step - 0.5, (row + 0.5) / step - 0.5)
     )

@@ -3,7 +3,7 @@
 import math
 import re
 
-_UNITS = {
+_UNITS = {  # The names of each unit, by its size in radians.
     1.0: "rad radian radians",
     math.pi / 180: "deg d degree degrees °",
     math.pi / 10800: "arcmin amin arcminute arcminutes '",
@@ -23,10 +23,8 @@ def parse_angle(text: str) -> float:
 
 def format_angle(radians: float) -> str:
     degrees = math.degrees(radians)
-    return (
-        f"{degrees:.3g}deg"
-        if degrees >= 1
-        else f"{degrees * 60:.3g}arcmin"
-        if degrees >= 1 / 60
-        else f"{degrees * 3600:.3g}arcsec"
-    )
+    if degrees >= 1:
+        return f"{degrees:.3g}deg"
+    if degrees >= 1 / 60:
+        return f"{degrees * 60:.3g}arcmin"
+    return f"{degrees * 3600:.3g}arcsec"

@@ -18,16 +18,16 @@ CHANNELS_OUT = 1
 WEIGHTING = "natural"
 ROBUST = 0.0
 RANK_FILTER = 3.0
-MIN_UV = 0.0
+MIN_UV = 0.0  # wavelengths
 MAX_UV = float("inf")
 
 NITER = 0
 NMAJOR = 100
 GAIN = 0.1
 MGAIN = 0.8
-THRESHOLD = 0.0
-AUTO_THRESHOLD = 0.0
-AUTO_MASK = 0.0
+THRESHOLD = 0.0  # Jy/beam
+AUTO_THRESHOLD = 0.0  # sigmas
+AUTO_MASK = 0.0  # sigmas
 SCALE_BIAS = 0.6
 
 BEAM_CUT = 0.05

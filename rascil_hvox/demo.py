@@ -14,6 +14,7 @@ from rascil_hvox.simulation import generate_array, simulate_measurement_set, zen
 
 _CENTRE = math.radians(60), math.radians(-30)
 _FREQUENCY = np.array([58e6, 60e6, 62e6])
+# The observation's numbers, here and below, are arbitrary: they give a good picture in a short time.
 SOURCES = 300
 SNAPSHOTS = 12
 
@@ -25,7 +26,7 @@ def _beam(cosines: np.ndarray) -> np.ndarray:
 def _sources(random: np.random.Generator) -> np.ndarray:
     """(l, m, n). Half lie along the Galactic plane."""
     galactic = random.normal(size=(SOURCES, 3))
-    galactic[::2, 2] *= 0.04
+    galactic[::2, 2] *= 0.04  # Every other source is flattened towards the plane.
     galactic /= np.linalg.norm(galactic, axis=1, keepdims=True)
     return galactic @ frame_axes("galactic") @ basis(*_CENTRE).T
 
@@ -38,7 +39,15 @@ def simulate_demo(path: Path) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as folder:
         draft = Path(folder, path.name)
         simulate_measurement_set(
-            draft, generate_array(64, 150), _CENTRE, hours, _FREQUENCY, lmn, flux, noise=6.0, beam=_beam
+            draft,
+            enu=generate_array(stations=64, radius=150),
+            centre=_CENTRE,
+            hours=hours,
+            frequency=_FREQUENCY,
+            lmn=lmn,
+            flux=flux,
+            noise=6.0,
+            beam=_beam,
         )
         if path.exists():
             path.replace(Path(folder, "old"))
@@ -46,10 +55,10 @@ def simulate_demo(path: Path) -> None:
 
 
 def dirty_image_error(path: Path, dirty: xr.Dataset) -> float:
-    """Of a naturally weighted image, against the defining sum in plain NumPy on some of its pixels."""
+    """The relative error of a naturally weighted image, against the defining sum in NumPy on some of its pixels."""
     with open_table(path) as table:
         data, metres, times = (table.getcol(name) for name in ("DATA", "UVW", "TIME"))
-    vis = (data[..., 0] + data[..., 3]) / 2
+    vis = (data[..., 0] + data[..., 3]) / 2  # I = (XX + YY) / 2
     uvw = metres[:, None] * _FREQUENCY[:, None] / SPEED_OF_LIGHT
     distinct, snapshots = np.unique(times, return_inverse=True)
     zeniths = np.array([basis(*_CENTRE) @ zenith_at(time) for time in distinct])[snapshots]

@@ -12,6 +12,7 @@ from pathlib import Path
 
 _CGROUP = Path("/sys/fs/cgroup")
 _PROCESS = Path("/proc/self")
+_ASSUMED_MEMORY = 8 << 30  # Bytes, where the system cannot say. Arbitrary.
 
 
 def _text(path: Path) -> str:
@@ -26,14 +27,15 @@ def _control_groups(controller: str) -> Iterator[Path]:
     """The folders of this process's group and of those above it, in either version. Each may set a limit."""
     yield from (_CGROUP, _CGROUP / controller)  # In a container, the group is mounted as the root.
     for line in _text(_PROCESS / "cgroup").splitlines():
-        controllers, _, name = line.partition(":")[2].partition(":")
+        _, _, rest = line.partition(":")  # A line is number:controllers:path.
+        controllers, _, name = rest.partition(":")
         if not controllers or controller in controllers.split(","):
             group = Path(name.lstrip("/"))
             yield from (_CGROUP / controllers / folder for folder in (group, *group.parents))
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """Those in some control files; none if there is no such limit, which is written as "max" or -1."""
+    """The numbers in some control files; none if there is no limit, which is written as "max" or -1."""
     words = [word for name in names for word in _text(folder / name).split()]
     return [int(word) for word in words] if all(word.isdecimal() for word in words) else []
 
@@ -44,11 +46,12 @@ def _core_quotas() -> list[int]:
     for folder in _control_groups("cpu"):
         found = _numbers(folder, "cpu.max") or _numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
         if len(found) == 2 and all(found):
-            quotas.append(math.ceil(found[0] / found[1]))
+            quota, period = found
+            quotas.append(math.ceil(quota / period))
     return quotas
 
 
-def _openmp_threads() -> list[int]:
+def _openmp_threads() -> int | None:
     """What OMP_NUM_THREADS asks for, if anything."""
     stated = os.environ.get("OMP_NUM_THREADS", "")
     if stated == "1" and "distributed" in sys.modules:
@@ -56,12 +59,12 @@ def _openmp_threads() -> list[int]:
         given = re.search(r"(?:^|\0)OMP_NUM_THREADS=([^\0]*)", _text(_PROCESS / "environ"))
         stated = given[1] if given else ""
     outermost = stated.partition(",")[0].strip()
-    return [int(outermost)] if outermost.isdecimal() and int(outermost) else []
+    return int(outermost) if outermost.isdecimal() else None
 
 
 def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min([cores, *_core_quotas(), *_openmp_threads()])
+    return min([cores, *_core_quotas(), _openmp_threads() or cores])
 
 
 @cache
@@ -84,12 +87,12 @@ def _resource_limits() -> Iterator[int]:
         for kind, field in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
             limit, _ = resource.getrlimit(kind)
             if limit != resource.RLIM_INFINITY:
-                yield max(limit - _bytes_at_start(field), limit // 16)
+                yield max(limit - _bytes_at_start(field), limit // 16)  # The floor, arbitrary, keeps it above 0.
 
 
 def total_memory() -> int:
-    """Bytes."""
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 << 30
+    """The bytes that this job may use: the least of the machine's memory and the limits set on the process."""
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else _ASSUMED_MEMORY
     return min([physical, *_group_memory_limits(), *_resource_limits()])
 
 
@@ -110,6 +113,7 @@ def default_threads() -> int:
 def default_memory() -> int:
     """A quarter of the job's memory or, in a Dask task, of the task's share of its worker's."""
     worker = _dask_worker()
+    # Older releases of Dask keep both of these on the worker itself.
     limit = getattr(getattr(worker, "memory_manager", worker), "memory_limit", None) or total_memory()
     tasks = getattr(getattr(worker, "state", worker), "nthreads", 1)
     return min(limit, total_memory()) // tasks // 4
@@ -117,7 +121,7 @@ def default_memory() -> int:
 
 def format_bytes(nbytes: float) -> str:
     for unit in "bytes", "kB", "MB", "GB", "TB":
-        if nbytes < 999.5 or unit == "TB":
+        if nbytes < 999.5 or unit == "TB":  # From 999.5, three digits would round to 1e+03.
             break
         nbytes /= 1000
     return f"{nbytes:.3g} {unit}"

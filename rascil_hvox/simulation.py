@@ -21,13 +21,18 @@ _TURNS_PER_DAY = 1.00273781  # Of the Earth.
 
 def generate_array(stations: int, radius: float, seed: int = 0) -> np.ndarray:
     """(east, north, up) in metres: half the stations in a core, and half along three spiral arms, on uneven ground."""
-    random, arms = np.random.default_rng(seed), stations // 2
-    distance = radius * np.r_[0.2 * np.sqrt(random.random(stations - arms)), 0.2 ** np.linspace(1, 0, arms)]
-    angle = np.r_[
-        random.random(stations - arms), np.arange(arms) / 3 + np.linspace(0, 0.3, arms) + random.normal(0, 0.02, arms)
-    ]
-    east, north = distance * np.cos(2 * np.pi * angle), distance * np.sin(2 * np.pi * angle)
-    return np.column_stack([east, north, random.normal(0, 0.002 * radius, stations)])
+    random = np.random.default_rng(seed)
+    in_arms = stations // 2
+    in_core = stations - in_arms
+    # The proportions are arbitrary. Distances are in units of the radius, and angles in turns.
+    core_distance = 0.2 * np.sqrt(random.random(in_core))
+    core_angle = random.random(in_core)
+    arm_distance = 0.2 ** np.linspace(1, 0, in_arms)
+    arm_angle = np.arange(in_arms) / 3 + np.linspace(0, 0.3, in_arms) + random.normal(0, 0.02, in_arms)
+    distance = radius * np.concatenate([core_distance, arm_distance])
+    angle = 2 * np.pi * np.concatenate([core_angle, arm_angle])
+    up = random.normal(0, 0.002 * radius, stations)
+    return np.column_stack([distance * np.cos(angle), distance * np.sin(angle), up])
 
 
 def _equatorial(enu: np.ndarray, latitude: float) -> np.ndarray:
@@ -40,7 +45,8 @@ def snapshots(
     enu: np.ndarray, declination: float, hours: Sequence[float] | np.ndarray, latitude: float = LATITUDE
 ) -> Iterator[np.ndarray]:
     """uvw in metres of every pair of stations, at each hour angle."""
-    xyz, (first, second) = _equatorial(enu, latitude), np.triu_indices(len(enu), 1)
+    xyz = _equatorial(enu, latitude)
+    first, second = np.triu_indices(len(enu), 1)
     sin_dec, cos_dec = math.sin(declination), math.cos(declination)
     for hour in hours:
         sin, cos = math.sin(hour * math.pi / 12), math.cos(hour * math.pi / 12)
@@ -80,11 +86,14 @@ def simulate_measurement_set(
     diameter: float = 2.0,
     beam: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> None:
-    """Point sources at `lmn` with `flux` (I, or I Q U V; source), summed directly. `noise`: Jy, of each real number.
+    """Write an observation of point sources, summed directly.
 
-    `beam` gives the power at each cosine of the zenith angle.
+    enu: (station, 3), metres. centre: the phase centre, in radians. hours: the hour angle of each snapshot.
+    lmn: (source, 3), about the centre. flux: Jy, as (source,) for Stokes I or (Stokes parameter, source).
+    noise: Jy, in each real and imaginary part. beam: the power at each cosine of the zenith angle.
     """
-    flux, random = np.atleast_2d(flux), np.random.default_rng(0)
+    flux = np.atleast_2d(flux)
+    random = np.random.default_rng(0)
     matrix = products_from_planes(correlations, STOKES[: len(flux)], "IAU")
     positions = _itrf_positions(enu)
     first, second = np.triu_indices(len(enu), 1)

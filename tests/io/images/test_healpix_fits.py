@@ -151,7 +151,8 @@ def test_bad_arguments_are_named(arguments, message):
 @pytest.mark.parametrize("nest", [False, True])
 def test_healpys_files(tmp_path, nest, partial, dtype):
     """nside 16 is stored 1024 pixels to a row."""
-    sky, blank = np.arange(3072).astype(dtype), np.arange(3072) % 7 == (0 if dtype != np.int32 else 9)
+    sky = np.arange(3072).astype(dtype)
+    blank = np.arange(3072) % 7 == (0 if dtype != np.int32 else 9)
     sky = np.where(blank, healpy.UNSEEN, sky).astype(dtype)
     healpy.write_map(
         tmp_path / "map.fits.gz", sky, nest=nest, partial=partial, coord="G", dtype=dtype, column_units="JY/PIXEL"

@@ -14,7 +14,8 @@ from builders import CENTRE, FLUX, FREQUENCY, SOURCES, change, column, edit, ima
 from rascil_hvox import invert_hvox, read_measurement_set, sum_invert_results
 from reference import C, error, explicit_dirty, grid_lmn, lmn_about
 
-GRID, CELL = "--size 32 --scale 0.005rad", 0.005
+GRID = "--size 32 --scale 0.005rad"
+CELL = 0.005
 
 
 @pytest.fixture
@@ -35,7 +36,8 @@ def dirty(hvox, tmp_path):
 def true_dirty(path, weight=1.0, frequency=FREQUENCY):
     """IQUV of the simulated sky on a file's baselines, with weights per (row, channel)."""
     uvw = -(column(path, "UVW")[:, None] * frequency[:, None] / C)
-    weight, uvw = np.broadcast_to(weight, uvw.shape[:2]).ravel(), uvw.reshape(-1, 3)
+    weight = np.broadcast_to(weight, uvw.shape[:2]).ravel()
+    uvw = uvw.reshape(-1, 3)
     vis = FLUX @ np.exp(-2j * np.pi * (SOURCES - [0, 0, 1]) @ uvw.T)
     return (explicit_dirty(uvw, vis * weight, grid_lmn((32, 32), CELL)[0]) / weight.sum()).reshape(4, 1, 32, 32)
 
@@ -125,7 +127,8 @@ def test_windows_of_different_shapes_in_shuffled_rows(tmp_path, ms, dirty):
 
 
 def test_fields(tmp_path, ms, dirty, hvox):
-    expected, other = true_dirty(ms)[:1], measurement_set(tmp_path / "other.ms", centre=(0.3, -0.8))
+    expected = true_dirty(ms)[:1]
+    other = measurement_set(tmp_path / "other.ms", centre=(0.3, -0.8))
     change(other, "NAME", lambda _: ["it's/a\"name"], "FIELD")
     append(ms, "FIELD", other)
     same(dirty(ms), expected)
@@ -140,8 +143,10 @@ def test_fields(tmp_path, ms, dirty, hvox):
 
 def test_missing_baselines_swapped_antennas_and_autocorrelations(ms, dirty):
     keep_rows(ms, np.random.default_rng(0).permutation(180)[:150])
-    expected, swapped = true_dirty(ms, np.c_[np.arange(150) > 0]), np.arange(150) % 3 == 1
-    first, second = column(ms, "ANTENNA1"), column(ms, "ANTENNA2")
+    expected = true_dirty(ms, np.c_[np.arange(150) > 0])
+    swapped = np.arange(150) % 3 == 1
+    first = column(ms, "ANTENNA1")
+    second = column(ms, "ANTENNA2")
     second[0] = first[0]
     change(ms, "ANTENNA1", lambda _: np.where(swapped, second, first))
     change(ms, "ANTENNA2", lambda _: np.where(swapped, first, second))
@@ -186,8 +191,15 @@ def test_weight_spectrum_with_empty_cells(ms, dirty):
 def test_flags_and_values_that_are_not_finite(ms, dirty, flagged):
     weight = np.ones((180, 4))
     weight[[3, 5]] = weight[7, 1] = weight[8, 2] = 0
-    expected, uvw, data, flags = true_dirty(ms, weight)[:1], column(ms, "UVW"), column(ms, "DATA"), column(ms, "FLAG")
-    uvw[5, 1], data[3], data[7, 1, 0], data[8, 2, 3], data[9, 0, 1] = np.nan, 1e9, np.nan, np.inf, np.nan
+    expected = true_dirty(ms, weight)[:1]
+    uvw = column(ms, "UVW")
+    data = column(ms, "DATA")
+    flags = column(ms, "FLAG")
+    uvw[5, 1] = np.nan
+    data[3] = 1e9
+    data[7, 1, 0] = np.nan
+    data[8, 2, 3] = np.inf
+    data[9, 0, 1] = np.nan
     flags[5] = flags[7, 1, 0] = flags[8, 2, 3] = flagged
     with edit(ms) as opened:
         for name, values in ("UVW", uvw), ("DATA", data), ("FLAG", flags), ("FLAG_ROW", np.arange(180) == 3):
@@ -241,7 +253,8 @@ def test_phase_centre_frames(tmp_path, ms, dirty, frame, astropy_frame, per_row)
 
 
 def test_uvw_towards_galactic_north(ms, dirty):
-    expected, centre = true_dirty(ms)[:1], SkyCoord(*CENTRE, unit="rad")
+    expected = true_dirty(ms)[:1]
+    centre = SkyCoord(*CENTRE, unit="rad")
     angle = centre.position_angle(SkyCoord(0, 90, unit="deg", frame="galactic")).rad
     change(
         ms, "UVW", lambda uvw: uvw @ [[np.cos(angle), np.sin(angle), 0], [-np.sin(angle), np.cos(angle), 0], [0, 0, 1]]
@@ -274,7 +287,8 @@ def test_a_frame_that_cannot_be_honoured_is_refused_by_name(tmp_path, ms, hvox, 
 
 
 def test_a_read_only_file_with_an_awkward_name_is_not_touched(tmp_path, ms, dirty, monkeypatch):
-    expected, path = true_dirty(ms)[:1], ms.rename(tmp_path / "mon obs é'; \".ms")
+    expected = true_dirty(ms)[:1]
+    path = ms.rename(tmp_path / "mon obs é'; \".ms")
     files = sorted([path, *path.rglob("*")])
     for item in files:
         item.chmod(item.stat().st_mode & ~(stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH))

@@ -293,3 +293,16 @@ def test_a_cube_in_another_spectral_frame_draws_a_warning(ms):
     with fatal_warnings():
         predict_into(ms, cube.assign_attrs(specsys="TOPOCENT"))
         predict_into(ms, model().assign_attrs(specsys="LSRK"))
+
+
+@pytest.mark.parametrize("steps", range(5))
+def test_ctrl_c_lets_the_write_of_a_compressed_column_finish(ms, steps, monkeypatch, request):
+    share_storage(ms, "DyscoStMan")
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+    monkeypatch.setattr(predict, "CHUNK_SAMPLES", 360)
+    signal_after(steps, signal.SIGINT, monkeypatch.setattr)
+    with pytest.raises(KeyboardInterrupt):
+        predict_into(ms, model())
+    assert is_near(column(ms, "MODEL_DATA"), NEW).all()
+    assert read_measurement_set(ms, data_column="MODEL_DATA")

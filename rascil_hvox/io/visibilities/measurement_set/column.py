@@ -8,7 +8,7 @@ never leaves a mixture of two models, even for software that does not know our m
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,6 +100,7 @@ class ColumnWriter:
             blank: np.ndarray = np.full(piece.shape, complex(np.nan, np.nan), self._target.dtype)
             put_cells(locked.table, self._name, self._spool.get(piece.rows), blank)
             self._has_begun = True
+        locked.table.flush(recursive=False)
 
     def _write(self, locked: Locked) -> None:
         self._put(locked, self._pieces)
@@ -134,7 +135,10 @@ class ColumnWriter:
                 raise
 
     def _replace(self, locked: Locked) -> set[str]:
-        """Overwrite the column; if that fails, put the old values back. Returns the marks that are to stay."""
+        """Overwrite the column; if that fails, put the old values back. Returns the marks that are to stay.
+
+        A compressed column is only blanked: see `_finish_compressed`.
+        """
         table, parts = locked
         name = self._name
         if name not in table.colnames():  # A selection that was made before its table had the column.
@@ -147,8 +151,8 @@ class ColumnWriter:
             try:
                 set_marks(parts, name, before | {self._mark()})
                 self._blank(locked)
-                self._write(locked)
                 if self._target.is_exact:
+                    self._write(locked)
                     set_marks(parts, name, after)
             except BaseException:
                 if saved is not None or not self._has_begun:  # Some storage managers refuse every write.
@@ -159,23 +163,34 @@ class ColumnWriter:
                 raise
         return after
 
+    def _finish_compressed(self, marks: set[str], patience: float) -> None:
+        """Dysco ignores a flush, and its threads write blocks in any order. Only closing the table ends each step."""
+        with locked_table(self._ms.path, patience) as locked:
+            self._write(locked)
+        with locked_table(self._ms.path, patience) as locked:
+            set_marks(locked.parts, self._name, marks)
+
     def commit(self) -> None:
         ms = self._ms
         patience = max(PATIENCE, time.monotonic() - self._start)
-        with locked_table(ms.path, patience) as locked:
-            table, parts = locked
-            if table.nrows() != ms.nrows or survey_column(table, parts, ms, self._name) != self._target:
-                raise ValueError(f"another process has changed the rows or columns of {ms.name}: nothing was written")
-            if self._target.is_plain and not table.ismultiused():
-                for draft in [column for column in table.colnames() if column.startswith(_DRAFT)]:
-                    table.removecols(draft)
-            if not self._target.exists:
-                self._create(locked)
-                return
-            marks = self._replace(locked)
-        if not self._target.is_exact:  # Its last values reach the disk only when it is closed.
+        with ExitStack() as until_finished:
             with locked_table(ms.path, patience) as locked:
-                set_marks(locked.parts, self._name, marks)
+                table, parts = locked
+                if table.nrows() != ms.nrows or survey_column(table, parts, ms, self._name) != self._target:
+                    raise ValueError(
+                        f"another process has changed the rows or columns of {ms.name}: nothing was written"
+                    )
+                if self._target.is_plain and not table.ismultiused():
+                    for draft in [column for column in table.colnames() if column.startswith(_DRAFT)]:
+                        table.removecols(draft)
+                if not self._target.exists:
+                    self._create(locked)
+                    return
+                if not self._target.is_exact:
+                    until_finished.enter_context(uninterrupted())
+                marks = self._replace(locked)
+            if not self._target.is_exact:
+                self._finish_compressed(marks, patience)
         if marks:
             warn(f"column {self._name} of {ms.name} is still incomplete in {' and '.join(sorted(marks))}")
 

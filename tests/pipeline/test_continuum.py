@@ -291,6 +291,17 @@ def test_weighting_is_wscleans(tmp_path, hvox, ours, theirs):
 
 
 @needs_wsclean
+@pytest.mark.parametrize(
+    ("name", "arcsec"), [("ovro_lwa", 300), ("lofar_core", 120), ("lofar_3c48", 1), ("wsrt", 5), ("vla", 0.5)]
+)
+def test_briggs_weights_of_real_observations_are_wscleans(unpack, tmp_path, hvox, name, arcsec):
+    ms = unpack(name)
+    hvox("image", ms, "--out", tmp_path / "x", f"--size 128 --scale {arcsec}asec --robust 0 --data-column DATA")
+    wsclean(ms, "w", f"-size 128 128 -scale {arcsec}asec -weight briggs 0")
+    assert error(pixels(tmp_path / "x-dirty.fits"), pixels(tmp_path / "w-dirty.fits")) < 2e-5
+
+
+@needs_wsclean
 @pytest.mark.parametrize("correlations", ["XX XY YX YY", "RR RL LR LL"])
 def test_stokes_parameters_and_beam_are_wscleans(tmp_path, hvox, correlations):
     ms = observe(tmp_path / "obs.ms", TARGETS[1:2], [[4.0], [1.0], [-2.0], [0.5]], correlations=correlations.split())

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarking import commands, deconvolution, scaling, surveys, threads
+from benchmarking import commands, deconvolution, fourier, scaling, surveys, threads
 from benchmarking.cases import CASES, OTHER_CASES
 from benchmarking.contest import contest, format_header, format_row
 from benchmarking.layouts import Arrays, Layout
@@ -31,6 +31,7 @@ SECTIONS: dict[str, Callable[[Arrays, int], Iterator[str]]] = {
     "joined": deconvolution.joined_channels,
     "survey": surveys.all_sky,
     "minor": deconvolution.minor_cycle,
+    "fft": fourier.against_scipy,
 }
 ALL_CASES = OBSERVATIONS | OTHER_OBSERVATIONS | CASES | OTHER_CASES
 GROUPS = {

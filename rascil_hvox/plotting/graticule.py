@@ -88,8 +88,14 @@ def _label_edge(axis: Any, places: np.ndarray, labels: list[str], length: int) -
     axis.set_ticks(places[inside], [labels[index] for index in inside])
 
 
+def _may_label(picture: Picture, x: float, y: float) -> bool:
+    """Off the image's own pixels, a wide projection may squeeze many lines together."""
+    rows, _ = picture.values.shape
+    return 0.02 * rows < y < 0.98 * rows and bool(np.isfinite(picture.values[int(y), int(x)]))
+
+
 def _draw_meridians(axes: Any, picture: Picture, view: _View) -> None:
-    rows, columns = picture.values.shape
+    _, columns = picture.values.shape
     levels, decimals = _levels(view.longitude)
     labels = [f"{round(level, decimals) % 360:.{decimals}f}°" for level in levels]
     for level in levels:
@@ -102,7 +108,7 @@ def _draw_meridians(axes: Any, picture: Picture, view: _View) -> None:
     # The labels keep away from a pole, where the meridians crowd.
     latitude = float(np.clip(view.middle_latitude, *np.interp([0.3, 0.7], [0, 1], view.latitude)))
     for (x, y), label in zip(_screen(picture, levels, latitude).T, labels, strict=True):
-        if 0 < x < 0.96 * columns and 0.02 * rows < y < 0.98 * rows:
+        if 0 < x < 0.96 * columns and _may_label(picture, x, y):
             axes.text(x, y, label, ha="left", va="bottom", **_TEXT)
 
 
@@ -118,7 +124,7 @@ def _draw_parallels(axes: Any, picture: Picture, view: _View) -> None:
         return
     axes.yaxis.set_ticks([])
     for (x, y), label in zip(_screen(picture, view.middle_longitude, levels).T, labels, strict=True):
-        if 0.04 * columns < x < columns and 0.02 * rows < y < 0.98 * rows:
+        if 0.04 * columns < x < columns and _may_label(picture, x, y):
             axes.text(x, y, label, ha="right", va="top", **_TEXT)
 
 

@@ -36,3 +36,13 @@ def test_a_source_to_the_north_east_is_drawn_up_and_left(mesh):
 def test_bad_keywords_are_named(keywords, message):
     with pytest.raises(ValueError, match=message):
         plot_image(image(), **keywords)
+
+
+def test_labels_of_a_hemisphere_stand_on_its_pixels():
+    """Near the far side of the sky, the projection would pile them up."""
+    sky = create_healpix_image(32, centre=SkyCoord(60, -30, unit="deg"), fov="180deg")
+    axes = plot_image(sky).axes[0]
+    values = axes.images[0].get_array()
+    places = np.array([text.get_position() for text in axes.texts]).astype(int)
+    assert len(places) > 8
+    assert not values.mask[places[:, 1], places[:, 0]].any()

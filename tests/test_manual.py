@@ -12,6 +12,7 @@ import pytest
 import rascil_hvox
 from benchmarking.layouts import Layout
 from builders import image, measurement_set
+from rascil_hvox.datamodels.healpix import nside_for
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -22,7 +23,8 @@ def examples(page, language):
 
 
 def pages_with(language, text):
-    found = [page for page in PAGES if any(text in example for example in examples(page, language))]
+    pages = [page for page in PAGES if not page.name.startswith("tutorial")]  # They have tests of their own.
+    found = [page for page in pages if any(text in example for example in examples(page, language))]
     return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
 
 
@@ -67,7 +69,9 @@ def test_links_lead_somewhere(page):
         path = page.parent / target if target else page
         assert path.exists()
         headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else []
-        assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings]
+        assert not anchor or anchor in [
+            re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-")) for heading in headings
+        ]
 
 
 @pytest.mark.parametrize(
@@ -95,3 +99,15 @@ def test_layout_files(tmp_path, encoding, delimiter):
     (tmp_path / "array.csv").write_text(text.replace("4", '"4,5"'), encoding)
     with pytest.raises(ValueError, match="line 6"):
         Layout(tmp_path / "array.csv")
+
+
+def test_the_table_of_wscleans_options_names_only_options_that_exist(hvox):
+    ours = set(re.findall(r"--[a-z-]+", hvox("image --help").out))
+    assert set(re.findall(r"`(--[a-z-]+)", (ROOT / "docs/wsclean.md").read_text())) <= ours
+
+
+def test_the_table_of_nsides_is_the_default():
+    rows = re.findall(r"^\| ([\d,]+) \|.*?\| ([\d,]+) \|", (ROOT / "docs/choosing.md").read_text(), re.MULTILINE)
+    assert len(rows) == 4
+    for baseline, nside in rows:
+        assert nside_for(int(baseline.replace(",", ""))) == int(nside.replace(",", ""))

@@ -62,11 +62,11 @@ def measure(epsilon: float, random: np.random.Generator, team: Team) -> Trial | 
     cost = estimate(offer.demand, chunk, budget)
     if not cost.seconds[0] < 0.4:
         return None
-    outfit = cost.outfit(0, chunk, offer.w_min, crew=1)
-    block = offer.block(0, samples, outfit)
+    setup = cost.setup(0, chunk, offer.w_min, workers=1)
+    block = offer.block(0, samples, setup)
     # Two at once, because real runs share the caches and the memory.
     seconds = float(np.mean(team.map(time_block, [block, block])))
-    return Trial(features(outfit.recipe.layout, outfit.recipe.load, side, side, 1), seconds)
+    return Trial(features(setup.recipe.layout, setup.recipe.load, side, side, 1), seconds)
 
 
 def main() -> None:

@@ -95,7 +95,7 @@ class Block(ABC):
     pixels: Runs
     dtype: type
     cost: Cost
-    crew: int  # how many threads may share its work
+    workers: int  # how many threads may share its work
 
     @abstractmethod
     def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages: ...

@@ -80,7 +80,7 @@ def _invert_stages(block: Block, values: np.ndarray, scale: float, image: np.nda
     def add(part: range) -> None:
         block.pixels.section(part.start, part.stop).add(result[part.start :], 1 / scale, image)
 
-    yield [partial(add, part) for part in _parts(block.pixels.size, block.crew)]
+    yield [partial(add, part) for part in _parts(block.pixels.size, block.workers)]
 
 
 def _predict_stages(block: Block, image: np.ndarray, scale: float, values: np.ndarray, scratch: Scratch) -> Stages:
@@ -91,7 +91,7 @@ def _predict_stages(block: Block, image: np.ndarray, scale: float, values: np.nd
     def take(part: range) -> None:
         block.pixels.section(part.start, part.stop).take(image, scale, pixels[part.start :])
 
-    yield [partial(take, part) for part in _parts(size, block.crew)]
+    yield [partial(take, part) for part in _parts(size, block.workers)]
     if not (pixels[:1024].any() or pixels.any()):
         return
     result = scratch.empty(2 * len(block.span) + PADDING, block.dtype)
@@ -102,7 +102,7 @@ def _predict_stages(block: Block, image: np.ndarray, scale: float, values: np.nd
     def add(part: range) -> None:
         sums[part.start : part.stop] += result[part.start : part.stop]
 
-    yield [partial(add, part) for part in _parts(2 * len(block.span), block.crew)]
+    yield [partial(add, part) for part in _parts(2 * len(block.span), block.workers)]
 
 
 class Execution:
@@ -119,7 +119,7 @@ class Execution:
             if self._progress:
                 self._progress(min((self._seconds_done + seconds) / self._plan.seconds, 1.0))
 
-        threads = sum(block.crew for block in self._plan.blocks)
+        threads = sum(block.workers for block in self._plan.blocks)
         self._team.run(jobs, self._plan.arena_bytes, report, most=threads)
         self._seconds_done += sum(job.seconds for job in jobs)
         report(1e-9 * self._plan.seconds if self._seconds_done > (1 - 1e-9) * self._plan.seconds else 0)

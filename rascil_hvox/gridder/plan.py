@@ -79,7 +79,7 @@ class Plan:
             if is_spare and (self.budget.workers == 1 or wanted + block.cost.scratch_bytes > _AMPLE_ARENA):
                 break
             wanted += block.cost.scratch_bytes + NATIVE_BYTES
-            busy += block.crew
+            busy += block.workers
             if is_spare:
                 break
         return max(min(wanted, self.budget.scratch_bytes, 2 * max(largest, _AMPLE_ARENA)), largest)
@@ -88,7 +88,7 @@ class Plan:
     def nbytes(self) -> int:
         if not self.blocks:
             return self.held_bytes
-        threads = min(self.budget.workers, sum(block.crew for block in self.blocks))
+        threads = min(self.budget.workers, sum(block.workers for block in self.blocks))
         loose = threads * max(block.cost.loose_bytes for block in self.blocks)
         values = max(_value_bytes(wave.chunks, self.budget) for wave in self.waves)
         return self.held_bytes + values + self.arena_bytes + loose

@@ -191,5 +191,5 @@ class Transform:
         vectors = self.mesh.offsets(Runs.from_indices(lit))
         vectors[:, 2] += 1
         held_bytes = self.plan.held_bytes if "plan" in vars(self) else self._held_bytes
-        few = Transform(self.bands, Points(vectors), self.options, held_bytes + vectors.nbytes)
-        return few.predict(images.take(lit, axis=1), dtype, weighted)
+        lit_only = Transform(self.bands, Points(vectors), self.options, held_bytes + vectors.nbytes)
+        return lit_only.predict(images.take(lit, axis=1), dtype, weighted)

@@ -25,15 +25,15 @@ def test_fft_is_numpys(dtype, tolerance):
 
 @pytest.mark.parametrize("tolerance", [2e-2, 2e-5, 3e-9, 2e-13])
 def test_kernels_meet_their_tolerance_between_the_points_they_were_fitted_on(tolerance):
-    kernels = [design(width, tolerance) for width in range(1, 17)] + [
-        design(width, tolerance, False) for width in (16, 32)
+    kernels = [design(support, tolerance) for support in range(1, 17)] + [
+        design(support, tolerance, False) for support in (16, 32)
     ]
     t = np.linspace(-0.5, 0.5, 41)
     for kernel in filter(None, kernels):
-        f = np.linspace(0, 0.5 / kernel.sigma, 301)[:, None]
+        f = np.linspace(0, 0.5 / kernel.oversampling, 301)[:, None]
         taps = np.array([np.polyval(column, t) for column in kernel.taps.T])
-        cells = np.exp(2j * np.pi * f * (np.arange(kernel.width) - (kernel.width - 1) / 2))
-        approximation = np.polyval(kernel.taper, (2 * kernel.sigma * f) ** 2) * (cells @ taps)
+        cells = np.exp(2j * np.pi * f * (np.arange(kernel.support) - (kernel.support - 1) / 2))
+        approximation = np.polyval(kernel.grid_correction, (2 * kernel.oversampling * f) ** 2) * (cells @ taps)
         assert abs(approximation - np.exp(2j * np.pi * f * t)).max() <= tolerance
 
 

@@ -107,7 +107,7 @@ def direct_block(samples: Samples, span: range, mesh: Mesh, pixels: Runs, budget
         scratch_bytes=exchange_bytes(len(span), pixels.size, budget.itemsize),
         loose_bytes=_COORDINATE_BYTES * piece + 256 * batch,
     )
-    return DirectBlock(samples, span, pixels, budget.dtype, cost, crew=1, mesh=mesh, batch=batch, piece=piece)
+    return DirectBlock(samples, span, pixels, budget.dtype, cost, workers=1, mesh=mesh, batch=batch, piece=piece)
 
 
 def direct_blocks(samples: Samples, mesh: Mesh, pixels: Runs, budget: Budget) -> list[Block]:

@@ -18,7 +18,7 @@ COMPLEX_BYTES = 16  # Always float64: in float32 FINUFFT cannot reach a useful t
 POINT_BYTES = 256  # Coordinates, phases and sort keys per sample or pixel, here and inside FINUFFT.
 
 
-def oversampling(epsilon: float) -> float:
+def oversampling_for(epsilon: float) -> float:
     return 1.25 if epsilon >= 1e-5 else 2.0
 
 
@@ -27,19 +27,19 @@ def _tolerance(epsilon: float) -> float:
     return max(epsilon / 100, 1e-14)
 
 
-def _width(epsilon: float) -> float:
-    return min(16, 2 - np.log(_tolerance(epsilon)) / (np.pi * np.sqrt(1 - 1 / oversampling(epsilon))))
+def _support(epsilon: float) -> float:
+    return min(16, 2 - np.log(_tolerance(epsilon)) / (np.pi * np.sqrt(1 - 1 / oversampling_for(epsilon))))
 
 
 def mesh_cells(uvw_extent: np.ndarray, sky_extent: np.ndarray, epsilon: float) -> float:
     """Cells in the two meshes of a transform between boxes of these sides, allowing for rounding up to FFT sizes."""
-    sigma, width = oversampling(epsilon), _width(epsilon)
-    spread = np.maximum(sigma * uvw_extent * sky_extent + width + 3, 2 * width) * 1.1
-    return float(np.prod(spread) * (1 + (1.1 * sigma) ** 3))
+    oversampling, support = oversampling_for(epsilon), _support(epsilon)
+    spread = np.maximum(oversampling * uvw_extent * sky_extent + support + 3, 2 * support) * 1.1
+    return float(np.prod(spread) * (1 + (1.1 * oversampling) ** 3))
 
 
 def nufft_seconds(points: int, cells: float, epsilon: float) -> float:
-    return 2e-3 + points * (200e-9 + 1e-9 * _width(epsilon) ** 3) + cells * 20e-9
+    return 2e-3 + points * (200e-9 + 1e-9 * _support(epsilon) ** 3) + cells * 20e-9
 
 
 @dataclass(eq=False)
@@ -47,11 +47,11 @@ class NufftBlock(Block):
     evaluator = "finufft"
     mesh: Mesh
     epsilon: float
-    threads: int
+    finufft_threads: int
 
     def _transform(self, values: np.ndarray, adjoint: bool) -> np.ndarray:
         """OpenMP's threads last as long as the thread that started them, and a forked child would wait for them."""
-        if self.threads == 1:
+        if self.finufft_threads == 1:
             return self._call_finufft(values, adjoint)
         with ThreadPoolExecutor(1, "hvox") as starter:
             return starter.submit(self._call_finufft, values, adjoint).result()
@@ -71,8 +71,8 @@ class NufftBlock(Block):
             3,
             eps=_tolerance(self.epsilon),
             isign=1,
-            nthreads=self.threads,
-            upsampfac=oversampling(self.epsilon),
+            nthreads=self.finufft_threads,
+            upsampfac=oversampling_for(self.epsilon),
             showwarn=0,
             **lenient,
         )
@@ -100,11 +100,13 @@ class NufftBlock(Block):
 def nufft_block(samples: Samples, mesh: Mesh, pixels: Runs, cells: float, budget: Budget, threads: int) -> NufftBlock:
     points = samples.size + pixels.size
     # FINUFFT spreads into private pieces of its first mesh, which together can be as large again.
-    mesh_bytes = int(cells * COMPLEX_BYTES * (1 + 1 / (1 + oversampling(budget.epsilon) ** 3)))
+    mesh_bytes = int(cells * COMPLEX_BYTES * (1 + 1 / (1 + oversampling_for(budget.epsilon) ** 3)))
     cost = Cost(
         seconds=nufft_seconds(points, cells, budget.epsilon),
         scratch_bytes=exchange_bytes(samples.size, pixels.size, budget.itemsize),
         loose_bytes=mesh_bytes + POINT_BYTES * points,
     )
     span = range(samples.size)
-    return NufftBlock(samples, span, pixels, budget.dtype, cost, 1, mesh, epsilon=budget.epsilon, threads=threads)
+    return NufftBlock(
+        samples, span, pixels, budget.dtype, cost, 1, mesh, epsilon=budget.epsilon, finufft_threads=threads
+    )

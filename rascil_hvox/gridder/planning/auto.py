@@ -83,15 +83,15 @@ class AutoPlanner:
         self.budget = budget
         self._team = team
         self._may_divide = may_divide
-        self._few = PixelSample(mesh, pixels, budget, team)
+        self._pixel_sample = PixelSample(mesh, pixels, budget, team)
         self._rectangles = None
         if isinstance(mesh, SinGrid) and pixels is mesh.visible:
             self._rectangles = RectangleFamily(mesh, budget)
 
     @cached_property
     def _point_families(self) -> list[Family]:
-        flat = FlatFamily.if_flat(self.samples, self._few, self._team)
-        return [CapFamily(self._few)] if flat is None else [flat, CapFamily(self._few)]
+        flat = FlatFamily.if_flat(self.samples, self._pixel_sample, self._team)
+        return [CapFamily(self._pixel_sample)] if flat is None else [flat, CapFamily(self._pixel_sample)]
 
     def blocks(self) -> list[Block]:
         return self.blocks_of(self.choices())
@@ -240,10 +240,10 @@ class AutoPlanner:
                 break
         return best
 
-    def _crew(self, seconds: float, all_seconds: float) -> int:
+    def _workers_for(self, seconds: float, all_seconds: float) -> int:
         """Threads for a block: enough that, on each, it is a small part of that thread's share of the whole plan."""
-        workers = self.budget.workers
-        return max(min(workers, math.ceil(3 * workers * seconds / all_seconds), int(seconds / _TASK_SECONDS)), 1)
+        available = self.budget.workers
+        return max(min(available, math.ceil(3 * available * seconds / all_seconds), int(seconds / _TASK_SECONDS)), 1)
 
     def _build(self, choice: Choice, samples: Samples, all_seconds: float) -> Iterator[Block]:
         tuned = choice.tuned
@@ -258,9 +258,9 @@ class AutoPlanner:
             )
             firsts = []
             for number in np.flatnonzero(tuned.is_gridded).tolist():
-                crew = self._crew(tuned.estimate.seconds[number], all_seconds)
-                outfit = tuned.estimate.outfit(number, chunk, tuned.offer.w_min, crew)
-                firsts.append(tuned.offer.block(number, parts[0], outfit))
+                workers = self._workers_for(tuned.estimate.seconds[number], all_seconds)
+                setup = tuned.estimate.setup(number, chunk, tuned.offer.w_min, workers)
+                firsts.append(tuned.offer.block(number, parts[0], setup))
             yield from firsts
             for part in parts[1:]:
                 yield from (replace(block, samples=part, span=range(part.size)) for block in firsts)

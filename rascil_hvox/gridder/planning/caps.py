@@ -13,7 +13,7 @@ from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.samples import Samples
 
 from .cells import CellTiling, LatticeFamily, PixelSample
-from .cost import Outfit
+from .cost import BlockSetup
 from .cubemap import FACES, Cells, Lattice
 from .shells import Extent, Shell, reach
 from .tiling import WIDEST, Interpolator, Offer, pitch_for, tilts_at
@@ -60,7 +60,7 @@ def _size_facets(
     frames: np.ndarray, halves: np.ndarray, extent: Extent, interpolator: Interpolator, facets: _Facets
 ) -> None:
     """`halves` (cap, l or m) is how far each cap reaches from its middle."""
-    margin = interpolator.width / 2 + 1
+    margin = interpolator.support / 2 + 1
     for cap in range(len(frames)):
         frame = frames[cap]
         w_max = reach(extent, frame[2, 0], frame[2, 1], frame[2, 2]) * (1 + 1e-14)
@@ -70,8 +70,8 @@ def _size_facets(
         tilt_l, tilt_m = tilts_at(edge_l, edge_m)
         pitch_l = pitch_for(_band(extent, frame, 0, tilt_l), w_max, interpolator)
         pitch_m = pitch_for(_band(extent, frame, 1, tilt_m), w_max, interpolator)
-        last_column = np.ceil(halves[cap, 0] / pitch_l) + interpolator.width // 2
-        last_row = np.ceil(halves[cap, 1] / pitch_m) + interpolator.width // 2
+        last_column = np.ceil(halves[cap, 0] / pitch_l) + interpolator.support // 2
+        last_row = np.ceil(halves[cap, 1] / pitch_m) + interpolator.support // 2
         facets.pitch_l[cap] = pitch_l
         facets.pitch_m[cap] = pitch_m
         facets.columns[cap] = 2 * last_column + 1
@@ -84,7 +84,7 @@ def _size_facets(
 class Caps(CellTiling):
     def __init__(self, family: "CapFamily", lattice: Lattice, cells: Cells, members: list[Runs] | None) -> None:
         super().__init__(family, lattice, cells, members)
-        faces = FACES[cells.faces] @ lattice.turn
+        faces = FACES[cells.faces] @ lattice.rotation
         low = -cells.boxes[:, :2]
         high = cells.boxes[:, 2:]
         on_face = [np.column_stack([a[:, 0], b[:, 1], np.ones(len(a))]) for a in (low, high) for b in (low, high)]
@@ -99,7 +99,7 @@ class Caps(CellTiling):
         facets = _Facets(*np.empty((len(_Facets._fields), len(self._frames))))
         _size_facets(self._frames, self._extents, shell.extent, Interpolator.of(interpolator), facets)
 
-        def block(chunk: int, samples: Samples, outfit: Outfit) -> Block:
+        def block(chunk: int, samples: Samples, setup: BlockSetup) -> Block:
             rows = int(facets.rows[chunk])
             columns = int(facets.columns[chunk])
             facet = Facet(
@@ -111,7 +111,7 @@ class Caps(CellTiling):
                 height=-facets.sag[chunk] / 2,
                 half_sag=facets.sag[chunk] / 2,
             )
-            return self.block(chunk, facet, interpolator, samples, outfit)
+            return self.block(chunk, facet, interpolator, samples, setup)
 
         is_possible = facets.radius2 <= WIDEST
         return Offer(self.demand(interpolator, facets.rows, facets.columns, facets.turns, is_possible, sheets=1), block)
@@ -123,14 +123,14 @@ class Caps(CellTiling):
 class CapFamily(LatticeFamily):
     """The first face of its cube looks at the middle of the pixels."""
 
-    def __init__(self, few: PixelSample) -> None:
-        middle = few.offsets.mean(axis=0) + np.array([0, 0, 1])
+    def __init__(self, pixel_sample: PixelSample) -> None:
+        middle = pixel_sample.offsets.mean(axis=0) + np.array([0, 0, 1])
         length2 = (middle**2).sum()
-        turn = np.eye(3)
+        rotation = np.eye(3)
         if length2 >= 0.01:
             is_along_l = middle[0] ** 2 > 0.8 * length2
-            turn = tangent_frames(middle, towards=np.eye(3)[1 if is_along_l else 0])
-        super().__init__(few, turn, is_flat=False)
+            rotation = tangent_frames(middle, towards=np.eye(3)[1 if is_along_l else 0])
+        super().__init__(pixel_sample, rotation, is_flat=False)
 
     def tiling_of(self, lattice: Lattice, cells: Cells, members: list[Runs] | None) -> Caps:
         return Caps(self, lattice, cells, members)

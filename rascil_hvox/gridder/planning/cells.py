@@ -10,13 +10,13 @@ from rascil_hvox.compiled.simd import NATIVE_BYTES
 from rascil_hvox.gridder.blocks import PADDING, Block, Budget
 from rascil_hvox.gridder.evaluators.tuned.facet import Facet
 from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel, design
-from rascil_hvox.gridder.evaluators.tuned.resample import WIDTHS, ResampledBlock
+from rascil_hvox.gridder.evaluators.tuned.resample import SUPPORTS, ResampledBlock
 from rascil_hvox.gridder.meshes import Mesh
 from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.samples import Samples
 from rascil_hvox.gridder.team import Team
 
-from .cost import Demand, Outfit, crowd_limit, kernel_tolerance
+from .cost import BlockSetup, Demand, kernel_tolerance, plain_sum_limit
 from .cubemap import Cells, Lattice, bin_points, warp
 from .tiling import Tiling
 
@@ -106,10 +106,12 @@ def lattice_axes(middles: np.ndarray, extents: np.ndarray, level: int) -> np.nda
 class LatticeFamily(ABC):
     """Ever finer lattices over a selection of pixels."""
 
-    def __init__(self, few: PixelSample, turn: np.ndarray, is_flat: bool) -> None:
-        self.few = few
-        self._whole = Lattice(turn=turn, axes=np.tile([-1.0, 0.5, 1.0], (6, 2, 1)), is_flat=is_flat)
-        designs = (design(width, kernel_tolerance(few.budget.epsilon), tapered=False) for width in WIDTHS)
+    def __init__(self, pixel_sample: PixelSample, rotation: np.ndarray, is_flat: bool) -> None:
+        self.pixel_sample = pixel_sample
+        self._whole = Lattice(rotation=rotation, axes=np.tile([-1.0, 0.5, 1.0], (6, 2, 1)), is_flat=is_flat)
+        designs = (
+            design(support, kernel_tolerance(pixel_sample.budget.epsilon), corrected=False) for support in SUPPORTS
+        )
         self.kernels = [kernel for kernel in designs if kernel]
         self._made: dict[int, Tiling | None] = {}
 
@@ -119,7 +121,7 @@ class LatticeFamily(ABC):
     @cached_property
     def _faces(self) -> tuple[np.ndarray, np.ndarray]:
         """The middle and the extent of the pixels on each face, in warped coordinates."""
-        cells, _, _ = bin_points(self.few.offsets, self._whole)
+        cells, _, _ = bin_points(self.pixel_sample.offsets, self._whole)
         low = warp(-cells.boxes[:, :2])
         high = warp(cells.boxes[:, 2:])
         middles = np.zeros((6, 2))
@@ -131,8 +133,8 @@ class LatticeFamily(ABC):
     def tiling(self, level: int) -> Tiling | None:
         if level not in self._made:
             lattice = self._whole._replace(axes=lattice_axes(*self._faces, level))
-            cells, _, _ = bin_points(self.few.offsets, lattice)
-            is_too_fine = level > 60 or (level > 0 and len(cells.ids) > len(self.few.offsets) / 4)
+            cells, _, _ = bin_points(self.pixel_sample.offsets, lattice)
+            is_too_fine = level > 60 or (level > 0 and len(cells.ids) > len(self.pixel_sample.offsets) / 4)
             self._made[level] = None if is_too_fine else self.tiling_of(lattice, cells, None)
         return self._made[level]
 
@@ -142,13 +144,13 @@ class CellTiling:
 
     def __init__(self, family: LatticeFamily, lattice: Lattice, cells: Cells, members: list[Runs] | None) -> None:
         self.family = family
-        self.sizes = family.few.sizes_of(cells)
+        self.sizes = family.pixel_sample.sizes_of(cells)
         self._lattice = lattice
         self._members = members
 
     @cached_property
     def _measured(self) -> Tiling:
-        return self.family.tiling_of(self._lattice, *self.family.few.measure(self._lattice))
+        return self.family.tiling_of(self._lattice, *self.family.pixel_sample.measure(self._lattice))
 
     def exact(self) -> Tiling:
         return cast(Tiling, self) if self._members else self._measured
@@ -167,15 +169,15 @@ class CellTiling:
         sheets: int,
     ) -> Demand:
         """For facets from which the points are interpolated."""
-        budget = self.family.few.budget
+        budget = self.family.pixel_sample.budget
         # Predict sums the points near a facet pixel without compensation, so there must not be too many.
-        is_sparse = self.sizes <= 4.0 * crowd_limit(budget) * (rows - kernel.width) * (columns - kernel.width)
-        each_point = _POINT_SECONDS + sheets * _TAP_SECONDS * budget.itemsize * kernel.width**2
+        is_sparse = self.sizes <= 4.0 * plain_sum_limit(budget) * (rows - kernel.support) * (columns - kernel.support)
+        each_point = _POINT_SECONDS + sheets * _TAP_SECONDS * budget.itemsize * kernel.support**2
         return Demand(
             rows=rows,
             columns=columns,
             turns=turns,
-            filled=np.full(len(rows), 1 / kernel.sigma),
+            filled=np.full(len(rows), 1 / kernel.oversampling),
             pixels=self.sizes.astype(float),
             seconds=np.where(is_possible & is_sparse, self.sizes * each_point, np.inf),
             scratch_bytes=(sheets * rows * columns + PADDING) * budget.itemsize + NATIVE_BYTES,
@@ -183,18 +185,18 @@ class CellTiling:
             is_divisible=False,
         )
 
-    def block(self, chunk: int, facet: Facet, kernel: Kernel, samples: Samples, outfit: Outfit) -> Block:
-        few = self.family.few
+    def block(self, chunk: int, facet: Facet, kernel: Kernel, samples: Samples, setup: BlockSetup) -> Block:
+        pixel_sample = self.family.pixel_sample
         return ResampledBlock(
             samples=samples,
             span=range(samples.size),
             pixels=self.pixels(chunk),
-            dtype=few.budget.dtype,
-            cost=outfit.cost,
-            crew=outfit.crew,
+            dtype=pixel_sample.budget.dtype,
+            cost=setup.cost,
+            workers=setup.workers,
             facet=facet,
-            recipe=outfit.recipe,
-            mesh=few.mesh,
+            recipe=setup.recipe,
+            mesh=pixel_sample.mesh,
             kernel=kernel,
-            batch=few.budget.batch,
+            batch=pixel_sample.budget.batch,
         )

@@ -46,16 +46,16 @@ class CoarseFacets(NamedTuple):
 
 
 @helper
-def _cover(ends: np.ndarray, k: int, cell: float, pitch: float, width: int, axis: CoarseAxis) -> None:
+def _cover(ends: np.ndarray, k: int, cell: float, pitch: float, support: int, axis: CoarseAxis) -> None:
     axis.pitch[k] = pitch
-    axis.first[k] = np.floor(ends[0, k] * cell / pitch) - (width // 2 - 1)
-    axis.size[k] = np.floor(ends[1, k] * cell / pitch) + width // 2 + 1 - axis.first[k]
+    axis.first[k] = np.floor(ends[0, k] * cell / pitch) - (support // 2 - 1)
+    axis.size[k] = np.floor(ends[1, k] * cell / pitch) + support // 2 + 1 - axis.first[k]
 
 
 @helper
 def _size(fine: FineRectangles, k: int, extent: Extent, interpolator: Interpolator, facets: CoarseFacets) -> None:
     # The pitch depends on the sphere's slope at the facet's edge, whose margin is widest at the pitch for no slope.
-    margin = interpolator.width / 2 + 1
+    margin = interpolator.support / 2 + 1
     furthest_l = max(abs(fine.column_ends[0, k]), abs(fine.column_ends[1, k])) * fine.cell
     furthest_m = max(abs(fine.row_ends[0, k]), abs(fine.row_ends[1, k])) * fine.cell
     tilt_l, tilt_m = tilts_at(
@@ -64,8 +64,8 @@ def _size(fine: FineRectangles, k: int, extent: Extent, interpolator: Interpolat
     )
     pitch_l = pitch_for(reach(extent, 1.0, 0.0, tilt_l), extent.w, interpolator)
     pitch_m = pitch_for(reach(extent, 0.0, 1.0, tilt_m), extent.w, interpolator)
-    _cover(fine.column_ends, k, fine.cell, pitch_l, interpolator.width, facets.x)
-    _cover(fine.row_ends, k, fine.cell, pitch_m, interpolator.width, facets.y)
+    _cover(fine.column_ends, k, fine.cell, pitch_l, interpolator.support, facets.x)
+    _cover(fine.row_ends, k, fine.cell, pitch_m, interpolator.support, facets.y)
     facets.filled[k] = 2 * pitch_m * reach(extent, 0.0, 1.0, fine.slopes[k, 1])
 
 
@@ -88,9 +88,14 @@ def _survey_corners(fine: FineRectangles, k: int, facets: CoarseFacets) -> bool:
 
 @kernel
 def _fill(
-    fine: FineRectangles, extent: Extent, interpolator: Interpolator, itemsize: int, crowd: int, facets: CoarseFacets
+    fine: FineRectangles,
+    extent: Extent,
+    interpolator: Interpolator,
+    itemsize: int,
+    sum_limit: int,
+    facets: CoarseFacets,
 ) -> None:
-    width = interpolator.width
+    support = interpolator.support
     for k in range(len(fine.slopes)):
         _size(fine, k, extent, interpolator, facets)
         is_shallow = _survey_corners(fine, k, facets)
@@ -99,23 +104,23 @@ def _fill(
         ratio_x = facets.x.pitch[k] / fine.cell
         ratio_y = facets.y.pitch[k] / fine.cell
         between = facets.y.size[k] * (columns + 32)  # Coarse rows of fine columns.
-        products = rows * columns * (width + 4 / ratio_y) + between * (width + 16 / ratio_x)
+        products = rows * columns * (support + 4 / ratio_y) + between * (support + 16 / ratio_x)
         # Predict sums the fine pixels near a coarse one without compensation, so there must not be too many.
-        is_sparse = max(min(ratio_x, columns), min(ratio_y, rows)) <= crowd
+        is_sparse = max(min(ratio_x, columns), min(ratio_y, rows)) <= sum_limit
         facets.seconds[k] = np.inf
         if is_shallow and is_sparse and min(ratio_x, ratio_y) >= 1:
             facets.seconds[k] = _UPSAMPLING_SECONDS + products * itemsize * _PRODUCT_BYTE_SECONDS
-        tables = table_length(columns, facets.x.size[k], ratio_x, width)
-        tables += table_length(rows, facets.y.size[k], ratio_y, width)
+        tables = table_length(columns, facets.x.size[k], ratio_x, support)
+        tables += table_length(rows, facets.y.size[k], ratio_y, support)
         reals = facets.x.size[k] * facets.y.size[k] + PADDING + between + tables
         facets.scratch_bytes[k] = reals * itemsize + 4 * NATIVE_BYTES
 
 
 def coarse_facets(
-    fine: FineRectangles, extent: Extent, interpolator: Kernel, itemsize: int, crowd: int
+    fine: FineRectangles, extent: Extent, interpolator: Kernel, itemsize: int, sum_limit: int
 ) -> CoarseFacets:
-    """`crowd` is the most terms that may be summed without compensation."""
+    """`sum_limit` is the most terms that may be summed without compensation."""
     count = len(fine.slopes)
     facets = CoarseFacets(CoarseAxis(*np.empty((3, count))), CoarseAxis(*np.empty((3, count))), *np.empty((4, count)))
-    _fill(fine, extent, Interpolator.of(interpolator), itemsize, crowd, facets)
+    _fill(fine, extent, Interpolator.of(interpolator), itemsize, sum_limit, facets)
     return facets

@@ -12,13 +12,13 @@ from rascil_hvox.compiled.loops import ceil_div
 from rascil_hvox.gridder.blocks import Budget, Cost, exchange_bytes
 from rascil_hvox.gridder.evaluators.tuned import fft
 from rascil_hvox.gridder.evaluators.tuned.facet import Recipe
-from rascil_hvox.gridder.evaluators.tuned.kernels import MAX_WIDTH, Kernel, design
+from rascil_hvox.gridder.evaluators.tuned.kernels import MAX_SUPPORT, Kernel, design
 from rascil_hvox.gridder.evaluators.tuned.layout import (
     COLUMN_DTYPES,
-    DEPTHS,
     INDEX_DTYPES,
     ROW_DTYPES,
-    WIDTHS,
+    SUPPORTS,
+    W_SUPPORTS,
     Layout,
     Load,
     column_lengths,
@@ -33,12 +33,12 @@ from rascil_hvox.gridder.evaluators.tuned.layout import (
 
 MAX_SIDE = 1 << 16
 _MAX_PLANES = 1 << 16
-# Relative, on a transformed grid, before the tapers magnify it. Measured.
+# Relative, on a transformed grid, before the grid corrections magnify it. Measured.
 _ROUNDING: dict[type, float] = {np.float32: 1.5e-7, np.float64: 3.5e-16}
 _BATCH = 8192  # Samples whose records stay in the second-level cache. Measured.
 _FEW_FACETS = 8
 _NUMBER_SECONDS = 3e-9  # The price of memory, for each real: a few times what it takes the system to hand it over.
-_CREW_BYTES = 32 << 20  # What a block's threads may take for themselves, beyond half of what they share. Arbitrary.
+_WORKERS_BYTES = 32 << 20  # What a block's threads may take for themselves, beyond half of what they share. Arbitrary.
 
 
 class Features(NamedTuple):
@@ -107,16 +107,16 @@ class _Prices(NamedTuple):
     scratch_bytes: int
     section_size: int
     batch: int
-    crowd: int
+    sum_limit: int
 
 
 @lru_cache(maxsize=32)
 def _kernel_pairs(epsilon: float, dtype: type) -> list[tuple[Kernel, Kernel]]:
     """(uv, w) kernels whose rounding errors stay within epsilon in a facet's corner."""
     kernels: list[Kernel] = []
-    for width in range(1, MAX_WIDTH + 1):
-        found = design(width, kernel_tolerance(epsilon))
-        if found and (not kernels or found.sigma < kernels[-1].sigma):
+    for support in range(1, MAX_SUPPORT + 1):
+        found = design(support, kernel_tolerance(epsilon))
+        if found and (not kernels or found.oversampling < kernels[-1].oversampling):
             kernels.append(found)
     lanes = lanes_of(dtype)
     limit = max(epsilon / 3 / _ROUNDING[dtype], 8)
@@ -124,11 +124,14 @@ def _kernel_pairs(epsilon: float, dtype: type) -> list[tuple[Kernel, Kernel]]:
         (uv, w)
         for uv in kernels
         for w in kernels
-        if uv.width in WIDTHS[lanes] and w.width in DEPTHS[lanes] and uv.sigma < 4 and uv.gain**2 * w.gain <= limit
+        if uv.support in SUPPORTS[lanes]
+        and w.support in W_SUPPORTS[lanes]
+        and uv.oversampling < 4
+        and uv.rounding_gain**2 * w.rounding_gain <= limit
     ]
 
 
-def crowd_limit(budget: Budget) -> int:
+def plain_sum_limit(budget: Budget) -> int:
     """How many equal terms can be summed in the working precision before rounding, at its worst, nears epsilon."""
     return int(min(max(budget.epsilon / np.finfo(budget.dtype).eps, 128), 1 << 16))
 
@@ -137,8 +140,8 @@ def crowd_limit(budget: Budget) -> int:
 def _prices(budget: Budget) -> _Prices:
     pairs = _kernel_pairs(budget.epsilon, budget.dtype)
     return _Prices(
-        supports=np.array([[uv.width, w.width] for uv, w in pairs]),
-        oversampling=np.array([[uv.sigma, w.sigma] for uv, w in pairs]),
+        supports=np.array([[uv.support, w.support] for uv, w in pairs]),
+        oversampling=np.array([[uv.oversampling, w.oversampling] for uv, w in pairs]),
         fft_sizes=fft.SIZES,
         nanoseconds=Features(*map(float, NANOSECONDS[budget.dtype])),
         lanes=lanes_of(budget.dtype),
@@ -149,7 +152,7 @@ def _prices(budget: Budget) -> _Prices:
         scratch_bytes=budget.scratch_bytes,
         section_size=budget.section_size,
         batch=min(_BATCH, budget.section_size // 4),
-        crowd=crowd_limit(budget),
+        sum_limit=plain_sum_limit(budget),
     )
 
 
@@ -161,12 +164,12 @@ def _outgrown(nbytes: float, cache: float) -> float:
 
 @shared
 def features(layout: Layout, load: Load, rows: int, columns: int, sheets: int) -> Features:
-    updates = load.samples * layout.width * layout.depth * mean_pieces(layout.width, layout.lanes)
+    updates = load.samples * layout.support * layout.w_support * mean_pieces(layout.support, layout.lanes)
     batches = ceil_div(columns, layout.lanes)
     slots = load.strips + layout.spill
     along_x = float(slots * layout.planes * layout.size_x)
     half = float(batches * layout.planes * slots * layout.lanes)
-    strip_bytes = layout.planes * layout.plane * 64 / layout.lanes
+    strip_bytes = layout.planes * layout.plane_stride * 64 / layout.lanes
     return Features(
         block=1.0,
         samples=float(load.samples),
@@ -194,12 +197,14 @@ def _fft_size(least: float, sizes: np.ndarray) -> int:
 
 @helper
 def _layout(demand: Demand, facet: int, pair: int, prices: _Prices) -> Layout:
-    sigma = prices.oversampling[pair, 0]
-    depth = prices.supports[pair, 1]
-    size_x = _fft_size(max(demand.columns[facet] * sigma, MAX_WIDTH), prices.fft_sizes)
-    size_y = prices.lanes * _fft_size(max(demand.rows[facet] * sigma, MAX_WIDTH) / prices.lanes, prices.fft_sizes)
-    planes = int(min(demand.turns[facet] * prices.oversampling[pair, 1] + depth, _MAX_PLANES))
-    return make_layout(size_x, size_y, planes, prices.supports[pair, 0], depth, prices.lanes)
+    oversampling = prices.oversampling[pair, 0]
+    w_support = prices.supports[pair, 1]
+    size_x = _fft_size(max(demand.columns[facet] * oversampling, MAX_SUPPORT), prices.fft_sizes)
+    size_y = prices.lanes * _fft_size(
+        max(demand.rows[facet] * oversampling, MAX_SUPPORT) / prices.lanes, prices.fft_sizes
+    )
+    planes = int(min(demand.turns[facet] * prices.oversampling[pair, 1] + w_support, _MAX_PLANES))
+    return make_layout(size_x, size_y, planes, prices.supports[pair, 0], w_support, prices.lanes)
 
 
 @helper
@@ -207,7 +212,7 @@ def _load(layout: Layout, filled: float, chunk: Chunk, prices: _Prices, rows: in
     """`rows` and `columns` are how many threads work on each."""
     strips = int(min(filled * layout.strips + 3, layout.strips))
     # A share's sums in one cell, one for each batch, must not be so many that their rounding adds up.
-    shares = max(shares, ceil_div(chunk.samples, prices.crowd * prices.batch))
+    shares = max(shares, ceil_div(chunk.samples, prices.sum_limit * prices.batch))
     batch = min(prices.batch, chunk.samples)
     return Load(chunk.samples, chunk.sections, prices.section_size, batch, strips, shares, rows, columns)
 
@@ -259,18 +264,18 @@ def _cheapest(
 
 @kernel
 def _divided(
-    demand: Demand, facet: int, pair: int, chunk: Chunk, prices: _Prices, crew: int
+    demand: Demand, facet: int, pair: int, chunk: Chunk, prices: _Prices, workers: int
 ) -> tuple[Layout, Load, float]:
-    """One facet's work among at most `crew` threads: as many as add little to its memory and to its transforms."""
+    """One facet's work among at most `workers` threads: as many as add little to its memory and to its transforms."""
     layout = _layout(demand, facet, pair, prices)
     filled = demand.filled[facet]
     load = _load(layout, filled, chunk, prices, 1, 1, 1)
     alone = _scratch_bytes(demand, facet, layout, load, prices)
-    limit = min(1.5 * alone + _CREW_BYTES, prices.scratch_bytes)
+    limit = min(1.5 * alone + _WORKERS_BYTES, prices.scratch_bytes)
     # Each share transforms a strip more. Measured in samples, the strips cost this; 4% more is allowed.
     strip_cost = layout.size_x * layout.planes / 2
     affordable = int(0.04 * (load.strips + chunk.samples / strip_cost) / layout.spill)
-    rows = columns = crew
+    rows = columns = workers
     while True:
         shares = max(rows, min(4 * rows, affordable)) if rows > 1 else 1
         load = _load(layout, filled, chunk, prices, rows, 1, shares)
@@ -287,12 +292,12 @@ def _divided(
         columns -= 1
 
 
-class Outfit(NamedTuple):
+class BlockSetup(NamedTuple):
     """All that the cost model settles for a block."""
 
     recipe: Recipe
     cost: Cost
-    crew: int
+    workers: int
 
 
 @dataclass(frozen=True)
@@ -309,16 +314,16 @@ class Estimate:
         """The price of the memory that some of the facets need. They take turns in it."""
         return _NUMBER_SECONDS * float(self.scratch_bytes.max(where=chosen, initial=0)) / self.budget.itemsize
 
-    def outfit(self, facet: int, chunk: Chunk, w_min: float, crew: int) -> Outfit:
+    def setup(self, facet: int, chunk: Chunk, w_min: float, workers: int) -> BlockSetup:
         budget = self.budget
         prices = _prices(budget)
-        layout, load, nbytes = _divided(self.demand, facet, self.pairs[facet], chunk, prices, crew)
+        layout, load, nbytes = _divided(self.demand, facet, self.pairs[facet], chunk, prices, workers)
         uv, w = _kernel_pairs(budget.epsilon, budget.dtype)[self.pairs[facet]]
-        recipe = Recipe(budget.dtype, uv, w, layout, load, w_min=w_min, crowd=prices.crowd)
+        recipe = Recipe(budget.dtype, uv, w, layout, load, w_min=w_min, sum_limit=prices.sum_limit)
         # The pixels' coordinates along each axis, and those of a batch of points or the rows of a section.
         loose = 160 * (self.demand.rows[facet] + self.demand.columns[facet]) + 192 * budget.batch
         cost = Cost(seconds=float(self.seconds[facet]), scratch_bytes=math.ceil(nbytes), loose_bytes=int(loose))
-        return Outfit(recipe=recipe, cost=cost, crew=crew)
+        return BlockSetup(recipe=recipe, cost=cost, workers=workers)
 
 
 def estimate(demand: Demand, chunk: Chunk, budget: Budget) -> Estimate:

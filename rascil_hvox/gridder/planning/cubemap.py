@@ -19,7 +19,7 @@ FACES = np.array([np.roll(np.eye(3), shift, axis=1) * [[sign], [1], [sign]] for 
 
 
 class Lattice(NamedTuple):
-    turn: np.ndarray  # from (l, m, n) to the cube's axes
+    rotation: np.ndarray  # from (l, m, n) to the cube's axes
     axes: np.ndarray  # (face, axis, 3): the origin, cells per unit and number of cells, in warped coordinates
     is_flat: bool
 
@@ -56,10 +56,10 @@ def _index(a: Vec, lattice: np.ndarray, axis: int, face: Vec) -> Vec:
 @helper
 def _project(l: Vec, m: Vec, n: Vec, lattice: Lattice) -> tuple[Vec, Vec, Vec]:
     """(a, b), and a number for the cell."""
-    turn = lattice.turn
-    x = fma(l, item(turn, 0), fma(m, item(turn, 1), n * item(turn, 2)))
-    y = fma(l, item(turn, 3), fma(m, item(turn, 4), n * item(turn, 5)))
-    z = fma(l, item(turn, 6), fma(m, item(turn, 7), n * item(turn, 8)))
+    rotation = lattice.rotation
+    x = fma(l, item(rotation, 0), fma(m, item(rotation, 1), n * item(rotation, 2)))
+    y = fma(l, item(rotation, 3), fma(m, item(rotation, 4), n * item(rotation, 5)))
+    z = fma(l, item(rotation, 6), fma(m, item(rotation, 7), n * item(rotation, 8)))
     face = if_less(x * x, y * y, if_less(z * z, y * y, 4, 0), if_less(z * z, x * x, 2, 0))
     a = if_less(face, 1, x, if_less(face, 3, y, z))
     b = if_less(face, 1, y, if_less(face, 3, z, x))

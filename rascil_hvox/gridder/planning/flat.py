@@ -10,20 +10,20 @@ import numpy as np
 from rascil_hvox.gridder.blocks import Block
 from rascil_hvox.gridder.evaluators.tuned.facet import Facet
 from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel, design, padded
-from rascil_hvox.gridder.evaluators.tuned.resample import WIDTHS
+from rascil_hvox.gridder.evaluators.tuned.resample import SUPPORTS
 from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.samples import Samples
 from rascil_hvox.gridder.team import Team
 
 from .caps import tangent_frames
 from .cells import CellTiling, LatticeFamily, PixelSample
-from .cost import Outfit, kernel_tolerance
+from .cost import BlockSetup, kernel_tolerance
 from .cubemap import Cells, Lattice
 from .shells import Shell
 from .tiling import Interpolator, Offer, pitch_for
 
 _TRACKS_TRIED = 512
-_NARROW_WIDTH = 8
+_NARROW_SUPPORT = 8
 _THICKEST = 8.0  # Wavelengths. For more the sheets would always need too fine a pitch.
 _NARROWEST = 0.05  # The spread of the pixels' heights, below which caps are as thin.
 # Beyond the horizon the sheets, and the errors of the w kernel, grow as exp(2 pi w |z|). Both limits are measured.
@@ -47,15 +47,15 @@ def _w_max(shell: Shell) -> float:
 
 def _reach(kernel: Kernel) -> float:
     """Of its taps, in pixels."""
-    return kernel.width / 2 + 1
+    return kernel.support / 2 + 1
 
 
 class Boxes(CellTiling):
     def __init__(self, family: "FlatFamily", lattice: Lattice, cells: Cells, members: list[Runs] | None) -> None:
         super().__init__(family, lattice, cells, members)
         self._whole = family.whole
-        self._narrow = design(_NARROW_WIDTH, kernel_tolerance(family.few.budget.epsilon), tapered=False)
-        self._frame = lattice.turn
+        self._narrow = design(_NARROW_SUPPORT, kernel_tolerance(family.pixel_sample.budget.epsilon), corrected=False)
+        self._frame = lattice.rotation
         self._low = -cells.boxes[:, :2]
         self._high = cells.boxes[:, 2:]
 
@@ -63,11 +63,11 @@ class Boxes(CellTiling):
         w_max = _w_max(shell)
         taps = _reach(kernel)
         pitch = np.minimum(*_pitches(shell, kernel))
-        kernel = kernel if kernel.width in WIDTHS else padded(kernel, min(WIDTHS))
-        first = np.floor(self._low / pitch) - kernel.width // 2
-        columns, rows = np.ascontiguousarray((np.ceil(self._high / pitch) + kernel.width // 2 + 1 - first).T)
+        kernel = kernel if kernel.support in SUPPORTS else padded(kernel, min(SUPPORTS))
+        first = np.floor(self._low / pitch) - kernel.support // 2
+        columns, rows = np.ascontiguousarray((np.ceil(self._high / pitch) + kernel.support // 2 + 1 - first).T)
 
-        def block(chunk: int, samples: Samples, outfit: Outfit) -> Block:
+        def block(chunk: int, samples: Samples, setup: BlockSetup) -> Block:
             x, y = (int(pixel) for pixel in first[chunk])
             # A row is needed as far out as the taps of any point of the disc reach.
             nearest_m = np.maximum(abs(y + np.arange(int(rows[chunk]))) - taps, 0) * pitch[1]
@@ -83,7 +83,7 @@ class Boxes(CellTiling):
                 spans=np.column_stack([-np.floor(reach), np.floor(reach) + 1]).astype(np.int64),
                 sheets=2,
             )
-            return self.block(chunk, facet, kernel, samples, outfit)
+            return self.block(chunk, facet, kernel, samples, setup)
 
         turns = np.full(len(rows), 2 * w_max)
         demand = self.demand(kernel, rows, columns, turns, np.full(len(rows), w_max <= _THICKEST), sheets=2)
@@ -101,22 +101,22 @@ class Boxes(CellTiling):
 
 
 class FlatFamily(LatticeFamily):
-    def __init__(self, few: PixelSample, frame: np.ndarray, whole: Shell) -> None:
-        super().__init__(few, frame, is_flat=True)
+    def __init__(self, pixel_sample: PixelSample, frame: np.ndarray, whole: Shell) -> None:
+        super().__init__(pixel_sample, frame, is_flat=True)
         self.whole = whole  # on the axes of `frame`
 
     @staticmethod
-    def if_flat(samples: Samples, few: PixelSample, team: Team) -> "FlatFamily | None":
+    def if_flat(samples: Samples, pixel_sample: PixelSample, team: Team) -> "FlatFamily | None":
         """None unless the samples lie near a plane, and the pixels at many heights above it."""
         some = samples.uvw[:: len(samples.uvw) // _TRACKS_TRIED + 1]
         _, axes = np.linalg.eigh(np.einsum("ki,kj->ij", some, some))
         normal = axes[:, 0]
         thickness = abs((some * normal).sum(axis=1)).max() * min(group.scales.min() for group in samples.groups)
-        if thickness > _THICKEST or np.ptp((few.offsets * normal).sum(axis=1)) < _NARROWEST:
+        if thickness > _THICKEST or np.ptp((pixel_sample.offsets * normal).sum(axis=1)) < _NARROWEST:
             return None
         frame = tangent_frames(normal if normal[2] >= 0 else -normal, towards=axes[:, 2])
         whole = Shell.of(samples, team, frame)
-        return FlatFamily(few, frame, whole) if whole.extent.w <= _THICKEST else None
+        return FlatFamily(pixel_sample, frame, whole) if whole.extent.w <= _THICKEST else None
 
     def tiling_of(self, lattice: Lattice, cells: Cells, members: list[Runs] | None) -> Boxes:
         return Boxes(self, lattice, cells, members)

@@ -7,7 +7,7 @@ import numpy as np
 
 from rascil_hvox.gridder.blocks import Block, Budget
 from rascil_hvox.gridder.evaluators.direct import direct_block, direct_seconds
-from rascil_hvox.gridder.evaluators.nufft import COMPLEX_BYTES, POINT_BYTES, mesh_cells, nufft_block, oversampling
+from rascil_hvox.gridder.evaluators.nufft import COMPLEX_BYTES, POINT_BYTES, mesh_cells, nufft_block, oversampling_for
 from rascil_hvox.gridder.meshes import Mesh
 from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.samples import Samples
@@ -17,7 +17,7 @@ _PARTITION_BYTES = 128  # Per sample or pixel, while it is partitioned.
 
 
 def box_sides(
-    uvw_extent: np.ndarray, sky_extent: np.ndarray, mesh_bytes: float, sigma: float, anisotropy: float
+    uvw_extent: np.ndarray, sky_extent: np.ndarray, mesh_bytes: float, oversampling: float, anisotropy: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Algorithm 1: the sides of the visibility and sky boxes that make the fewest blocks with meshes of `mesh_bytes`.
 
@@ -28,12 +28,12 @@ def box_sides(
     from scipy.optimize import linprog
 
     extents = np.concatenate([uvw_extent, sky_extent])
-    free = np.flatnonzero(np.tile(sigma * uvw_extent * sky_extent > 1, 2))
+    free = np.flatnonzero(np.tile(oversampling * uvw_extent * sky_extent > 1, 2))
     sides = extents.copy()
     if len(free):
         unit = np.eye(len(free))
         ratios = [unit[j] - unit[k] for j, k in itertools.permutations(range(len(free)), 2)]
-        volume = np.log(mesh_bytes / (COMPLEX_BYTES * sigma ** (len(free) // 2))) - np.log(extents[free]).sum()
+        volume = np.log(mesh_bytes / (COMPLEX_BYTES * oversampling ** (len(free) // 2))) - np.log(extents[free]).sum()
         limits = [volume] + [np.log(anisotropy)] * len(ratios)
         sides[free] *= np.exp(linprog(-np.ones(len(free)), [np.ones(len(free)), *ratios], limits, bounds=(None, 0)).x)
     return sides[:3], sides[3:]
@@ -93,11 +93,11 @@ def paper_chunks(samples: Samples, mesh: Mesh, budget: Budget, anisotropy: float
             f'method="paper" needs max_memory of at least {needed} bytes to partition these data, not {budget.nbytes}'
         )
     sky = mesh.offsets(pixels)
-    extents, sigma = (np.ptp(samples.uvw, axis=0), np.ptp(sky, axis=0)), oversampling(budget.epsilon)
+    extents, oversampling = (np.ptp(samples.uvw, axis=0), np.ptp(sky, axis=0)), oversampling_for(budget.epsilon)
     # The paper's bound counts one mesh and no kernel margin, so it is tightened until the real meshes fit.
     allowed = mesh_bytes = budget.worker_bytes / 2
     while True:
-        sides = box_sides(*extents, mesh_bytes, sigma, anisotropy)
+        sides = box_sides(*extents, mesh_bytes, oversampling, anisotropy)
         excess = 1.4 * COMPLEX_BYTES * mesh_cells(*sides, budget.epsilon) / allowed
         if excess <= 1:
             break

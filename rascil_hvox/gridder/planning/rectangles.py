@@ -10,13 +10,13 @@ from rascil_hvox.compiled.jit import helper, kernel
 from rascil_hvox.gridder.blocks import Block, Budget
 from rascil_hvox.gridder.evaluators.tuned.facet import Facet, FacetBlock
 from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel, design
-from rascil_hvox.gridder.evaluators.tuned.upsample import WIDTHS, Axis, UpsampledBlock
+from rascil_hvox.gridder.evaluators.tuned.upsample import SUPPORTS, Axis, UpsampledBlock
 from rascil_hvox.gridder.meshes import SinGrid, scalar_height
 from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.samples import Samples
 
 from .coarse import CoarseAxis, FineRectangles, coarse_facets
-from .cost import Demand, Outfit, crowd_limit, kernel_tolerance
+from .cost import BlockSetup, Demand, kernel_tolerance, plain_sum_limit
 from .shells import Shell, reach
 from .tiling import Offer
 
@@ -92,7 +92,7 @@ class Rectangles:
     def _half_sags(self, bottoms: np.ndarray) -> np.ndarray:
         return (self._tops - bottoms) / 2 + 1e-15 * self._tops + 1e-100
 
-    def _common(self, chunk: int, samples: Samples, outfit: Outfit) -> dict[str, Any]:
+    def _common(self, chunk: int, samples: Samples, setup: BlockSetup) -> dict[str, Any]:
         """What every kind of block has."""
         top, bottom, left, right = self._boxes[chunk].tolist()
         starts = np.arange(top, bottom) * self._family.grid.shape[1] + left
@@ -100,10 +100,10 @@ class Rectangles:
             "samples": samples,
             "span": range(samples.size),
             "pixels": Runs(starts, np.arange(len(starts) + 1) * (right - left)),
-            "dtype": outfit.recipe.dtype,
-            "cost": outfit.cost,
-            "crew": outfit.crew,
-            "recipe": outfit.recipe,
+            "dtype": setup.recipe.dtype,
+            "cost": setup.cost,
+            "workers": setup.workers,
+            "recipe": setup.recipe,
         }
 
     def _as_they_stand(self, shell: Shell) -> Offer:
@@ -111,7 +111,7 @@ class Rectangles:
         w_min, w_max = shell.w_limits
         half_sags = self._half_sags(self._bottoms)
 
-        def block(chunk: int, samples: Samples, outfit: Outfit) -> Block:
+        def block(chunk: int, samples: Samples, setup: BlockSetup) -> Block:
             top, bottom, left, right = self._boxes[chunk].tolist()
             facet = Facet(
                 frame=np.eye(3),
@@ -123,7 +123,7 @@ class Rectangles:
                 half_sag=half_sags[chunk],
                 spans=grid.spans[top:bottom] - grid.shape[1] // 2,
             )
-            return FacetBlock(facet=facet, **self._common(chunk, samples, outfit))
+            return FacetBlock(facet=facet, **self._common(chunk, samples, setup))
 
         demand = Demand(
             rows=self._rows,
@@ -140,10 +140,10 @@ class Rectangles:
         family = self._family
         w_min, w_max = shell.w_limits
         fine = FineRectangles(self._column_ends, self._row_ends, self._slopes, family.grid.cell)
-        coarse = coarse_facets(fine, shell.extent, interpolator, family.budget.itemsize, family.crowd)
+        coarse = coarse_facets(fine, shell.extent, interpolator, family.budget.itemsize, family.sum_limit)
         half_sags = self._half_sags(coarse.bottom)
 
-        def block(chunk: int, samples: Samples, outfit: Outfit) -> Block:
+        def block(chunk: int, samples: Samples, setup: BlockSetup) -> Block:
             def axis(of_facet: CoarseAxis, ends: np.ndarray, pixels: np.ndarray) -> Axis:
                 step = fine.cell / of_facet.pitch[chunk]
                 start = ends[0, chunk] * step - of_facet.first[chunk]
@@ -163,7 +163,7 @@ class Rectangles:
                 x=axis(coarse.x, self._column_ends, self._columns),
                 y=axis(coarse.y, self._row_ends, self._rows),
                 kernel=interpolator,
-                **self._common(chunk, samples, outfit),
+                **self._common(chunk, samples, setup),
             )
 
         demand = Demand(
@@ -180,7 +180,7 @@ class Rectangles:
     def offers(self, shell: Shell) -> list[Offer]:
         """Of the interpolators, only the two that suit how far the pixels over-resolve the shell."""
         resolution = 0.5 / self._family.grid.cell / max(shell.extent.u, shell.extent.v, 1e-300)
-        useful = [kernel for kernel in self._family.interpolators if 1.1 * kernel.sigma < resolution]
+        useful = [kernel for kernel in self._family.interpolators if 1.1 * kernel.oversampling < resolution]
         suited = useful[-2:] if resolution < _WELL_RESOLVED else useful[-3:-1] or useful
         return [self._as_they_stand(shell), *(self._upsampled(shell, kernel) for kernel in suited)]
 
@@ -192,7 +192,7 @@ class RectangleFamily:
         rows = np.flatnonzero(grid.spans[:, 1] > grid.spans[:, 0])
         self.grid = grid
         self.budget = budget
-        self.crowd = crowd_limit(budget)
+        self.sum_limit = plain_sum_limit(budget)
         self.rows = rows[0], rows[-1] + 1
         self.columns = tuple(grid.spans[grid.shape[0] // 2])
         self._counts = [(1, 1)]
@@ -201,7 +201,7 @@ class RectangleFamily:
     @cached_property
     def interpolators(self) -> list[Kernel]:
         """From the narrowest."""
-        designs = (design(width, kernel_tolerance(self.budget.epsilon), tapered=False) for width in WIDTHS)
+        designs = (design(support, kernel_tolerance(self.budget.epsilon), corrected=False) for support in SUPPORTS)
         return [kernel for kernel in designs if kernel]
 
     def tiling(self, level: int) -> Rectangles | None:

@@ -12,7 +12,7 @@ from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel
 from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.samples import Samples
 
-from .cost import Demand, Outfit
+from .cost import BlockSetup, Demand
 from .shells import Shell
 
 WIDEST = 0.8  # The greatest l^2 + m^2 in a facet that is interpolated; beyond it the sag is too steep. Arbitrary.
@@ -22,7 +22,7 @@ class Offer(NamedTuple):
     """One way to lay facets on a tiling's chunks, for one shell."""
 
     demand: Demand
-    block: Callable[[int, Samples, Outfit], Block]  # for a chunk of the sky
+    block: Callable[[int, Samples, BlockSetup], Block]  # for a chunk of the sky
     w_min: float = 0.0  # the least |w| in the facets' frames
 
 
@@ -48,12 +48,12 @@ class Family(Protocol):
 class Interpolator(NamedTuple):
     """What sizes a facet, of the kernel that reads pixels from it."""
 
-    width: int
+    support: int
     oversampling: float
 
     @staticmethod
     def of(kernel: Kernel) -> "Interpolator":
-        return Interpolator(width=kernel.width, oversampling=kernel.sigma)
+        return Interpolator(support=kernel.support, oversampling=kernel.oversampling)
 
 
 @shared
@@ -62,7 +62,7 @@ def pitch_for(band: float, w_max: float, interpolator: Interpolator) -> float:
 
     The sphere's curvature makes each fringe a chirp, a little wider in band than its local frequencies. Measured.
     """
-    guard = 1.5 * math.sqrt(w_max) + 1.5 * interpolator.width / interpolator.oversampling
+    guard = 1.5 * math.sqrt(w_max) + 1.5 * interpolator.support / interpolator.oversampling
     return max(0.5 / interpolator.oversampling / (band + guard), 1e-300)
 
 

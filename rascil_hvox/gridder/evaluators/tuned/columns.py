@@ -40,43 +40,45 @@ class Surface(NamedTuple):
     columns: int
     l: np.ndarray
     m: np.ndarray
-    plane_l: np.ndarray  # The tangent plane's n - 1 is plane_l[column] + plane_m[row].
-    plane_m: np.ndarray
+    tangent_l: np.ndarray  # The tangent plane's n - 1 is tangent_l[column] + tangent_m[row].
+    tangent_m: np.ndarray
     spans: np.ndarray  # the columns of each row that are above the horizon
     half_sag: float
     w_first: float
     w_step: float
-    taper_x: np.ndarray
-    taper_y: np.ndarray
-    taper_w: np.ndarray  # a polynomial in (sag / half_sag)^2
+    correction_x: np.ndarray
+    correction_y: np.ndarray
+    correction_w: np.ndarray  # a polynomial in (sag / half_sag)^2
 
 
 @helper
-def taper_at(first: int, row: int, square: Vec, surface: Surface) -> Vec:
+def correction_at(first: int, row: int, square: Vec, surface: Surface) -> Vec:
     """What corrects a vector of pixels for all three kernels. `square` is (sag / half_sag)^2."""
-    taper = zeros(surface.taper_w, 1)
+    correction = zeros(surface.correction_w, 1)
     term = 0
-    while term < len(surface.taper_w):
-        taper = fma(taper, square, item(surface.taper_w, term))
+    while term < len(surface.correction_w):
+        correction = fma(correction, square, item(surface.correction_w, term))
         term = following(term)
-    return taper * load(surface.taper_x, first, taper) * surface.taper_y[row]
+    return correction * load(surface.correction_x, first, correction) * surface.correction_y[row]
 
 
 @helper
 def _survey_batch(first: int, surface: Surface, work: ColumnWork) -> None:
-    """Fill `work.sag`, and the start of `work.pixels` with the taper, which is 0 for what is not a visible pixel."""
+    """Fill `work.sag`, and the start of `work.pixels` with the grid correction, which is 0 where no pixel is seen."""
     like = zeros(work.pixels, 1)
     l, column = load(surface.l, first, like), load(LANE_NUMBERS, 0, like) + first
     for row in range(len(surface.m)):
         r2 = l * l + surface.m[row] ** 2
         sag = (
-            (0 - r2) / (1 + sqrt(if_less(r2, 1, 1 - r2, 0))) - load(surface.plane_l, first, like) - surface.plane_m[row]
+            (0 - r2) / (1 + sqrt(if_less(r2, 1, 1 - r2, 0)))
+            - load(surface.tangent_l, first, like)
+            - surface.tangent_m[row]
         )
         seen = if_less(column, surface.spans[row, 0], 0, if_less(column, surface.spans[row, 1], 1, 0))
         sag = sag * seen
         store(work.sag, row * lanes(like), sag)
         x = cast(sag * (1 / surface.half_sag), work.pixels)
-        store(work.pixels, row * lanes(like), taper_at(first, row, x * x, surface) * cast(seen, work.pixels))
+        store(work.pixels, row * lanes(like), correction_at(first, row, x * x, surface) * cast(seen, work.pixels))
 
 
 @helper
@@ -166,9 +168,11 @@ def predict_columns(first: int, stop: int, surface: Surface, index: Index, work:
     for batch in range(first, stop):
         _survey_batch(batch * n, surface, work)
         for row in range(rows):
-            taper = load(work.pixels, row * n, like)
+            correction = load(work.pixels, row * n, like)
             value = load(image, row * surface.columns + batch * n, like)
-            store(work.pixels, row * n, if_less(like, taper, value * taper, 0))  # Beyond the horizon, even NaN is 0.
+            store(
+                work.pixels, row * n, if_less(like, correction, value * correction, 0)
+            )  # Beyond the horizon, even NaN is 0.
         for plane in range(layout.planes):
             if not is_used(index.slots, plane):
                 continue

@@ -53,7 +53,7 @@ class Recipe:
     layout: Layout
     load: Load
     w_min: float
-    crowd: int
+    sum_limit: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class FacetTransform:
         self._recipe = recipe
         self._tracks = tracks
         self._scratch = scratch.rest()
-        self._w_step = 0.5 / (recipe.w_kernel.sigma * facet.half_sag)
+        self._w_step = 0.5 / (recipe.w_kernel.oversampling * facet.half_sag)
         self._projection = self._project()
         lengths = index_lengths(recipe.layout, recipe.load, facet.shape[1])
         self._index = allocate(lengths, INDEX_DTYPES, recipe.dtype, self._scratch)
@@ -132,7 +132,7 @@ class FacetTransform:
         grid = Grid(
             layout=recipe.layout,
             projection=self._projection,
-            tables=tables_for(recipe.uv_kernel, recipe.w_kernel, recipe.dtype, recipe.crowd),
+            tables=tables_for(recipe.uv_kernel, recipe.w_kernel, recipe.dtype, recipe.sum_limit),
             plan=plan_fft(recipe.layout.size_x, recipe.dtype),
             places=places,
             columns=self._facet.shape[1],
@@ -163,15 +163,15 @@ class FacetTransform:
             columns=columns,
             l=l,
             m=m,
-            plane_l=facet.height + facet.slope[0] * l,
-            plane_m=facet.slope[1] * m,
+            tangent_l=facet.height + facet.slope[0] * l,
+            tangent_m=facet.slope[1] * m,
             spans=spans,
             half_sag=facet.half_sag,
-            w_first=recipe.w_min + (1 - layout.depth / 2) * self._w_step,
+            w_first=recipe.w_min + (1 - layout.w_support / 2) * self._w_step,
             w_step=self._w_step,
-            taper_x=_taper(recipe.uv_kernel, layout.size_x, columns, recipe.dtype),
-            taper_y=_taper(recipe.uv_kernel, layout.size_y, rows, recipe.dtype),
-            taper_w=recipe.w_kernel.taper.astype(recipe.dtype),
+            correction_x=_grid_correction(recipe.uv_kernel, layout.size_x, columns, recipe.dtype),
+            correction_y=_grid_correction(recipe.uv_kernel, layout.size_y, rows, recipe.dtype),
+            correction_w=recipe.w_kernel.grid_correction.astype(recipe.dtype),
         )
 
     def _columns(self, kernel: Callable[..., None], places: np.ndarray, image: np.ndarray) -> Stage:
@@ -209,12 +209,12 @@ def _tasks(count: int, workers: int) -> list[range]:
 
 
 @lru_cache(maxsize=32)
-def _taper(kernel: Kernel, size: int, pixels: int, dtype: type) -> np.ndarray:
+def _grid_correction(kernel: Kernel, size: int, pixels: int, dtype: type) -> np.ndarray:
     """Along one axis of the image, padded."""
     offsets = np.arange(pixels) - pixels // 2
-    taper: np.ndarray = np.zeros(pixels + PADDING, dtype)
-    taper[:pixels] = np.polyval(kernel.taper, (2 * kernel.sigma * offsets / size) ** 2)
-    return taper
+    correction: np.ndarray = np.zeros(pixels + PADDING, dtype)
+    correction[:pixels] = np.polyval(kernel.grid_correction, (2 * kernel.oversampling * offsets / size) ** 2)
+    return correction
 
 
 @lru_cache(maxsize=32)

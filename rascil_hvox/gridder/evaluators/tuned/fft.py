@@ -109,18 +109,18 @@ def _radix5(data: np.ndarray, at: int, gap: int, twiddles: np.ndarray, k: int) -
 @kernel
 def fft(data: np.ndarray, plan: FftPlan) -> None:
     """X[f] = sum_k x[k] exp(+2 pi i f k / size) over `plan.size` complex vectors; see `output_slots`."""
-    width, twiddles = 2 * lanes(zeros(data, 1)), plan.twiddles
+    point_stride, twiddles = 2 * lanes(zeros(data, 1)), plan.twiddles
     for row in range(len(plan.passes)):
         radix, span = plan.passes[row, 0], plan.passes[row, 1]
         count, stride = span // radix, plan.size // span
-        gap = count * width
-        for first in range(plan.passes[row, 2] * width, plan.passes[row, 3] * width, span * width):
+        gap = count * point_stride
+        for first in range(plan.passes[row, 2] * point_stride, plan.passes[row, 3] * point_stride, span * point_stride):
             for k in range(count):
                 if radix == 4:
-                    _radix4(data, first + k * width, gap, twiddles, k * stride)
+                    _radix4(data, first + k * point_stride, gap, twiddles, k * stride)
                 elif radix == 2:
-                    _radix2(data, first + k * width, gap, twiddles, k * stride)
+                    _radix2(data, first + k * point_stride, gap, twiddles, k * stride)
                 elif radix == 3:
-                    _radix3(data, first + k * width, gap, twiddles, k * stride)
+                    _radix3(data, first + k * point_stride, gap, twiddles, k * stride)
                 else:
-                    _radix5(data, first + k * width, gap, twiddles, k * stride)
+                    _radix5(data, first + k * point_stride, gap, twiddles, k * stride)

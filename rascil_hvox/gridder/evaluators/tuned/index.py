@@ -96,7 +96,7 @@ def _wrapped(strip: float, strips: int) -> int:
 
 @helper
 def _first_plane(w: float, projection: GridProjection, layout: Layout) -> int:
-    return min(max(integer(w - projection.w_start), 0), layout.planes - layout.depth)
+    return min(max(integer(w - projection.w_start), 0), layout.planes - layout.w_support)
 
 
 @helper
@@ -123,7 +123,7 @@ def _find_runs(
     scales = section.first_scale
     length = section.length
     per_strip = 1 / layout.lanes
-    lead = (1 - layout.width / 2) * per_strip  # From a sample to its first tap.
+    lead = (1 - layout.support / 2) * per_strip  # From a sample to its first tap.
     count = 0
     if length == 1 and layout.planes * _MOST_STRIPS < 1 << 30 and layout.strips <= _MOST_STRIPS:
         count = _find_single_runs(section, tracks, projection, layout, tallies, found)
@@ -147,7 +147,7 @@ def _find_runs(
             number = _wrapped(strip, layout.strips)
             low = _first_plane(abs(w) * least, projection, layout)
             high = _first_plane(abs(w) * greatest, projection, layout)
-            _tally(tallies, number, stop - first, low, high + layout.depth)
+            _tally(tallies, number, stop - first, low, high + layout.w_support)
             found[unsigned(2 * count)] = pack_run(track, is_mirrored, first, stop - first)
             found[unsigned(2 * count + 1)] = number
             count += 1
@@ -169,15 +169,15 @@ def _find_single_runs(
         z = project(projection.w_planes, u, v, w) * scale
         sign = if_less(z, 0, -1, 1)
         y = project(projection.y_cells, u, v, w) * (scale * per_strip)
-        strips = floor(fma(y, sign, (1 - layout.width / 2) * per_strip))
+        strips = floor(fma(y, sign, (1 - layout.support / 2) * per_strip))
         strips = clip(fma(floor((strips + 0.5) * (1 / layout.strips)), -layout.strips, strips), 0, layout.strips - 1)
-        planes = clip(floor(fma(z, sign, -projection.w_start)), 0, layout.planes - layout.depth)
+        planes = clip(floor(fma(z, sign, -projection.w_start)), 0, layout.planes - layout.w_support)
         # One number holds all three, since taking a lane out of a vector is slow.
         store_integers(found, 2 * first + lanes(like), fma(fma(planes, _MOST_STRIPS, strips), 2, if_less(z, 0, 1, 0)))
         for k in range(lanes(like)):
             packed = integer(item(found, 2 * first + lanes(like) + k))
             plane, strip = divmod(unsigned(packed >> 1), unsigned(_MOST_STRIPS))
-            _tally(tallies, integer(strip), 1, integer(plane), integer(plane) + layout.depth)
+            _tally(tallies, integer(strip), 1, integer(plane), integer(plane) + layout.w_support)
             found[unsigned(2 * (first + k))] = pack_run(first + k, packed & 1, 0, 1)
             found[unsigned(2 * (first + k) + 1)] = strip
     return done

@@ -1,9 +1,9 @@
 """Gridding and interpolation kernels, designed by least squares and measured before use.
 
-A kernel of `width` taps c_j(t) and a taper h(f) approximate, for a sample at t in [-1/2, 1/2] from the middle of its
-taps and for every frequency |f| <= 1 / (2 sigma),
+A kernel of `support` taps c_j(t) and a grid correction h(f) approximate, for a sample at t in [-1/2, 1/2] from the
+middle of its taps and for every frequency |f| <= 1 / (2 oversampling),
 
-    exp(2 pi i f t)  ~  h(f) sum_j c_j(t) exp(2 pi i f (j - (width - 1) / 2)).
+    exp(2 pi i f t)  ~  h(f) sum_j c_j(t) exp(2 pi i f (j - (support - 1) / 2)).
 
 Gridding takes h from a Kaiser-Bessel window; interpolation has h = 1, and so needs no prefilter.
 """
@@ -19,38 +19,40 @@ from rascil_hvox.compiled.jit import helper
 from rascil_hvox.compiled.scratch import aligned
 from rascil_hvox.compiled.simd import Vec, fma, following, lanes, load
 
-MAX_WIDTH = 16
+MAX_SUPPORT = 16
 _TERMS_AT_ONCE = 4
 # Oversampling factors to choose from. The large ones serve the w axis of a narrow field, where few planes do.
-_SIGMAS = np.concatenate([1.2 * 1.025 ** np.arange(32), 2.7 * 1.25 ** np.arange(10), 25 * 2.0 ** np.arange(48)])
+_OVERSAMPLINGS = np.concatenate([1.2 * 1.025 ** np.arange(32), 2.7 * 1.25 ** np.arange(10), 25 * 2.0 ** np.arange(48)])
 _OFFSETS = 0.5 * np.cos(np.pi * (np.arange(24) + 0.5) / 24)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _OFFSETS, 23))
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    width: int
-    sigma: float
-    gain: float  # How much the taper magnifies rounding errors at the edge of the band.
-    taps: np.ndarray  # (terms, width): polynomials in t, highest power first
-    taper: np.ndarray  # h as a polynomial in (2 sigma f)^2, highest power first
+    support: int
+    oversampling: float
+    rounding_gain: float  # How much the correction magnifies rounding errors at the edge of the band.
+    taps: np.ndarray  # (terms, support): polynomials in t, highest power first
+    grid_correction: np.ndarray  # h as a polynomial in (2 oversampling f)^2, highest power first
 
 
-def _taper(width: int, sigma: float, f: np.ndarray) -> np.ndarray:
+def _grid_correction(support: int, oversampling: float, f: np.ndarray) -> np.ndarray:
     """The reciprocal of a Kaiser-Bessel window's transform, 1 at f = 0."""
     # With least-squares taps, this shape has a half to a quarter of the error of the usual one (whose slack is 0.8).
-    slack = min(0.9 * sigma + 0.1, width, 4.4)
-    beta = np.pi * np.sqrt(max((width * (1 - 0.5 / sigma)) ** 2 - slack, (width * 0.5 / sigma) ** 2 + 0.01))
-    root = np.sqrt(beta**2 - (np.pi * width * f) ** 2)
+    slack = min(0.9 * oversampling + 0.1, support, 4.4)
+    beta = np.pi * np.sqrt(
+        max((support * (1 - 0.5 / oversampling)) ** 2 - slack, (support * 0.5 / oversampling) ** 2 + 0.01)
+    )
+    root = np.sqrt(beta**2 - (np.pi * support * f) ** 2)
     return np.sinh(beta) / beta * root / np.sinh(root)
 
 
-def _fit(width: int, sigma: float, tapered: bool) -> tuple[np.ndarray, float]:
+def _fit(support: int, oversampling: float, corrected: bool) -> tuple[np.ndarray, float]:
     """The best taps at each of _OFFSETS, and their worst error over offsets and frequencies."""
-    f = np.cos(np.linspace(0, np.pi / 2, 2 * width + 8))[:, None] * 0.5 / sigma
-    basis = np.exp(2j * np.pi * f * (np.arange(width) - (width - 1) / 2))
-    if tapered:
-        basis *= _taper(width, sigma, f)
+    f = np.cos(np.linspace(0, np.pi / 2, 2 * support + 8))[:, None] * 0.5 / oversampling
+    basis = np.exp(2j * np.pi * f * (np.arange(support) - (support - 1) / 2))
+    if corrected:
+        basis *= _grid_correction(support, oversampling, f)
     wanted = np.exp(2j * np.pi * f * _OFFSETS)
     left, right = np.vstack([basis.real, basis.imag]), np.vstack([wanted.real, wanted.imag])
     taps = np.linalg.lstsq(left, right, rcond=1e-15)[0]
@@ -73,32 +75,34 @@ def _terms(values: np.ndarray, tolerance: float) -> int:
 
 
 @lru_cache(maxsize=512)
-def design(width: int, tolerance: float, tapered: bool = True) -> Kernel | None:
-    """The kernel of this width with the least oversampling that meets `tolerance`, if there is one."""
-    # A wide kernel is ill-conditioned at large sigma, where a narrower one does as well.
-    sigmas = _SIGMAS[: len(_SIGMAS) if width < 4 else 58 if width < 8 else 42]
-    index = bisect.bisect_left(sigmas, True, key=lambda sigma: _fit(width, sigma, tapered)[1] <= 0.8 * tolerance)
-    if index == len(sigmas):
+def design(support: int, tolerance: float, corrected: bool = True) -> Kernel | None:
+    """The kernel of this support with the least oversampling that meets `tolerance`, if there is one."""
+    # A wide kernel is ill-conditioned at large oversampling, where a narrower one does as well.
+    candidates = _OVERSAMPLINGS[: len(_OVERSAMPLINGS) if support < 4 else 58 if support < 8 else 42]
+    index = bisect.bisect_left(
+        candidates, True, key=lambda oversampling: _fit(support, oversampling, corrected)[1] <= 0.8 * tolerance
+    )
+    if index == len(candidates):
         return None
-    sigma = float(sigmas[index])
+    oversampling = float(candidates[index])
     # The taps are linear in exp(2 pi i f t), so they need no more terms in t than it does.
-    terms = _terms(np.exp(1j * np.pi * _OFFSETS / sigma), 0.1 * tolerance)
-    taps = _power_series((_TO_CHEBYSHEV @ _fit(width, sigma, tapered)[0])[:terms], 0)
+    terms = _terms(np.exp(1j * np.pi * _OFFSETS / oversampling), 0.1 * tolerance)
+    taps = _power_series((_TO_CHEBYSHEV @ _fit(support, oversampling, corrected)[0])[:terms], 0)
     taps = np.pad(taps, ((-terms % _TERMS_AT_ONCE, 0), (0, 0)))
-    if not tapered:
-        return Kernel(width, sigma, 1.0, taps, np.ones(1))
-    taper = _taper(width, sigma, np.sqrt(_OFFSETS + 0.5) * 0.5 / sigma)
-    terms = _terms(taper, max(0.05 * tolerance, 1e-15 * taper.max()))
-    spectrum = 1 / _taper(width, sigma, np.linspace(0, 0.5 / sigma, 32))
-    gain = max(1.0, float(taper.max() * np.sqrt(np.mean(spectrum**2) / sigma)))
-    return Kernel(width, sigma, gain, taps, _power_series((_TO_CHEBYSHEV @ taper)[:terms], -1))
+    if not corrected:
+        return Kernel(support, oversampling, 1.0, taps, np.ones(1))
+    correction = _grid_correction(support, oversampling, np.sqrt(_OFFSETS + 0.5) * 0.5 / oversampling)
+    terms = _terms(correction, max(0.05 * tolerance, 1e-15 * correction.max()))
+    spectrum = 1 / _grid_correction(support, oversampling, np.linspace(0, 0.5 / oversampling, 32))
+    rounding_gain = max(1.0, float(correction.max() * np.sqrt(np.mean(spectrum**2) / oversampling)))
+    return Kernel(support, oversampling, rounding_gain, taps, _power_series((_TO_CHEBYSHEV @ correction)[:terms], -1))
 
 
 @lru_cache(maxsize=64)
-def padded(kernel: Kernel, width: int) -> Kernel:
-    """The same kernel with taps of zero on either side, for loops that take only some widths."""
-    side = (width - kernel.width) // 2
-    return replace(kernel, width=width, taps=np.pad(kernel.taps, ((0, 0), (side, side))))
+def padded(kernel: Kernel, support: int) -> Kernel:
+    """The same kernel with taps of zero on either side, for loops that take only some supports."""
+    side = (support - kernel.support) // 2
+    return replace(kernel, support=support, taps=np.pad(kernel.taps, ((0, 0), (side, side))))
 
 
 @lru_cache(maxsize=64)
@@ -111,7 +115,7 @@ def tap_table(
     """
     rows = np.zeros((shifts, len(kernel.taps), pieces * length))
     for shift in range(shifts):
-        rows[shift, :, repeat * shift : repeat * (shift + kernel.width)] = np.repeat(kernel.taps, repeat, axis=1)
+        rows[shift, :, repeat * shift : repeat * (shift + kernel.support)] = np.repeat(kernel.taps, repeat, axis=1)
     table = aligned(rows.size, dtype)
     table[:] = rows.reshape(shifts, -1, pieces, length).swapaxes(1, 2).ravel()
     return table

@@ -29,8 +29,8 @@ TILE_X, TILE_W = 8, 4  # Samples are sorted into tiles of one strip by this many
 RECORD = 8  # Numbers kept per sample; see `locate`.
 GROUP = 16  # Samples whose taps are evaluated together.
 TAPS = 16  # Lanes for the x or w taps of one sample.
-WIDTHS = {16: range(3, 9), 8: range(5, 17)}  # Of the uv kernel, by the lanes of the working precision.
-DEPTHS = {16: range(1, 9), 8: range(1, 17)}  # Of the w kernel, likewise.
+SUPPORTS = {16: range(3, 9), 8: range(5, 17)}  # Of the uv kernel, by the lanes of the working precision.
+W_SUPPORTS = {16: range(1, 9), 8: range(1, 17)}  # Of the w kernel, likewise.
 REAL = "real"  # In place of a dtype: the working precision.
 
 # For each section and strip, the index's table holds these. Strip s has the runs from END of s - 1 to its own END.
@@ -45,17 +45,17 @@ SLOT_SIZE = 8
 class Layout(NamedTuple):
     size_x: int
     size_y: int
-    planes: int
-    width: int  # taps along x and y
-    depth: int  # taps along w
+    planes: int  # along w
+    support: int  # taps along x and y
+    w_support: int  # taps along w
     lanes: int
 
     # Numba sees no properties of a tuple, so what is derived is stored too.
     window: int  # aligned vectors that hold one sample's y taps
     pieces: int  # see `pieces_of`
     layers: int
-    cell: int  # reals per x cell of a layer
-    plane: int  # reals per plane of a strip
+    cell_stride: int  # reals per x cell of a layer
+    plane_stride: int  # reals per w plane of a strip
     strips: int
     spill: int  # how many strips beyond its own a sample's taps may reach
     tiles_x: int
@@ -86,44 +86,45 @@ def is_single(array: np.ndarray) -> bool:
 
 
 @shared
-def window_of(width: int, lanes: int) -> int:
-    """How many aligned vectors of complex pairs hold `width` taps, wherever they start."""
-    return (width + lanes - 2) // (lanes // 2)
+def window_of(support: int, lanes: int) -> int:
+    """How many aligned vectors of complex pairs hold `support` taps, wherever they start."""
+    return (support + lanes - 2) // (lanes // 2)
 
 
 @shared
-def pieces_of(width: int, lanes: int) -> int:
+def pieces_of(support: int, lanes: int) -> int:
     """How many vectors a sample's y taps are applied in. In float32 they fit one, which is faster left unaligned."""
-    return 1 if lanes == 16 else window_of(width, lanes)
+    return 1 if lanes == 16 else window_of(support, lanes)
 
 
 @shared
-def mean_pieces(width: int, lanes: int) -> float:
+def mean_pieces(support: int, lanes: int) -> float:
     """How many of them the taps reach, on average over where they start."""
-    return 1.0 if lanes == 16 else 1 + (width - 1) / (lanes // 2)
+    return 1.0 if lanes == 16 else 1 + (support - 1) / (lanes // 2)
 
 
 @shared
-def make_layout(size_x: int, size_y: int, planes: int, width: int, depth: int, lanes: int) -> Layout:
-    window = window_of(width, lanes)
+def make_layout(size_x: int, size_y: int, planes: int, support: int, w_support: int, lanes: int) -> Layout:
+    window = window_of(support, lanes)
     layers = 1 if lanes == 16 else window + 1
     cell_vectors = (window + 1) // layers
+    layer_vectors = (size_x + support) * cell_vectors | 1  # An odd stride keeps the layers out of one cache set.
     return Layout(
         size_x=size_x,
         size_y=size_y,
         planes=planes,
-        width=width,
-        depth=depth,
+        support=support,
+        w_support=w_support,
         lanes=lanes,
         window=window,
-        pieces=pieces_of(width, lanes),
+        pieces=pieces_of(support, lanes),
         layers=layers,
-        cell=cell_vectors * lanes,
-        plane=layers * ((size_x + width) * cell_vectors | 1) * lanes,  # An odd stride keeps them out of one cache set.
+        cell_stride=cell_vectors * lanes,
+        plane_stride=layers * layer_vectors * lanes,
         strips=size_y // lanes,
         spill=window // 2,
         tiles_x=ceil_div(size_x, TILE_X),
-        tiles_w=(planes - depth) // TILE_W + 1,
+        tiles_w=(planes - w_support) // TILE_W + 1,
     )
 
 
@@ -214,8 +215,8 @@ def row_lengths(layout: Layout, load: Load) -> RowWork:
         ends=layout.tiles_x * layout.tiles_w + 1,
         starts=GROUP * layout.pieces,
         taps=GROUP * (2 * TAPS + 2 * layout.pieces * layout.lanes),
-        tile=(TILE_W + layout.depth) * layout.layers * (TILE_X + layout.width) * layout.cell,
-        strip=layout.planes * layout.plane,
+        tile=(TILE_W + layout.w_support) * layout.layers * (TILE_X + layout.support) * layout.cell_stride,
+        strip=layout.planes * layout.plane_stride,
         line=layout.size_x * 2 * layout.lanes,
         square=2 * layout.lanes**2,
     )

@@ -148,7 +148,7 @@ def _place(
     u = load(work.staged, at, like)
     v = load(work.staged, stride + at, like)
     w = load(work.staged, 2 * stride + at, like)
-    lead = 1 - layout.width / 2
+    lead = 1 - layout.support / 2
 
     x = project(projection.x_cells, u, v, w) + lead
     unwrapped = floor(x)
@@ -158,7 +158,7 @@ def _place(
     y = fma(floor(fma(y - lanes(like) / 2, 1 / layout.size_y, 0.5)), -layout.size_y, y)
     cell_y = clip(floor(y), 0, lanes(like) - 1)
     z = project(projection.w_planes, u, v, w) - projection.w_start
-    cell_w = clip(floor(z), slot[OWN_FIRST_PLANE], slot[OWN_STOP_PLANE] - layout.depth)
+    cell_w = clip(floor(z), slot[OWN_FIRST_PLANE], slot[OWN_STOP_PLANE] - layout.w_support)
 
     value = phasor(project(projection.centre_turns, u, v, w), records)
     if weigh:

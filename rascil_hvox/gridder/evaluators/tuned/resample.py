@@ -17,11 +17,11 @@ from rascil_hvox.gridder.team import Stage, Stages, shared_out
 from .facet import FacetBlock
 from .kernels import Kernel, tap_table, taps_at
 
-WIDTHS = (16, 32)  # Of the interpolation kernel: whole vectors in either precision.
+SUPPORTS = (16, 32)  # Of the interpolation kernel: whole vectors in either precision.
 _SINGLES = np.zeros(1, np.float32)
 _GROUP = 16
 _SPACING = 67  # Points. Measured.
-_TAPS_LENGTH = 2 * _GROUP * max(WIDTHS)
+_TAPS_LENGTH = 2 * _GROUP * max(SUPPORTS)
 
 
 class Stencil(NamedTuple):
@@ -29,7 +29,7 @@ class Stencil(NamedTuple):
     rows: int
     columns: int
     sheets: int
-    width: int
+    support: int
     table: np.ndarray
     terms: int
     taps: np.ndarray  # along x and along y, for each point of a group
@@ -49,20 +49,20 @@ def _place(stencil: Stencil, points: np.ndarray, point: int, slot: int, like: Ve
     """Note a point's taps and its first pixel."""
     x = _coordinate(stencil, 0, points, point)
     y = _coordinate(stencil, 1, points, point)
-    column = min(max(int(x), 0), stencil.columns - stencil.width)
-    row = min(max(int(y), 0), stencil.rows - stencil.width)
+    column = min(max(int(x), 0), stencil.columns - stencil.support)
+    row = min(max(int(y), 0), stencil.rows - stencil.support)
     stencil.starts[unsigned(slot)] = row * stencil.columns + column
-    width = lanes(like)
-    store(stencil.taps, 2 * slot * width, taps_at(stencil.table, 0, stencil.terms, x - column - 0.5, like))
-    store(stencil.taps, (2 * slot + 1) * width, taps_at(stencil.table, 0, stencil.terms, y - row - 0.5, like))
+    support = lanes(like)
+    store(stencil.taps, 2 * slot * support, taps_at(stencil.table, 0, stencil.terms, x - column - 0.5, like))
+    store(stencil.taps, (2 * slot + 1) * support, taps_at(stencil.table, 0, stencil.terms, y - row - 0.5, like))
 
 
 @helper
 def _add_point(stencil: Stencil, slot: int, grid: np.ndarray, at: int, value: float, like: Vec) -> None:
-    width = lanes(like)
-    row = load(stencil.taps, 2 * slot * width, like) * value
-    for y in range(width):
-        store(grid, at, fma(row, item(stencil.taps, (2 * slot + 1) * width + y), load(grid, at, like)))
+    support = lanes(like)
+    row = load(stencil.taps, 2 * slot * support, like) * value
+    for y in range(support):
+        store(grid, at, fma(row, item(stencil.taps, (2 * slot + 1) * support + y), load(grid, at, like)))
         at += stencil.columns
 
 
@@ -112,7 +112,7 @@ def _apply(
 @kernel
 def _interpolate(stencil: Stencil, points: np.ndarray, grid: np.ndarray, values: np.ndarray, adjoint: bool) -> None:
     """Read `values` from the grid at the points or, for the adjoint, add them to it."""
-    if stencil.width == 16:
+    if stencil.support == 16:
         _apply(stencil, points, grid, values, adjoint, zeros(_SINGLES, 1))
     else:
         _apply(stencil, points, grid, values, adjoint, zeros(_SINGLES, 2))
@@ -129,16 +129,16 @@ class ResampledBlock(FacetBlock):
 
     def _stencil(self) -> Stencil:
         facet = self.facet
-        width = self.kernel.width
+        support = self.kernel.support
         axes = facet.frame / np.array([*facet.pitch, 1])[:, None]
-        origin = np.array([*facet.first, 0]) + np.array([1, 1, 0]) * (width / 2 - 1)
+        origin = np.array([*facet.first, 0]) + np.array([1, 1, 0]) * (support / 2 - 1)
         return Stencil(
             to_pixels=np.column_stack([axes, axes[:, 2] - origin]),
             rows=facet.shape[0],
             columns=facet.shape[1],
             sheets=facet.sheets,
-            width=width,
-            table=tap_table(self.kernel, self.dtype, width),
+            support=support,
+            table=tap_table(self.kernel, self.dtype, support),
             terms=len(self.kernel.taps),
             taps=aligned(_TAPS_LENGTH, self.dtype),
             starts=np.empty(_GROUP, np.int64),
@@ -158,7 +158,7 @@ class ResampledBlock(FacetBlock):
     def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages:
         grid = scratch.empty(self.facet.size + PADDING, self.dtype)
         yield from self._transform(scratch).invert(vis, grid)
-        yield self._points(grid, image, adjoint=False, workers=self.crew)
+        yield self._points(grid, image, adjoint=False, workers=self.workers)
 
     def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> Stages:
         grid = scratch.zeros(self.facet.size + PADDING, self.dtype)

@@ -42,7 +42,7 @@ from .locate import Cursor, collect, locate_batch
 from .spread import Tables, gather_batch, spread_batch
 
 _AHEAD = 2  # Batches of columns, by which memory is fetched before it is needed. Measured.
-_SMALLEST_CROWD = 128  # With fewer samples in a tile, compensation would cost more than spreading them.
+_LEAST_SUM_LIMIT = 128  # With fewer samples in a tile, compensation would cost more than spreading them.
 
 
 class Grid(NamedTuple):
@@ -66,10 +66,10 @@ def half_offset(layout: Layout, slots: int, batch: int, plane: int, slot: int) -
 @helper
 def _own_rows(strip: int, plane: int, layout: Layout) -> tuple[int, int]:
     """Where the two vectors of a strip's own rows are, at x = 0."""
-    start = plane * layout.plane
+    start = plane * layout.plane_stride
     if layout.layers == 1:
         return start, start + layout.lanes
-    stride = layout.plane // layout.layers
+    stride = layout.plane_stride // layout.layers
     layer = first_layer(strip, layout)
     return start + layer * stride, start + (layer + 1) % layout.layers * stride
 
@@ -82,8 +82,8 @@ def _drain(number: int, plane: int, layout: Layout, work: RowWork) -> None:
     zero = zeros(strip, 1)
     n = lanes(zero)
     low, high = _own_rows(number, plane, layout)
-    for x in range(layout.size_x + layout.width - 1):
-        at = x * layout.cell
+    for x in range(layout.size_x + layout.support - 1):
+        at = x * layout.cell_stride
         rows = load_pairs_from(strip, low + at, high + at)
         if x < layout.size_x:
             store(line, 2 * n * x, rows)
@@ -91,7 +91,7 @@ def _drain(number: int, plane: int, layout: Layout, work: RowWork) -> None:
             wrapped = 2 * n * (x - layout.size_x)
             store(line, wrapped, load_complex(line, wrapped) + rows)
         store_pairs_to(strip, low + at, high + at, make_complex(zero, zero))
-        if is_single(strip):  # Its one layer has three vectors to a cell, whatever the width.
+        if is_single(strip):  # Its one layer has three vectors to a cell, whatever the support.
             store(strip, low + at, load(strip, high + at + n, zero))
             store(strip, high + at + n, zero)
 
@@ -103,8 +103,8 @@ def _refill(number: int, plane: int, places: np.ndarray, layout: Layout, work: R
     zero = zeros(strip, 1)
     n = lanes(zero)
     low, high = _own_rows(number, plane, layout)
-    for x in range(layout.size_x + layout.width - 1):
-        at = x * layout.cell
+    for x in range(layout.size_x + layout.support - 1):
+        at = x * layout.cell_stride
         if is_single(strip):
             store(strip, high + at + n, load(strip, low + at, zero))
         place = item(places, x if x < layout.size_x else x - layout.size_x)
@@ -128,7 +128,11 @@ def _clear_planes(share: int, layout: Layout, index: Index, work: RowWork) -> No
         first = min(first, index.slots[number * SLOT_SIZE + FIRST_PLANE])
         stop = max(stop, index.slots[number * SLOT_SIZE + STOP_PLANE])
     # The compensated sum of a crowded tile passes over all the tile's planes.
-    clear(work.strip, max(first - TILE_W, 0) * layout.plane, min(stop + TILE_W, layout.planes) * layout.plane)
+    clear(
+        work.strip,
+        max(first - TILE_W, 0) * layout.plane_stride,
+        min(stop + TILE_W, layout.planes) * layout.plane_stride,
+    )
 
 
 @kernel
@@ -139,14 +143,14 @@ def invert_rows(share: int, grid: Grid, tracks: Tracks, vis: np.ndarray, index: 
     _clear_planes(share, layout, index, work)
     for number in range(index.shares[share], index.shares[share + 1]):
         slot = index.slots[number * SLOT_SIZE :]
-        # A cell's sum grows from batch to batch, so with many batches it takes fewer samples to make a crowd.
-        crowd = max(grid.tables.crowd // (slot[SLOT_SAMPLES] // grid.batch + 1), _SMALLEST_CROWD)
+        # A cell's sum grows from batch to batch, so with many batches fewer samples may be summed plainly.
+        sum_limit = max(grid.tables.sum_limit // (slot[SLOT_SAMPLES] // grid.batch + 1), _LEAST_SUM_LIMIT)
         cursor = Cursor(slot[FIRST_SECTION], integer(0))
         while cursor.section < slot[STOP_SECTION]:
             cursor, samples, _ = locate_batch(
                 cursor, slot, grid.batch, tracks, vis, grid.projection, layout, index, work
             )
-            spread_batch(samples, crowd, layout, grid.tables, work)
+            spread_batch(samples, sum_limit, layout, grid.tables, work)
         for plane in range(slot[FIRST_PLANE], slot[STOP_PLANE]):
             _drain(slot[STRIP], plane, layout, work)
             fft(work.line, grid.plan)

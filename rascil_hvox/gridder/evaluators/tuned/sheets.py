@@ -31,12 +31,12 @@ from rascil_hvox.compiled.simd import (
     zeros,
 )
 
-from .columns import LANE_NUMBERS, Surface, cell_of_row, is_used, read_column, taper_at, write_column
+from .columns import LANE_NUMBERS, Surface, cell_of_row, correction_at, is_used, read_column, write_column
 from .fft import fft
 from .layout import ColumnWork, Index
 
 # The arrays of (row, lane) in `ColumnWork.pixels`.
-_Z_SQUARED, _TAPER, _EVEN, _ODD = range(4)
+_Z_SQUARED, _CORRECTION, _EVEN, _ODD = range(4)
 
 
 @helper
@@ -49,8 +49,8 @@ def _survey_batch(first: int, surface: Surface, work: ColumnWork) -> None:
         needed = if_less(column, surface.spans[row, 0], 0, if_less(column, surface.spans[row, 1], 1, 0))
         square = cast(((1 - surface.m[row] ** 2) - l * l) * needed, work.pixels)
         store(work.pixels, _Z_SQUARED * size + row * lanes(like), square)
-        taper = taper_at(first, row, square, surface) * cast(needed, work.pixels)
-        store(work.pixels, _TAPER * size + row * lanes(like), taper)
+        correction = correction_at(first, row, square, surface) * cast(needed, work.pixels)
+        store(work.pixels, _CORRECTION * size + row * lanes(like), correction)
 
 
 @helper
@@ -105,7 +105,7 @@ def invert_sheets(first: int, stop: int, surface: Surface, index: Index, work: C
                 store(pixels, odd, load(pixels, odd, like) - imag(g) * sin)
         for sheet in range(2):
             for row in range(rows):
-                value = load(pixels, _TAPER * size + row * n, like) * load(
+                value = load(pixels, _CORRECTION * size + row * n, like) * load(
                     pixels, (_EVEN + sheet) * size + row * n, like
                 )
                 target = (sheet * rows + row) * surface.columns + batch * n
@@ -126,7 +126,9 @@ def predict_sheets(first: int, stop: int, surface: Surface, index: Index, work: 
         for sheet in range(2):
             for row in range(rows):
                 value = load(image, (sheet * rows + row) * surface.columns + batch * n, like)
-                store(pixels, (_EVEN + sheet) * size + row * n, value * load(pixels, _TAPER * size + row * n, like))
+                store(
+                    pixels, (_EVEN + sheet) * size + row * n, value * load(pixels, _CORRECTION * size + row * n, like)
+                )
         for plane in range(layout.planes):
             if not is_used(index.slots, plane):
                 continue

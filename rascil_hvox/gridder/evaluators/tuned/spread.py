@@ -46,31 +46,31 @@ class Tables(NamedTuple):
     w: np.ndarray
     terms_xy: int
     terms_w: int
-    crowd: int  # The most samples that may be summed in one cell without compensation.
+    sum_limit: int  # The most samples that may be summed in one cell without compensation.
 
 
 @lru_cache(maxsize=64)
-def tables_for(uv: Kernel, w: Kernel, dtype: type, crowd: int) -> Tables:
+def tables_for(uv: Kernel, w: Kernel, dtype: type, sum_limit: int) -> Tables:
     lanes = lanes_of(dtype)
-    if pieces_of(uv.width, lanes) > 1:
-        y = tap_table(uv, dtype, lanes, shifts=lanes // 2, repeat=2, pieces=pieces_of(uv.width, lanes))
-        return Tables(tap_table(uv, dtype, TAPS), y, tap_table(w, dtype, TAPS), len(uv.taps), len(w.taps), crowd)
+    if pieces_of(uv.support, lanes) > 1:
+        y = tap_table(uv, dtype, lanes, shifts=lanes // 2, repeat=2, pieces=pieces_of(uv.support, lanes))
+        return Tables(tap_table(uv, dtype, TAPS), y, tap_table(w, dtype, TAPS), len(uv.taps), len(w.taps), sum_limit)
     along_uv, along_w = (kernel.taps[kernel.taps.any(axis=1).argmax() :] for kernel in (uv, w))  # Without padding.
     terms = max(len(along_uv), len(along_w))
     x, y = (aligned(terms * TAPS, dtype).reshape(terms, TAPS) for _ in range(2))
     x[:] = y[:] = 0
-    x[-len(along_uv) :, : uv.width] = along_uv
-    x[-len(along_w) :, _ALONG_W_SINGLE : _ALONG_W_SINGLE + w.width] = along_w
-    y[-len(along_uv) :, : 2 * uv.width] = np.repeat(along_uv, 2, axis=1)
-    return Tables(x.reshape(-1), y.reshape(-1), x.reshape(-1), terms, terms, crowd)
+    x[-len(along_uv) :, : uv.support] = along_uv
+    x[-len(along_w) :, _ALONG_W_SINGLE : _ALONG_W_SINGLE + w.support] = along_w
+    y[-len(along_uv) :, : 2 * uv.support] = np.repeat(along_uv, 2, axis=1)
+    return Tables(x.reshape(-1), y.reshape(-1), x.reshape(-1), terms, terms, sum_limit)
 
 
 @helper
-def _start(record: int, plane: int, layout: Layout, work: RowWork) -> int:
-    """Where a sample's first x cell is, in a strip whose planes are `plane` apart."""
+def _start(record: int, plane_stride: int, layout: Layout, work: RowWork) -> int:
+    """Where a sample's first x cell is, in a strip whose planes are `plane_stride` apart."""
     x = integer(item(work.records, record + CELL_X))
     z = integer(item(work.records, record + CELL_W))
-    return z * plane + x * layout.cell
+    return z * plane_stride + x * layout.cell_stride
 
 
 @helper
@@ -94,7 +94,7 @@ def _offsets_xw(record: int, work: RowWork) -> Vec:
 
 @helper
 def _single_taps(
-    first: int, count: int, plane: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
+    first: int, count: int, plane_stride: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
 ) -> None:
     """Two samples at a time, so that four polynomials keep the processor busy."""
     like = zeros(work.taps, 1)
@@ -121,23 +121,23 @@ def _single_taps(
         store(work.taps, _ALONG_X + (k + 1) * TAPS, two_x_taps)
         store(work.taps, _ALONG_Y + k * TAPS, one_y_taps * _factor(one, weigh, work))
         store(work.taps, _ALONG_Y + (k + 1) * TAPS, two_y_taps * _factor(two, weigh, work))
-        work.starts[unsigned(k)] = _start(one, plane, layout, work) + 2 * _first_row(one, work)
-        work.starts[unsigned(k + 1)] = _start(two, plane, layout, work) + 2 * _first_row(two, work)
+        work.starts[unsigned(k)] = _start(one, plane_stride, layout, work) + 2 * _first_row(one, work)
+        work.starts[unsigned(k + 1)] = _start(two, plane_stride, layout, work) + 2 * _first_row(two, work)
         k = following(k + 1)
 
 
 @helper
 def _double_taps(
-    first: int, count: int, plane: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
+    first: int, count: int, plane_stride: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
 ) -> None:
     records = work.records
     like = zeros(_SINGLES, 1)
     native = zeros(work.taps, 1)
     shifts = lanes(native) // 2
-    layer_stride = plane // layout.layers
+    layer_stride = plane_stride // layout.layers
     for k in range(count):
         at = RECORD * item(work.order, first + k)
-        start = _start(at, plane, layout, work)
+        start = _start(at, plane_stride, layout, work)
         layer = _first_row(at, work) // shifts
         shift = _first_row(at, work) & (shifts - 1)
         store(work.taps, _ALONG_X + k * TAPS, taps_at(tables.x, 0, tables.terms_xy, item(records, at + OFFSET_X), like))
@@ -149,7 +149,7 @@ def _double_taps(
             along_y = taps_at(tables.y, shift * layout.pieces + piece, tables.terms_xy, offset_y, native)
             store(work.taps, _ALONG_Y + (k * layout.pieces + piece) * lanes(native), along_y * factor)
             layer -= layout.layers * (layer >= layout.layers)
-            is_reached = piece * shifts < shift + layout.width
+            is_reached = piece * shifts < shift + layout.support
             work.starts[unsigned(k * layout.pieces + piece)] = start + layer * layer_stride if is_reached else UNUSED
             layer += 1
             piece = following(piece)
@@ -157,35 +157,35 @@ def _double_taps(
 
 @helper
 def _evaluate_taps(
-    first: int, count: int, plane: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
+    first: int, count: int, plane_stride: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
 ) -> None:
     """Taps for a group of samples, and where each starts. With `weigh`, those along y carry the sample's value."""
     if is_single(work.taps):
-        _single_taps(first, count, plane, weigh, layout, tables, work)
+        _single_taps(first, count, plane_stride, weigh, layout, tables, work)
     else:
-        _double_taps(first, count, plane, weigh, layout, tables, work)
+        _double_taps(first, count, plane_stride, weigh, layout, tables, work)
 
 
 @helper
 def _apply_group(
-    grid: np.ndarray, origin: int, plane: int, count: int, layout: Layout, work: RowWork, spreading: bool
+    grid: np.ndarray, origin: int, plane_stride: int, count: int, layout: Layout, work: RowWork, spreading: bool
 ) -> None:
     """Wide kernels go a few planes at a time, so that what a group touches stays in the first-level cache.
 
     Narrow ones go sample by sample, which keeps the overlapping stores of neighbours apart.
     """
     by_sample = is_single(grid)
-    depth = layout.depth if by_sample else _PLANES_AT_ONCE
+    planes_at_once = layout.w_support if by_sample else _PLANES_AT_ONCE
     z = 0
-    while z < layout.depth:
+    while z < layout.w_support:
         k = 0
         while k < count:
             footprint = Footprint(
-                origin=z * plane - origin,
+                origin=z * plane_stride - origin,
                 first_start=k * layout.pieces,
-                plane=plane,
-                depth=min(depth, layout.depth - z),
-                width=layout.width,
+                plane_stride=plane_stride,
+                planes=min(planes_at_once, layout.w_support - z),
+                support=layout.support,
                 along_x=_ALONG_X + k * TAPS,
                 along_y=_ALONG_Y + (k if spreading else GROUP + k) * layout.pieces * layout.lanes,
                 along_w=(_ALONG_W_SINGLE if by_sample else _ALONG_W) + k * TAPS + z,
@@ -195,51 +195,67 @@ def _apply_group(
             else:
                 add_inner(grid, work.taps, work.starts, footprint)
             k = following(k)
-        z += depth
+        z += planes_at_once
 
 
 @kernel
 def _spread(
-    start: int, stop: int, grid: np.ndarray, origin: int, plane: int, layout: Layout, tables: Tables, work: RowWork
+    start: int,
+    stop: int,
+    grid: np.ndarray,
+    origin: int,
+    plane_stride: int,
+    layout: Layout,
+    tables: Tables,
+    work: RowWork,
 ) -> None:
     for first in range(start, stop, GROUP):
-        _evaluate_taps(first, min(GROUP, stop - first), plane, True, layout, tables, work)
-        _apply_group(grid, origin, plane, min(GROUP, stop - first), layout, work, True)
+        _evaluate_taps(first, min(GROUP, stop - first), plane_stride, True, layout, tables, work)
+        _apply_group(grid, origin, plane_stride, min(GROUP, stop - first), layout, work, True)
 
 
 @helper
-def _spread_crowd(start: int, stop: int, x: int, z: int, layout: Layout, tables: Tables, work: RowWork) -> None:
+def _spread_compensated(start: int, stop: int, x: int, z: int, layout: Layout, tables: Tables, work: RowWork) -> None:
     """Spread a crowded tile by Kahan's summation: lot by lot into a side buffer, which keeps what rounding leaves."""
     tile, strip, like = work.tile, work.strip, zeros(work.tile, 1)
-    layer = (TILE_X + layout.width) * layout.cell
-    plane = layout.layers * layer
+    layer = (TILE_X + layout.support) * layout.cell_stride
+    plane_stride = layout.layers * layer
     for at in range(0, len(tile), lanes(like)):
         store(tile, at, like)
-    for first in range(start, stop, tables.crowd):
-        _spread(first, min(first + tables.crowd, stop), tile, z * plane + x * layout.cell, plane, layout, tables, work)
+    for first in range(start, stop, tables.sum_limit):
+        _spread(
+            first,
+            min(first + tables.sum_limit, stop),
+            tile,
+            z * plane_stride + x * layout.cell_stride,
+            plane_stride,
+            layout,
+            tables,
+            work,
+        )
         # The layers of all planes are evenly spaced.
-        for k in range(min(TILE_W + layout.depth - 1, layout.planes - z) * layout.layers):
-            target = z * layout.plane + k * (layout.plane // layout.layers) + x * layout.cell
-            for at in range(0, (min(TILE_X, layout.size_x - x) + layout.width - 1) * layout.cell, lanes(like)):
+        for k in range(min(TILE_W + layout.w_support - 1, layout.planes - z) * layout.layers):
+            target = z * layout.plane_stride + k * (layout.plane_stride // layout.layers) + x * layout.cell_stride
+            for at in range(0, (min(TILE_X, layout.size_x - x) + layout.support - 1) * layout.cell_stride, lanes(like)):
                 old, new = load(strip, target + at, like), load(tile, k * layer + at, like)
                 store(strip, target + at, old + new)
                 store(tile, k * layer + at, new - ((old + new) - old))
 
 
 @helper
-def spread_batch(count: int, crowd: int, layout: Layout, tables: Tables, work: RowWork) -> None:
-    """Add the sorted records to the strip. Tiles with more than `crowd` of them are summed with compensation."""
+def spread_batch(count: int, sum_limit: int, layout: Layout, tables: Tables, work: RowWork) -> None:
+    """Add the sorted records to the strip. Tiles with more than `sum_limit` of them are summed with compensation."""
     done = integer(0)
-    for tile in range(layout.tiles_x * layout.tiles_w if count > crowd else 0):
+    for tile in range(layout.tiles_x * layout.tiles_w if count > sum_limit else 0):
         start = integer(work.ends[tile])
         stop = integer(work.ends[tile + 1])
-        if stop - start > crowd:
-            _spread(done, start, work.strip, integer(0), layout.plane, layout, tables, work)
+        if stop - start > sum_limit:
+            _spread(done, start, work.strip, integer(0), layout.plane_stride, layout, tables, work)
             x = tile // layout.tiles_w * TILE_X
             z = tile % layout.tiles_w * TILE_W
-            _spread_crowd(start, stop, x, z, layout, tables, work)
+            _spread_compensated(start, stop, x, z, layout, tables, work)
             done = stop
-    _spread(done, integer(count), work.strip, integer(0), layout.plane, layout, tables, work)
+    _spread(done, integer(count), work.strip, integer(0), layout.plane_stride, layout, tables, work)
 
 
 @kernel
@@ -252,8 +268,8 @@ def gather_batch(stop: int, layout: Layout, tables: Tables, work: RowWork) -> No
     clear(taps, _ALONG_Y + GROUP * length, len(taps))
     for first in range(0, stop, GROUP):
         count = min(GROUP, stop - first)
-        _evaluate_taps(first, count, layout.plane, False, layout, tables, work)
-        _apply_group(work.strip, 0, layout.plane, count, layout, work, False)
+        _evaluate_taps(first, count, layout.plane_stride, False, layout, tables, work)
+        _apply_group(work.strip, 0, layout.plane_stride, count, layout, work, False)
         for k in range(count):
             value = zero
             piece = 0

@@ -1,7 +1,7 @@
 """The innermost step of spreading and gathering: one sample's taps on some planes of a strip.
 
-It is written out for every kernel width, behind a jump table. As loops it runs half as fast, and a kernel compiled
-for each width would make users wait whenever the planner chose a new one.
+It is written out for every kernel support, behind a jump table. As loops it runs half as fast, and a kernel compiled
+for each support would make users wait whenever the planner chose a new one.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from rascil_hvox.compiled.emitter import Emitter, Vector, define, native_vector
 
-from .layout import WIDTHS, make_layout, mean_pieces
+from .layout import SUPPORTS, make_layout, mean_pieces
 
 UNUSED = -1  # In place of the start of a last piece that the taps do not reach.
 
@@ -24,9 +24,9 @@ class Footprint(NamedTuple):
 
     origin: int  # in the grid, of the first plane
     first_start: int  # Piece j of the rows y stands starts[first_start + j] beyond the origin.
-    plane: int  # the distance from one plane to the next
-    depth: int  # how many planes
-    width: int
+    plane_stride: int
+    planes: int  # how many w planes
+    support: int
     along_x: int  # in the taps
     along_y: int
     along_w: int
@@ -40,24 +40,24 @@ class _Piece(NamedTuple):
 
 
 class _Stencil:
-    """The operands of `add_outer` or `add_inner`, for one width."""
+    """The operands of `add_outer` or `add_inner`, for one support."""
 
-    def __init__(self, e: Emitter, kind: Vector, width: int, footprint: Footprint) -> None:
-        layout = make_layout(size_x=1, size_y=1, planes=1, width=width, depth=1, lanes=kind.lanes)
+    def __init__(self, e: Emitter, kind: Vector, support: int, footprint: Footprint) -> None:
+        layout = make_layout(size_x=1, size_y=1, planes=1, support=support, w_support=1, lanes=kind.lanes)
         grid, taps, starts = (e.array(argument) for argument in range(3))
         self._e = e
         self._kind = kind
         self._footprint = footprint
-        self._cells = range(0, width * layout.cell, layout.cell)
+        self._cells = range(0, support * layout.cell_stride, layout.cell_stride)
         self._along_w = taps.moved(footprint.along_w)
-        self._along_x = [self._tap(taps.moved(footprint.along_x).moved(x)) for x in range(width)]
+        self._along_x = [self._tap(taps.moved(footprint.along_x).moved(x)) for x in range(support)]
         offsets = [e.b.load(starts.moved(footprint.first_start).address(j)) for j in range(layout.pieces)]
         self._pieces = [
             _Piece(grid.moved(footprint.origin).moved(offset), taps.moved(footprint.along_y).moved(j * kind.lanes))
             for j, offset in enumerate(offsets)
         ]
         self._last_offset = offsets[-1]
-        self._needs_all = mean_pieces(width, kind.lanes) == layout.pieces
+        self._needs_all = mean_pieces(support, kind.lanes) == layout.pieces
 
     def _tap(self, place: Emitter) -> Any:
         return self._e.splat(self._e.b.load(place.address()), self._kind)
@@ -84,11 +84,11 @@ class _Stencil:
         b.position_at_end(body)
         plane = b.phi(cgutils.intp_t)
         plane.add_incoming(cgutils.intp_t(0), before)
-        distance = b.mul(plane, self._footprint.plane)
+        distance = b.mul(plane, self._footprint.plane_stride)
         yield [piece.grid.moved(distance) for piece in pieces], self._tap(self._along_w.moved(plane))
         following = self._e.opaque(b.add(plane, cgutils.intp_t(1)))  # Or the loop would be unrolled.
         plane.add_incoming(following, body)
-        b.cbranch(b.icmp_signed("<", following, self._footprint.depth), body, after)
+        b.cbranch(b.icmp_signed("<", following, self._footprint.planes), body, after)
         b.position_at_end(after)
 
     def spread(self, pieces: list[_Piece]) -> None:
@@ -116,15 +116,15 @@ class _Stencil:
             piece.taps.store(e.b.load(total))
 
 
-def _for_each_width(step: Callable[[_Stencil, list[_Piece]], None]) -> Any:
+def _for_each_support(step: Callable[[_Stencil, list[_Piece]], None]) -> Any:
     @intrinsic
     def function(_: Any, grid: Any, taps: Any, starts: Any, footprint: Any) -> Any:
         kind = native_vector(grid)
 
         def emit(e: Emitter) -> None:
             fields = Footprint(*cgutils.unpack_tuple(e.b, e.args[3]))
-            for width in e.cases(fields.width, WIDTHS[kind.lanes]):
-                _Stencil(e, kind, width, fields).apply(step)
+            for support in e.cases(fields.support, SUPPORTS[kind.lanes]):
+                _Stencil(e, kind, support, fields).apply(step)
 
         return define(types.void, [grid, taps, starts, footprint], emit)
 
@@ -132,6 +132,6 @@ def _for_each_width(step: Callable[[_Stencil, list[_Piece]], None]) -> Any:
 
 
 # grid[z][x][y] += taps[along_w + z] * taps[along_x + x] * taps[along_y + y]
-add_outer = _for_each_width(_Stencil.spread)
+add_outer = _for_each_support(_Stencil.spread)
 # taps[along_y + y] += sum over z and x of taps[along_w + z] * taps[along_x + x] * grid[z][x][y]
-add_inner = _for_each_width(_Stencil.gather)
+add_inner = _for_each_support(_Stencil.gather)

@@ -20,7 +20,7 @@ from .facet import FacetBlock
 from .kernels import Kernel
 from .layout import lanes_of
 
-WIDTHS = (8, 12, 16, 24, 32)  # Of the interpolation kernel.
+SUPPORTS = (8, 12, 16, 24, 32)  # Of the interpolation kernel.
 ROWS_AT_ONCE = 4
 
 
@@ -42,7 +42,7 @@ class Banded(NamedTuple):
     outputs: int
 
 
-class Plane(NamedTuple):
+class Raster(NamedTuple):
     values: np.ndarray  # flat
     rows: int
     columns: int
@@ -54,16 +54,16 @@ def _fill(
     axis: Axis, taps: np.ndarray, first: np.ndarray, is_adjoint: bool, matrix: Banded, tap_values: np.ndarray
 ) -> None:
     """`taps` are the kernel's polynomials, and `first` is the first coarse pixel that each fine one takes."""
-    width = taps.shape[1]
+    support = taps.shape[1]
     group = matrix.table.shape[2]
     for fine in range(axis.fine):
-        offset = axis.start + fine * axis.step - first[fine] - (width - 1) / 2
-        for tap in range(width):
+        offset = axis.start + fine * axis.step - first[fine] - (support - 1) / 2
+        for tap in range(support):
             tap_values[tap] = 0
         for power in range(len(taps)):
-            for tap in range(width):
+            for tap in range(support):
                 tap_values[tap] = tap_values[tap] * offset + taps[power, tap]
-        for tap in range(width):
+        for tap in range(support):
             output = first[fine] + tap if is_adjoint else fine
             source = fine if is_adjoint else first[fine] + tap
             number = output // group
@@ -72,33 +72,33 @@ def _fill(
 
 def _banded(axis: Axis, interpolator: Kernel, group: int, is_adjoint: bool, dtype: type, scratch: Scratch) -> Banded:
     """From coarse pixels to fine ones, or its transpose."""
-    width = interpolator.width
+    support = interpolator.support
     positions = axis.start + np.arange(axis.fine) * axis.step
-    first = np.clip(np.floor(positions + 1 - width / 2).astype(np.int64), 0, axis.coarse - width)
+    first = np.clip(np.floor(positions + 1 - support / 2).astype(np.int64), 0, axis.coarse - support)
     outputs, inputs = (axis.coarse, axis.fine) if is_adjoint else (axis.fine, axis.coarse)
     lowest = np.arange(0, outputs, group)
     highest = np.minimum(lowest + group, outputs) - 1
     if is_adjoint:
-        starts = np.searchsorted(first, lowest - width, "right")
+        starts = np.searchsorted(first, lowest - support, "right")
         stops = np.searchsorted(first, highest, "right")
     else:
         starts = first[lowest]
-        stops = first[highest] + width
+        stops = first[highest] + support
     terms = int((stops - starts).max())
     table = scratch.zeros(len(starts) * terms * group, dtype).reshape(len(starts), terms, group)
     matrix = Banded(table=table, starts=np.minimum(starts, inputs - terms), terms=terms, outputs=outputs)
-    _fill(axis, interpolator.taps, first, is_adjoint, matrix, np.empty(width))
+    _fill(axis, interpolator.taps, first, is_adjoint, matrix, np.empty(support))
     return matrix
 
 
 @shared
-def table_length(fine: float, coarse: float, ratio: float, width: int) -> float:
+def table_length(fine: float, coarse: float, ratio: float, support: int) -> float:
     """A bound on the elements of an axis's table, either way. `ratio` is of the coarse pitch to the fine."""
-    return (coarse + 16) * min((width + 17) * ratio + 2, fine) + (fine + 16) * (width + 18)
+    return (coarse + 16) * min((support + 17) * ratio + 2, fine) + (fine + 16) * (support + 18)
 
 
 @kernel
-def _along_x(first: int, stop: int, matrix: Banded, source: Plane, target: Plane) -> None:
+def _along_x(first: int, stop: int, matrix: Banded, source: Raster, target: Raster) -> None:
     """For some groups of rows. The last group overlaps the one before, if it must."""
     n = lanes(zeros(source.values, 1))
     for group in range(first, stop):
@@ -113,7 +113,7 @@ def _along_x(first: int, stop: int, matrix: Banded, source: Plane, target: Plane
 
 
 @kernel
-def _along_y(first: int, stop: int, matrix: Banded, source: Plane, target: Plane) -> None:
+def _along_y(first: int, stop: int, matrix: Banded, source: Raster, target: Raster) -> None:
     """For some groups of the target's rows."""
     n = lanes(zeros(source.values, 1))
     for group in range(first, stop):
@@ -134,16 +134,16 @@ class UpsampledBlock(FacetBlock):
     y: Axis
     kernel: Kernel
 
-    def _planes(self, image: np.ndarray, scratch: Scratch) -> tuple[Plane, Plane, Plane]:
+    def _rasters(self, image: np.ndarray, scratch: Scratch) -> tuple[Raster, Raster, Raster]:
         """The coarse facet; coarse rows of fine columns; and the image. The second takes what the facet's work does."""
         coarse = scratch.empty(self.facet.size + PADDING, self.dtype)
         lanes = lanes_of(self.dtype)
         stride = (ceil_div(self.x.fine, lanes) | 1) * lanes  # An odd number of vectors keeps rows out of one cache set.
         between = scratch.rest().empty(self.y.coarse * stride, self.dtype)
         return (
-            Plane(coarse, rows=self.y.coarse, columns=self.x.coarse, stride=self.x.coarse),
-            Plane(between, rows=self.y.coarse, columns=self.x.fine, stride=stride),
-            Plane(image, rows=self.y.fine, columns=self.x.fine, stride=self.x.fine),
+            Raster(coarse, rows=self.y.coarse, columns=self.x.coarse, stride=self.x.coarse),
+            Raster(between, rows=self.y.coarse, columns=self.x.fine, stride=stride),
+            Raster(image, rows=self.y.fine, columns=self.x.fine, stride=self.x.fine),
         )
 
     def _tables(self, is_adjoint: bool, scratch: Scratch) -> tuple[Banded, Banded]:
@@ -151,20 +151,22 @@ class UpsampledBlock(FacetBlock):
         along_y = _banded(self.y, self.kernel, ROWS_AT_ONCE, is_adjoint, self.dtype, scratch)
         return along_x, along_y
 
-    def _pass(self, step: Any, matrix: Banded, source: Plane, target: Plane) -> Stage:
-        parts = even_ranges(ceil_div(target.rows, ROWS_AT_ONCE), 2 * self.crew - 1)
-        return shared_out(lambda part, _: step(part.start, part.stop, matrix, source, target), parts, range(self.crew))
+    def _pass(self, step: Any, matrix: Banded, source: Raster, target: Raster) -> Stage:
+        parts = even_ranges(ceil_div(target.rows, ROWS_AT_ONCE), 2 * self.workers - 1)
+        return shared_out(
+            lambda part, _: step(part.start, part.stop, matrix, source, target), parts, range(self.workers)
+        )
 
     def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages:
         along_x, along_y = self._tables(is_adjoint=False, scratch=scratch)
-        coarse, between, fine = self._planes(image, scratch)
+        coarse, between, fine = self._rasters(image, scratch)
         yield from self._transform(scratch).invert(vis, coarse.values)
         yield self._pass(_along_x, along_x, coarse, between)
         yield self._pass(_along_y, along_y, between, fine)
 
     def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> Stages:
         along_x, along_y = self._tables(is_adjoint=True, scratch=scratch)
-        coarse, between, fine = self._planes(image, scratch)
+        coarse, between, fine = self._rasters(image, scratch)
         coarse.values[-PADDING:] = 0
         yield self._pass(_along_y, along_y, fine, between)
         yield self._pass(_along_x, along_x, between, coarse)

@@ -18,6 +18,9 @@ from .cubemap import FACES, Cells, Lattice
 from .shells import Extent, Shell, reach
 from .tiling import WIDEST, Interpolator, Offer, pitch_for, tilts_at
 
+_SHORTEST_MEAN = 0.01  # Squared. Pixels whose mean vector is shorter lie all round, and have no middle. Arbitrary.
+_NEARLY_PARALLEL = 0.8  # A squared cosine. Arbitrary.
+
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.sqrt((vectors**2).sum(axis=-1, keepdims=True))
@@ -57,21 +60,21 @@ def _band(extent: Extent, frame: np.ndarray, axis: int, tilt: float) -> float:
 
 @kernel
 def _size_facets(
-    frames: np.ndarray, halves: np.ndarray, extent: Extent, interpolator: Interpolator, facets: _Facets
+    frames: np.ndarray, half_widths: np.ndarray, extent: Extent, interpolator: Interpolator, facets: _Facets
 ) -> None:
-    """`halves` (cap, l or m) is how far each cap reaches from its middle."""
-    margin = interpolator.support / 2 + 1
+    """`half_widths` (cap, l or m) is how far each cap reaches from its middle."""
+    margin = interpolator.support / 2 + 1  # In pixels: how far the taps reach beyond a point.
     for cap in range(len(frames)):
         frame = frames[cap]
-        w_max = reach(extent, frame[2, 0], frame[2, 1], frame[2, 2]) * (1 + 1e-14)
+        w_max = reach(extent, frame[2, 0], frame[2, 1], frame[2, 2]) * (1 + 1e-14)  # Rounded up.
         # The pitch depends on the slope at the facet's edge, whose margin is widest at the pitch for no slope.
-        edge_l = halves[cap, 0] + margin * pitch_for(_band(extent, frame, 0, 0.0), w_max, interpolator)
-        edge_m = halves[cap, 1] + margin * pitch_for(_band(extent, frame, 1, 0.0), w_max, interpolator)
+        edge_l = half_widths[cap, 0] + margin * pitch_for(_band(extent, frame, 0, 0.0), w_max, interpolator)
+        edge_m = half_widths[cap, 1] + margin * pitch_for(_band(extent, frame, 1, 0.0), w_max, interpolator)
         tilt_l, tilt_m = tilts_at(edge_l, edge_m)
         pitch_l = pitch_for(_band(extent, frame, 0, tilt_l), w_max, interpolator)
         pitch_m = pitch_for(_band(extent, frame, 1, tilt_m), w_max, interpolator)
-        last_column = np.ceil(halves[cap, 0] / pitch_l) + interpolator.support // 2
-        last_row = np.ceil(halves[cap, 1] / pitch_m) + interpolator.support // 2
+        last_column = np.ceil(half_widths[cap, 0] / pitch_l) + interpolator.support // 2
+        last_row = np.ceil(half_widths[cap, 1] / pitch_m) + interpolator.support // 2
         facets.pitch_l[cap] = pitch_l
         facets.pitch_m[cap] = pitch_m
         facets.columns[cap] = 2 * last_column + 1
@@ -81,23 +84,31 @@ def _size_facets(
         facets.turns[cap] = w_max * facets.sag[cap]
 
 
+def _corners(cells: Cells) -> np.ndarray:
+    """Of each cell's box, as (cell, corner, 3) on the a, b and outward axes of its face."""
+    outward = np.ones(len(cells.ids))
+    ends_a = cells.low[:, 0], cells.high[:, 0]
+    ends_b = cells.low[:, 1], cells.high[:, 1]
+    return np.stack([np.column_stack([a, b, outward]) for a in ends_a for b in ends_b], axis=1)
+
+
 class Caps(CellTiling):
+    """A cap is the pixels of one cell. Its frame's third axis points at the middle of their box."""
+
     def __init__(self, family: "CapFamily", lattice: Lattice, cells: Cells, members: list[Runs] | None) -> None:
         super().__init__(family, lattice, cells, members)
         faces = FACES[cells.faces] @ lattice.rotation
-        low = -cells.boxes[:, :2]
-        high = cells.boxes[:, 2:]
-        on_face = [np.column_stack([a[:, 0], b[:, 1], np.ones(len(a))]) for a in (low, high) for b in (low, high)]
-        corners = np.stack(on_face, axis=1) @ faces
+        corners = _corners(cells) @ faces
         self._frames = tangent_frames(corners.mean(axis=1), faces[:, 0])
         # A cell's sides are great circles, so in any gnomonic projection its corners bound it.
         local = corners @ self._frames.transpose(0, 2, 1)
         tangents = abs(local[..., :2] / local[..., 2:]).max(axis=1)
-        self._extents = tangents / np.sqrt(1 + tangents**2) + 1e-15  # (cap, l or m)
+        sines = tangents / np.sqrt(1 + tangents**2)
+        self._half_widths = sines + 1e-15  # (cap, l or m), rounded up
 
     def _offer(self, shell: Shell, interpolator: Kernel) -> Offer:
         facets = _Facets(*np.empty((len(_Facets._fields), len(self._frames))))
-        _size_facets(self._frames, self._extents, shell.extent, Interpolator.of(interpolator), facets)
+        _size_facets(self._frames, self._half_widths, shell.extent, Interpolator.of(interpolator), facets)
 
         def block(chunk: int, samples: Samples, setup: BlockSetup) -> Block:
             rows = int(facets.rows[chunk])
@@ -114,7 +125,15 @@ class Caps(CellTiling):
             return self.block(chunk, facet, interpolator, samples, setup)
 
         is_possible = facets.radius2 <= WIDEST
-        return Offer(self.demand(interpolator, facets.rows, facets.columns, facets.turns, is_possible, sheets=1), block)
+        demand = self.demand(
+            interpolator,
+            rows=facets.rows,
+            columns=facets.columns,
+            turns=facets.turns,
+            is_possible=is_possible,
+            sheets=1,
+        )
+        return Offer(demand, block)
 
     def offers(self, shell: Shell) -> list[Offer]:
         return [self._offer(shell, interpolator) for interpolator in self.family.kernels]
@@ -127,8 +146,8 @@ class CapFamily(LatticeFamily):
         middle = pixel_sample.offsets.mean(axis=0) + np.array([0, 0, 1])
         length2 = (middle**2).sum()
         rotation = np.eye(3)
-        if length2 >= 0.01:
-            is_along_l = middle[0] ** 2 > 0.8 * length2
+        if length2 >= _SHORTEST_MEAN:
+            is_along_l = middle[0] ** 2 > _NEARLY_PARALLEL * length2
             rotation = tangent_frames(middle, towards=np.eye(3)[1 if is_along_l else 0])
         super().__init__(pixel_sample, rotation, is_flat=False)
 

@@ -17,30 +17,46 @@ from rascil_hvox.gridder.samples import Samples
 from rascil_hvox.gridder.team import Team
 
 from .cost import BlockSetup, Demand, kernel_tolerance, plain_sum_limit
-from .cubemap import Cells, Lattice, bin_points, warp
+from .cubemap import FACES, Cells, Lattice, bin_points, warp
 from .tiling import Tiling
 
 # Measured: for a point, and for each byte of its interpolation kernel.
 _POINT_SECONDS = 30e-9
 _TAP_SECONDS = 0.02e-9
 _RUN_BYTES = 56  # Per run of pixels, while they are sorted into chunks.
-_BATCHES_PER_ROUND = 16  # For each thread, between checks of the memory.
+_BATCHES_PER_ROUND = 16  # For each thread, between checks of the memory. Arbitrary, as are those below.
+_LONGEST_BATCH = 1 << 16  # Pixels that are binned at once.
+_PIXEL_BYTES = 1024  # Of the budget, for each pixel that is binned at once.
+_SAMPLED_ONE_IN = 512  # Pixels, within these limits on the size of the sample:
+_SAMPLE_LIMITS = (4096, 1 << 17)
+_FEWEST_PIXELS = 256  # In a sample or a batch, however small the budget.
+_FINEST_LEVEL = 60
+_SAMPLED_PER_CELL = 4  # With fewer on average, the sample no longer tells a lattice's cost.
+_LEVEL_GROWTH = 1.2  # Of the cells along a side, from one level to the next.
 
 
 class IndexTooLargeError(Exception):
     """The pixels are in so scattered an order that listing them by chunk would break the memory budget."""
 
 
-class _Binned(NamedTuple):
-    """A batch of pixels, as runs that each lie in one cell."""
+class _CellRuns(NamedTuple):
+    """Pixels, as runs that each lie in one cell."""
 
-    cells: Cells
     starts: np.ndarray
     lengths: np.ndarray
-    ids: np.ndarray
+    ids: np.ndarray  # of the cells
+
+
+class _Binned(NamedTuple):
+    """A batch of pixels."""
+
+    cells: Cells
+    runs: _CellRuns
 
 
 class PixelSample:
+    """A selection of pixels, and a random sample of them on which tilings are estimated."""
+
     def __init__(self, mesh: Mesh, selection: Runs, budget: Budget, team: Team) -> None:
         self.mesh = mesh
         self.selection = selection
@@ -51,56 +67,52 @@ class PixelSample:
     def offsets(self) -> np.ndarray:
         """(l, m, n - 1) of a few pixels, drawn at random."""
         size = self.selection.size
-        count = min(int(np.clip(size // 512, 4096, 1 << 17)), max(self.budget.nbytes // 1024, 256))
+        wanted = int(np.clip(size // _SAMPLED_ONE_IN, *_SAMPLE_LIMITS))
+        affordable = max(self.budget.nbytes // _PIXEL_BYTES, _FEWEST_PIXELS)
+        count = min(wanted, affordable)
         if size <= count:
             return self.mesh.offsets(self.selection)
         positions = np.sort(np.random.default_rng(0).integers(0, size, count))
         return self.mesh.offsets(Runs.from_indices(self.selection.at(positions)))
 
     def sizes_of(self, cells: Cells) -> np.ndarray:
-        """How many of all the pixels each cell holds, if it was filled from these few or from all."""
+        """How many of all the pixels each cell holds, if it was filled from the sample or from all."""
         return cells.sizes * self.selection.size // cells.sizes.sum()
 
     def _bin(self, batch: Runs, lattice: Lattice) -> _Binned:
         cells, starts, ids = bin_points(self.mesh.offsets(batch), lattice)
+        # A run must also end where the batch's own pixels stop being consecutive.
         first = np.union1d(starts, batch.offsets[:-1]) if len(batch.starts) > 1 else starts
-        return _Binned(
-            cells=cells,
+        runs = _CellRuns(
             starts=batch.at(first),
             lengths=np.diff(first, append=batch.size),
             ids=ids[np.searchsorted(starts, first, "right") - 1],
         )
+        return _Binned(cells=cells, runs=runs)
 
     def measure(self, lattice: Lattice) -> tuple[Cells, list[Runs]]:
         """Bin every pixel. Returns the cells, and the pixels of each."""
-        length = int(np.clip(self.budget.worker_bytes // 1024, 256, 1 << 16))
+        length = int(np.clip(self.budget.worker_bytes // _PIXEL_BYTES, _FEWEST_PIXELS, _LONGEST_BATCH))
         batches = list(self.selection.sections(length))
-        step = self._team.threads * (_BATCHES_PER_ROUND if length == 1 << 16 else 1)
+        step = self._team.threads * (_BATCHES_PER_ROUND if length == _LONGEST_BATCH else 1)
         cells: list[Cells] = []
         runs = []
         count = 0
         for start in range(0, len(batches), step):
             binned = self._team.map(lambda batch: self._bin(batch, lattice), batches[start : start + step])
             cells = [Cells.joined([*cells, *(batch.cells for batch in binned)])]
-            runs += [(batch.starts, batch.lengths, batch.ids) for batch in binned]
-            count += sum(len(batch.starts) for batch in binned)
+            runs += [batch.runs for batch in binned]
+            count += sum(len(batch.runs.starts) for batch in binned)
             if count * _RUN_BYTES > self.budget.nbytes * 3 // 4:
                 raise IndexTooLargeError
         (total,) = cells
-        starts, lengths, ids = (np.concatenate(column) for column in zip(*runs, strict=True))
+        starts = np.concatenate([some.starts for some in runs])
+        lengths = np.concatenate([some.lengths for some in runs])
+        ids = np.concatenate([some.ids for some in runs])
         del runs
         order = np.argsort(ids, kind="stable")
         groups = np.split(order, np.searchsorted(ids[order], total.ids[1:]))
         return total, [Runs.of(starts[group], lengths[group]) for group in groups]
-
-
-def lattice_axes(middles: np.ndarray, extents: np.ndarray, level: int) -> np.ndarray:
-    """`Lattice.axes` for boxes of (face, axis), with cells that are nearly square and finer with each level."""
-    across = max(level + 1, int(1.2 ** (level + 4))) if level else 1
-    side = max(extents.max(), 1e-9) / across * 1.05
-    counts = np.maximum(np.ceil(extents / side), 1)
-    pitches = np.maximum(extents / counts, side / 2)
-    return np.stack([middles - counts * pitches / 2, 1 / pitches, counts], axis=-1)
 
 
 class LatticeFamily(ABC):
@@ -108,7 +120,8 @@ class LatticeFamily(ABC):
 
     def __init__(self, pixel_sample: PixelSample, rotation: np.ndarray, is_flat: bool) -> None:
         self.pixel_sample = pixel_sample
-        self._whole = Lattice(rotation=rotation, axes=np.tile([-1.0, 0.5, 1.0], (6, 2, 1)), is_flat=is_flat)
+        self._rotation = rotation
+        self._is_flat = is_flat
         designs = (
             design(support, kernel_tolerance(pixel_sample.budget.epsilon), corrected=False) for support in SUPPORTS
         )
@@ -121,21 +134,35 @@ class LatticeFamily(ABC):
     @cached_property
     def _faces(self) -> tuple[np.ndarray, np.ndarray]:
         """The middle and the extent of the pixels on each face, in warped coordinates."""
-        cells, _, _ = bin_points(self.pixel_sample.offsets, self._whole)
-        low = warp(-cells.boxes[:, :2])
-        high = warp(cells.boxes[:, 2:])
-        middles = np.zeros((6, 2))
-        extents = np.zeros((6, 2))
+        ones = np.ones((len(FACES), 2))
+        whole_faces = Lattice.of(self._rotation, origins=-ones, pitches=2 * ones, counts=ones, is_flat=self._is_flat)
+        cells = bin_points(self.pixel_sample.offsets, whole_faces).cells
+        low = warp(cells.low)
+        high = warp(cells.high)
+        middles = np.zeros_like(ones)
+        extents = np.zeros_like(ones)
         middles[cells.faces] = (low + high) / 2
         extents[cells.faces] = high - low
         return middles, extents
 
+    def _lattice(self, level: int) -> Lattice:
+        """Over the pixels of each face, with cells that are nearly square and finer with each level."""
+        middles, extents = self._faces
+        across = max(level + 1, int(_LEVEL_GROWTH ** (level + 4))) if level else 1
+        side = max(extents.max(), 1e-9) / across * 1.05  # A little more, so that rounding adds no cell.
+        counts = np.maximum(np.ceil(extents / side), 1)
+        pitches = np.maximum(extents / counts, side / 2)
+        origins = middles - counts * pitches / 2
+        return Lattice.of(self._rotation, origins=origins, pitches=pitches, counts=counts, is_flat=self._is_flat)
+
     def tiling(self, level: int) -> Tiling | None:
         if level not in self._made:
-            lattice = self._whole._replace(axes=lattice_axes(*self._faces, level))
-            cells, _, _ = bin_points(self.pixel_sample.offsets, lattice)
-            is_too_fine = level > 60 or (level > 0 and len(cells.ids) > len(self.pixel_sample.offsets) / 4)
-            self._made[level] = None if is_too_fine else self.tiling_of(lattice, cells, None)
+            lattice = self._lattice(level)
+            offsets = self.pixel_sample.offsets
+            cells = bin_points(offsets, lattice).cells
+            is_undersampled = level > 0 and len(cells.ids) > len(offsets) / _SAMPLED_PER_CELL
+            is_too_fine = level > _FINEST_LEVEL or is_undersampled
+            self._made[level] = None if is_too_fine else self.tiling_of(lattice, cells, members=None)
         return self._made[level]
 
 
@@ -171,7 +198,8 @@ class CellTiling:
         """For facets from which the points are interpolated."""
         budget = self.family.pixel_sample.budget
         # Predict sums the points near a facet pixel without compensation, so there must not be too many.
-        is_sparse = self.sizes <= 4.0 * plain_sum_limit(budget) * (rows - kernel.support) * (columns - kernel.support)
+        inner_pixels = (rows - kernel.support) * (columns - kernel.support)
+        is_sparse = self.sizes <= 4.0 * plain_sum_limit(budget) * inner_pixels
         each_point = _POINT_SECONDS + sheets * _TAP_SECONDS * budget.itemsize * kernel.support**2
         return Demand(
             rows=rows,

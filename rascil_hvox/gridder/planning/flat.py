@@ -22,8 +22,8 @@ from .cubemap import Cells, Lattice
 from .shells import Shell
 from .tiling import Interpolator, Offer, pitch_for
 
-_TRACKS_TRIED = 512
-_NARROW_SUPPORT = 8
+_TRACKS_TRIED = 512  # To find the array's plane. Arbitrary.
+_NARROW_SUPPORT = 8  # Of the interpolator that is also tried for a small array. Arbitrary.
 _THICKEST = 8.0  # Wavelengths. For more the sheets would always need too fine a pitch.
 _NARROWEST = 0.05  # The spread of the pixels' heights, below which caps are as thin.
 # Beyond the horizon the sheets, and the errors of the w kernel, grow as exp(2 pi w |z|). Both limits are measured.
@@ -42,6 +42,7 @@ def _pitches(shell: Shell, kernel: Kernel) -> tuple[np.ndarray, float]:
 
 
 def _w_max(shell: Shell) -> float:
+    """With room for the rounding of the rotation into the array's frame."""
     return shell.extent.w * (1 + 1e-14) + 1e-15 * math.sqrt(shell.extent.length2)
 
 
@@ -56,8 +57,8 @@ class Boxes(CellTiling):
         self._whole = family.whole
         self._narrow = design(_NARROW_SUPPORT, kernel_tolerance(family.pixel_sample.budget.epsilon), corrected=False)
         self._frame = lattice.rotation
-        self._low = -cells.boxes[:, :2]
-        self._high = cells.boxes[:, 2:]
+        self._low = cells.low
+        self._high = cells.high
 
     def _offer(self, shell: Shell, kernel: Kernel) -> Offer:
         w_max = _w_max(shell)
@@ -65,7 +66,8 @@ class Boxes(CellTiling):
         pitch = np.minimum(*_pitches(shell, kernel))
         kernel = kernel if kernel.support in SUPPORTS else padded(kernel, min(SUPPORTS))
         first = np.floor(self._low / pitch) - kernel.support // 2
-        columns, rows = np.ascontiguousarray((np.ceil(self._high / pitch) + kernel.support // 2 + 1 - first).T)
+        stop = np.ceil(self._high / pitch) + kernel.support // 2 + 1
+        columns, rows = np.ascontiguousarray((stop - first).T)
 
         def block(chunk: int, samples: Samples, setup: BlockSetup) -> Block:
             x, y = (int(pixel) for pixel in first[chunk])
@@ -86,7 +88,8 @@ class Boxes(CellTiling):
             return self.block(chunk, facet, kernel, samples, setup)
 
         turns = np.full(len(rows), 2 * w_max)
-        demand = self.demand(kernel, rows, columns, turns, np.full(len(rows), w_max <= _THICKEST), sheets=2)
+        is_possible = np.full(len(rows), w_max <= _THICKEST)
+        demand = self.demand(kernel, rows=rows, columns=columns, turns=turns, is_possible=is_possible, sheets=2)
         filled = 2 * pitch[1] * shell.extent.v * (1 + 1e-12)
         return Offer(demand._replace(filled=np.full(len(rows), filled)), block)
 

@@ -29,11 +29,22 @@ from .tiling import Family, Offer, Tiling
 _NOT_WORTH_PLANNING = 1e-3  # A few times what it takes to price a tiling.
 _SMALL_SNAPSHOT = 0.03  # Under this, one facet serves a flat array: a search would cost more than it finds.
 _COPY_SECONDS = 15e-9  # For each track, to gather shells into arrays of their own.
-_COPY_BYTES = 72
+_COPY_BYTES = 72  # Likewise.
+# These steer the search. They are arbitrary, and change only how near it comes to the cheapest plan, and how soon.
 _OUTER_SHARES = (0.02, 0.35, 0.1, 0.002, 0.65, 2e-5, 0.85)  # Of the samples, beyond each cut; in the order tried.
-_SECONDS_PER_CUT = 0.18  # Each growth of the work by four fifths beyond this pays for trying one more cut.
-_PATIENCE = 2  # Finer tilings to try after the best.
+_SECONDS_PER_CUT = 0.18  # The work that pays for trying about one cut.
+_CUTS_PER_DOUBLING = 1.2  # Of the work, beyond that.
+_PATIENCE = 2  # Tilings to try after the best.
+_LEVEL_SECONDS = 2 * _NOT_WORTH_PLANNING  # The work that pays for each further level of a search.
+_STEEP_FALL = 0.8  # While a level costs less than this share of the best so far, the next is skipped.
+_LEVELS_TO_CONFIRM = 6  # Exact tilings to try, from the estimated one on.
+_NEAR_ESTIMATE = 2  # An exact tiling will do if it costs less than this many times the estimate.
+# If pixels cannot be listed, they are summed directly unless that passes both of these. Arbitrary.
+_BEARABLE_SECONDS = 60  # For each thread.
+_BEARABLE_SLOWDOWN = 10
+# For sharing work among threads. Arbitrary.
 _TASK_SECONDS = 5e-4  # Less is not worth handing to another thread.
+_TASKS_PER_WORKER = 3  # A thread's part of one block should be no more than a third of its part of the plan.
 _BALANCED_WORKERS = 4  # For more threads than this, a plan does no extra work to keep them all busy.
 
 
@@ -51,7 +62,7 @@ class Tuned(NamedTuple):
 
 @dataclass(frozen=True)
 class Choice:
-    """A way to transform one shell."""
+    """How to transform one shell, and what that costs."""
 
     seconds: float
     shell: Shell
@@ -68,7 +79,25 @@ def _seconds(choices: list[Choice]) -> float:
 
 def _idle_seconds(seconds: np.ndarray, workers: int) -> float:
     """What threads lose in waiting, when tasks start longest first, a round of `workers` at a time."""
-    return float(np.sort(seconds)[::-1][::workers].sum() * workers - seconds.sum())
+    longest_of_each_round = np.sort(seconds)[::-1][::workers]
+    return float(longest_of_each_round.sum() * workers - seconds.sum())
+
+
+def _cuts(whole: Shell, seconds: float) -> list[int]:
+    """The steps at which to try dividing the samples. The longer the transform will take, the more are tried."""
+    count = int(_CUTS_PER_DOUBLING * math.log2(seconds / _SECONDS_PER_CUT + 1))
+    cuts = {whole.cut(share) for share in _OUTER_SHARES[:count]}
+    return sorted(cuts - {0, len(whole.steps)})
+
+
+def _is_too_fine(tiling: Tiling, best: Choice) -> bool:
+    """Whether a tiling that fails to beat `best` counts against going finer.
+
+    It does not while chunks are still too wide for any facet, or until it makes more of them.
+    """
+    if best.tuned is None or not best.tuned.is_gridded.any():
+        return False
+    return len(tiling.sizes) > len(best.tuned.tiling.sizes)
 
 
 class AutoPlanner:
@@ -104,31 +133,40 @@ class AutoPlanner:
         return [block for choice, samples in pairs for block in self._build(choice, samples, seconds)]
 
     def choices(self) -> list[Choice]:
-        """The cheapest split into shells. The longer the transform will take, the more splits are tried."""
+        """The cheapest split into shells, which may be one shell of all the samples."""
         whole = Shell.of(self.samples, self._team)
-        single = self.best(whole)
-        end = len(whole.steps)
-        tries = int(1.2 * math.log2(single.seconds / _SECONDS_PER_CUT + 1))
-        cuts = sorted({whole.cut(share) for share in _OUTER_SHARES[:tries]} - {0, end})
+        undivided = self.best(whole)
+        cuts = _cuts(whole, undivided.seconds)
         tracks = len(self.samples.uvw)
-        if not (cuts and self._may_divide) or _COPY_BYTES * tracks > self.budget.plan_bytes:
-            return [single]
-        # For each cut, the cheapest shells for all the samples within it.
-        within: dict[int, list[Choice]] = {0: []}
+        copies_fit = _COPY_BYTES * tracks <= self.budget.plan_bytes
+        if not (cuts and self._may_divide and copies_fit):
+            return [undivided]
+        divided = self._best_division(whole, cuts)
+        divided_seconds = _seconds(divided) + tracks * _COPY_SECONDS
+        return divided if divided_seconds < undivided.seconds else [undivided]
+
+    def _best_division(self, whole: Shell, cuts: list[int]) -> list[Choice]:
+        """Two or more shells that meet at some of the cuts, by dynamic programming from the shortest baselines out."""
+        end = len(whole.steps)
+        within: dict[int, list[Choice]] = {0: []}  # For each cut, the cheapest shells for all the samples within it.
         level = 0
         for stop in [*cuts, end]:
-            starts = sorted((start for start in within if (start, stop) != (0, end)), reverse=True)
-            outermost = self.best(whole.part(starts[0], stop), first_level=level)
-            level = outermost.tuned.level if outermost.tuned else level  # Longer baselines need tilings no coarser.
-            within[stop] = [*within[starts[0]], outermost]
-            for start in starts[1:]:
-                shell = whole.part(start, stop)
-                added = least_seconds(shell.size - outermost.shell.size, self.budget.dtype)
-                if _seconds(within[start]) + outermost.seconds + added < _seconds(within[stop]):
-                    outermost = self._thickened(outermost, shell)
-                    within[stop] = min(within[stop], [*within[start], outermost], key=_seconds)
-        split_seconds = _seconds(within[end]) + tracks * _COPY_SECONDS
-        return within[end] if split_seconds < single.seconds else [single]
+            nearest, *further_in = sorted(within, reverse=True)
+            if stop == end:
+                further_in.remove(0)  # That shell would be the whole.
+            outermost = self.best(whole.part(nearest, stop), first_level=level)
+            if outermost.tuned:
+                level = outermost.tuned.level  # Longer baselines need tilings no coarser.
+            best = [*within[nearest], outermost]
+            for start in further_in:
+                thicker = whole.part(start, stop)
+                added = least_seconds(thicker.size - outermost.shell.size, self.budget.dtype)
+                at_least = _seconds(within[start]) + outermost.seconds + added
+                if at_least < _seconds(best):
+                    outermost = self._search_coarser(thicker, thinner=outermost)
+                    best = min(best, [*within[start], outermost], key=_seconds)
+            within[stop] = best
+        return within[end]
 
     def families(self) -> Iterator[Family]:
         if self._rectangles:
@@ -142,54 +180,60 @@ class AutoPlanner:
         return Choice(seconds=float(direct_seconds(shell.size, self.pixels.size, self.budget.dtype)), shell=shell)
 
     def best(self, shell: Shell, first_level: int = 0) -> Choice:
+        """The cheapest of the direct sum and every family's tilings."""
         best = self._direct(shell)
         if best.seconds <= least_seconds(shell.size, self.budget.dtype) + _NOT_WORTH_PLANNING:
             return best
         for family in self.families():
-            if isinstance(family, FlatFamily) and (whole := family.tiling(0)):
-                best = _cheapest(best, self.price(shell, family, 0, whole))
+            if isinstance(family, FlatFamily) and (one_facet := family.tiling(0)):
+                best = _cheapest(best, self.price(shell, family, 0, one_facet))
                 if best.seconds < _SMALL_SNAPSHOT:
                     break
-            best = _cheapest(best, self._search(shell, family, best.seconds, first_level))
+            best = _cheapest(best, self._search_finer(shell, family, first_level, to_beat=best.seconds))
         return best
 
-    def _search(self, shell: Shell, family: Family, to_beat: float, first_level: int) -> Choice:
+    def _search_finer(self, shell: Shell, family: Family, first_level: int, to_beat: float) -> Choice:
         """From a level on, until finer ones stop paying."""
         best = Choice(seconds=math.inf, shell=shell)
-        least = least_seconds(shell.size, self.budget.dtype)
-        worse = 0
+        least_per_chunk = least_seconds(shell.size, self.budget.dtype)
         level = first_level
-        while level and family.tiling(level) is None:
+        while level and family.tiling(level) is None:  # `first_level` may have come from another family.
             level -= 1
-        while worse < _PATIENCE and min(to_beat, best.seconds) >= 2 * (level - first_level) * _NOT_WORTH_PLANNING:
+        failures = 0
+        while failures < _PATIENCE:
+            at_stake = min(to_beat, best.seconds)
+            if at_stake < (level - first_level) * _LEVEL_SECONDS:
+                break
             tiling = family.tiling(level)
-            if tiling is None or len(tiling.sizes) * least > min(to_beat, best.seconds):
+            if tiling is None or len(tiling.sizes) * least_per_chunk > at_stake:
                 break
             choice = self.price(shell, family, level, tiling)
-            # Finer is not worse while chunks are still too wide for a facet, or until it makes more of them.
-            if best.tuned and best.tuned.is_gridded.any() and len(tiling.sizes) > len(best.tuned.tiling.sizes):
-                worse += 1
-            is_far_off = level > 0 and choice.seconds < 0.8 * best.seconds
-            level += 2 if is_far_off else 1
+            falls_steeply = level > 0 and choice.seconds < _STEEP_FALL * best.seconds
+            level += 2 if falls_steeply else 1
             if choice.seconds < best.seconds:
                 best = choice
-                worse = 0
+                failures = 0
+            elif _is_too_fine(tiling, best):
+                failures += 1
         return best
 
-    def _thickened(self, thinner: Choice, shell: Shell) -> Choice:
-        """For a shell with the same longest baselines but more samples, which needs no finer tiling."""
+    def _search_coarser(self, shell: Shell, thinner: Choice) -> Choice:
+        """For a shell with the same longest baselines as a thinner one but more samples: it needs no finer tiling."""
         if thinner.tuned is None:
             return self.best(shell)
         family = thinner.tuned.family
         best = self._direct(shell)
-        worse = 0
+        failures = 0
         for level in range(thinner.tuned.level, -1, -1):
             tiling = family.tiling(level)
             assert tiling
             choice = self.price(shell, family, level, tiling)
-            worse = 0 if choice.seconds < best.seconds else worse + 1
-            best = _cheapest(best, choice)
-            if worse == _PATIENCE:
+            if choice.seconds < best.seconds:
+                best = choice
+                failures = 0
+            else:
+                failures += 1
+            if failures == _PATIENCE:
                 break
         return best
 
@@ -211,7 +255,16 @@ class AutoPlanner:
                 alone = np.repeat(offer.demand.seconds[is_gridded], parts)
                 seconds += _idle_seconds(alone, min(budget.workers, _BALANCED_WORKERS)) / 2
             if seconds < best.seconds:
-                best = Choice(seconds, shell, Tuned(family, level, tiling, offer, cost, most, is_gridded))
+                tuned = Tuned(
+                    family=family,
+                    level=level,
+                    tiling=tiling,
+                    offer=offer,
+                    estimate=cost,
+                    most_samples=most,
+                    is_gridded=is_gridded,
+                )
+                best = Choice(seconds=seconds, shell=shell, tuned=tuned)
         return best
 
     def _confirmed(self, choice: Choice) -> Choice:
@@ -220,14 +273,14 @@ class AutoPlanner:
         if choice.tuned is None:
             return best
         family = choice.tuned.family
-        for level in range(choice.tuned.level, choice.tuned.level + 6):
+        for level in range(choice.tuned.level, choice.tuned.level + _LEVELS_TO_CONFIRM):
             tiling = family.tiling(level)
             if tiling is None:
                 break
             try:
                 exact = tiling.exact()
             except IndexTooLargeError:
-                if best.seconds > max(60 * self.budget.workers, 10 * choice.seconds):
+                if best.seconds > max(_BEARABLE_SECONDS * self.budget.workers, _BEARABLE_SLOWDOWN * choice.seconds):
                     raise ValueError(
                         f"max_memory={self.budget.nbytes} cannot hold a list of {self.pixels.size} pixels in scattered "
                         "order: raise it, or put neighbouring pixels next to one another"
@@ -236,36 +289,42 @@ class AutoPlanner:
             if exact is choice.tuned.tiling:
                 return choice
             best = _cheapest(best, self.price(choice.shell, family, level, exact))
-            if best.seconds < 2 * choice.seconds:
+            if best.seconds < _NEAR_ESTIMATE * choice.seconds:
                 break
         return best
 
     def _workers_for(self, seconds: float, all_seconds: float) -> int:
         """Threads for a block: enough that, on each, it is a small part of that thread's share of the whole plan."""
         available = self.budget.workers
-        return max(min(available, math.ceil(3 * available * seconds / all_seconds), int(seconds / _TASK_SECONDS)), 1)
+        wanted = math.ceil(_TASKS_PER_WORKER * available * seconds / all_seconds)
+        worthwhile = int(seconds / _TASK_SECONDS)
+        return max(min(available, wanted, worthwhile), 1)
 
-    def _build(self, choice: Choice, samples: Samples, all_seconds: float) -> Iterator[Block]:
+    def _gridded_blocks(self, tuned: Tuned, parts: list[Samples], all_seconds: float) -> list[Block]:
+        # One recipe serves all the parts, so that a plan grows little with the data.
+        chunk = Chunk(
+            samples=max(part.size for part in parts),
+            sections=max(len(part.tracks.sections) for part in parts),
+        )
+        of_first_part = []
+        for number in np.flatnonzero(tuned.is_gridded).tolist():
+            workers = self._workers_for(tuned.estimate.seconds[number], all_seconds)
+            setup = tuned.estimate.setup(number, chunk, tuned.offer.w_min, workers)
+            of_first_part.append(tuned.offer.block(number, parts[0], setup))
+        copies = [replace(block, samples=part, span=range(part.size)) for part in parts[1:] for block in of_first_part]
+        return of_first_part + copies
+
+    def _direct_blocks(self, parts: list[Samples], pixels: Runs) -> list[Block]:
+        return [block for part in parts for block in direct_blocks(part, self.mesh, pixels, self.budget)]
+
+    def _build(self, choice: Choice, samples: Samples, all_seconds: float) -> list[Block]:
         tuned = choice.tuned
         most = self.budget.most_samples if tuned is None else tuned.most_samples
         parts = samples.split(most) if self._may_divide else [samples]
-        rest: Runs | None = self.pixels
-        if tuned:
-            # One recipe serves all the parts, so that a plan grows little with the data.
-            chunk = Chunk(
-                samples=max(part.size for part in parts),
-                sections=max(len(part.tracks.sections) for part in parts),
-            )
-            firsts = []
-            for number in np.flatnonzero(tuned.is_gridded).tolist():
-                workers = self._workers_for(tuned.estimate.seconds[number], all_seconds)
-                setup = tuned.estimate.setup(number, chunk, tuned.offer.w_min, workers)
-                firsts.append(tuned.offer.block(number, parts[0], setup))
-            yield from firsts
-            for part in parts[1:]:
-                yield from (replace(block, samples=part, span=range(part.size)) for block in firsts)
-            others = [tuned.tiling.pixels(number) for number in np.flatnonzero(~tuned.is_gridded).tolist()]
-            rest = Runs.join(others) if others else None
-        if rest is not None:
-            for part in parts:
-                yield from direct_blocks(part, self.mesh, rest, self.budget)
+        if tuned is None:
+            return self._direct_blocks(parts, self.pixels)
+        blocks = self._gridded_blocks(tuned, parts, all_seconds)
+        ungridded = [tuned.tiling.pixels(number) for number in np.flatnonzero(~tuned.is_gridded).tolist()]
+        if ungridded:
+            blocks += self._direct_blocks(parts, Runs.join(ungridded))
+        return blocks

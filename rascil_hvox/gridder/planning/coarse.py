@@ -104,6 +104,7 @@ def _fill(
         ratio_x = facets.x.pitch[k] / fine.cell
         ratio_y = facets.y.pitch[k] / fine.cell
         between = facets.y.size[k] * (columns + 32)  # Coarse rows of fine columns.
+        # A group of 4 rows, or of 16 columns, takes the coarse pixels that any of its members needs.
         products = rows * columns * (support + 4 / ratio_y) + between * (support + 16 / ratio_x)
         # Predict sums the fine pixels near a coarse one without compensation, so there must not be too many.
         is_sparse = max(min(ratio_x, columns), min(ratio_y, rows)) <= sum_limit
@@ -121,6 +122,13 @@ def coarse_facets(
 ) -> CoarseFacets:
     """`sum_limit` is the most terms that may be summed without compensation."""
     count = len(fine.slopes)
-    facets = CoarseFacets(CoarseAxis(*np.empty((3, count))), CoarseAxis(*np.empty((3, count))), *np.empty((4, count)))
+    facets = CoarseFacets(
+        x=CoarseAxis(*np.empty((3, count))),
+        y=CoarseAxis(*np.empty((3, count))),
+        bottom=np.empty(count),
+        filled=np.empty(count),
+        seconds=np.empty(count),
+        scratch_bytes=np.empty(count),
+    )
     _fill(fine, extent, Interpolator.of(interpolator), itemsize, sum_limit, facets)
     return facets

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel, shared
-from rascil_hvox.compiled.loops import ceil_div
+from rascil_hvox.compiled.loops import ceil_div, integer
+from rascil_hvox.compiled.simd import NATIVE_BYTES
 from rascil_hvox.gridder.blocks import Budget, Cost, exchange_bytes
 from rascil_hvox.gridder.evaluators.tuned import fft
 from rascil_hvox.gridder.evaluators.tuned.facet import Recipe
 from rascil_hvox.gridder.evaluators.tuned.kernels import MAX_SUPPORT, Kernel, design
 from rascil_hvox.gridder.evaluators.tuned.layout import (
+    CELLS_PER_SAMPLE,
     COLUMN_DTYPES,
     INDEX_DTYPES,
     ROW_DTYPES,
@@ -31,14 +33,22 @@ from rascil_hvox.gridder.evaluators.tuned.layout import (
     total_bytes,
 )
 
+# Of a facet, in pixels and in w planes. Arbitrary.
 MAX_SIDE = 1 << 16
 _MAX_PLANES = 1 << 16
+_MOST_OVERSAMPLING = 4  # Along u and v. Arbitrary.
 # Relative, on a transformed grid, before the grid corrections magnify it. Measured.
 _ROUNDING: dict[type, float] = {np.float32: 1.5e-7, np.float64: 3.5e-16}
 _BATCH = 8192  # Samples whose records stay in the second-level cache. Measured.
-_FEW_FACETS = 8
+_FACETS_PER_SEARCH = 8  # Among more facets than this, only one in so many tries every pair of kernels. Arbitrary.
+# Beyond these sizes a grid's arrays slow down. Arbitrary, but `NANOSECONDS` is fitted with them.
+_HALF_CACHE_BYTES = 2.0**22
+_STRIP_CACHE_BYTES = 2.0**19
 _NUMBER_SECONDS = 3e-9  # The price of memory, for each real: a few times what it takes the system to hand it over.
 _WORKERS_BYTES = 32 << 20  # What a block's threads may take for themselves, beyond half of what they share. Arbitrary.
+_SHARES_PER_WORKER = 4  # So that a thread which is slowed holds up the others little. Arbitrary.
+_SHARING_OVERHEAD = 0.04  # The extra work that is allowed for such spare shares. Arbitrary.
+_WORKERS_PER_CHEAP_SHARE = 10  # A thread's own share may cost this many times more. Arbitrary.
 
 
 class Features(NamedTuple):
@@ -92,10 +102,13 @@ class Chunk(NamedTuple):
     sections: int
 
 
+_UV, _W = range(2)
+
+
 class _Prices(NamedTuple):
     """What is the same for every facet of a plan."""
 
-    supports: np.ndarray  # (pair of kernels, uv or w)
+    supports: np.ndarray  # (pair of kernels, _UV or _W)
     oversampling: np.ndarray  # likewise
     fft_sizes: np.ndarray
     nanoseconds: Features
@@ -119,15 +132,15 @@ def _kernel_pairs(epsilon: float, dtype: type) -> list[tuple[Kernel, Kernel]]:
         if found and (not kernels or found.oversampling < kernels[-1].oversampling):
             kernels.append(found)
     lanes = lanes_of(dtype)
-    limit = max(epsilon / 3 / _ROUNDING[dtype], 8)
+    most_gain = max(epsilon / 3 / _ROUNDING[dtype], 8)  # Rounding may take a third of epsilon. Arbitrary.
     return [
         (uv, w)
         for uv in kernels
         for w in kernels
         if uv.support in SUPPORTS[lanes]
         and w.support in W_SUPPORTS[lanes]
-        and uv.oversampling < 4
-        and uv.rounding_gain**2 * w.rounding_gain <= limit
+        and uv.oversampling < _MOST_OVERSAMPLING
+        and uv.rounding_gain**2 * w.rounding_gain <= most_gain
     ]
 
 
@@ -169,7 +182,7 @@ def features(layout: Layout, load: Load, rows: int, columns: int, sheets: int) -
     slots = load.strips + layout.spill
     along_x = float(slots * layout.planes * layout.size_x)
     half = float(batches * layout.planes * slots * layout.lanes)
-    strip_bytes = layout.planes * layout.plane_stride * 64 / layout.lanes
+    strip_bytes = layout.planes * layout.plane_stride * NATIVE_BYTES / layout.lanes
     return Features(
         block=1.0,
         samples=float(load.samples),
@@ -177,13 +190,14 @@ def features(layout: Layout, load: Load, rows: int, columns: int, sheets: int) -
         along_x=along_x,
         along_y=float(batches * layout.planes * layout.size_y),
         pixel_planes=float(batches * rows * (layout.planes + 2)) * (1 + 0.5 * (sheets - 1)),
-        far_half=half * _outgrown(half * 128, 2.0**22),
-        far_strip=min(updates, along_x * layout.window) * _outgrown(strip_bytes, 2.0**19),
+        far_half=half * _outgrown(half * (2 * NATIVE_BYTES), _HALF_CACHE_BYTES),
+        far_strip=min(updates, along_x * layout.window) * _outgrown(strip_bytes, _STRIP_CACHE_BYTES),
     )
 
 
 @helper
 def _fft_size(least: float, sizes: np.ndarray) -> int:
+    """The first of the rising `sizes` that is at least this, or else the last."""
     low = 0
     high = len(sizes) - 1
     while low < high:
@@ -197,24 +211,37 @@ def _fft_size(least: float, sizes: np.ndarray) -> int:
 
 @helper
 def _layout(demand: Demand, facet: int, pair: int, prices: _Prices) -> Layout:
-    oversampling = prices.oversampling[pair, 0]
-    w_support = prices.supports[pair, 1]
+    oversampling = prices.oversampling[pair, _UV]
+    w_support = prices.supports[pair, _W]
     size_x = _fft_size(max(demand.columns[facet] * oversampling, MAX_SUPPORT), prices.fft_sizes)
     size_y = prices.lanes * _fft_size(
         max(demand.rows[facet] * oversampling, MAX_SUPPORT) / prices.lanes, prices.fft_sizes
     )
-    planes = int(min(demand.turns[facet] * prices.oversampling[pair, 1] + w_support, _MAX_PLANES))
-    return make_layout(size_x, size_y, planes, prices.supports[pair, 0], w_support, prices.lanes)
+    planes = int(min(demand.turns[facet] * prices.oversampling[pair, _W] + w_support, _MAX_PLANES))
+    return make_layout(size_x, size_y, planes, prices.supports[pair, _UV], w_support, prices.lanes)
 
 
 @helper
-def _load(layout: Layout, filled: float, chunk: Chunk, prices: _Prices, rows: int, columns: int, shares: int) -> Load:
-    """`rows` and `columns` are how many threads work on each."""
-    strips = int(min(filled * layout.strips + 3, layout.strips))
+def _load(
+    layout: Layout, filled: float, chunk: Chunk, prices: _Prices, row_workers: int, column_workers: int, shares: int
+) -> Load:
     # A share's sums in one cell, one for each batch, must not be so many that their rounding adds up.
-    shares = max(shares, ceil_div(chunk.samples, prices.sum_limit * prices.batch))
-    batch = min(prices.batch, chunk.samples)
-    return Load(chunk.samples, chunk.sections, prices.section_size, batch, strips, shares, rows, columns)
+    fewest_shares = ceil_div(chunk.samples, prices.sum_limit * prices.batch)
+    return Load(
+        samples=chunk.samples,
+        sections=chunk.sections,
+        section_size=prices.section_size,
+        batch=min(prices.batch, chunk.samples),
+        strips=int(min(filled * layout.strips + 3, layout.strips)),  # With the strips that are reached only in part.
+        shares=max(shares, fewest_shares),
+        row_workers=row_workers,
+        column_workers=column_workers,
+    )
+
+
+@helper
+def _load_of_one_thread(layout: Layout, filled: float, chunk: Chunk, prices: _Prices) -> Load:
+    return _load(layout, filled, chunk, prices, row_workers=1, column_workers=1, shares=1)
 
 
 @helper
@@ -226,70 +253,109 @@ def _scratch_bytes(demand: Demand, facet: int, layout: Layout, load: Load, price
     return exchange + demand.scratch_bytes[facet] + index + max(rows * load.row_workers, columns * load.column_workers)
 
 
+class _Quote(NamedTuple):
+    """What one facet costs on one thread, with one pair of kernels."""
+
+    price: float  # the seconds, and the price of the memory
+    seconds: float
+    nbytes: float
+    pair: int
+
+
+@helper
+def _no_quote() -> _Quote:
+    return _Quote(price=np.inf, seconds=np.inf, nbytes=0.0, pair=integer(0))
+
+
+@helper
+def _best_quote(demand: Demand, facet: int, first_pair: int, stop_pair: int, chunk: Chunk, prices: _Prices) -> _Quote:
+    """Among a range of the pairs of kernels. Its price is infinite if none fits."""
+    best = _no_quote()
+    for pair in range(first_pair, stop_pair):
+        layout = _layout(demand, facet, pair, prices)
+        if layout.planes >= _MAX_PLANES:
+            continue
+        load = _load_of_one_thread(layout, demand.filled[facet], chunk, prices)
+        counts = features(layout, load, int(demand.rows[facet]), int(demand.columns[facet]), demand.sheets)
+        seconds = demand.seconds[facet]
+        for k in range(len(counts)):
+            seconds += 1e-9 * counts[k] * prices.nanoseconds[k]
+        if seconds >= best.price:
+            continue
+        nbytes = _scratch_bytes(demand, facet, layout, load, prices)
+        price = seconds + _NUMBER_SECONDS * nbytes / prices.itemsize
+        if nbytes <= prices.scratch_bytes and price < best.price:
+            best = _Quote(price=price, seconds=seconds, nbytes=nbytes, pair=pair)
+    return best
+
+
 @kernel
-def _cheapest(
+def _choose_kernels(
     demand: Demand, chunk: Chunk, prices: _Prices, seconds: np.ndarray, nbytes: np.ndarray, pairs: np.ndarray
 ) -> None:
-    """For each facet, on one thread."""
+    """Fill the last three arrays with each facet's best quote."""
+    are_many = len(seconds) > _FACETS_PER_SEARCH
     for facet in range(len(seconds)):
-        seconds[facet] = np.inf
-        nbytes[facet] = pairs[facet] = 0
-        if not (max(demand.rows[facet], demand.columns[facet]) <= MAX_SIDE and demand.seconds[facet] < np.inf):
-            continue
-        least = np.inf
-        # Among many facets, most take the kernels of the one before, unless those do not fit.
-        follows = len(seconds) > _FEW_FACETS and facet % _FEW_FACETS > 0 and seconds[facet - 1] < np.inf
-        for attempt in range(-1 if follows else 0, len(prices.supports)):
-            if attempt == 0 and least < np.inf:
-                break
-            pair = pairs[facet - 1] if attempt < 0 else attempt
-            layout = _layout(demand, facet, pair, prices)
-            if layout.planes >= _MAX_PLANES:
-                continue
-            load = _load(layout, demand.filled[facet], chunk, prices, 1, 1, 1)
-            counts = features(layout, load, int(demand.rows[facet]), int(demand.columns[facet]), demand.sheets)
-            time = demand.seconds[facet]
-            for k in range(len(counts)):
-                time += 1e-9 * counts[k] * prices.nanoseconds[k]
-            if time >= least:
-                continue
-            memory = _scratch_bytes(demand, facet, layout, load, prices)
-            price = time + _NUMBER_SECONDS * memory / prices.itemsize
-            if memory <= prices.scratch_bytes and price < least:
-                least = price
-                seconds[facet] = time
-                nbytes[facet] = memory
-                pairs[facet] = pair
+        best = _no_quote()
+        side = max(demand.rows[facet], demand.columns[facet])
+        if side <= MAX_SIDE and demand.seconds[facet] < np.inf:
+            # Neighbours are alike, so most take the kernels of the one before, unless those do not fit.
+            if are_many and facet % _FACETS_PER_SEARCH > 0 and seconds[facet - 1] < np.inf:
+                previous = pairs[facet - 1]
+                best = _best_quote(demand, facet, previous, previous + 1, chunk, prices)
+            if best.price == np.inf:
+                best = _best_quote(demand, facet, integer(0), len(prices.supports), chunk, prices)
+        seconds[facet] = best.seconds
+        nbytes[facet] = best.nbytes
+        pairs[facet] = best.pair
+
+
+@helper
+def _cheap_shares(layout: Layout, load: Load) -> int:
+    """How many shares add only _SHARING_OVERHEAD to the work. Each transforms again the strips that it spills into."""
+    samples_per_strip = layout.size_x * layout.planes / CELLS_PER_SAMPLE  # that take as long as its transform
+    work_in_strips = load.strips + load.samples / samples_per_strip
+    return int(_SHARING_OVERHEAD * work_in_strips / layout.spill)
+
+
+@helper
+def _shares_for(row_workers: int, cheap_shares: int) -> int:
+    if row_workers == 1:
+        return 1
+    return max(row_workers, min(_SHARES_PER_WORKER * row_workers, cheap_shares))
 
 
 @kernel
-def _divided(
+def _divide_work(
     demand: Demand, facet: int, pair: int, chunk: Chunk, prices: _Prices, workers: int
 ) -> tuple[Layout, Load, float]:
-    """One facet's work among at most `workers` threads: as many as add little to its memory and to its transforms."""
+    """One facet's work among at most `workers` threads: as many as add little to its memory and to its transforms.
+
+    Returns its layout, its load and its scratch bytes.
+    """
     layout = _layout(demand, facet, pair, prices)
     filled = demand.filled[facet]
-    load = _load(layout, filled, chunk, prices, 1, 1, 1)
-    alone = _scratch_bytes(demand, facet, layout, load, prices)
-    limit = min(1.5 * alone + _WORKERS_BYTES, prices.scratch_bytes)
-    # Each share transforms a strip more. Measured in samples, the strips cost this; 4% more is allowed.
-    strip_cost = layout.size_x * layout.planes / 2
-    affordable = int(0.04 * (load.strips + chunk.samples / strip_cost) / layout.spill)
-    rows = columns = workers
-    while True:
-        shares = max(rows, min(4 * rows, affordable)) if rows > 1 else 1
-        load = _load(layout, filled, chunk, prices, rows, 1, shares)
-        if rows == 1 or (
-            rows <= max(2, 10 * affordable) and _scratch_bytes(demand, facet, layout, load, prices) <= limit
-        ):
+    alone = _load_of_one_thread(layout, filled, chunk, prices)
+    bytes_alone = _scratch_bytes(demand, facet, layout, alone, prices)
+    most_bytes = min(1.5 * bytes_alone + _WORKERS_BYTES, prices.scratch_bytes)
+    cheap_shares = _cheap_shares(layout, alone)
+
+    row_workers = min(workers, max(2, _WORKERS_PER_CHEAP_SHARE * cheap_shares))
+    while row_workers > 1:
+        shares = _shares_for(row_workers, cheap_shares)
+        load = _load(layout, filled, chunk, prices, row_workers, column_workers=1, shares=shares)
+        if _scratch_bytes(demand, facet, layout, load, prices) <= most_bytes:
             break
-        rows -= 1
+        row_workers -= 1
+    shares = _shares_for(row_workers, cheap_shares)
+
+    column_workers = workers
     while True:
-        load = _load(layout, filled, chunk, prices, rows, columns, shares)
+        load = _load(layout, filled, chunk, prices, row_workers, column_workers, shares)
         nbytes = _scratch_bytes(demand, facet, layout, load, prices)
-        if columns == 1 or nbytes <= limit:
+        if column_workers == 1 or nbytes <= most_bytes:
             return layout, load, nbytes
-        columns -= 1
+        column_workers -= 1
 
 
 class BlockSetup(NamedTuple):
@@ -317,9 +383,17 @@ class Estimate:
     def setup(self, facet: int, chunk: Chunk, w_min: float, workers: int) -> BlockSetup:
         budget = self.budget
         prices = _prices(budget)
-        layout, load, nbytes = _divided(self.demand, facet, self.pairs[facet], chunk, prices, workers)
+        layout, load, nbytes = _divide_work(self.demand, facet, self.pairs[facet], chunk, prices, workers)
         uv, w = _kernel_pairs(budget.epsilon, budget.dtype)[self.pairs[facet]]
-        recipe = Recipe(budget.dtype, uv, w, layout, load, w_min=w_min, sum_limit=prices.sum_limit)
+        recipe = Recipe(
+            dtype=budget.dtype,
+            uv_kernel=uv,
+            w_kernel=w,
+            layout=layout,
+            load=load,
+            w_min=w_min,
+            sum_limit=prices.sum_limit,
+        )
         # The pixels' coordinates along each axis, and those of a batch of points or the rows of a section.
         loose = 160 * (self.demand.rows[facet] + self.demand.columns[facet]) + 192 * budget.batch
         cost = Cost(seconds=float(self.seconds[facet]), scratch_bytes=math.ceil(nbytes), loose_bytes=int(loose))
@@ -331,7 +405,7 @@ def estimate(demand: Demand, chunk: Chunk, budget: Budget) -> Estimate:
     seconds = np.empty(count)
     nbytes = np.empty(count)
     pairs = np.empty(count, np.int64)
-    _cheapest(demand, chunk, _prices(budget), seconds, nbytes, pairs)
+    _choose_kernels(demand, chunk, _prices(budget), seconds, nbytes, pairs)
     return Estimate(demand=demand, budget=budget, seconds=seconds, scratch_bytes=nbytes, pairs=pairs)
 
 

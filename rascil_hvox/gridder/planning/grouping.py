@@ -18,14 +18,16 @@ from rascil_hvox.gridder.team import Team, even_ranges
 from .cost import kernel_tolerance
 
 _WIDEST_SPAN = 1.6  # A track's highest frequency over its lowest. A wider one would fit no shell well. Arbitrary.
-_FEWEST_CHANNELS = 6
+_FEWEST_CHANNELS = 6  # For a basis to be tried. Arbitrary.
 _MOST_NODES = 0.85  # As a share of the channels. Beyond it the change of basis costs what it saves. Measured.
 # Tracks are classed by how many fringes their channels span over the field; each class has a basis.
 _FRINGES = np.concatenate([[0.01, 0.1, 0.3, 0.6], 1.2 ** np.arange(31)])
 _SAMPLE_SECONDS = 40e-9  # What gridding a sample costs, roughly.
-_DESIGN_SECONDS = 2e-4
-_DESIGN_TERM_SECONDS = 1e-9  # For each delay, channel and node.
-_ROWS_PER_TASK = 1 << 16
+_DESIGN_SECONDS = 2e-4  # What designing a basis costs, roughly; and besides that,
+_DESIGN_TERM_SECONDS = 1e-9  # for each delay, channel and node.
+_LEAST_RETURN = 3  # A basis must save this many times what it costs. Arbitrary.
+_LIMITS_LENGTH = 64  # Derived: what the six steps of `_classify` can search.
+_ROWS_PER_TASK = 1 << 16  # Arbitrary.
 
 
 @kernel
@@ -42,11 +44,15 @@ def _find_weighted(weight: np.ndarray, first: int, stop: int, found: np.ndarray)
 def _classify(uvw: np.ndarray, bounds: Bounds, limits: np.ndarray, classes: np.ndarray) -> None:
     """The first of the rising `limits` that each row's delay stays within, at every pixel; or their number.
 
-    `limits` is padded to 64 with infinities.
+    `limits` is padded to _LIMITS_LENGTH with infinities.
     """
     for row in range(len(uvw)):
-        u, v, w = abs(uvw[row, 0]), abs(uvw[row, 1]), abs(uvw[row, 2])
-        delay = min(u * bounds.l + v * bounds.m, np.sqrt(u * u + v * v) * bounds.radius) + w * bounds.depth
+        u = abs(uvw[row, 0])
+        v = abs(uvw[row, 1])
+        w = abs(uvw[row, 2])
+        in_box = u * bounds.l + v * bounds.m
+        in_disc = np.sqrt(u * u + v * v) * bounds.radius
+        delay = min(in_box, in_disc) + w * bounds.depth
         below = 0
         for step in (32, 16, 8, 4, 2, 1):  # A binary search without branches.
             below += step * (item(limits, below + step - 1) < delay)
@@ -104,7 +110,7 @@ def _worth_designing(counts: np.ndarray, channels: int) -> list[int]:
         nodes = fringes + 4
         saving = tracks * (_MOST_NODES * channels - nodes) * _SAMPLE_SECONDS
         cost = _DESIGN_SECONDS + _DESIGN_TERM_SECONDS * delay_points(fringes) * channels * nodes
-        if saving > 3 * cost:  # Else the next class up, which is nearly as good, is the better buy.
+        if saving > _LEAST_RETURN * cost:  # Else the next class up, which is nearly as good, is the better buy.
             chosen.append(number)
             tracks = 0
     return chosen
@@ -116,9 +122,10 @@ def _affordable(chosen: list[int], channels: int, budget: Budget, room: int) -> 
     def kept_bytes(number: int) -> int:
         return 2 * padded(channels) * padded(int(min(_FRINGES[number] + 16, channels))) * budget.itemsize
 
-    chosen = [
-        k for k in chosen if 8 * (2 * delay_points(_FRINGES[k]) + channels) * padded(channels) <= budget.worker_bytes
-    ]
+    def design_bytes(number: int) -> int:
+        return 8 * (2 * delay_points(_FRINGES[number]) + channels) * padded(channels)
+
+    chosen = [number for number in chosen if design_bytes(number) <= budget.worker_bytes]
     while sum(map(kept_bytes, chosen)) > room:
         chosen = chosen[1::2] if len(chosen) > 2 else chosen[:-1]
     return chosen
@@ -130,7 +137,7 @@ def _compressed(
     """For groups that are alike, whose bases may take `room` bytes."""
     scales = groups[0].scales
     delays = _FRINGES / (2 * max(np.ptp(scales), 1e-30))
-    limits = np.pad(delays, (0, 64 - len(delays)), constant_values=np.inf)
+    limits = np.pad(delays, (0, _LIMITS_LENGTH - len(delays)), constant_values=np.inf)
     classes_of_rows = {band: np.empty(len(bands[band].uvw), np.uint8) for band in {group.band for group in groups}}
 
     def classify(task: tuple[int, range]) -> None:
@@ -139,7 +146,8 @@ def _compressed(
         _classify(read_only(bands[band].uvw[part]), bounds, limits, classes_of_rows[band][part])
 
     lengths = {band: len(classes) for band, classes in classes_of_rows.items()}
-    team.map(classify, [(band, rows) for band, n in lengths.items() for rows in even_ranges(n, n // _ROWS_PER_TASK)])
+    tasks = [(band, rows) for band, count in lengths.items() for rows in even_ranges(count, count // _ROWS_PER_TASK)]
+    team.map(classify, tasks)
     classes = [
         classes_of_rows[group.band] if isinstance(group.rows, range) else classes_of_rows[group.band][group.rows]
         for group in groups
@@ -179,7 +187,7 @@ def group_samples(bands: Sequence[Band], mesh: Mesh, budget: Budget, team: Team,
     for members in sets:
         channels = len(members[0].scales) if members else 0
         samples = channels * sum(len(group.rows) for group in members)
-        if compress and channels >= _FEWEST_CHANNELS and samples * _SAMPLE_SECONDS > 3 * _DESIGN_SECONDS:
+        if compress and channels >= _FEWEST_CHANNELS and samples * _SAMPLE_SECONDS > _LEAST_RETURN * _DESIGN_SECONDS:
             room = budget.plan_bytes // 3 // len(sets)
             members = _compressed(members, bands, bounds_of(mesh, budget.batch, team), budget, room, team)
         groups += members

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rascil_hvox.compiled.loops import ceil_div
 from rascil_hvox.gridder.blocks import Block, Budget
 from rascil_hvox.gridder.evaluators.direct import direct_block, direct_seconds
 from rascil_hvox.gridder.evaluators.nufft import COMPLEX_BYTES, POINT_BYTES, mesh_cells, nufft_block, oversampling_for
@@ -12,7 +13,8 @@ from rascil_hvox.gridder.meshes import Mesh
 from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.samples import Samples
 
-_MOST_BLOCKS = 100_000
+_MOST_BLOCKS = 100_000  # More would take too long to be of use. Arbitrary.
+_MESH_OVERHEAD = 1.4  # For the private pieces that FINUFFT spreads into: see `nufft_block`. Derived, rounded up.
 _PARTITION_BYTES = 128  # Per sample or pixel, while it is partitioned.
 
 
@@ -35,7 +37,9 @@ def box_sides(
         ratios = [unit[j] - unit[k] for j, k in itertools.permutations(range(len(free)), 2)]
         volume = np.log(mesh_bytes / (COMPLEX_BYTES * oversampling ** (len(free) // 2))) - np.log(extents[free]).sum()
         limits = [volume] + [np.log(anisotropy)] * len(ratios)
-        sides[free] *= np.exp(linprog(-np.ones(len(free)), [np.ones(len(free)), *ratios], limits, bounds=(None, 0)).x)
+        ones = np.ones(len(free))
+        solution = linprog(c=-ones, A_ub=[ones, *ratios], b_ub=limits, bounds=(None, 0))
+        sides[free] *= np.exp(solution.x)
     return sides[:3], sides[3:]
 
 
@@ -45,15 +49,22 @@ def partition(points: np.ndarray, sides: np.ndarray) -> list[np.ndarray]:
     cells = np.floor((points - points.min(axis=0)) / sides)
     order = np.lexsort(cells.T)
     first = np.flatnonzero(np.r_[True, np.diff(cells[order], axis=0).any(axis=1)])
-    low, high = np.minimum.reduceat(points[order], first), np.maximum.reduceat(points[order], first)
-    members, free, chunks = np.split(order, first[1:]), np.ones(len(first), bool), []
+    low = np.minimum.reduceat(points[order], first)
+    high = np.maximum.reduceat(points[order], first)
+    members = np.split(order, first[1:])
+    free = np.ones(len(first), bool)
+    chunks = []
     for seed in range(len(first)):
-        group, nearest = [], seed
+        # The seed's box grows by whichever free cell leaves it least full, until none fits.
+        group = []
+        nearest = seed
         while free[nearest]:
             free[nearest] = False
             group.append(members[nearest])
-            low[seed], high[seed] = np.minimum(low[seed], low[nearest]), np.maximum(high[seed], high[nearest])
-            fill = ((np.maximum(high, high[seed]) - np.minimum(low, low[seed])) / sides).max(axis=1)
+            low[seed] = np.minimum(low[seed], low[nearest])
+            high[seed] = np.maximum(high[seed], high[nearest])
+            fused_sides = np.maximum(high, high[seed]) - np.minimum(low, low[seed])
+            fill = (fused_sides / sides).max(axis=1)
             fill[~free | (fill > 1)] = np.inf
             nearest = int(fill.argmin()) if np.isfinite(fill).any() else seed
         if group:
@@ -76,7 +87,7 @@ def pair_blocks(
         uvw_extent = np.ptp(samples.uvw, axis=0)
         for pixels, sky_extent in zip(sky_chunks, sky_extents, strict=True):
             cells = mesh_cells(uvw_extent, sky_extent, budget.epsilon)
-            block = nufft_block(samples, mesh, pixels, cells, budget, 1)
+            block = nufft_block(samples, mesh, pixels, cells, budget, threads=1)
             if direct_below is None:
                 small = float(direct_seconds(samples.size, pixels.size, budget.dtype)) < block.cost.seconds
             else:
@@ -93,12 +104,14 @@ def paper_chunks(samples: Samples, mesh: Mesh, budget: Budget, anisotropy: float
             f'method="paper" needs max_memory of at least {needed} bytes to partition these data, not {budget.nbytes}'
         )
     sky = mesh.offsets(pixels)
-    extents, oversampling = (np.ptp(samples.uvw, axis=0), np.ptp(sky, axis=0)), oversampling_for(budget.epsilon)
+    uvw_extent = np.ptp(samples.uvw, axis=0)
+    sky_extent = np.ptp(sky, axis=0)
+    oversampling = oversampling_for(budget.epsilon)
     # The paper's bound counts one mesh and no kernel margin, so it is tightened until the real meshes fit.
     allowed = mesh_bytes = budget.worker_bytes / 2
     while True:
-        sides = box_sides(*extents, mesh_bytes, oversampling, anisotropy)
-        excess = 1.4 * COMPLEX_BYTES * mesh_cells(*sides, budget.epsilon) / allowed
+        uvw_sides, sky_sides = box_sides(uvw_extent, sky_extent, mesh_bytes, oversampling, anisotropy)
+        excess = _MESH_OVERHEAD * COMPLEX_BYTES * mesh_cells(uvw_sides, sky_sides, budget.epsilon) / allowed
         if excess <= 1:
             break
         mesh_bytes /= max(excess, 1.1)
@@ -109,11 +122,12 @@ def paper_chunks(samples: Samples, mesh: Mesh, budget: Budget, anisotropy: float
     longest = int(budget.worker_bytes / 5 / POINT_BYTES)
 
     def chunks(points: np.ndarray, box: np.ndarray) -> list[np.ndarray]:
-        return [piece for chunk in partition(points, box) for piece in np.array_split(chunk, -(-len(chunk) // longest))]
+        fused = partition(points, box)
+        return [piece for chunk in fused for piece in np.array_split(chunk, ceil_div(len(chunk), longest))]
 
-    sky_chunks = [Runs.from_indices(pixels.at(chunk)) for chunk in chunks(sky, sides[1])]
+    sky_chunks = [Runs.from_indices(pixels.at(chunk)) for chunk in chunks(sky, sky_sides)]
     del sky
-    vis_chunks = chunks(samples.uvw, sides[0])
+    vis_chunks = chunks(samples.uvw, uvw_sides)
     if len(vis_chunks) * len(sky_chunks) > _MOST_BLOCKS:
         raise ValueError(
             f'method="paper" would need {len(vis_chunks) * len(sky_chunks)} blocks within max_memory={budget.nbytes}: '

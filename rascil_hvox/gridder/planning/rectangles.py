@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,9 @@ from .cost import BlockSetup, Demand, kernel_tolerance, plain_sum_limit
 from .shells import Shell, reach
 from .tiling import Offer
 
-_SMALLEST_SIDE = 16
+_SMALLEST_SIDE = 16  # Pixels. Arbitrary.
+_GROWTH = 6  # From level to level, the cuts along one axis grow by one, and by one more for so many. Arbitrary.
+_SPARE_RESOLUTION = 1.1  # A facet must be this much coarser than the grid to be worth upsampling. Arbitrary.
 _WELL_RESOLVED = 6  # Pixels to a half fringe, beyond which a coarse facet costs less than its interpolation. Measured.
 _PIXEL_SECONDS = 2e-9  # For each pixel delivered. Measured.
 
@@ -30,30 +32,84 @@ def _height(l: float, m: float) -> float:
     return scalar_height(min(l * l + m * m, 1.0))
 
 
+# The columns of an array of boxes.
+_FIRST_ROW, _STOP_ROW, _FIRST_COLUMN, _STOP_COLUMN = range(4)
+
+
+class _TangentPlanes(NamedTuple):
+    """For each box, the plane that touches the sphere amid its visible pixels."""
+
+    sizes: np.ndarray  # how many pixels are visible
+    slopes: np.ndarray  # (box, l or m)
+    tops: np.ndarray  # the greatest n - 1 - slopes . (l, m), which is where the plane touches
+    bottoms: np.ndarray  # the least, at any visible pixel
+
+
+@helper
+def _visible_ends(spans: np.ndarray, row: int, box: np.ndarray) -> tuple[int, int]:
+    """A row's first and last visible column within a box. If there is none, the first is beyond the last."""
+    first = max(spans[row, 0], box[_FIRST_COLUMN])
+    stop = min(spans[row, 1], box[_STOP_COLUMN])
+    return first, stop - 1
+
+
+@helper
+def _middle_slopes(l: np.ndarray, m: np.ndarray, spans: np.ndarray, box: np.ndarray) -> tuple[int, float, float]:
+    """A box's number of visible pixels, and the sphere's slopes at the mean of its rows' ends and middles."""
+    size = 0
+    sum_l = 0.0
+    sum_m = 0.0
+    sum_n = 1e-300  # So that an empty box has slopes of 0.
+    for row in range(box[_FIRST_ROW], box[_STOP_ROW]):
+        first, last = _visible_ends(spans, row, box)
+        if first <= last:
+            size += last + 1 - first
+            for at in (l[first], (l[first] + l[last]) / 2, l[last]):
+                sum_l += at
+                sum_m += m[row]
+                sum_n = sum_n + 1 + _height(at, m[row])
+    return size, -sum_l / sum_n, -sum_m / sum_n
+
+
 @kernel
-def _tangent_planes(l: np.ndarray, m: np.ndarray, spans: np.ndarray, boxes: np.ndarray, out: np.ndarray) -> None:
-    """For each box (rows from, to, columns from, to): visible pixels, slopes, and the top and bottom of the sag."""
+def _fit_tangent_planes(
+    l: np.ndarray, m: np.ndarray, spans: np.ndarray, boxes: np.ndarray, out: _TangentPlanes
+) -> None:
     for k in range(len(boxes)):
-        count, x, y, z = 0, 0.0, 0.0, 1e-300
-        for row in range(boxes[k, 0], boxes[k, 1]):
-            first, last = max(spans[row, 0], boxes[k, 2]), min(spans[row, 1], boxes[k, 3]) - 1
-            if first <= last:
-                count += last + 1 - first
-                for at in (l[first], (l[first] + l[last]) / 2, l[last]):
-                    x, y, z = x + at, y + m[row], z + 1 + _height(at, m[row])
+        box = boxes[k]
+        size, slope_l, slope_m = _middle_slopes(l, m, spans, box)
+        tilt2 = slope_l**2 + slope_m**2
+        top = tilt2 / (1 + math.sqrt(1 + tilt2))  # sqrt(1 + tilt2) - 1, without cancellation
         # The sphere lies below its tangent plane, and along a row lies lowest at an end.
-        slope_l, slope_m = -x / z, -y / z
-        tilt = slope_l**2 + slope_m**2
-        top = bottom = tilt / (1 + math.sqrt(1 + tilt))
-        for row in range(boxes[k, 0], boxes[k, 1]):
-            first, last = max(spans[row, 0], boxes[k, 2]), min(spans[row, 1], boxes[k, 3]) - 1
+        bottom = top
+        for row in range(box[_FIRST_ROW], box[_STOP_ROW]):
+            first, last = _visible_ends(spans, row, box)
             if first <= last:
                 for at in (l[first], l[last]):
                     bottom = min(bottom, _height(at, m[row]) - slope_l * at - slope_m * m[row])
-        out[k, 0], out[k, 1], out[k, 2], out[k, 3], out[k, 4] = count, slope_l, slope_m, top, bottom
+        out.sizes[k] = size
+        out.slopes[k, 0] = slope_l
+        out.slopes[k, 1] = slope_m
+        out.tops[k] = top
+        out.bottoms[k] = bottom
+
+
+def _tangent_planes(grid: SinGrid, boxes: np.ndarray) -> _TangentPlanes:
+    count = len(boxes)
+    planes = _TangentPlanes(
+        sizes=np.empty(count, np.int64), slopes=np.empty((count, 2)), tops=np.empty(count), bottoms=np.empty(count)
+    )
+    _fit_tangent_planes(grid.l, grid.m, grid.spans, boxes, planes)
+    return planes
+
+
+def _ends(firsts: np.ndarray, stops: np.ndarray, pixels: int) -> np.ndarray:
+    """As (first or last, rectangle), counted from the middle of an axis of so many pixels."""
+    return np.array([firsts, stops - 1], float) - pixels // 2
 
 
 def _cuts(limits: tuple[int, ...], count: int) -> np.ndarray:
+    """Even parts of a range, as (part, start or stop)."""
     start, stop = limits
     edges = start + np.arange(count + 1) * (stop - start) // count
     return np.stack([edges[:-1], edges[1:]], axis=1)
@@ -63,18 +119,16 @@ class Rectangles:
     def __init__(self, family: "RectangleFamily", row_cuts: np.ndarray, column_cuts: np.ndarray) -> None:
         grid = family.grid
         boxes = np.hstack([np.repeat(row_cuts, len(column_cuts), axis=0), np.tile(column_cuts, (len(row_cuts), 1))])
-        planes = np.empty((len(boxes), 5))
-        _tangent_planes(grid.l, grid.m, grid.spans, boxes, planes)
-        seen = planes[:, 0] > 0
+        tangent_planes = _tangent_planes(grid, boxes)
+        seen = tangent_planes.sizes > 0
         self._family = family
         self._boxes = boxes[seen]
-        self._slopes = np.ascontiguousarray(planes[seen, 1:3])
-        self._tops = planes[seen, 3]
-        self._bottoms = planes[seen, 4]
-        self.sizes = planes[seen, 0].astype(np.int64)
-        # The first and last column and row, as (2, rectangle), counted from the middle of the grid.
-        self._column_ends = (self._boxes[:, 2:] - [0, 1] - grid.shape[1] // 2).T.astype(float, order="C")
-        self._row_ends = (self._boxes[:, :2] - [0, 1] - grid.shape[0] // 2).T.astype(float, order="C")
+        self._slopes = tangent_planes.slopes[seen]
+        self._tops = tangent_planes.tops[seen]
+        self._bottoms = tangent_planes.bottoms[seen]
+        self.sizes = tangent_planes.sizes[seen]
+        self._column_ends = _ends(self._boxes[:, _FIRST_COLUMN], self._boxes[:, _STOP_COLUMN], grid.shape[1])
+        self._row_ends = _ends(self._boxes[:, _FIRST_ROW], self._boxes[:, _STOP_ROW], grid.shape[0])
         self._columns = self._column_ends[1] - self._column_ends[0] + 1
         self._rows = self._row_ends[1] - self._row_ends[0] + 1
         self._areas = self._rows * self._columns
@@ -90,6 +144,7 @@ class Rectangles:
         return Runs.of((top + rows) * grid.shape[1] + first[rows], (stop - first)[rows])
 
     def _half_sags(self, bottoms: np.ndarray) -> np.ndarray:
+        """Rounded up, and never 0."""
         return (self._tops - bottoms) / 2 + 1e-15 * self._tops + 1e-100
 
     def _common(self, chunk: int, samples: Samples, setup: BlockSetup) -> dict[str, Any]:
@@ -180,8 +235,12 @@ class Rectangles:
     def offers(self, shell: Shell) -> list[Offer]:
         """Of the interpolators, only the two that suit how far the pixels over-resolve the shell."""
         resolution = 0.5 / self._family.grid.cell / max(shell.extent.u, shell.extent.v, 1e-300)
-        useful = [kernel for kernel in self._family.interpolators if 1.1 * kernel.oversampling < resolution]
-        suited = useful[-2:] if resolution < _WELL_RESOLVED else useful[-3:-1] or useful
+        useful = [
+            kernel for kernel in self._family.interpolators if _SPARE_RESOLUTION * kernel.oversampling < resolution
+        ]
+        widest = useful[-2:]  # These allow the coarsest facets.
+        next_widest = useful[-3:-1] or useful
+        suited = widest if resolution < _WELL_RESOLVED else next_widest
         return [self._as_they_stand(shell), *(self._upsampled(shell, kernel) for kernel in suited)]
 
 
@@ -205,13 +264,17 @@ class RectangleFamily:
         return [kernel for kernel in designs if kernel]
 
     def tiling(self, level: int) -> Rectangles | None:
-        rows, columns = self.rows[1] - self.rows[0], self.columns[1] - self.columns[0]
+        rows = self.rows[1] - self.rows[0]
+        columns = self.columns[1] - self.columns[0]
         while len(self._counts) <= level:
             down, across = self._counts[-1]
             if max(rows / down, columns / across) <= _SMALLEST_SIDE:
                 return None
-            taller = rows / down >= columns / across
-            self._counts.append((down + 1 + down // 6, across) if taller else (down, across + 1 + across // 6))
+            if rows / down >= columns / across:
+                down += 1 + down // _GROWTH
+            else:
+                across += 1 + across // _GROWTH
+            self._counts.append((down, across))
         if level not in self._made:
             down, across = self._counts[level]
             self._made[level] = Rectangles(self, _cuts(self.rows, down), _cuts(self.columns, across))

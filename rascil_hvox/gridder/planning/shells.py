@@ -12,12 +12,13 @@ from rascil_hvox.compiled.simd import item
 from rascil_hvox.gridder.samples import Samples, Section, Tracks, section_of
 from rascil_hvox.gridder.team import Team, even_ranges
 
-_STEPS = 256
+_STEPS = 256  # Derived: a track's step is kept in a byte.
+_MANTISSA_BITS = 52
 _SHORTEST = 1023 - 150  # The exponent, in float64, of the squared length below which all tracks share a step.
 # Columns of a summary. The first two merge by their sum, and the rest by their maximum.
 _SAMPLES, _TRACKS, _LENGTH2, _FLAT2, _U, _V, _W, _MINUS_W_MIN = range(8)
-_TRACKS_PER_TASK = 1 << 16
-_MOST_TASKS = 16  # Each has a table of its own.
+_TRACKS_PER_TASK = 1 << 16  # Arbitrary.
+_MOST_TASKS = 16  # Each has a table of its own. Arbitrary.
 
 
 class Extent(NamedTuple):
@@ -66,7 +67,8 @@ def _summarise(tracks: Tracks, first: int, stop: int, frame: np.ndarray, steps: 
             v = item(tracks.uvw, 3 * track + 1) * greatest
             w = item(tracks.uvw, 3 * track + 2) * greatest
             length2 = u * u + v * v + w * w
-            step = unsigned(min(max(integer(np.float64(length2).view(np.int64) >> 52) - _SHORTEST, 0), _STEPS - 1))
+            exponent = integer(np.float64(length2).view(np.int64) >> _MANTISSA_BITS)
+            step = unsigned(min(max(exponent - _SHORTEST, 0), _STEPS - 1))
             steps[unsigned(track)] = step
             if len(frame):
                 u, v, w = (

@@ -1,4 +1,4 @@
-"""What the planner asks of a way to cut the sky into chunks."""
+"""What the planner asks of each method of cutting the sky into chunks."""
 
 import math
 from collections.abc import Callable
@@ -19,7 +19,7 @@ WIDEST = 0.8  # The greatest l^2 + m^2 in a facet that is interpolated; beyond i
 
 
 class Offer(NamedTuple):
-    """One way to lay facets on a tiling's chunks, for one shell."""
+    """Facets for a tiling's chunks and one shell: what they must do, and how to make their blocks."""
 
     demand: Demand
     block: Callable[[int, Samples, BlockSetup], Block]  # for a chunk of the sky

@@ -24,6 +24,7 @@ from rascil_hvox.compiled.simd import (
 from rascil_hvox.gridder.samples import Section, Tracks, section_of
 
 from .layout import (
+    CELLS_PER_SAMPLE,
     END,
     FIRST_PLANE,
     FIRST_SECTION,
@@ -42,9 +43,7 @@ from .layout import (
     Layout,
 )
 
-# Measured, roughly: a cell of one plane of a strip costs half of a sample's time to drain and transform.
-_CELLS_PER_SAMPLE = 2.0
-_MOST_STRIPS = 1 << 14
+_MOST_STRIPS = 1 << 14  # For `_find_single_runs`, which packs a plane, a strip and a sign into 31 bits. Arbitrary.
 _DOUBLES = np.zeros(1)
 
 
@@ -60,7 +59,10 @@ class GridProjection(NamedTuple):
 
 @helper
 def pack_run(track: int, is_mirrored: bool, first: int, count: int) -> int:
-    """`track` is counted within its section, and `first` within the track."""
+    """`track` is counted within its section, and `first` within the track.
+
+    Derived from LONGEST_TRACK and LONGEST_SECTION: `first` and `count` take 8 bits each, and `track` 15.
+    """
     return (track << 17) | (is_mirrored << 16) | (first << 8) | (count - 1)
 
 
@@ -170,7 +172,8 @@ def _find_single_runs(
         sign = if_less(z, 0, -1, 1)
         y = project(projection.y_cells, u, v, w) * (scale * per_strip)
         strips = floor(fma(y, sign, (1 - layout.support / 2) * per_strip))
-        strips = clip(fma(floor((strips + 0.5) * (1 / layout.strips)), -layout.strips, strips), 0, layout.strips - 1)
+        wraps = floor((strips + 0.5) * (1 / layout.strips))
+        strips = clip(fma(wraps, -layout.strips, strips), 0, layout.strips - 1)
         planes = clip(floor(fma(z, sign, -projection.w_start)), 0, layout.planes - layout.w_support)
         # One number holds all three, since taking a lane out of a vector is slow.
         store_integers(found, 2 * first + lanes(like), fma(fma(planes, _MOST_STRIPS, strips), 2, if_less(z, 0, 1, 0)))
@@ -233,18 +236,36 @@ def _add_spill(slots: np.ndarray, count: int, share_start: int, strip: int, layo
     return count
 
 
-@kernel
-def share_strips(layout: Layout, sections: int, index: Index) -> tuple[int, int]:
-    """Fill the slots, and cut them into shares of about equal work. Returns how many of each; -1 on overflow."""
-    table, slots = index.table, index.slots
+@helper
+def _total_work(layout: Layout, sections: int, table: np.ndarray, strip_cost: float) -> float:
+    """In samples. Each strip that has any costs `strip_cost` more, to transform."""
     size = layout.strips * TALLY_SIZE
-    strip_cost = layout.size_x * layout.planes / _CELLS_PER_SAMPLE
     work = 0.0
     for strip in range(layout.strips):
         samples = 0
         for section in range(sections):
             samples += table[section * size + strip * TALLY_SIZE + SAMPLES]
-        work += samples + strip_cost if samples else 0
+        if samples:
+            work += samples + strip_cost
+    return work
+
+
+@helper
+def _add_tally(slot: np.ndarray, tally: np.ndarray) -> None:
+    """Give a slot one more section's samples in its strip."""
+    slot[SLOT_SAMPLES] += tally[SAMPLES]
+    slot[OWN_FIRST_PLANE] = min(slot[OWN_FIRST_PLANE], tally[LOW])
+    slot[OWN_STOP_PLANE] = max(slot[OWN_STOP_PLANE], tally[HIGH])
+
+
+@kernel
+def share_strips(layout: Layout, sections: int, index: Index) -> tuple[int, int]:
+    """Fill the slots, and cut them into shares of about equal work. Returns how many of each; -1 on overflow."""
+    table = index.table
+    slots = index.slots
+    size = layout.strips * TALLY_SIZE
+    strip_cost = layout.size_x * layout.planes / CELLS_PER_SAMPLE
+    work = _total_work(layout, sections, table, strip_cost)
     most_shares = len(index.shares) - 1
     index.shares[0] = count = shares = 0
     done = 0.0
@@ -260,18 +281,16 @@ def share_strips(layout: Layout, sections: int, index: Index) -> tuple[int, int]
             target = work * (shares + 1) / most_shares if shares + 1 < most_shares else np.inf
             # A strip is cut only where its samples outweigh the cost of transforming it twice.
             while section < sections and (done + slot[SLOT_SAMPLES] < target or slot[SLOT_SAMPLES] < strip_cost):
-                tally = table[section * size + strip * TALLY_SIZE :]
-                slot[SLOT_SAMPLES] += tally[SAMPLES]
-                slot[OWN_FIRST_PLANE] = min(slot[OWN_FIRST_PLANE], tally[LOW])
-                slot[OWN_STOP_PLANE] = max(slot[OWN_STOP_PLANE], tally[HIGH])
+                _add_tally(slot, table[section * size + strip * TALLY_SIZE :])
                 section += 1
             slot[STOP_SECTION] = section
             slot[FIRST_PLANE] = min(slot[FIRST_PLANE], slot[OWN_FIRST_PLANE])
             slot[STOP_PLANE] = max(slot[STOP_PLANE], slot[OWN_STOP_PLANE])
             if slot[SLOT_SAMPLES]:
                 done += slot[SLOT_SAMPLES] + (strip_cost if slot[FIRST_SECTION] == 0 else 0)
-            count += is_reached or slot[SLOT_SAMPLES] > 0
-            if slot[SLOT_SAMPLES] and done >= target:
+            if is_reached or slot[SLOT_SAMPLES]:  # Otherwise the next slot takes its place.
+                count += 1
+            if slot[SLOT_SAMPLES] and done >= target:  # The share is full.
                 count = _add_spill(slots, count, index.shares[shares], strip, layout)
                 shares += 1
                 index.shares[shares] = count

@@ -4,7 +4,7 @@ A facet's (x, y, w) grid is never whole in memory. It is visited in *strips* of 
 [plane][x][y] with complex pairs, and with spare rows for the taps that reach into the next strip. A finished strip is
 transformed along x, and only the wanted image columns are kept, in a *slot* of the *half-transformed grid*
 [batch of columns][plane][slot][y][column]. Strips that no sample reaches have no slot. A strip that several threads
-reach has one for each, and these are summed when they are read.
+reach has one for each, and these are summed when they are read. In this folder a bare "plane" is always a w plane.
 
 In float64 the kernels are wide, and most of a strip is spare rows, which would be slow to move. Its layout is then
 [plane][layer][x][y], where a *layer* is one vector of rows. The layers form a ring, on which each strip starts two
@@ -25,13 +25,17 @@ from rascil_hvox.compiled.scratch import Scratch
 from rascil_hvox.compiled.simd import NATIVE_BYTES
 from rascil_hvox.gridder.samples import LONGEST_TRACK
 
-TILE_X, TILE_W = 8, 4  # Samples are sorted into tiles of one strip by this many cells and planes.
+# Samples are sorted into tiles of one strip by this many cells and w planes. Arbitrary.
+TILE_X = 8
+TILE_W = 4
 RECORD = 8  # Numbers kept per sample; see `locate`.
-GROUP = 16  # Samples whose taps are evaluated together.
-TAPS = 16  # Lanes for the x or w taps of one sample.
+GROUP = 16  # Samples whose taps are evaluated together. Arbitrary.
+TAPS = 16  # Lanes for the x or w taps of one sample. Derived: the greatest support.
 SUPPORTS = {16: range(3, 9), 8: range(5, 17)}  # Of the uv kernel, by the lanes of the working precision.
 W_SUPPORTS = {16: range(1, 9), 8: range(1, 17)}  # Of the w kernel, likewise.
 REAL = "real"  # In place of a dtype: the working precision.
+# Measured, roughly: a cell of one w plane of a strip costs half of a sample's time to drain and transform.
+CELLS_PER_SAMPLE = 2.0
 
 # For each section and strip, the index's table holds these. Strip s has the runs from END of s - 1 to its own END.
 END, SAMPLES, LOW, HIGH = range(4)

@@ -17,12 +17,13 @@ from rascil_hvox.gridder.runs import Runs, read_only
 from rascil_hvox.gridder.samples import Samples
 from rascil_hvox.gridder.team import Stages, even_ranges
 
+# Estimates: for a pair of a sample and a pixel, and for each of either.
 _PAIR_SECONDS: dict[type, float] = {np.float32: 0.55e-9, np.float64: 1.2e-9}
 _POINT_SECONDS = 10e-9
-_BATCH = 4096
-_LONGEST = 65536  # Samples, or pixels, in a block.
+_BATCH = 4096  # Pixels whose coordinates are made at once. Arbitrary.
+_LONGEST = 65536  # Samples, or pixels, in a block. Arbitrary.
 _COORDINATE_BYTES = 48  # Of a sample, while the pieces of several groups are joined.
-_SHORT_SUM = 32  # Terms added in the working precision before the sum moves to float64.
+_SHORT_SUM = 32  # Terms added in the working precision before the sum moves to float64. Arbitrary.
 
 
 def direct_seconds(samples: np.ndarray | int, pixels: np.ndarray | int, dtype: type) -> np.ndarray:
@@ -35,15 +36,24 @@ def _accumulate(targets: np.ndarray, sources: np.ndarray, weights: np.ndarray, s
 
     targets: (3, count); sources: (n, 3); weights: n pairs; sums: real parts, then imaginary parts.
     """
-    zero, count = zeros(weights, 1), targets.shape[1]
+    zero = zeros(weights, 1)
+    count = targets.shape[1]
     for k in range(0, count, lanes(zero)):
-        x, y, z = load(targets, k, zero), load(targets, count + k, zero), load(targets, 2 * count + k, zero)
+        x = load(targets, k, zero)
+        y = load(targets, count + k, zero)
+        z = load(targets, 2 * count + k, zero)
         for first in range(0, len(sources), _SHORT_SUM):
-            re, im, j, stop = zero, zero, first, min(first + _SHORT_SUM, len(sources))
+            re = zero
+            im = zero
+            j = first
+            stop = min(first + _SHORT_SUM, len(sources))
             while j < stop:
                 turns = fma(x, item(sources, 3 * j), fma(y, item(sources, 3 * j + 1), z * item(sources, 3 * j + 2)))
-                term, a, b = phasor(turns, weights), item(weights, 2 * j), item(weights, 2 * j + 1)
-                re, im = fma(real(term), a, fma(imag(term), -b, re)), fma(imag(term), a, fma(real(term), b, im))
+                term = phasor(turns, weights)
+                a = item(weights, 2 * j)
+                b = item(weights, 2 * j + 1)
+                re = fma(real(term), a, fma(imag(term), -b, re))
+                im = fma(imag(term), a, fma(real(term), b, im))
                 j = following(j)
             store(sums, k, load(sums, k, zero) + cast(re, sums))
             store(sums, count + k, load(sums, count + k, zero) + cast(im, sums))
@@ -107,7 +117,17 @@ def direct_block(samples: Samples, span: range, mesh: Mesh, pixels: Runs, budget
         scratch_bytes=exchange_bytes(len(span), pixels.size, budget.itemsize),
         loose_bytes=_COORDINATE_BYTES * piece + 256 * batch,
     )
-    return DirectBlock(samples, span, pixels, budget.dtype, cost, workers=1, mesh=mesh, batch=batch, piece=piece)
+    return DirectBlock(
+        samples=samples,
+        span=span,
+        pixels=pixels,
+        dtype=budget.dtype,
+        cost=cost,
+        workers=1,
+        mesh=mesh,
+        batch=batch,
+        piece=piece,
+    )
 
 
 def direct_blocks(samples: Samples, mesh: Mesh, pixels: Runs, budget: Budget) -> list[Block]:

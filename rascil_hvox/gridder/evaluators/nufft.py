@@ -33,7 +33,8 @@ def _support(epsilon: float) -> float:
 
 def mesh_cells(uvw_extent: np.ndarray, sky_extent: np.ndarray, epsilon: float) -> float:
     """Cells in the two meshes of a transform between boxes of these sides, allowing for rounding up to FFT sizes."""
-    oversampling, support = oversampling_for(epsilon), _support(epsilon)
+    oversampling = oversampling_for(epsilon)
+    support = _support(epsilon)
     spread = np.maximum(oversampling * uvw_extent * sky_extent + support + 3, 2 * support) * 1.1
     return float(np.prod(spread) * (1 + (1.1 * oversampling) ** 3))
 
@@ -59,7 +60,8 @@ class NufftBlock(Block):
     def _call_finufft(self, values: np.ndarray, adjoint: bool) -> np.ndarray:
         import finufft  # Its OpenMP runtime is loaded only for those who ask for it.
 
-        uvw, sky = self.samples.coordinates(self.span), self.mesh.offsets(self.pixels)
+        uvw = self.samples.coordinates(self.span)
+        sky = self.mesh.offsets(self.pixels)
         # Centring here, in turns, rounds less than FINUFFT's own centring in radians.
         uvw_centre, sky_centre = ((box.min(axis=0) + box.max(axis=0)) / 2 for box in (uvw, sky))
         before = unit_phasors(np.einsum("ij,j", uvw - uvw_centre, sky_centre))
@@ -67,8 +69,8 @@ class NufftBlock(Block):
         # From 2.6 on it would raise where rounding limits the tolerance, which is a hundredth of epsilon.
         lenient: dict[str, Any] = {} if finufft.__version__.startswith("2.5.") else {"allow_tol_too_small": 1}
         plan = finufft.Plan(
-            3,
-            3,
+            3,  # the type
+            3,  # the dimensions
             eps=_tolerance(self.epsilon),
             isign=1,
             nthreads=self.finufft_threads,
@@ -108,5 +110,13 @@ def nufft_block(samples: Samples, mesh: Mesh, pixels: Runs, cells: float, budget
     )
     span = range(samples.size)
     return NufftBlock(
-        samples, span, pixels, budget.dtype, cost, 1, mesh, epsilon=budget.epsilon, finufft_threads=threads
+        samples=samples,
+        span=span,
+        pixels=pixels,
+        dtype=budget.dtype,
+        cost=cost,
+        workers=1,
+        mesh=mesh,
+        epsilon=budget.epsilon,
+        finufft_threads=threads,
     )

@@ -66,14 +66,13 @@ def correction_at(first: int, row: int, square: Vec, surface: Surface) -> Vec:
 def _survey_batch(first: int, surface: Surface, work: ColumnWork) -> None:
     """Fill `work.sag`, and the start of `work.pixels` with the grid correction, which is 0 where no pixel is seen."""
     like = zeros(work.pixels, 1)
-    l, column = load(surface.l, first, like), load(LANE_NUMBERS, 0, like) + first
+    l = load(surface.l, first, like)
+    column = load(LANE_NUMBERS, 0, like) + first
     for row in range(len(surface.m)):
         r2 = l * l + surface.m[row] ** 2
-        sag = (
-            (0 - r2) / (1 + sqrt(if_less(r2, 1, 1 - r2, 0)))
-            - load(surface.tangent_l, first, like)
-            - surface.tangent_m[row]
-        )
+        n_squared = if_less(r2, 1, 1 - r2, 0)
+        height = (0 - r2) / (1 + sqrt(n_squared))
+        sag = height - load(surface.tangent_l, first, like) - surface.tangent_m[row]
         seen = if_less(column, surface.spans[row, 0], 0, if_less(column, surface.spans[row, 1], 1, 0))
         sag = sag * seen
         store(work.sag, row * lanes(like), sag)
@@ -83,6 +82,7 @@ def _survey_batch(first: int, surface: Surface, work: ColumnWork) -> None:
 
 @helper
 def is_used(slots: np.ndarray, plane: int) -> bool:
+    """Whether any sample reaches a w plane."""
     found = False
     for at in range(0, len(slots), SLOT_SIZE):
         found |= item(slots, at + FIRST_PLANE) <= plane < item(slots, at + STOP_PLANE)

@@ -9,7 +9,6 @@ into a phase shift, so only the sag needs w planes:
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -28,6 +27,7 @@ from .layout import (
     INDEX_DTYPES,
     ROW_DTYPES,
     SLOT_SIZE,
+    ColumnWork,
     Layout,
     Load,
     RowWork,
@@ -40,7 +40,7 @@ from .rows import Grid, invert_rows, predict_rows
 from .sheets import invert_sheets, predict_sheets
 from .spread import tables_for
 
-_TASKS_PER_WORKER = 4  # So that one which is slowed holds up the others little.
+_TASKS_PER_WORKER = 4  # So that one which is slowed holds up the others little. Arbitrary.
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class Recipe:
     w_kernel: Kernel
     layout: Layout
     load: Load
-    w_min: float
-    sum_limit: int
+    w_min: float  # the least |w| in the facet's frame
+    sum_limit: int  # the most terms that may be summed without compensation
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +63,10 @@ class Facet:
     frame: np.ndarray  # rows: the facet's l, m and n axes
     shape: tuple[int, int]  # rows and columns
     first: tuple[int, int]  # the first column and row, counted in pixels from the frame's origin
-    pitch: tuple[float, float]
-    slope: tuple[float, float]
+    pitch: tuple[float, float]  # from one pixel to the next
+    slope: tuple[float, float]  # of the tangent plane
     height: float  # n - 1 of the tangent plane at l = m = 0, lowered to the middle of the sag
-    half_sag: float
+    half_sag: float  # the greatest |sag| about that
     spans: np.ndarray | None = None  # each row's wanted columns, counted as `first` is; None where all are
     sheets: int = 1  # or 2: see sheets.py
 
@@ -74,6 +74,13 @@ class Facet:
     def size(self) -> int:
         """Of its flat image."""
         return self.sheets * self.shape[0] * self.shape[1]
+
+
+def _offset_from_pole(direction: np.ndarray) -> np.ndarray:
+    """(l, m, n - 1) of a unit vector, without cancellation."""
+    l, m, n = direction
+    height = -(l * l + m * m) / (1 + n) if n > 0 else n - 1
+    return np.array([l, m, height])
 
 
 class FacetTransform:
@@ -88,6 +95,7 @@ class FacetTransform:
         self._projection = self._project()
         lengths = index_lengths(recipe.layout, recipe.load, facet.shape[1])
         self._index = allocate(lengths, INDEX_DTYPES, recipe.dtype, self._scratch)
+        # The passes along rows and along columns never overlap, so their work takes the same memory.
         workspace = self._scratch.rest()
         lengths_of_work = row_lengths(recipe.layout, recipe.load)
         self._row_work = [
@@ -98,21 +106,18 @@ class FacetTransform:
         facet = self._facet
         normal = facet.frame[2]
         along_l, along_m = facet.frame[:2] + np.outer(facet.slope, normal)
-        x, y, z = normal
-        pole = np.array(
-            [x, y, -(x * x + y * y) / (1 + z) if z > 0 else z - 1]
-        )  # normal - (0, 0, 1), without cancelling
         middle_l = (facet.first[0] + facet.shape[1] // 2) * facet.pitch[0]
         middle_m = (facet.first[1] + facet.shape[0] // 2) * facet.pitch[1]
         return GridProjection(
             x_cells=along_l * (facet.pitch[0] * self._recipe.layout.size_x),
             y_cells=along_m * (facet.pitch[1] * self._recipe.layout.size_y),
             w_planes=normal / self._w_step,
-            centre_turns=pole + middle_l * along_l + middle_m * along_m + facet.height * normal,
+            centre_turns=_offset_from_pole(normal) + middle_l * along_l + middle_m * along_m + facet.height * normal,
             w_start=self._recipe.w_min / self._w_step,
         )
 
     def _make_index(self) -> Stages:
+        """Sort the samples by strip, and cut the index down to the slots and shares that they fill."""
         layout = self._recipe.layout
         sections = len(self._tracks.sections)
 
@@ -127,7 +132,7 @@ class FacetTransform:
             slots=self._index.slots[: slots * SLOT_SIZE], shares=self._index.shares[: shares + 1]
         )
 
-    def _rows(self, kernel: Callable[..., None], places: np.ndarray, vis: np.ndarray) -> Stage:
+    def _row_stage(self, kernel: Callable[..., None], places: np.ndarray, vis: np.ndarray) -> Stage:
         recipe = self._recipe
         grid = Grid(
             layout=recipe.layout,
@@ -174,7 +179,7 @@ class FacetTransform:
             correction_w=recipe.w_kernel.grid_correction.astype(recipe.dtype),
         )
 
-    def _columns(self, kernel: Callable[..., None], places: np.ndarray, image: np.ndarray) -> Stage:
+    def _column_stage(self, kernel: Callable[..., None], places: np.ndarray, image: np.ndarray) -> Stage:
         recipe = self._recipe
         rows, columns = self._facet.shape
         surface = self._surface(places)
@@ -182,7 +187,7 @@ class FacetTransform:
         workspace = self._scratch.rest()
         works = [allocate(lengths, COLUMN_DTYPES, recipe.dtype, workspace) for _ in range(recipe.load.column_workers)]
 
-        def run(batches: range, work: Any) -> None:
+        def run(batches: range, work: ColumnWork) -> None:
             kernel(batches.start, batches.stop, surface, self._index, work, image)
 
         return shared_out(run, _tasks(ceil_div(columns, recipe.layout.lanes), len(works)), works)
@@ -191,17 +196,17 @@ class FacetTransform:
         layout = self._recipe.layout
         rows, columns = self._facet.shape
         yield from self._make_index()
-        yield self._rows(invert_rows, _pixel_places(layout.size_x, columns), vis)
+        yield self._row_stage(invert_rows, _pixel_places(layout.size_x, columns), vis)
         kernel = invert_columns if self._facet.sheets == 1 else invert_sheets
-        yield self._columns(kernel, _pixel_places(layout.size_y, rows), image)
+        yield self._column_stage(kernel, _pixel_places(layout.size_y, rows), image)
 
     def predict(self, image: np.ndarray, vis: np.ndarray) -> Stages:
         """The transpose of `invert`, conjugated."""
         layout = self._recipe.layout
         yield from self._make_index()
         kernel = predict_columns if self._facet.sheets == 1 else predict_sheets
-        yield self._columns(kernel, _cell_places(layout.size_y), image)
-        yield self._rows(predict_rows, _cell_places(layout.size_x), vis)
+        yield self._column_stage(kernel, _cell_places(layout.size_y), image)
+        yield self._row_stage(predict_rows, _cell_places(layout.size_x), vis)
 
 
 def _tasks(count: int, workers: int) -> list[range]:

@@ -152,7 +152,8 @@ def _place(
 
     x = project(projection.x_cells, u, v, w) + lead
     unwrapped = floor(x)
-    cell_x = clip(fma(floor((unwrapped + 0.5) * (1 / layout.size_x)), -layout.size_x, unwrapped), 0, layout.size_x - 1)
+    wraps = floor((unwrapped + 0.5) * (1 / layout.size_x))
+    cell_x = clip(fma(wraps, -layout.size_x, unwrapped), 0, layout.size_x - 1)
     # The index chose the strip and the planes. A sample that rounds to just outside them is left just outside its cell.
     y = project(projection.y_cells, u, v, w) + (lead - slot[STRIP] * lanes(like))
     y = fma(floor(fma(y - lanes(like) / 2, 1 / layout.size_y, 0.5)), -layout.size_y, y)

@@ -19,7 +19,7 @@ from .kernels import Kernel, tap_table, taps_at
 
 SUPPORTS = (16, 32)  # Of the interpolation kernel: whole vectors in either precision.
 _SINGLES = np.zeros(1, np.float32)
-_GROUP = 16
+_GROUP = 16  # Points whose taps are evaluated together. Arbitrary.
 _SPACING = 67  # Points. Measured.
 _TAPS_LENGTH = 2 * _GROUP * max(SUPPORTS)
 

@@ -105,9 +105,8 @@ def invert_sheets(first: int, stop: int, surface: Surface, index: Index, work: C
                 store(pixels, odd, load(pixels, odd, like) - imag(g) * sin)
         for sheet in range(2):
             for row in range(rows):
-                value = load(pixels, _CORRECTION * size + row * n, like) * load(
-                    pixels, (_EVEN + sheet) * size + row * n, like
-                )
+                correction = load(pixels, _CORRECTION * size + row * n, like)
+                value = correction * load(pixels, (_EVEN + sheet) * size + row * n, like)
                 target = (sheet * rows + row) * surface.columns + batch * n
                 store_first(image, target, value, surface.columns - batch * n)
 

@@ -1,4 +1,9 @@
-"""Spreads sorted samples on to a strip of the grid, and gathers them from it."""
+"""Spreads sorted samples on to a strip of the grid, and gathers them from it.
+
+Samples go a GROUP at a time, in two steps. First their taps are evaluated into `RowWork.taps`, which holds those along
+x, those along w, those along y, and then, to gather, sums of the same shape as those along y. Then `stencil.py` applies
+each sample's taps to the grid.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -49,20 +54,44 @@ class Tables(NamedTuple):
     sum_limit: int  # The most samples that may be summed in one cell without compensation.
 
 
+def _unpadded_taps(kernel: Kernel) -> np.ndarray:
+    first_term = kernel.taps.any(axis=1).argmax()
+    return kernel.taps[first_term:]
+
+
+def _blank_table(terms: int, dtype: type) -> np.ndarray:
+    table = aligned(terms * TAPS, dtype).reshape(terms, TAPS)
+    table.fill(0)
+    return table
+
+
+def _single_tables(uv: Kernel, w: Kernel, dtype: type, sum_limit: int) -> Tables:
+    """The highest power comes first, so the shorter polynomials start with zeros."""
+    along_uv = _unpadded_taps(uv)
+    along_w = _unpadded_taps(w)
+    terms = max(len(along_uv), len(along_w))
+    xw = _blank_table(terms, dtype)
+    xw[-len(along_uv) :, : uv.support] = along_uv
+    xw[-len(along_w) :, _ALONG_W_SINGLE : _ALONG_W_SINGLE + w.support] = along_w
+    y = _blank_table(terms, dtype)
+    y[-len(along_uv) :, : 2 * uv.support] = np.repeat(along_uv, 2, axis=1)
+    return Tables(x=xw.ravel(), y=y.ravel(), w=xw.ravel(), terms_xy=terms, terms_w=terms, sum_limit=sum_limit)
+
+
 @lru_cache(maxsize=64)
 def tables_for(uv: Kernel, w: Kernel, dtype: type, sum_limit: int) -> Tables:
     lanes = lanes_of(dtype)
-    if pieces_of(uv.support, lanes) > 1:
-        y = tap_table(uv, dtype, lanes, shifts=lanes // 2, repeat=2, pieces=pieces_of(uv.support, lanes))
-        return Tables(tap_table(uv, dtype, TAPS), y, tap_table(w, dtype, TAPS), len(uv.taps), len(w.taps), sum_limit)
-    along_uv, along_w = (kernel.taps[kernel.taps.any(axis=1).argmax() :] for kernel in (uv, w))  # Without padding.
-    terms = max(len(along_uv), len(along_w))
-    x, y = (aligned(terms * TAPS, dtype).reshape(terms, TAPS) for _ in range(2))
-    x[:] = y[:] = 0
-    x[-len(along_uv) :, : uv.support] = along_uv
-    x[-len(along_w) :, _ALONG_W_SINGLE : _ALONG_W_SINGLE + w.support] = along_w
-    y[-len(along_uv) :, : 2 * uv.support] = np.repeat(along_uv, 2, axis=1)
-    return Tables(x.reshape(-1), y.reshape(-1), x.reshape(-1), terms, terms, sum_limit)
+    pieces = pieces_of(uv.support, lanes)
+    if pieces == 1:
+        return _single_tables(uv, w, dtype, sum_limit)
+    return Tables(
+        x=tap_table(uv, dtype, TAPS),
+        y=tap_table(uv, dtype, lanes, shifts=lanes // 2, repeat=2, pieces=pieces),
+        w=tap_table(w, dtype, TAPS),
+        terms_xy=len(uv.taps),
+        terms_w=len(w.taps),
+        sum_limit=sum_limit,
+    )
 
 
 @helper
@@ -82,11 +111,14 @@ def _first_row(record: int, work: RowWork) -> int:
 def _factor(record: int, weigh: bool, work: RowWork) -> Vec:
     """What multiplies a sample's y taps."""
     like = zeros(work.taps, 1)
-    return pairs(item(work.records, record + REAL), item(work.records, record + IMAG), like) if weigh else like + 1
+    if weigh:
+        return pairs(item(work.records, record + REAL), item(work.records, record + IMAG), like)
+    return like + 1
 
 
 @helper
 def _offsets_xw(record: int, work: RowWork) -> Vec:
+    """A sample's x offset in the lower half of the lanes, and its w offset in the upper."""
     numbers = cast(load(_LANE_NUMBERS, 0, zeros(work.taps, 1)), work.taps)
     x = item(work.records, record + OFFSET_X)
     return if_less(numbers, _ALONG_W_SINGLE, x, item(work.records, record + OFFSET_W))
@@ -94,7 +126,7 @@ def _offsets_xw(record: int, work: RowWork) -> Vec:
 
 @helper
 def _single_taps(
-    first: int, count: int, plane_stride: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
+    first: int, count: int, plane_stride: int, layout: Layout, tables: Tables, work: RowWork, weigh: bool
 ) -> None:
     """Two samples at a time, so that four polynomials keep the processor busy."""
     like = zeros(work.taps, 1)
@@ -128,8 +160,9 @@ def _single_taps(
 
 @helper
 def _double_taps(
-    first: int, count: int, plane_stride: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
+    first: int, count: int, plane_stride: int, layout: Layout, tables: Tables, work: RowWork, weigh: bool
 ) -> None:
+    """The y taps are applied in aligned pieces, one to a layer, so they are shifted to where the sample starts."""
     records = work.records
     like = zeros(_SINGLES, 1)
     native = zeros(work.taps, 1)
@@ -148,7 +181,7 @@ def _double_taps(
         while piece < layout.pieces:
             along_y = taps_at(tables.y, shift * layout.pieces + piece, tables.terms_xy, offset_y, native)
             store(work.taps, _ALONG_Y + (k * layout.pieces + piece) * lanes(native), along_y * factor)
-            layer -= layout.layers * (layer >= layout.layers)
+            layer -= layout.layers * (layer >= layout.layers)  # Round the ring, without a branch.
             is_reached = piece * shifts < shift + layout.support
             work.starts[unsigned(k * layout.pieces + piece)] = start + layer * layer_stride if is_reached else UNUSED
             layer += 1
@@ -157,13 +190,13 @@ def _double_taps(
 
 @helper
 def _evaluate_taps(
-    first: int, count: int, plane_stride: int, weigh: bool, layout: Layout, tables: Tables, work: RowWork
+    first: int, count: int, plane_stride: int, layout: Layout, tables: Tables, work: RowWork, weigh: bool
 ) -> None:
     """Taps for a group of samples, and where each starts. With `weigh`, those along y carry the sample's value."""
     if is_single(work.taps):
-        _single_taps(first, count, plane_stride, weigh, layout, tables, work)
+        _single_taps(first, count, plane_stride, layout, tables, work, weigh)
     else:
-        _double_taps(first, count, plane_stride, weigh, layout, tables, work)
+        _double_taps(first, count, plane_stride, layout, tables, work, weigh)
 
 
 @helper
@@ -209,52 +242,59 @@ def _spread(
     tables: Tables,
     work: RowWork,
 ) -> None:
+    """Add some sorted records to a grid, whose first element would stand at `origin` in a whole strip of its stride."""
     for first in range(start, stop, GROUP):
-        _evaluate_taps(first, min(GROUP, stop - first), plane_stride, True, layout, tables, work)
-        _apply_group(grid, origin, plane_stride, min(GROUP, stop - first), layout, work, True)
+        count = min(GROUP, stop - first)
+        _evaluate_taps(first, count, plane_stride, layout, tables, work, weigh=True)
+        _apply_group(grid, origin, plane_stride, count, layout, work, spreading=True)
 
 
 @helper
-def _spread_compensated(start: int, stop: int, x: int, z: int, layout: Layout, tables: Tables, work: RowWork) -> None:
+def _move_tile_to_strip(x: int, z: int, tile_layer_stride: int, layout: Layout, work: RowWork) -> None:
+    """Add `work.tile` to the strip at cell `x` of w plane `z`, and leave in the tile what rounding lost."""
+    tile = work.tile
+    strip = work.strip
+    like = zeros(tile, 1)
+    planes = min(TILE_W + layout.w_support - 1, layout.planes - z)
+    cells = min(TILE_X, layout.size_x - x) + layout.support - 1
+    strip_layer_stride = layout.plane_stride // layout.layers
+    for layer in range(planes * layout.layers):  # The layers of all planes are evenly spaced.
+        source = layer * tile_layer_stride
+        target = z * layout.plane_stride + layer * strip_layer_stride + x * layout.cell_stride
+        for at in range(0, cells * layout.cell_stride, lanes(like)):
+            old = load(strip, target + at, like)
+            added = load(tile, source + at, like)
+            summed = old + added
+            store(strip, target + at, summed)
+            store(tile, source + at, added - (summed - old))
+
+
+@helper
+def _spread_compensated(start: int, stop: int, tile: int, layout: Layout, tables: Tables, work: RowWork) -> None:
     """Spread a crowded tile by Kahan's summation: lot by lot into a side buffer, which keeps what rounding leaves."""
-    tile, strip, like = work.tile, work.strip, zeros(work.tile, 1)
-    layer = (TILE_X + layout.support) * layout.cell_stride
-    plane_stride = layout.layers * layer
-    for at in range(0, len(tile), lanes(like)):
-        store(tile, at, like)
+    x = tile // layout.tiles_w * TILE_X
+    z = tile % layout.tiles_w * TILE_W
+    layer_stride = (TILE_X + layout.support) * layout.cell_stride
+    plane_stride = layout.layers * layer_stride
+    origin = z * plane_stride + x * layout.cell_stride
+    clear(work.tile, 0, len(work.tile))
     for first in range(start, stop, tables.sum_limit):
-        _spread(
-            first,
-            min(first + tables.sum_limit, stop),
-            tile,
-            z * plane_stride + x * layout.cell_stride,
-            plane_stride,
-            layout,
-            tables,
-            work,
-        )
-        # The layers of all planes are evenly spaced.
-        for k in range(min(TILE_W + layout.w_support - 1, layout.planes - z) * layout.layers):
-            target = z * layout.plane_stride + k * (layout.plane_stride // layout.layers) + x * layout.cell_stride
-            for at in range(0, (min(TILE_X, layout.size_x - x) + layout.support - 1) * layout.cell_stride, lanes(like)):
-                old, new = load(strip, target + at, like), load(tile, k * layer + at, like)
-                store(strip, target + at, old + new)
-                store(tile, k * layer + at, new - ((old + new) - old))
+        _spread(first, min(first + tables.sum_limit, stop), work.tile, origin, plane_stride, layout, tables, work)
+        _move_tile_to_strip(x, z, layer_stride, layout, work)
 
 
 @helper
 def spread_batch(count: int, sum_limit: int, layout: Layout, tables: Tables, work: RowWork) -> None:
     """Add the sorted records to the strip. Tiles with more than `sum_limit` of them are summed with compensation."""
-    done = integer(0)
-    for tile in range(layout.tiles_x * layout.tiles_w if count > sum_limit else 0):
-        start = integer(work.ends[tile])
-        stop = integer(work.ends[tile + 1])
-        if stop - start > sum_limit:
-            _spread(done, start, work.strip, integer(0), layout.plane_stride, layout, tables, work)
-            x = tile // layout.tiles_w * TILE_X
-            z = tile % layout.tiles_w * TILE_W
-            _spread_compensated(start, stop, x, z, layout, tables, work)
-            done = stop
+    done = integer(0)  # Not a literal, for which Numba would compile `_spread` again.
+    if count > sum_limit:
+        for tile in range(layout.tiles_x * layout.tiles_w):
+            start = integer(work.ends[tile])
+            stop = integer(work.ends[tile + 1])
+            if stop - start > sum_limit:
+                _spread(done, start, work.strip, integer(0), layout.plane_stride, layout, tables, work)
+                _spread_compensated(start, stop, tile, layout, tables, work)
+                done = stop
     _spread(done, integer(count), work.strip, integer(0), layout.plane_stride, layout, tables, work)
 
 
@@ -265,18 +305,19 @@ def gather_batch(stop: int, layout: Layout, tables: Tables, work: RowWork) -> No
     records = work.records
     zero = zeros(taps, 1)
     length = layout.pieces * lanes(zero)
-    clear(taps, _ALONG_Y + GROUP * length, len(taps))
+    to_sums = GROUP * length  # From a sample's y taps to its sums over x and w.
+    clear(taps, _ALONG_Y + to_sums, len(taps))
     for first in range(0, stop, GROUP):
         count = min(GROUP, stop - first)
-        _evaluate_taps(first, count, layout.plane_stride, False, layout, tables, work)
-        _apply_group(work.strip, 0, layout.plane_stride, count, layout, work, False)
+        _evaluate_taps(first, count, layout.plane_stride, layout, tables, work, weigh=False)
+        _apply_group(work.strip, 0, layout.plane_stride, count, layout, work, spreading=False)
         for k in range(count):
             value = zero
             piece = 0
             while piece < layout.pieces:
                 at = _ALONG_Y + k * length + piece * lanes(zero)
-                value = fma(load(taps, at, zero), load(taps, at + GROUP * length, zero), value)
-                store(taps, at + GROUP * length, zero)
+                value = fma(load(taps, at, zero), load(taps, at + to_sums, zero), value)
+                store(taps, at + to_sums, zero)
                 piece = following(piece)
             re, im = pair_total(value)
             at = RECORD * item(work.order, first + k)

@@ -21,7 +21,7 @@ from .kernels import Kernel
 from .layout import lanes_of
 
 SUPPORTS = (8, 12, 16, 24, 32)  # Of the interpolation kernel.
-ROWS_AT_ONCE = 4
+ROWS_AT_ONCE = 4  # Derived: as `four_rows` makes them.
 
 
 class Axis(NamedTuple):
@@ -75,7 +75,8 @@ def _banded(axis: Axis, interpolator: Kernel, group: int, is_adjoint: bool, dtyp
     support = interpolator.support
     positions = axis.start + np.arange(axis.fine) * axis.step
     first = np.clip(np.floor(positions + 1 - support / 2).astype(np.int64), 0, axis.coarse - support)
-    outputs, inputs = (axis.coarse, axis.fine) if is_adjoint else (axis.fine, axis.coarse)
+    outputs = axis.coarse if is_adjoint else axis.fine
+    inputs = axis.fine if is_adjoint else axis.coarse
     lowest = np.arange(0, outputs, group)
     highest = np.minimum(lowest + group, outputs) - 1
     if is_adjoint:

@@ -20,6 +20,7 @@ from rascil_hvox.compiled.phasor import phasor
 from rascil_hvox.compiled.simd import fma, if_less, imag, item, lanes, load, real, store, zeros
 
 _LANES = 16  # Matrices are padded to whole vectors of either precision.
+_SAMPLED_SHARE = 0.8  # Of the tolerance, at the delays tried. The error between them may be larger. Arbitrary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,8 @@ def padded(count: int) -> int:
 def _measure(residual: np.ndarray, norms: np.ndarray, errors: np.ndarray) -> None:
     """Each channel's squared norm, and its greatest squared error at any delay."""
     like = zeros(residual, 1)
-    delays, width = residual.shape[0] // 2, residual.shape[1]
+    delays = residual.shape[0] // 2
+    width = residual.shape[1]
     for at in range(0, width, lanes(like)):
         norm = worst = like
         for row in range(delays):
@@ -130,8 +132,18 @@ def design_basis(scales: np.ndarray, delay: float, tolerance: float, most: int, 
     delays = delay * np.cos(np.linspace(0, np.pi / 2, points))  # Crowded at the edge, where the error changes fastest.
     shares = np.empty((most, width))
     nodes = np.empty(most, np.int64)
-    work = np.empty((2 * points, width)), np.empty(2 * points), np.empty(width), np.empty(width)
-    count = _choose_nodes(offsets, channels, delays, 0.8 * tolerance, *work, shares, nodes)
+    count = _choose_nodes(
+        offsets=offsets,
+        channels=channels,
+        delays=delays,
+        tolerance=_SAMPLED_SHARE * tolerance,
+        residual=np.empty((2 * points, width)),
+        pivot=np.empty(2 * points),
+        norms=np.empty(width),
+        errors=np.empty(width),
+        shares=shares,
+        nodes=nodes,
+    )
     if not count:
         return None
     order = np.argsort(nodes[:count])

@@ -28,7 +28,7 @@ from rascil_hvox.compiled.simd import (
 from .runs import TINY, as_reals, read_only
 from .samples import LONGEST_TRACK, Group, Samples, section_of
 
-_LINE = LONGEST_TRACK + 16
+_LINE = LONGEST_TRACK + 16  # Derived: a track, and a vector to spare.
 _DOUBLES = np.zeros(1)
 _ONES = np.ones(_LINE, np.float32)
 _COMPLEX_ONES = np.ones(_LINE, np.complex64)
@@ -45,8 +45,9 @@ class Rows(NamedTuple):
 class Energy(NamedTuple):
     """Sums over some samples."""
 
-    values: float  # of |weight * value * scale|^2
-    other: float  # from `gather`, how many of those are not zero; from `scatter`, the sum of weight^2
+    squares: float  # of |weight * value * scale|
+    nonzero: float = 0.0  # how many of those are not zero; counted only in an input
+    squared_weights: float = 0.0  # summed only in a result
 
 
 @helper
@@ -164,7 +165,7 @@ def _gather(
 def _unweigh(
     line: np.ndarray, at: int, count: int, scale: float, weight: Rows, row: int, out: Rows
 ) -> tuple[float, float]:
-    """One row of a line, times its weights, to the user's array. Returns the two sums of an `Energy`."""
+    """One row of a line, times its weights, to the user's array. Returns the sums of squared values and weights."""
     like = zeros(_DOUBLES, 1)
     target = out.first + out.step * row
     weights = weight.first + weight.step * row
@@ -264,9 +265,9 @@ class Exchange:
         basis = group.basis.to_nodes if group.basis else self._no_basis
         given = _rows_of(vis, group, _COMPLEX_ONES)
         weights = _rows_of(weight, group, _ONES)
-        return Energy(
-            *_gather(given, weights, self._rows, len(group.channels), scale, basis, self._lines, self._values)
-        )
+        channels = len(group.channels)
+        squares, nonzero = _gather(given, weights, self._rows, channels, scale, basis, self._lines, self._values)
+        return Energy(squares=squares, nonzero=nonzero)
 
     def scatter(self, vis: np.ndarray, weight: np.ndarray | None, scale: float) -> Energy:
         """Write its values, divided by `scale`, into its band's array."""
@@ -274,4 +275,6 @@ class Exchange:
         basis = group.basis.to_channels if group.basis else self._no_basis
         out = _rows_of(vis, group, _COMPLEX_ONES, writable=True)
         weights = _rows_of(weight, group, _ONES)
-        return Energy(*_scatter(out, weights, self._rows, len(group.channels), scale, basis, self._lines, self._values))
+        channels = len(group.channels)
+        squares, squared_weights = _scatter(out, weights, self._rows, channels, scale, basis, self._lines, self._values)
+        return Energy(squares=squares, squared_weights=squared_weights)

@@ -1,4 +1,4 @@
-"""Runs a plan on one plane: it makes the samples' values, runs the blocks, and sums their results."""
+"""Runs a plan on one image plane: it makes the samples' values, runs the blocks, and sums their results."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,12 +17,18 @@ from .runs import Runs
 from .samples import Samples
 from .team import IN_TURN, Job, Stages, Team, even_ranges
 
-_TASK_VALUES = 1 << 17  # Fewer are not worth handing to another thread.
-_SAFE_NORM = 2.0**20  # Within this factor of 1, values need no scaling to stay clear of float32's limits.
+_TASK_VALUES = 1 << 17  # Fewer are not worth handing to another thread. Arbitrary.
+_SAFE_NORM = 2.0**20  # Within this factor of 1, values need no scaling to stay clear of float32's limits. Arbitrary.
+# Derived from float64's range: scales to try in turn, of which the last two serve values whose squares it cannot hold;
+# the least sum of squares that has lost no digits; and the greatest scale.
+_TRIAL_EXPONENTS = (0, -600, 600)
+_LEAST_ENERGY = 1e-290
+_GREATEST_EXPONENT = 1000
+_GLANCE = 1024  # Values to look at first, since most arrays show at once that they are not all zero. Arbitrary.
 
 
 class BandValues(NamedTuple):
-    """One plane of one band, as (row, channel). None stands for ones."""
+    """One image plane's values in one band, as (row, channel). None stands for ones."""
 
     vis: np.ndarray | None
     weight: np.ndarray | None
@@ -40,23 +46,34 @@ class Survey(NamedTuple):
     nonzero: int
 
 
-def survey(measure: Callable[[float], tuple[float, float]]) -> Survey:
-    """`measure(scale)` gives the sum of the squares of the scaled values, and how many values are not zero."""
-    for exponent in 0, -600, 600:  # The last two serve values whose squares float64 cannot hold.
-        energy, nonzero = measure(2.0**exponent)
-        if 1e-290 < energy < math.inf:
-            norm = math.sqrt(energy)
-            if exponent == 0 and 1 / _SAFE_NORM < norm < _SAFE_NORM:
-                return Survey(scale=1.0, norm=norm, nonzero=int(nonzero))
-            best = min(max(exponent - math.frexp(norm)[1], -1000), 1000)
-            return Survey(scale=2.0**best, norm=norm * 2.0 ** (best - exponent), nonzero=int(nonzero))
-        if energy == 0 and not nonzero:
+def survey(measure: Callable[[float], Energy]) -> Survey:
+    """`measure(scale)` sums over the input, multiplied by `scale`."""
+    for exponent in _TRIAL_EXPONENTS:
+        energy = measure(2.0**exponent)
+        nonzero = int(energy.nonzero)
+        if energy.squares == 0 and not nonzero:
             return Survey(scale=1.0, norm=0.0, nonzero=0)
+        if not _LEAST_ENERGY < energy.squares < math.inf:
+            continue
+        norm = math.sqrt(energy.squares)
+        if exponent == 0 and 1 / _SAFE_NORM < norm < _SAFE_NORM:
+            return Survey(scale=1.0, norm=norm, nonzero=nonzero)
+        _, exponent_of_norm = math.frexp(norm)
+        best = min(max(exponent - exponent_of_norm, -_GREATEST_EXPONENT), _GREATEST_EXPONENT)
+        return Survey(scale=2.0**best, norm=norm * 2.0 ** (best - exponent), nonzero=nonzero)
     raise NotFiniteError
 
 
-def _summed(energies: Sequence[tuple[float, float]]) -> Energy:
-    return Energy(values=sum(energy[0] for energy in energies), other=sum(energy[1] for energy in energies))
+def _summed(energies: Sequence[Energy]) -> Energy:
+    return Energy(
+        squares=sum(energy.squares for energy in energies),
+        nonzero=sum(energy.nonzero for energy in energies),
+        squared_weights=sum(energy.squared_weights for energy in energies),
+    )
+
+
+def _is_zero(values: np.ndarray) -> bool:
+    return not (values[:_GLANCE].any() or values.any())
 
 
 def _parts(count: int, threads: int) -> list[range]:
@@ -65,13 +82,19 @@ def _parts(count: int, threads: int) -> list[range]:
 
 def measure_pixels(image: np.ndarray, pixels: Runs, team: Team, scale: float) -> Energy:
     parts = even_ranges(pixels.size, pixels.size // (4 * _TASK_VALUES))
-    return _summed(team.map(lambda part: pixels.section(part.start, part.stop).survey(image, scale), parts))
+
+    def measure(part: range) -> Energy:
+        squares, nonzero = pixels.section(part.start, part.stop).survey(image, scale)
+        return Energy(squares=squares, nonzero=nonzero)
+
+    return _summed(team.map(measure, parts))
 
 
 def _invert_stages(block: Block, values: np.ndarray, scale: float, image: np.ndarray, scratch: Scratch) -> Stages:
+    """Add a block's image to the whole. `values` are its chunk's, which were multiplied by `scale`."""
     vis = values[2 * block.span.start :]
     given = vis[: 2 * len(block.span)]
-    if not (given[:1024].any() or given.any()):
+    if _is_zero(given):
         return
     result = scratch.empty(block.pixels.size + PADDING, block.dtype)
     yield from block.invert(vis, scratch, result)
@@ -84,6 +107,7 @@ def _invert_stages(block: Block, values: np.ndarray, scale: float, image: np.nda
 
 
 def _predict_stages(block: Block, image: np.ndarray, scale: float, values: np.ndarray, scratch: Scratch) -> Stages:
+    """Add a block's visibilities, multiplied by `scale`, to its chunk's `values`."""
     size = block.pixels.size
     pixels = scratch.empty(size + PADDING, block.dtype)
     pixels[size:] = 0
@@ -92,7 +116,7 @@ def _predict_stages(block: Block, image: np.ndarray, scale: float, values: np.nd
         block.pixels.section(part.start, part.stop).take(image, scale, pixels[part.start :])
 
     yield [partial(take, part) for part in _parts(size, block.workers)]
-    if not (pixels[:1024].any() or pixels.any()):
+    if _is_zero(pixels):
         return
     result = scratch.empty(2 * len(block.span) + PADDING, block.dtype)
     yield from block.predict(pixels, scratch, result)
@@ -106,7 +130,11 @@ def _predict_stages(block: Block, image: np.ndarray, scale: float, values: np.nd
 
 
 class Execution:
-    """One plane's run of a plan. Each direction returns its result's norm over that for terms of random phase."""
+    """One image plane's run of a plan.
+
+    Each direction returns its result's norm over the norm that terms of random phase would give. That is near 1, unless
+    the result nearly cancels.
+    """
 
     def __init__(self, plan: Plan, team: Team, progress: Progress | None) -> None:
         self._plan = plan
@@ -122,7 +150,9 @@ class Execution:
         threads = sum(block.workers for block in self._plan.blocks)
         self._team.run(jobs, self._plan.arena_bytes, report, most=threads)
         self._seconds_done += sum(job.seconds for job in jobs)
-        report(1e-9 * self._plan.seconds if self._seconds_done > (1 - 1e-9) * self._plan.seconds else 0)
+        slack = 1e-9 * self._plan.seconds  # So that rounding cannot keep the last report short of 1.
+        is_finished = self._seconds_done > self._plan.seconds - slack
+        report(slack if is_finished else 0)
 
     def _each_section(self, values: dict[Samples, np.ndarray], function: Callable[[Exchange], Energy]) -> Energy:
         numbered = [(chunk, number) for chunk in values for number in range(len(chunk.tracks.sections))]
@@ -151,7 +181,7 @@ class Execution:
             stages = partial(_invert_stages, block, values[block.samples], found.scale, image)
             # Blocks of the same samples have no pixel in common.
             peers = block.samples if len(block.span) == block.samples.size else None
-            jobs.append(Job(stages, block.cost.scratch_bytes, block.cost.seconds, peers))
+            jobs.append(Job(stages, nbytes=block.cost.scratch_bytes, seconds=block.cost.seconds, peers=peers))
         self._run(jobs)
         return found
 
@@ -163,21 +193,16 @@ class Execution:
             return math.inf
         scale = min(found.scale for found in surveys)
         given = sum((found.norm * (scale / found.scale)) ** 2 for found in surveys)
-        made = measure_pixels(image, visible, self._team, scale).values
+        made = measure_pixels(image, visible, self._team, scale).squares
         return math.sqrt(made / (given * visible.size / 2))  # An image keeps only the real part of each term.
 
     def _predict_wave(self, wave: Wave, image: np.ndarray, scale: float, bands: Sequence[BandValues]) -> Energy:
         values = self._values(wave)
-        self._run(
-            [
-                Job(
-                    stages=partial(_predict_stages, block, image, scale, values[block.samples]),
-                    nbytes=block.cost.scratch_bytes,
-                    seconds=block.cost.seconds,
-                )
-                for block in wave.blocks
-            ]
-        )
+        jobs = []
+        for block in wave.blocks:
+            stages = partial(_predict_stages, block, image, scale, values[block.samples])
+            jobs.append(Job(stages, nbytes=block.cost.scratch_bytes, seconds=block.cost.seconds))
+        self._run(jobs)
 
         def scatter(section: Exchange) -> Energy:
             vis, weight = bands[section.group.band]
@@ -189,6 +214,6 @@ class Execution:
     def predict(self, image: np.ndarray, found: Survey, bands: Sequence[BandValues]) -> float:
         """Write the visibilities of a flat image."""
         made = _summed([self._predict_wave(wave, image, found.scale, bands) for wave in self._plan.waves])
-        if not 0 < made.other < math.inf:
+        if not 0 < made.squared_weights < math.inf:
             return math.inf
-        return math.sqrt(made.values / made.other) / found.norm
+        return math.sqrt(made.squares / made.squared_weights) / found.norm

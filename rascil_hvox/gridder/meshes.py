@@ -16,8 +16,8 @@ from .runs import Runs, read_only
 from .team import Team
 
 UNIT_TOLERANCE = 1e-6  # Admits vectors that were rounded to float32.
-_MOST_HELD = 1 << 22  # Pixels, whose vectors take 100 MB.
-_BATCH = 1 << 16
+_MOST_HELD = 1 << 22  # Pixels, whose vectors take 100 MB. Arbitrary.
+_BATCH = 1 << 16  # Pixels whose vectors are made at once. Arbitrary.
 
 
 class Mesh(Protocol):
@@ -80,7 +80,8 @@ class SinGrid:
     @cached_property
     def spans(self) -> np.ndarray:
         """Each row's first column above the horizon, and the column after its last; shape (ny, 2)."""
-        nx, m2 = self.shape[1], self.m**2
+        nx = self.shape[1]
+        m2 = self.m**2
         reach = np.minimum(np.sqrt(np.maximum(1 - m2, 0)) / self.cell, nx).astype(np.int64) + 1
         for _ in range(3):  # The estimate can be off by rounding; the definition decides.
             reach -= (reach >= 0) & ((reach * self.cell) ** 2 + m2 >= 1)
@@ -104,9 +105,12 @@ def _grid_offsets(l: np.ndarray, m: np.ndarray, starts: np.ndarray, offsets: np.
         row, column = divmod(starts[run], len(l))
         for k in range(offsets[run], offsets[run + 1]):
             if column == len(l):
-                row, column = row + 1, 0
+                row = row + 1
+                column = 0
             r2 = l[column] ** 2 + m[row] ** 2
-            out[k, 0], out[k, 1], out[k, 2] = l[column], m[row], scalar_height(r2)
+            out[k, 0] = l[column]
+            out[k, 1] = m[row]
+            out[k, 2] = scalar_height(r2)
             column += 1
 
 
@@ -115,7 +119,8 @@ class Points:
 
     def __init__(self, vectors: np.ndarray) -> None:
         self.vectors = read_only(vectors)
-        self.shape, self.visible = (len(vectors),), Runs.whole(len(vectors))
+        self.shape = (len(vectors),)
+        self.visible = Runs.whole(len(vectors))
         row, error = _least_unit(self.vectors)
         if not np.isfinite(vectors[row : row + 1]).all():
             raise ValueError(f"sky must be finite, but row {row} is {vectors[row]}")
@@ -133,11 +138,13 @@ class Points:
 
 @kernel
 def _least_unit(vectors: np.ndarray) -> tuple[int, float]:
-    row, worst = 0, 0.0
+    row = 0
+    worst = 0.0
     for k in range(len(vectors)):
         error = abs(vectors[k, 0] ** 2 + vectors[k, 1] ** 2 + vectors[k, 2] ** 2 - 1)
         if not error <= worst:
-            row, worst = k, error
+            row = k
+            worst = error
             if math.isnan(error):
                 break
     return row, worst
@@ -150,9 +157,13 @@ def _point_offsets(
     for run in range(len(starts)):
         shift = starts[run] - offsets[run]
         for k in range(offsets[run], offsets[run + 1]):
-            l, m, n = vectors[shift + k, 0], vectors[shift + k, 1], vectors[shift + k, 2]
+            l = vectors[shift + k, 0]
+            m = vectors[shift + k, 1]
+            n = vectors[shift + k, 2]
             scale = 1 / math.sqrt(l * l + m * m + n * n) if normalise else 1.0
-            out[k, 0], out[k, 1], out[k, 2] = l * scale, m * scale, n * scale - 1
+            out[k, 0] = l * scale
+            out[k, 1] = m * scale
+            out[k, 2] = n * scale - 1
 
 
 class LazyPoints:

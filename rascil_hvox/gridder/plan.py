@@ -21,7 +21,8 @@ from .runs import Runs
 from .samples import Band, Samples
 from .team import Team
 
-_LEAST_WORKER_BYTES = 8 << 20  # With less, one worker does better with all of it.
+_LEAST_WORKER_BYTES = 8 << 20  # With less, one worker does better with all of it. Arbitrary.
+_RETRY_SHARES = (0.6, 0.45)  # Of the memory, to plan with if a plan for all of it did not fit. Arbitrary.
 # Python objects, measured: a block's own; those that blocks of the same pixels share; and a group's.
 _BLOCK_BYTES = 512
 _SKY_CHUNK_BYTES = 3584
@@ -140,12 +141,14 @@ def _blocks(bands: Sequence[Band], mesh: Mesh, budget: Budget, options: Options,
     blocks = []
     for chunk in vis_chunks:
         if method == "direct":
-            parts = chunk.split(budget.most_samples)
-            blocks += [b for part in parts for pixels in sky_chunks for b in direct_blocks(part, mesh, pixels, budget)]
+            for part in chunk.split(budget.most_samples):
+                for pixels in sky_chunks:
+                    blocks += direct_blocks(part, mesh, pixels, budget)
         else:
             # Several sky chunks must see the samples in the same chunks, each of which writes its own visibilities.
             is_shared = len(sky_chunks) > 1
-            for part in chunk.split(budget.most_samples) if is_shared else [chunk]:
+            parts = chunk.split(budget.most_samples) if is_shared else [chunk]
+            for part in parts:
                 for pixels in sky_chunks:
                     blocks += AutoPlanner(part, mesh, pixels, budget, team, may_divide=not is_shared).blocks()
     return blocks
@@ -165,7 +168,8 @@ def make_plan(bands: Sequence[Band], mesh: Mesh, options: Options, epsilon: floa
     threads, limit = options.resources()
     needs: list[int] = []
     # What a plan holds is known only once it is made. If that was more than its share, the workers get less.
-    for share in (1.0, 0.6, 0.45) if options.method == "auto" else (1.0,):
+    retries = _RETRY_SHARES if options.method == "auto" else ()
+    for share in (1.0, *retries):
         nbytes = max(int((limit - held_bytes) * share), LEAST_MEMORY // 4)
         budget = Budget(epsilon, int(np.clip(nbytes // _LEAST_WORKER_BYTES, 1, threads)), nbytes)
         with Team(budget.workers) as team:

@@ -54,7 +54,8 @@ class Runs:
 
     def among(self, indices: np.ndarray, batch: int) -> "Runs":
         """Those of some sorted indices that this selection, itself sorted, holds."""
-        parts, stops = [], self.starts + np.diff(self.offsets)
+        parts = []
+        stops = self.starts + np.diff(self.offsets)
         for some in (indices[at : at + batch] for at in range(0, len(indices), batch)):
             run = np.searchsorted(self.starts, some, "right") - 1
             parts.append(Runs.from_indices(some[(run >= 0) & (some < stops[run])]))
@@ -65,7 +66,8 @@ class Runs:
         if start == 0 and stop >= self.size:
             return self
         stop = min(stop, self.size)
-        first, last = np.searchsorted(self.offsets, start, "right") - 1, np.searchsorted(self.offsets, stop)
+        first = np.searchsorted(self.offsets, start, "right") - 1
+        last = np.searchsorted(self.offsets, stop)
         starts = self.starts[first:last].copy()
         starts[0] += start - self.offsets[first]
         return Runs(starts, np.clip(self.offsets[first : last + 1], start, stop) - start)
@@ -109,7 +111,8 @@ def as_reals(array: np.ndarray) -> np.ndarray:
 def _take(array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, scale: float, out: np.ndarray) -> None:
     like = zeros(_DOUBLES, 1)
     for run in range(len(starts)):
-        k, stop = offsets[run], offsets[run + 1]
+        k = offsets[run]
+        stop = offsets[run + 1]
         shift = starts[run] - k
         while k + lanes(like) <= stop:
             values = cast(load(array, shift + k, like), _DOUBLES) * scale
@@ -124,7 +127,8 @@ def _take(array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, scale: flo
 def _add(values: np.ndarray, starts: np.ndarray, offsets: np.ndarray, scale: float, out: np.ndarray) -> None:
     like = zeros(_DOUBLES, 1)
     for run in range(len(starts)):
-        k, stop = offsets[run], offsets[run + 1]
+        k = offsets[run]
+        stop = offsets[run + 1]
         shift = starts[run] - k
         while k + lanes(like) <= stop:
             old = cast(load(out, shift + k, like), _DOUBLES)

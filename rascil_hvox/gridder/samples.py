@@ -29,7 +29,7 @@ class Band:
 
     uvw: np.ndarray  # (row, 3), float64
     scales: np.ndarray  # (channel,), to wavelengths
-    weight: np.ndarray | None = None  # (1 or plane, row, channel); rows with none are left out of the plan
+    weight: np.ndarray | None = None  # (1 or image plane, row, channel); rows with none are left out of the plan
 
     @staticmethod
     def plain(uvw: np.ndarray) -> "Band":
@@ -140,11 +140,21 @@ class Samples:
             step = max(self.section_size // length, 1)
             for start in range(0, len(group.rows), step):
                 count = min(step, len(group.rows) - start)
-                sections.append(Section(first_track + start, count, first_scale, length, first_sample, number))
+                section = Section(
+                    first_track=first_track + start,
+                    tracks=count,
+                    first_scale=first_scale,
+                    length=length,
+                    first_sample=first_sample,
+                    group=number,
+                )
+                sections.append(section)
                 first_sample += count * length
             first_scale += length
         scales = np.concatenate([*(group.scales for group in self.groups), np.zeros(_SPARE_SCALES)])
-        return Tracks(uvw=self.uvw, scales=scales, sections=np.array(sections, np.int64).reshape(-1, 6))
+        return Tracks(
+            uvw=self.uvw, scales=scales, sections=np.array(sections, np.int64).reshape(-1, len(Section._fields))
+        )
 
     def most_sections(self, size: int) -> int:
         """A bound on the sections of any chunk that has `size` of these samples."""
@@ -206,5 +216,6 @@ class Samples:
         """What it keeps in memory."""
         arrays = [self.uvw, *(group.rows for group in self.groups if not isinstance(group.rows, range))]
         for group in self.groups:
-            arrays += [group.basis.to_nodes, group.basis.to_channels] if group.basis else []
+            if group.basis:
+                arrays += [group.basis.to_nodes, group.basis.to_channels]
         return arrays

@@ -25,8 +25,13 @@ Task = Callable[[], Any]
 Stage = Sequence[Task]
 Stages = Generator[Stage, None, None]
 
+
+def _resume() -> None:
+    """An empty task. The thread that takes it goes on with its job."""
+
+
 # A job yields this before it adds to a shared result. Sums are then made in the jobs' order, and repeat to the bit.
-IN_TURN: Stage = (lambda: None,)
+IN_TURN: Stage = (_resume,)
 _thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
@@ -119,7 +124,7 @@ class _Schedule:
                 if memory is not None:
                     running = _Running(self._waiting.popleft(), memory, unfinished=1)
                     self._running.append(running)
-                    return running, IN_TURN[0]  # It does nothing, and the job's first stage follows.
+                    return running, _resume  # The job's first stage follows.
                 self._changed.wait()
         return None
 
@@ -167,7 +172,7 @@ class _Schedule:
                 if other.awaits_turn and self._has_turn(other):
                     other.awaits_turn = False
                     other.unfinished = 1
-                    self._ready.appendleft((other, IN_TURN[0]))
+                    self._ready.appendleft((other, _resume))
             self._changed.notify_all()
 
 
@@ -208,11 +213,11 @@ class Team:
             return [function(item) for item in items]
         results: list[Any] = [None] * len(items)
 
-        def keep(number: int, _: None) -> None:
+        def keep(number: int) -> None:
             results[number] = function(items[number])
 
         def stages(_: Scratch) -> Stages:
-            yield [partial(keep, number, None) for number in range(len(items))]
+            yield [partial(keep, number) for number in range(len(items))]
 
         self.run([Job(stages)], most=len(items))
         return results

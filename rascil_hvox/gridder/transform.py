@@ -23,7 +23,7 @@ from .team import Team
 _ROOM = 2.5
 _SPARSE = 0.01  # A model with fewer of its pixels lit than this is predicted from those alone. Arbitrary.
 _LIT_PIXEL_BYTES = 96  # To list a lit pixel and make its vector.
-_THREAD_SECONDS = 1e-3  # Less work than this is done before threads could start.
+_THREAD_SECONDS = 1e-3  # Less work than this is done before threads could start. Arbitrary.
 
 
 def _not_finite(name: str, bad: np.ndarray) -> ValueError:
@@ -54,7 +54,7 @@ def _one_channel(band: Band) -> Band:
 
 
 class Transform:
-    """See `Gridder`. Images are (plane, flat), and each band's visibilities are (plane, row, channel).
+    """See `Gridder`. Images are (image plane, flat), and each band's visibilities are (image plane, row, channel).
 
     The bands and the mesh are not copied. `held_bytes` of the budget are already taken.
     """

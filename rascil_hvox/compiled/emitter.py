@@ -15,7 +15,9 @@ class Vector(types.Type):
     """`lanes` reals, or `lanes` complex numbers held as a real and an imaginary vector."""
 
     def __init__(self, dtype: Any, lanes: int, is_complex: bool = False) -> None:
-        self.dtype, self.lanes, self.is_complex = dtype, lanes, is_complex
+        self.dtype = dtype
+        self.lanes = lanes
+        self.is_complex = is_complex
         super().__init__(f"Vector({dtype}, {lanes}, {is_complex})")
 
     @property
@@ -38,7 +40,10 @@ class Emitter:
     """Writes the LLVM instructions of one operation."""
 
     def __init__(self, context: Any, builder: Any, kinds: Sequence[Any], args: Sequence[Any]) -> None:
-        self.context, self.b, self.kinds, self.args = context, builder, kinds, args
+        self.context = context
+        self.b = builder
+        self.kinds = kinds
+        self.args = args
 
     def view(self, array: int, offset: int) -> "Emitter":
         """One whose `load` and `store` use these arguments as the array and offset."""

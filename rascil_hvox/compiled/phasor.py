@@ -11,14 +11,19 @@ from numpy.polynomial import chebyshev
 from .jit import helper
 from .simd import Emitter, Vec, cast, define, fma, make_complex, rint
 
-_DEGREE = {32: 9, 64: 17}
+_DEGREE = {32: 9, 64: 17}  # By the bits of a real. Derived: the error is then near that of rounding.
+_TAYLOR_TERMS = 30  # Derived: later ones are far below rounding.
 
 
 def _series(odd: bool, degree: int) -> np.ndarray:
     """sin(pi r) / r or cos(pi r) for |r| <= 1/2, as coefficients of powers of r^2, highest first."""
-    taylor = [(k % 2 == odd) * (-1) ** (k // 2) * (np.pi / 2) ** k / math.factorial(k) for k in range(30)]
+    first_power = 1 if odd else 0
+    taylor = np.zeros(_TAYLOR_TERMS)  # In powers of 2 r.
+    for k in range(first_power, _TAYLOR_TERMS, 2):
+        taylor[k] = (-1) ** (k // 2) * (np.pi / 2) ** k / math.factorial(k)
     economised = chebyshev.cheb2poly(chebyshev.poly2cheb(taylor)[: degree + 1])
-    return (economised * 2.0 ** np.arange(len(economised)))[odd::2][::-1]
+    in_powers_of_r = economised * 2.0 ** np.arange(len(economised))
+    return in_powers_of_r[first_power::2][::-1]
 
 
 def _polynomial(odd: bool) -> Any:
@@ -46,7 +51,8 @@ def phasor(turns: Vec, precision: np.ndarray) -> Vec:
     """exp(2 pi i turns) in the precision of an array. `turns` is float64, and is reduced before it is narrowed."""
     r = cast(turns - rint(turns), precision)
     square = r * r
-    s, c = r * sine_over_r(square), cosine(square)
+    s = r * sine_over_r(square)
+    c = cosine(square)
     twice = s + s
     return make_complex(fma(twice, 0 - s, 1), twice * c)
 

@@ -58,7 +58,9 @@ def _lanewise(name: str) -> Any:
     return function
 
 
-floor, rint, sqrt = _lanewise("floor"), _lanewise("rint"), _lanewise("sqrt")
+floor = _lanewise("floor")
+rint = _lanewise("rint")
+sqrt = _lanewise("sqrt")
 
 
 @intrinsic
@@ -121,11 +123,11 @@ def following(_: Any, index: Any) -> Any:
 @intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
     def emit(e: Emitter) -> None:
-        pointer, i32 = e.b.bitcast(e.address(), cgutils.voidptr_t), ir.IntType(32)
+        pointer = e.b.bitcast(e.address(), cgutils.voidptr_t)
+        i32 = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, i32, i32, i32])
-        e.b.call(
-            cgutils.get_or_insert_function(e.b.module, kind, "llvm.prefetch.p0"), [pointer, i32(0), i32(3), i32(1)]
-        )
+        function = cgutils.get_or_insert_function(e.b.module, kind, "llvm.prefetch.p0")
+        e.b.call(function, [pointer, i32(0), i32(3), i32(1)])  # To read; into every cache; as data.
 
     return define(types.void, [array, offset], emit)
 
@@ -140,7 +142,7 @@ def load(_: Any, array: Any, offset: Any, like: Any) -> Any:
 @intrinsic
 def load_complex(_: Any, array: Any, offset: Any) -> Any:
     """A native vector of real parts, then one of imaginary parts."""
-    kind = native_vector(array, True)
+    kind = native_vector(array, is_complex=True)
     return define(kind, [array, offset], lambda e: e.join(e.load(kind), e.load(kind, kind.lanes)))
 
 
@@ -158,7 +160,7 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 @intrinsic
 def load_pairs_from(_: Any, array: Any, low: Any, high: Any) -> Any:
     """A native complex vector from (real, imaginary) pairs, of which each half has its own offset."""
-    kind = native_vector(array, True)
+    kind = native_vector(array, is_complex=True)
 
     def emit(e: Emitter) -> Any:
         halves = e.load(kind), e.view(0, 2).load(kind)
@@ -193,7 +195,8 @@ def load_some_pairs(_: Any, array: Any, offset: Any, like: Any) -> Any:
 @intrinsic
 def load_triples(_: Any, array: Any, offset: Any, like: Any) -> Any:
     """Three vectors from (x, y, z) triples."""
-    kind, whole = Vector(array.dtype, like.lanes), Vector(array.dtype, 3 * like.lanes)
+    kind = Vector(array.dtype, like.lanes)
+    whole = Vector(array.dtype, 3 * like.lanes)
     result = types.UniTuple(kind, 3)
 
     def emit(e: Emitter) -> Any:
@@ -237,7 +240,7 @@ def pairs(_: Any, even: Any, odd: Any, like: Any) -> Any:
 @intrinsic
 def make_complex(_: Any, re: Any, im: Any) -> Any:
     kind = _first_vector(re, im)
-    result = Vector(kind.dtype, kind.lanes, True)
+    result = Vector(kind.dtype, kind.lanes, is_complex=True)
     return define(result, [re, im], lambda e: e.join(e.vector(0, kind), e.vector(1, kind)))
 
 

@@ -1,11 +1,13 @@
 """The weight of samples in each cell of the uv plane, with WSClean's cells.
 
-Only occupied cells are kept, in order, so that densities add and their size does not depend on the longest baseline.
-While samples are visited, cells are found through a hash table, which is a plain grid where that is small enough.
+A sample and its mirror image share a cell, so only the half plane v >= 0 is used. Cell (x, y) has the number
+y * 2^32 + x, which sorts cells row by row. Only occupied cells are kept, so the size of a density does not depend on
+the longest baseline. While samples are visited, cells are found through a hash table; where the whole grid fits in
+that table, no two cells collide.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,13 +20,17 @@ from rascil_hvox.gridder import Team, even_ranges, read_only
 
 from .samples import StokesSamples
 
-_ROW = 1 << 32  # Between the numbers of two cells that are neighbours in v.
-_FURTHEST = 2.0**30  # Cells from the origin. Any beyond share the last.
-_EMPTY = -(1 << 62)
-_WINDOW = 8  # Cells each way, for the rank filter. WSClean's default.
+_ROW_BITS = 32
+_ROW = 1 << _ROW_BITS  # The difference between the numbers of two cells that are neighbours in v.
+_FURTHEST = 2.0**30  # Cells from the origin, so that x stays within its row. Samples beyond share the last cell.
+_EMPTY = -(1 << 62)  # Marks a free slot. It is below the number of any cell.
+_WINDOW = 8  # Half the side of the rank filter's window, in cells. WSClean's default.
 _PADDING = 1.2  # Of the field's width. WSClean's default.
-_LARGEST_TABLE = 1 << 24  # Slots. More samples than half of this, on a grid with more cells, are taken in parts.
-_CELLS_PER_TASK = 1 << 16
+# The slots of a hash table, beyond which samples are taken in parts to bound the memory. Arbitrary.
+_LARGEST_TABLE = 1 << 24
+_CELLS_PER_TASK = 1 << 16  # Arbitrary.
+_HASH_MULTIPLIER = 0x1E3779B97F4A7C15  # Any large odd number with well mixed bits would do.
+_CANCELLED = 1e-3  # A running sum that falls to this share of the term just removed is summed afresh. Arbitrary.
 
 
 def cells_per_wavelength(sky: Sky) -> tuple[float, float]:
@@ -40,8 +46,11 @@ class CellTable(NamedTuple):
     columns: int
 
 
-def _table(reach_x: int, reach_y: int, most_cells: int) -> CellTable:
-    """For at most this many cells, with |x| and y up to these."""
+def _empty_table(reach_x: int, reach_y: int, most_cells: int) -> CellTable:
+    """For up to `most_cells` cells, with |x| <= reach_x and y <= reach_y.
+
+    It holds the whole grid, or else is at most half full, so that every search ends.
+    """
     columns = 2 * reach_x + 2
     slots = min(columns * (reach_y + 1), 2 * most_cells)
     return CellTable(cells=np.full(1 << slots.bit_length(), _EMPTY), columns=columns)
@@ -69,7 +78,7 @@ def slot_of(x: int, y: int, table: CellTable) -> int:
     slot = (y * table.columns + x + table.columns // 2) & mask
     while table.cells[unsigned(slot)] != number and table.cells[unsigned(slot)] != _EMPTY:
         # Each cell takes odd steps of its own, so that the rows of a dense core do not pile up on one another.
-        slot = (slot + ((number * 0x1E3779B97F4A7C15 >> 29) | 1)) & mask
+        slot = (slot + ((number * _HASH_MULTIPLIER >> 29) | 1)) & mask
     return unsigned(slot)
 
 
@@ -82,6 +91,7 @@ def _add_samples(
     table: CellTable,
     sums: np.ndarray,
 ) -> None:
+    """Enter each sample's cell in `table`, and add its weight (row, channel) to that slot of `sums`."""
     for row in range(len(uvw)):
         u, v = mirrored(uvw, row)
         for channel in range(len(scales)):
@@ -94,11 +104,13 @@ def _add_samples(
 
 @helper
 def _y_of(cell: int) -> int:
-    return (cell + _ROW // 2) >> 32
+    """x may be negative, so the cell's number is rounded to the nearest row."""
+    return (cell + _ROW // 2) >> _ROW_BITS
 
 
 @kernel
 def _insert(cells: np.ndarray, table: CellTable, slots: np.ndarray) -> None:
+    """Enter distinct cells in `table`, and note in `slots` where each went."""
     for k in range(len(cells)):
         y = _y_of(cells[k])
         slots[k] = slot_of(cells[k] - y * _ROW, y, table)
@@ -109,11 +121,11 @@ def _insert(cells: np.ndarray, table: CellTable, slots: np.ndarray) -> None:
 def _local_means(
     cells: np.ndarray, factors: np.ndarray, first: int, empty_is_one: bool, means: np.ndarray, occupied: np.ndarray
 ) -> None:
-    """For the cells from `first` on: see `Density.local_means`."""
+    """Fill `means` for the cells from `first` on; see `Density.local_means`. `occupied` is scratch of that length."""
     for k in range(len(means)):
         means[k] = occupied[k] = 0
     for row in range(-_WINDOW, _WINDOW):
-        # The window slides along the sorted cells, taking in those from `start` to `stop`.
+        # One row of the window slides along the sorted cells. It holds cells[start:stop], whose factors sum to `total`.
         start = stop = _search(cells, cells[first] + row * _ROW - _WINDOW)
         total = 0.0
         count = 0
@@ -127,7 +139,7 @@ def _local_means(
                 total -= factors[start]
                 count -= factors[start] > 0
                 start += 1
-                if total < 1e-3 * factors[start - 1]:  # Rounding would be all that is left of the sum.
+                if total < _CANCELLED * factors[start - 1]:  # What is left may be mostly rounding error.
                     total = 0.0
                     for kept in range(start, stop):
                         total += factors[kept]
@@ -135,11 +147,15 @@ def _local_means(
             occupied[k] += count
     for k in range(len(means)):
         area = 2 * _WINDOW * (_WINDOW + min(_y_of(cells[first + k]), _WINDOW))  # The window is cut off at v = 0.
-        means[k] = (means[k] + area - occupied[k]) / area if empty_is_one else means[k] / max(occupied[k], 1)
+        if empty_is_one:
+            means[k] = (means[k] + area - occupied[k]) / area
+        else:
+            means[k] = means[k] / max(occupied[k], 1)
 
 
 @helper
 def _search(cells: np.ndarray, least: int) -> int:
+    """The index of the first of the sorted cells that is not below `least`."""
     low = 0
     high = len(cells)
     while low < high:
@@ -155,35 +171,20 @@ def _search(cells: np.ndarray, least: int) -> int:
 class Density:
     """The data weight in each occupied uv cell of one frequency plane."""
 
-    cells: np.ndarray  # sorted
+    cells: np.ndarray  # their numbers, rising
     sums: np.ndarray  # (polarisation, cell)
 
     @staticmethod
     def of(batch: Sequence[StokesSamples], sky: Sky) -> "Density":
         cell_scales = cells_per_wavelength(sky)
-        parts = []
-        for samples in batch:
-            rows, channels = samples.weight.shape[1:]
-            longest = samples.longest(axes=2)
-            reach_x, reach_y = (int(min(longest * scale * (1 + 1e-12), _FURTHEST)) + 1 for scale in cell_scales)
-            fits_as_grid = 2 * (reach_x + 1) * (reach_y + 1) < _LARGEST_TABLE
-            for part in even_ranges(rows, 1 if fits_as_grid else 2 * rows * channels // _LARGEST_TABLE + 1):
-                some = slice(part.start, part.stop)
-                table = _table(reach_x, reach_y, most_cells=len(part) * channels)
-                sums = np.zeros((len(samples.weight), len(table.cells)))
-                for weight, plane in zip(samples.weight[:, some], sums, strict=True):
-                    _add_samples(read_only(samples.uvw[some]), samples.scales, weight, cell_scales, table, plane)
-                slots = np.flatnonzero(table.cells != _EMPTY)
-                slots = slots[np.argsort(table.cells[slots], kind="stable")]
-                parts.append(Density(cells=table.cells[slots], sums=sums.take(slots, axis=1)))
-        return Density.summed(parts)
+        return Density.summed([part for samples in batch for part in _partial_densities(samples, cell_scales)])
 
     @staticmethod
     def summed(parts: Sequence["Density"]) -> "Density":
         if len(parts) == 1:
             return parts[0]
         cells = np.concatenate([part.cells for part in parts])
-        order = np.argsort(cells, kind="stable")  # It merges what is already sorted.
+        order = np.argsort(cells, kind="stable")  # The stable sort is quick on runs that are already sorted.
         firsts = np.flatnonzero(np.diff(cells[order], prepend=_EMPTY))
         sums = np.hstack([part.sums for part in parts]).take(order, axis=1)
         return Density(cells=cells[order[firsts]], sums=np.add.reduceat(sums, firsts, axis=1))
@@ -192,7 +193,10 @@ class Density:
         return Density.summed([self, other])
 
     def local_means(self, factors: np.ndarray, empty_is_one: bool, team: Team) -> np.ndarray:
-        """Of (polarisation, cell), over the occupied cells around each; or over all, an empty one counting as 1."""
+        """The mean of `factors` (polarisation, cell) in the rank filter's window about each cell.
+
+        Empty cells are left out of the mean; with `empty_is_one`, each counts as 1.
+        """
         means = np.empty(factors.shape)
 
         def fill(task: tuple[int, range]) -> None:
@@ -205,12 +209,39 @@ class Density:
         return means
 
 
-def cell_table(cells: np.ndarray, values: np.ndarray) -> tuple[CellTable, np.ndarray]:
-    """A table of sorted cells, and their (polarisation, cell) values by slot; 0 in the empty ones."""
-    y = (cells + _ROW // 2) >> 32
-    table = _table(int(abs(cells - y * _ROW).max()) + 1, int(y[-1]), most_cells=len(cells))
-    slots = np.empty(len(cells), np.int64)
-    _insert(cells, table, slots)
-    by_slot = np.zeros((len(values), len(table.cells)))
-    by_slot[:, slots] = values
-    return table, by_slot
+def _partial_densities(samples: StokesSamples, cell_scales: tuple[float, float]) -> Iterator[Density]:
+    """The densities of runs of rows, each short enough for one hash table."""
+    polarisations, row_count, channel_count = samples.weight.shape
+    longest = samples.longest(axes=2)
+    # The margin covers rounding, since the kernel multiplies in another order.
+    reach_x, reach_y = (int(min(longest * scale * (1 + 1e-12), _FURTHEST)) + 1 for scale in cell_scales)
+    fits_as_grid = 2 * (reach_x + 1) * (reach_y + 1) < _LARGEST_TABLE
+    part_count = 1 if fits_as_grid else 2 * row_count * channel_count // _LARGEST_TABLE + 1
+    for part in even_ranges(row_count, part_count):
+        rows = slice(part.start, part.stop)
+        table = _empty_table(reach_x, reach_y, most_cells=len(part) * channel_count)
+        sums = np.zeros((polarisations, len(table.cells)))
+        for weight, pol_sums in zip(samples.weight[:, rows], sums, strict=True):
+            _add_samples(read_only(samples.uvw[rows]), samples.scales, weight, cell_scales, table, pol_sums)
+        occupied = np.flatnonzero(table.cells != _EMPTY)
+        in_order = occupied[np.argsort(table.cells[occupied], kind="stable")]
+        yield Density(cells=table.cells[in_order], sums=sums.take(in_order, axis=1))
+
+
+class CellLookup(NamedTuple):
+    """A value for each cell, which kernels find with `slot_of`."""
+
+    table: CellTable
+    values: np.ndarray  # (polarisation, slot); 0 in the empty slots
+
+    @staticmethod
+    def of(cells: np.ndarray, values: np.ndarray) -> "CellLookup":
+        """From sorted cells and their (polarisation, cell) values."""
+        y = (cells + _ROW // 2) >> _ROW_BITS
+        x = cells - y * _ROW
+        table = _empty_table(reach_x=int(abs(x).max()) + 1, reach_y=int(y[-1]), most_cells=len(cells))
+        slots = np.empty(len(cells), np.int64)
+        _insert(cells, table, slots)
+        by_slot = np.zeros((len(values), len(table.cells)))
+        by_slot[:, slots] = values
+        return CellLookup(table=table, values=by_slot)

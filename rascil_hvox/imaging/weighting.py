@@ -1,7 +1,16 @@
-"""Imaging weights, as WSClean defines them: by the density of samples in uv, a taper, and limits on uv distance."""
+"""Imaging weights, as WSClean defines them: by the density of samples in uv, a taper, and limits on uv distance.
+
+With W for the sum of the data weights in a uv cell, the weight of each sample in that cell is multiplied by
+
+    uniform:  1 / W
+    briggs:   1 / (1 + f^2 W),    f^2 = (5 * 10^-robust)^2 (sum of W) / (sum of W^2)
+
+The rank filter then limits each cell's factor to a multiple of the mean factor around it.
+"""
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +20,11 @@ from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team, read_only
 from rascil_hvox.messages import check_choice, check_number
 
-from .density import CellTable, Density, cell_at, cell_table, cells_per_wavelength, mirrored, slot_of
+from .density import CellLookup, CellTable, Density, cell_at, cells_per_wavelength, mirrored, slot_of
 from .samples import StokesSamples
 
 SCHEMES = ("natural", "uniform", "briggs")
+_TINY = 1e-300  # Keeps a polarisation that has no weight from dividing by zero.
 
 
 @dataclass(frozen=True)
@@ -24,10 +34,11 @@ class Weighting:
     scheme: str = defaults.WEIGHTING
     robust: float = defaults.ROBUST
     rank_filter: float = defaults.RANK_FILTER
-    taper: float | None = None  # radians
+    taper: float | None = None  # FWHM on the sky, radians
     min_uv: float = defaults.MIN_UV
     max_uv: float = defaults.MAX_UV
-    join_channels: bool = False  # All planes then count in one density, so that their mean is weighted as one plane is.
+    # All frequency planes then share one density, so that their mean is weighted as one plane of the whole band is.
+    join_channels: bool = False
 
     def __post_init__(self) -> None:
         check_choice("weighting", self.scheme, SCHEMES)
@@ -49,6 +60,7 @@ class Weighting:
 def _taper(
     uvw: np.ndarray, scales: np.ndarray, exponent: float, min_uv: float, max_uv: float, weight: np.ndarray
 ) -> None:
+    """Multiply `weight` (row, channel) by exp(exponent distance^2), and make it 0 outside the uv limits."""
     for row in range(len(uvw)):
         metres = math.hypot(uvw[row, 0], uvw[row, 1])
         for channel in range(len(scales)):
@@ -68,6 +80,7 @@ def _apply_factors(
     factors: np.ndarray,
     weight: np.ndarray,
 ) -> None:
+    """Multiply `weight` (row, channel) by the factor in the slot of each sample's cell."""
     for row in range(len(uvw)):
         u, v = mirrored(uvw, row)
         for channel in range(len(scales)):
@@ -78,11 +91,18 @@ def _apply_factors(
 
 def taper(samples: StokesSamples, weighting: Weighting, rows: slice = slice(None)) -> None:
     """Apply the taper and the uv limits to some rows, in place."""
-    if weighting.is_tapered:
-        exponent = -((math.pi * (weighting.taper or 0)) ** 2) / (4 * math.log(2))
-        limits = float(weighting.min_uv), float(weighting.max_uv)
-        for weight in samples.weight[:, rows]:
-            _taper(read_only(samples.uvw[rows]), samples.scales, exponent, *limits, weight)
+    if not weighting.is_tapered:
+        return
+    fwhm = weighting.taper or 0
+    exponent = -((math.pi * fwhm) ** 2) / (4 * math.log(2))  # From the Fourier transform of a Gaussian of that FWHM.
+    uvw = read_only(samples.uvw[rows])
+    for weight in samples.weight[:, rows]:
+        _taper(uvw, samples.scales, exponent, float(weighting.min_uv), float(weighting.max_uv), weight)
+
+
+class _CellFactors(NamedTuple):
+    cells: np.ndarray  # as in `Density`
+    factors: np.ndarray  # (polarisation, cell)
 
 
 class ImagingWeights:
@@ -94,36 +114,42 @@ class ImagingWeights:
         if weighting.needs_density:
             assert density is not None
             self._cell_scales = cells_per_wavelength(sky)
-            self._factors = Density(density.cells, _cell_factors(density, weighting, team))
+            self._factors = _CellFactors(cells=density.cells, factors=_cell_factors(density, weighting, team))
 
     def apply(self, batch: list[StokesSamples], team: Team) -> None:
         """Turn data weights into imaging weights, in place."""
-        lookup = self._factors and cell_table(self._factors.cells, self._factors.sums)
+        # The table is larger than the factors, so it is not kept, or sent to workers.
+        lookup = None if self._factors is None else CellLookup.of(self._factors.cells, self._factors.factors)
 
         def weigh_rows(task: tuple[StokesSamples, slice]) -> None:
             samples, rows = task
-            if lookup:
-                table, factors = lookup
+            if lookup is not None:
                 uvw = read_only(samples.uvw[rows])
-                for plane, weight in zip(factors, samples.weight[:, rows], strict=True):
-                    _apply_factors(uvw, samples.scales, self._cell_scales, table, plane, weight)
+                for factors, weight in zip(lookup.values, samples.weight[:, rows], strict=True):
+                    _apply_factors(uvw, samples.scales, self._cell_scales, lookup.table, factors, weight)
             taper(samples, self._weighting, rows)
 
         team.map(weigh_rows, [(samples, rows) for samples in batch for rows in samples.row_ranges()])
 
 
+def _briggs_factors(sums: np.ndarray, robust: float) -> np.ndarray:
+    """In terms of each cell's share of the total weight, whose square cannot overflow."""
+    share = sums / np.maximum(sums.sum(axis=1, keepdims=True), _TINY)
+    weighted_mean_share = np.maximum((share**2).sum(axis=1, keepdims=True), _TINY)
+    strength = (5 * 10.0**-robust) ** 2
+    return np.where(share > 0, 1 / (1 + strength * share / weighted_mean_share), 0)
+
+
 def _cell_factors(density: Density, weighting: Weighting, team: Team) -> np.ndarray:
-    """What multiplies the weights in each cell."""
+    """(polarisation, cell): what multiplies the weights in each cell."""
     sums = density.sums
     if weighting.scheme == "uniform":
         factors = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
     else:
-        share = sums / np.maximum(sums.sum(axis=1, keepdims=True), 1e-300)
-        mean_share = np.maximum((share**2).sum(axis=1, keepdims=True), 1e-300)
-        factors = np.where(share > 0, 1 / (1 + (5 * 10.0**-weighting.robust) ** 2 * share / mean_share), 0)
+        factors = _briggs_factors(sums, weighting.robust)
     if not weighting.rank_filter:
         return factors
-    # So that a lone sample does not dominate the noise.
+    # The filter keeps a lone sample from dominating the noise. Briggs's formula gives an empty cell a factor of 1.
     means = density.local_means(factors, empty_is_one=weighting.scheme == "briggs", team=team)
     return np.minimum(factors, weighting.rank_filter * means)
 

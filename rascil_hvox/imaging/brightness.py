@@ -9,7 +9,7 @@ _BOLTZMANN = 1380.649  # Jy m^2 / K
 
 
 def janskys_per_kelvin(frequency: np.ndarray | float) -> np.ndarray | float:
-    """In a steradian."""
+    """The Jy/sr of 1 K, at a frequency in Hz."""
     return 2 * _BOLTZMANN * (frequency / SPEED_OF_LIGHT) ** 2
 
 

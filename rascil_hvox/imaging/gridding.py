@@ -14,7 +14,7 @@ from .responses import Response
 
 
 class Rows(NamedTuple):
-    """Of one band."""
+    """The baselines of one band, with their weights."""
 
     uvw: np.ndarray  # (row, 3), metres, about the sky's centre
     frequency: np.ndarray  # (channel,), Hz
@@ -44,7 +44,7 @@ class PlaneGridder:
         return self._response.apply(self._sky.from_mesh(images))
 
     def dirty(self, vis: list[np.ndarray]) -> np.ndarray:
-        """Of each band's (polarisation, row, channel), weighted."""
+        """The weighted dirty image, from each band's visibilities (polarisation, row, channel)."""
         return self._finished(self._transform.invert(vis))
 
     def psf(self) -> np.ndarray:
@@ -54,7 +54,7 @@ class PlaneGridder:
         return self._finished(self._transform.point_spread(planes=1 if are_alike else len(weights[0])))
 
     def predict(self, flux: np.ndarray, pixels: np.ndarray | None, dtype: DTypeLike) -> list[np.ndarray]:
-        """From (polarisation, pixel), to (polarisation, row, channel) for each band; perhaps 0 without weight."""
+        """From (polarisation, pixel) to each band's (polarisation, row, channel). Weightless samples may be left 0."""
         flux = self._response.apply(flux, pixels)
         if pixels is None:
             return self._transform.predict(_as_floats(self._sky.to_mesh(flux)), dtype, weighted=False)

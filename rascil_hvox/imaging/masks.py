@@ -12,7 +12,7 @@ from .resample import directions_in
 
 
 def _channels_for(mask: Planes, planes: Planes) -> list[np.ndarray]:
-    """For each frequency plane, the mask's planes that lie in it; or else the one that it lies in."""
+    """For each of the image's frequency planes, the mask's planes that lie in it; or else the one that it lies in."""
     count = len(mask.frequency)
     if len(planes.frequency) == 1:
         return [np.arange(count)]
@@ -32,7 +32,7 @@ def _channels_for(mask: Planes, planes: Planes) -> list[np.ndarray]:
 
 
 def _polarisations_for(mask: Planes, planes: Planes) -> list[list[int]]:
-    """For each polarisation, the mask's of that name; or, if it has none, all of them."""
+    """For each of the image's polarisations, the mask's plane of that name; or, if it has none, all its planes."""
     names = mask.polarisation
     return [[names.index(name)] if name in names else list(range(len(names))) for name in planes.polarisation]
 

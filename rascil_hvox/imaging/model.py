@@ -18,7 +18,7 @@ from rascil_hvox.messages import warn
 from .brightness import janskys_per_kelvin, solid_angles
 from .conventions import Convention
 
-_KELVIN_FREQUENCY = 1e8  # Hz. Arbitrary.
+_KELVIN_FREQUENCY = 1e8  # Hz, at which a model in Kelvin is turned into Jy. Arbitrary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,9 @@ class Model:
 
     def with_spectrum(self, vis: np.ndarray, frequency: np.ndarray) -> np.ndarray:
         """From the visibilities (row, channel, correlation) of `flux`, to those of each channel's own flux."""
-        return vis * ((frequency / _KELVIN_FREQUENCY) ** 2)[:, None] if self.is_temperature else vis
+        if not self.is_temperature:
+            return vis
+        return vis * ((frequency / _KELVIN_FREQUENCY) ** 2)[:, None]
 
     @staticmethod
     def of(components: Components, sky: Sky) -> "Model":

@@ -52,9 +52,9 @@ class MeasurementOperator:
         return select_samples(chunks, rows_of, self.planes, self.convention, self.sky, allows_single=is_single)
 
     def gridder(self, batch: list[StokesSamples]) -> PlaneGridder:
-        """The second step."""
+        """The second step of `invert`: the transforms of one frequency plane's samples."""
         bands = [Rows(samples.uvw, samples.frequency, samples.weight) for samples in batch]
-        return PlaneGridder(bands, self.sky, self.response, self.gridding, self.logs_plans)
+        return PlaneGridder(bands, self.sky, self.response, self.gridding, logs_plans=self.logs_plans)
 
     def invert(self, chunk: Chunk) -> Inverted:
         """The dirty image of every plane."""
@@ -103,7 +103,8 @@ class MeasurementOperator:
         out = np.zeros(sampling.shape, complex)
         for plane, channels in self.planes.groups(sampling.band.frequency):
             frequency = sampling.band.frequency[channels]
-            gridder = PlaneGridder([Rows(uvw, frequency)], self.sky, self.response, self.gridding, self.logs_plans)
+            bands = [Rows(uvw, frequency)]
+            gridder = PlaneGridder(bands, self.sky, self.response, self.gridding, logs_plans=self.logs_plans)
             (stokes,) = gridder.predict(model.flux[plane, needed], model.pixels, np.complex128)
             if delay is not None:
                 shift_phases(stokes, -delay, frequency)

@@ -12,7 +12,7 @@ from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL
 
-_BATCH = 1 << 18
+_BATCH = 1 << 18  # Pixels at a time, to bound the memory. Arbitrary.
 
 
 def directions_in(sky: Sky, pixels: np.ndarray, other: Sky) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -20,6 +20,28 @@ def directions_in(sky: Sky, pixels: np.ndarray, other: Sky) -> Iterator[tuple[np
     for start in range(0, len(pixels), _BATCH):
         batch = pixels[start : start + _BATCH]
         yield batch, rotate(sky.lmn(batch), sky.basis @ other.basis.T)
+
+
+def _moved_fluxes(values: np.ndarray, source: Sky, target: Sky) -> np.ndarray:
+    """Each pixel's flux, added to the target's pixel that holds it. Arrays are (frequency, polarisation, size)."""
+    result = np.zeros((*values.shape[:2], target.size))
+    lit = np.flatnonzero((np.nan_to_num(values) != 0).any(axis=(0, 1)) & source.visible())
+    for pixels, lmn in directions_in(source, lit, target):
+        places = target.nearest(lmn)
+        is_inside = places >= 0
+        np.add.at(result.T, places[is_inside], np.nan_to_num(values.T[pixels[is_inside]]))
+    return result
+
+
+def _interpolated(values: np.ndarray, source: Sky, target: Sky) -> np.ndarray:
+    """Bilinearly, among the neighbours that the source has. Arrays are (frequency, polarisation, size)."""
+    result = np.zeros((*values.shape[:2], target.size))
+    for pixels, lmn in directions_in(target, np.flatnonzero(target.visible()), source):
+        places, weights = source.neighbours(lmn)
+        weights = np.where((places >= 0) & (source.nearest(lmn) >= 0), weights, 0)
+        total = np.where(weights > 0, values[..., places] * weights, 0).sum(axis=2)
+        result[..., pixels] = total / np.maximum(weights.sum(axis=0), 1e-300)
+    return result
 
 
 def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bool | None = None) -> xr.Dataset:
@@ -40,27 +62,23 @@ def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bo
     Returns
     -------
     Image or HealpixImage
-        Of the template's class and shape.
+        Of the template's class and shape. It is in Jy/pixel if flux is conserved. Otherwise it has the unit of
+        `image`, or Jy/beam if that is Jy/pixel or not stated.
     """
-    source, target, planes = sky_of(image), sky_of(template), Planes.of(image)
-    if (planes.shape, planes.polarisation) != (Planes.of(template).shape, Planes.of(template).polarisation):
+    source = sky_of(image)
+    target = sky_of(template)
+    planes = Planes.of(image)
+    target_planes = Planes.of(template)
+    if planes.shape != target_planes.shape or planes.polarisation != target_planes.polarisation:
         raise ValueError("the image and the template must have the same frequency and polarisation planes")
     if conserve_flux is None:
         conserve_flux = image.attrs.get("unit") == JY_PER_PIXEL
-    values, result = source.values(image), np.zeros((*planes.shape, target.size))
-    if conserve_flux:
-        lit = np.flatnonzero((np.nan_to_num(values) != 0).any(axis=(0, 1)) & source.visible())
-        for pixels, lmn in directions_in(source, lit, target):
-            places = target.nearest(lmn)
-            np.add.at(result.T, places[places >= 0], np.nan_to_num(values.T[pixels[places >= 0]]))
-    else:
-        for pixels, lmn in directions_in(target, np.flatnonzero(target.visible()), source):
-            places, weights = source.neighbours(lmn)
-            weights = np.where((places >= 0) & (source.nearest(lmn) >= 0), weights, 0)
-            total = np.where(weights > 0, values[..., places] * weights, 0).sum(axis=2)
-            result[..., pixels] = total / np.maximum(weights.sum(axis=0), 1e-300)
+    resample = _moved_fluxes if conserve_flux else _interpolated
+    result = resample(source.values(image), source, target)
     kept = "unit", "polarisation_convention", *Provenance._fields
     attrs = {name: value for name, value in attrs_of(image).items() if name in kept}
-    if conserve_flux or attrs.get("unit", JY_PER_PIXEL) == JY_PER_PIXEL:
-        attrs["unit"] = JY_PER_PIXEL if conserve_flux else JY_PER_BEAM
+    if conserve_flux:
+        attrs["unit"] = JY_PER_PIXEL
+    elif attrs.get("unit", JY_PER_PIXEL) == JY_PER_PIXEL:  # Interpolated values are no longer fluxes of pixels.
+        attrs["unit"] = JY_PER_BEAM
     return with_beams(target.filled(template, result, **attrs), beams_of(image))

@@ -12,8 +12,10 @@ from rascil_hvox.compiled.simd import imag, item, lanes, load, real, zeros
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, rotate
 from rascil_hvox.gridder import Team, even_ranges, read_only
 
-_TASK_SAMPLES = 1 << 20
-_DOUBLES = np.zeros(1)
+_TASK_SAMPLES = 1 << 20  # For each task of a thread. Arbitrary.
+_DOUBLES = np.zeros(1)  # Only its dtype is used, to choose a kind of vector.
+_QUICK_ROWS = 16  # Most samples have weight, so the first few rows usually settle whether any has. Arbitrary.
+_MOST_LANES = 8  # Of float64, in the widest vector.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +37,10 @@ class StokesSamples:
         return self.uvw.nbytes + self.vis.nbytes + self.weight.nbytes
 
     def has_weight(self) -> bool:
-        return bool(self.weight[:, :16].any() or self.weight.any())
+        return bool(self.weight[:, :_QUICK_ROWS].any() or self.weight.any())
 
     def row_ranges(self) -> list[slice]:
-        """For threads to share. They do not depend on how many those are, so neither do sums."""
+        """Runs of rows for threads to share. They do not depend on the number of threads, so neither do sums."""
         rows = len(self.uvw)
         return [slice(part.start, part.stop) for part in even_ranges(rows, self.weight.size // _TASK_SAMPLES)]
 
@@ -72,6 +74,7 @@ def _longest(uvw: np.ndarray, axes: int, scales: np.ndarray, weight: np.ndarray)
 
 @kernel
 def _shift(vis: np.ndarray, delay: np.ndarray, scales: np.ndarray, fringes: np.ndarray) -> None:
+    """See `shift_phases`. `fringes` is scratch for one row: the real parts, and then the imaginary ones."""
     like = zeros(_DOUBLES, 1)
     channels = vis.shape[1]
     for row in range(len(vis)):
@@ -85,7 +88,7 @@ def _shift(vis: np.ndarray, delay: np.ndarray, scales: np.ndarray, fringes: np.n
 
 def shift_phases(vis: np.ndarray, delay: np.ndarray, frequency: np.ndarray) -> None:
     """Multiply (polarisation, row, channel) by exp(2 pi i delay frequency / c), in place. `delay` is in metres."""
-    scales = np.pad(frequency / SPEED_OF_LIGHT, (0, 8))
+    scales = np.pad(frequency / SPEED_OF_LIGHT, (0, _MOST_LANES))  # The kernel loads whole vectors.
     for plane in vis:
         _shift(plane, np.ascontiguousarray(delay), scales, np.empty(2 * len(frequency)))
 
@@ -118,5 +121,5 @@ def misfit(batch: Sequence[StokesSamples], models: Sequence[np.ndarray] | None, 
 
 
 def sum_of_weights(batch: Sequence[StokesSamples]) -> np.ndarray:
-    """For each polarisation."""
+    """The total weight in each polarisation."""
     return np.sum([samples.weight.sum(axis=(1, 2), dtype=np.float64) for samples in batch], axis=0)

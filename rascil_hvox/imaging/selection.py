@@ -50,7 +50,7 @@ def select_samples(
 ) -> Selection:
     """Stokes samples about the centre of `sky`; without one, each chunk's stay about its own phase centre.
 
-    `rows_of` says how many rows the chunks have in each band. If it `allows_single`, data of single precision stay so.
+    `rows_of` says how many rows the chunks have in each band. With `allows_single`, float32 data stay float32.
     """
     bands: dict[Band, _BandSamples] = {}
     not_finite = 0

@@ -15,7 +15,7 @@ from rascil_hvox.gridder import Options, Points, Team, Transform, working_dtype
 
 from .source_sums import Shapes, add_direct_sum
 
-_BATCH_VALUES = 1 << 21  # Sources times channels, of the spectra that are made at once.
+_BATCH_VALUES = 1 << 21  # Sources times channels, of the spectra that are made at once. Arbitrary.
 _POINTS_PER_SPECTRUM = 200  # So many are summed in about the time of one transform. Measured.
 
 
@@ -25,6 +25,7 @@ def _batches(sources: SourceList, band: Band) -> Iterator[SourceList]:
 
 
 def _shapes(sources: SourceList, phase_centre: Direction) -> Shapes:
+    """The sources' axes in the (l, m, n) of a phase centre, and their widths."""
     east, north, towards = np.einsum("sai,ji->asj", sources.axes(), basis(*phase_centre))
     sin = np.sin(sources.orientation)[:, None]
     cos = np.cos(sources.orientation)[:, None]
@@ -46,14 +47,17 @@ class _Factors:
 
     @staticmethod
     def of(sources: SourceList, band: Band, parameter: int, epsilon: float) -> "_Factors":
-        """By the singular value decomposition, which a triangle of the QR decomposition has too."""
+        """The fewest spectra that give those of one Stokes parameter to a tenth of epsilon, by the SVD.
+
+        The (source, channel) matrix may be too large to hold. The triangle of its QR decomposition can be built a batch
+        at a time, and has the same singular values and spectra.
+        """
         triangle = np.zeros((0, len(band.frequency)))
         for some in _batches(sources, band):
-            triangle = np.asarray(
-                np.linalg.qr(np.vstack([triangle, some.spectra(band.frequency)[parameter]]), mode="r")
-            )
+            stacked = np.vstack([triangle, some.spectra(band.frequency)[parameter]])
+            triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
         _, values, spectra = np.linalg.svd(triangle, full_matrices=False)
-        tails = np.sqrt(np.cumsum(values[::-1] ** 2))[::-1]
+        tails = np.sqrt(np.cumsum(values[::-1] ** 2))[::-1]  # The error of dropping each spectrum and all after it.
         spectra = spectra[tails > max(0.1 * epsilon, 1e-14) * tails[0]]
         flux = np.hstack([spectra @ some.spectra(band.frequency)[parameter].T for some in _batches(sources, band)])
         return _Factors(flux=flux, spectra=spectra)
@@ -61,7 +65,7 @@ class _Factors:
 
 @dataclass(frozen=True, eq=False)
 class SourceOperator:
-    """Stokes parameters are the IAU's."""
+    """Predicts a source list, whose Stokes parameters are the IAU's."""
 
     sources: SourceList
     gridding: Options
@@ -86,7 +90,7 @@ class SourceOperator:
         return vis
 
     def _add_gridded(self, points: SourceList, sampling: Sampling, parameters: np.ndarray, stokes: np.ndarray) -> bool:
-        """Only if that is the quicker way. Returns whether it was."""
+        """Add the points to `stokes` through the gridder, if that is the quicker way. Returns whether it did."""
         band = sampling.band
         if len(points) < _POINTS_PER_SPECTRUM:
             return False
@@ -101,14 +105,17 @@ class SourceOperator:
         transform = Transform([samples], Points(lmn), self.gridding)
         for each, vis in zip(factors, stokes, strict=True):
             for flux, spectrum in zip(each.flux, each.spectra, strict=True):
-                vis += transform.predict(flux[None])[0][0] * spectrum
+                (of_band,) = transform.predict(flux[None])
+                vis += of_band[0] * spectrum
         return True
 
     def _add_summed(self, sources: SourceList, sampling: Sampling, parameters: np.ndarray, stokes: np.ndarray) -> None:
+        if not len(parameters):
+            return
         scales = sampling.band.frequency / SPEED_OF_LIGHT
         dtype = working_dtype(self.gridding.epsilon)
         with Team(self.gridding.resources().threads) as team:
-            for some in _batches(sources, sampling.band) if len(parameters) else ():
+            for some in _batches(sources, sampling.band):
                 flux = some.spectra(sampling.band.frequency)[parameters]
                 shapes = _shapes(some, sampling.phase_centre)
-                add_direct_sum(sampling.placed_uvw(), scales, shapes, flux, stokes, dtype, team)
+                add_direct_sum(sampling.placed_uvw(), scales, shapes, flux, vis=stokes, dtype=dtype, team=team)

@@ -21,8 +21,8 @@ from rascil_hvox.compiled.simd import NATIVE_BYTES, Vec, cast, fma, if_less, ima
 from rascil_hvox.gridder import Team
 
 _TINY = 1e-15  # It keeps a root from 0, where the amplitude is nil anyway.
-_SHORT_SUM = 256  # Sources added in the working precision before the sum moves to float64.
-_TASK_ROWS = 256
+_SHORT_SUM = 256  # Sources added in the working precision before the sum moves to float64. Arbitrary.
+_TASK_ROWS = 256  # For each task of a thread. Arbitrary.
 
 
 class Shapes(NamedTuple):
@@ -107,22 +107,21 @@ def add_direct_sum(
     uvw: np.ndarray, scales: np.ndarray, shapes: Shapes, flux: np.ndarray, vis: np.ndarray, dtype: type, team: Team
 ) -> None:
     """Add to `vis` (plane, row, channel). `flux` is (plane, source, channel), and `dtype` the working precision."""
-    count = NATIVE_BYTES // np.dtype(dtype).itemsize
+    lanes = NATIVE_BYTES // np.dtype(dtype).itemsize
     by_source = np.ascontiguousarray(flux.transpose(1, 2, 0))
 
     def add_rows(first: int) -> None:
         rows = uvw[first : first + _TASK_ROWS]
-        vectors = np.pad(rows, ((0, -len(rows) % count), (0, 0))).reshape(-1, count, 3).transpose(0, 2, 1).copy()
-        sums = np.zeros((len(vectors), len(scales), len(flux), count), complex)
+        padded = np.pad(rows, ((0, -len(rows) % lanes), (0, 0)))
+        vectors = padded.reshape(-1, lanes, 3).transpose(0, 2, 1).copy()
+        sums = np.zeros((len(vectors), len(scales), len(flux), lanes), complex)
         for start in range(0, len(by_source), _SHORT_SUM):
             some = slice(start, start + _SHORT_SUM)
             part: np.ndarray = np.zeros(sums.shape, np.result_type(dtype, np.complex64))
-            _add_sources(
-                vectors, scales, Shapes(shapes.axes[some], shapes.sigmas[some]), by_source[some], part.view(dtype)
-            )
+            some_shapes = Shapes(axes=shapes.axes[some], sigmas=shapes.sigmas[some])
+            _add_sources(vectors, scales, some_shapes, by_source[some], part.view(dtype))
             sums += part
-        vis[:, first : first + len(rows)] += sums.transpose(2, 0, 3, 1).reshape(len(flux), -1, len(scales))[
-            :, : len(rows)
-        ]
+        by_row = sums.transpose(2, 0, 3, 1).reshape(len(flux), -1, len(scales))  # (plane, padded row, channel)
+        vis[:, first : first + len(rows)] += by_row[:, : len(rows)]
 
     team.map(add_rows, range(0, len(uvw), _TASK_ROWS))

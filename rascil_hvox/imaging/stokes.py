@@ -13,9 +13,11 @@ from rascil_hvox.gridder import read_only
 
 from .conventions import Convention, refuse_not_finite, stokes_matrix
 
-# What is not finite in a sample that is spoilt; 0 for one that is sound. In the order in which they are reported.
-_CAUSES = {1: "weights", 2: "visibilities", 3: "uvw"}
-_WEIGHT, _DATA, _UVW = _CAUSES
+# An unflagged sample is spoilt if part of it is not finite. These codes say which; the lowest is reported first.
+_WEIGHT = 1
+_DATA = 2
+_UVW = 3
+_CAUSES = {_WEIGHT: "weights", _DATA: "visibilities", _UVW: "uvw"}
 
 
 class _Recipe(NamedTuple):
@@ -44,7 +46,7 @@ def _convert(
     weight_out: np.ndarray,
     spoilt: np.ndarray,
 ) -> bool:
-    """Returns whether any sample is spoilt."""
+    """Fill `vis_out` and `weight_out` (row, channel) for one plane, and mark `spoilt`. Returns whether any is."""
     first = unsigned(recipe.first)
     last = unsigned(recipe.last)
     own = unsigned(recipe.own)
@@ -102,7 +104,7 @@ def _recipes(planes: Sequence[str], correlations: Sequence[str], convention: Con
 
 
 def _for_kernels(array: np.ndarray, known: tuple[type, ...]) -> np.ndarray:
-    """In one of a few dtypes, so that few versions are compiled; the last serves for any other."""
+    """The array in one of the `known` dtypes, so that few kernels are compiled. Any other becomes the last."""
     return read_only(array if array.dtype in known else array.astype(known[-1]))
 
 

@@ -97,6 +97,7 @@ def require_memory_for(pixels: int, planes: Planes, copies: int) -> None:
 
 
 def _healpix_template(choice: MeshChoice, observation: Observation, planes: Planes) -> tuple[xr.Dataset, str]:
+    """The template, and a description for the log."""
     centre, spread = observation.centre_and_spread()
     fov = min((choice.fov or observation.field_of_view()) + 2 * spread, 2 * math.pi)
     nside = choice.nside or healpix.nside_for(observation.longest_baseline())
@@ -111,6 +112,7 @@ def _healpix_template(choice: MeshChoice, observation: Observation, planes: Plan
 
 
 def _sin_template(choice: MeshChoice, observation: Observation, planes: Planes) -> tuple[xr.Dataset, str]:
+    """The template, and a description for the log."""
     centre, spread = observation.centre_and_spread()
 
     def width() -> float:
@@ -122,7 +124,7 @@ def _sin_template(choice: MeshChoice, observation: Observation, planes: Planes) 
         cell = width() / max(choice.size)
     else:
         cell = choice.scale or 1 / (healpix.PIXELS_PER_FRINGE * observation.longest_baseline())
-    sides = choice.size or (2 * math.ceil(width() / cell / 2),)
+    sides = choice.size or (2 * math.ceil(width() / cell / 2),)  # By default square, and even.
     columns = int(sides[0])
     rows = int(sides[-1])
     if spread > math.asin(min(max(sides) * cell / 2, 1)):

@@ -21,14 +21,18 @@ from .patterns import pattern_of
 from .tabulated import Tabulated
 from .view import Feeds, Pattern, View
 
-FAINTEST = 1e-6  # Of the peak. A direction in which the beam is fainter is not gridded.
+FAINTEST = 1e-6  # Of the peak. A direction in which the beam is fainter is not gridded. Arbitrary.
+_NEARLY_ALL = 0.9  # Where the beam sees this share of a footprint, dropping the rest is not worth a copy. Arbitrary.
 
 
 @kernel
 def _turn_above(
     vectors: np.ndarray, axes: np.ndarray, up: np.ndarray, lowest: float, places: np.ndarray, lmn: np.ndarray
 ) -> int:
-    """List the vectors whose height along `up` is at least `lowest`, on new axes. Returns their number."""
+    """List the vectors whose height along `up` is at least `lowest`, and return their number.
+
+    `places` gets their indices, and `lmn` their components along the rows of `axes`.
+    """
     count = 0
     for k in range(len(vectors)):
         x = vectors[k, 0]
@@ -45,7 +49,7 @@ def _turn_above(
 class Footprint(NamedTuple):
     """What a view sees of some directions. In a channel the beam is power + slope (frequency - mean) / spread."""
 
-    places: np.ndarray  # among those directions, rising
+    places: np.ndarray  # the indices of the directions that are seen, rising
     lmn: np.ndarray  # (place, 3), about the view's phase centre
     power: np.ndarray  # (1 or polarisation, place)
     slope: np.ndarray | None  # likewise
@@ -53,9 +57,9 @@ class Footprint(NamedTuple):
     def terms(self, view: View, frequency: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """The beam, as a sum of products of (1 or polarisation, place) and (channel,)."""
         constant = self.power, np.ones(len(frequency))
-        return (
-            [constant] if self.slope is None else [constant, (self.slope, (frequency - view.frequency) / view.spread)]
-        )
+        if self.slope is None:
+            return [constant]
+        return [constant, (self.slope, (frequency - view.frequency) / view.spread)]
 
 
 def _elevation(given: Any) -> float:
@@ -86,7 +90,7 @@ class PrimaryBeam:
         return self.pattern.is_steady and not sampling.is_drifting
 
     def moves_over_the_sky(self, sampling: Sampling) -> bool:
-        """Unlike that of dishes that track."""
+        """True of every beam but that of dishes that track."""
         return not (self.is_steady(sampling) and self.pattern.is_chromatic)
 
     def check_bands(self, bands: Iterable[Band]) -> None:
@@ -94,6 +98,7 @@ class PrimaryBeam:
             self.pattern.check_frequencies(np.concatenate([band.frequency for band in bands]))
 
     def feeds_of(self, planes: Sequence[str], correlations: Sequence[str]) -> tuple[Feeds, ...]:
+        """The feeds whose beam each polarisation plane has. A plane that needs a Jones matrix is refused."""
         if not self.pattern.has_feeds:
             return ((),)
         others = [name for name in planes if name not in ("I", *PARALLEL_HANDS)]
@@ -116,7 +121,7 @@ class PrimaryBeam:
         return not fault
 
     def view(self, sampling: Sampling, time: float, has_ground: bool) -> View:
-        """At the highest frequency."""
+        """The view of these rows at one time, and at their band's highest frequency."""
         axes = basis(*sampling.phase_centre)
         ground = sampling.site.ground_axes(time) @ axes.T if has_ground else None
         pointing = axes @ basis(*sampling.pointing or sampling.phase_centre)[2]
@@ -135,7 +140,7 @@ class PrimaryBeam:
         return powers[0][None] if len(powers) == 1 else np.array(powers)
 
     def footprint(self, view: View, directions: np.ndarray) -> Footprint:
-        """On ICRS unit vectors, of which any may be NaN."""
+        """What a view sees of some ICRS unit vectors, of which any may be NaN."""
         places = np.empty(len(directions), np.int64)
         lmn = np.empty((len(directions), 3))
         up = np.zeros(3) if view.ground is None else view.ground[2] @ view.axes
@@ -151,7 +156,7 @@ class PrimaryBeam:
             slope = (power - self._power(lmn, view, view.frequency - view.spread)) / 2
             power -= slope
         is_seen = (abs(power) > FAINTEST).any(axis=0)
-        if is_seen.mean() > 0.9:  # So few are not worth a copy of the rest.
+        if is_seen.mean() > _NEARLY_ALL:
             return Footprint(places, lmn, power, slope)
         return Footprint(places[is_seen], lmn[is_seen], power[:, is_seen], None if slope is None else slope[:, is_seen])
 

@@ -16,7 +16,9 @@ from rascil_hvox.imaging.samples import shift_phases
 from .beam import Footprint
 from .view import View
 
-_GRID_SHARE = 0.3  # Where a view sees more of a regular grid than this, the whole grid is quicker than its points.
+# Where a view sees more than this share of a SIN grid, the whole grid is transformed, being quicker than scattered
+# points. The value is a rough one.
+_GRID_SHARE = 0.3
 
 
 @kernel
@@ -61,13 +63,15 @@ class ViewGridder:
             _add_product(total[pol], self._places, float(factor), *pair)
 
     def add_dirty(self, vis: np.ndarray, total: np.ndarray) -> None:
-        """The beam times the dirty image."""
-        for response, spectrum in self._terms if len(self._places) else []:
+        """Add the beam times the dirty image to `total`."""
+        if not len(self._places):
+            return
+        for response, spectrum in self._terms:
             image = self._invert(vis * spectrum.astype(vis.real.dtype))
             self._add(total, np.ones(len(image)), response, image)
 
     def add_sensitivity(self, total: np.ndarray) -> None:
-        """The sum of the weights times the beam squared."""
+        """Add the sum of the weights times the beam squared to `total`."""
         assert self._rows.weight is not None
         by_channel = self._rows.weight.sum(axis=1, dtype=float)
         for response, spectrum in self._terms:
@@ -76,6 +80,7 @@ class ViewGridder:
                 self._add(total, weight, response, other_response)
 
     def _flux_seen(self, flux: np.ndarray, pixels: np.ndarray | None) -> np.ndarray:
+        """A model's flux, as (polarisation, place in the footprint)."""
         if pixels is None:
             return flux[:, self._places]
         places = np.minimum(np.searchsorted(self._places, pixels), len(self._places) - 1)

@@ -20,13 +20,16 @@ from .beam import FAINTEST, PrimaryBeam
 from .view import View, cosines
 
 # The tolerances are shares of the peak among the probes, so that a field in the sidelobes is as right as any other.
+# The values of all these constants are arbitrary.
 TIME_TOLERANCE = 0.01  # How much the beam may change from a group's first time to its last.
 FREQUENCY_TOLERANCE = 0.001  # How far it may be from a straight line between a group's end channels.
 _HORIZON_SECONDS = 120.0  # A horizon that cuts the beam may move for so long in a group: half a degree.
-_WIDEST_RATIO = 1.2  # Of a group's frequencies, so that no ripple hides between those that are tried. Arbitrary.
+_WIDEST_RATIO = 1.2  # Of a group's frequencies, so that no ripple hides between those that are tried.
 _FLAT = 1e-5  # A beam that changes less over a group's channels is given no slope.
-_PROBES = 4096
-_POINTING_PROBES = 512
+_PROBES = 4096  # Directions from all over the sky.
+_POINTING_PROBES = 512  # More about the pointing, since a narrow beam could fall between the others.
+_FREQUENCIES_TRIED = 5  # From a group's first channel to its last.
+_LONG_SPAN_SECONDS = 10 * _HORIZON_SECONDS
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -63,7 +66,7 @@ def _peak(power: np.ndarray) -> float:
 
 
 class _Look(NamedTuple):
-    """At the probes, at one time."""
+    """The beam at the probes at one time, and which of them are above the horizon."""
 
     power: np.ndarray
     is_up: np.ndarray
@@ -78,6 +81,7 @@ class Span(Generic[Rows]):
     pieces: list[Rows] = field(default_factory=list)
 
     def takes(self, time: float, look: _Look) -> bool:
+        """Whether the beam and the horizon at this time are near enough to those at the span's first."""
         tolerance = TIME_TOLERANCE * _peak(look.power[look.is_up | self.first_look.is_up])
         if abs(look.power - self.first_look.power).max(initial=0) > tolerance:
             return False
@@ -85,14 +89,19 @@ class Span(Generic[Rows]):
         return abs(time - self.times[0]) <= _HORIZON_SECONDS or not (look.power[has_crossed] > tolerance).any()
 
     def middle(self) -> float:
-        """Over a long span it is one of its own times, since between two nights the field has set."""
+        """The time at which its beam is taken.
+
+        A long span uses one of its own times: the middle may fall between two nights, when the field has set.
+        """
         first = min(self.times)
         middle = (first + max(self.times)) / 2
-        return middle if middle - first < 5 * _HORIZON_SECONDS else min(self.times, key=lambda time: abs(time - middle))
+        if middle - first < _LONG_SPAN_SECONDS / 2:
+            return middle
+        return min(self.times, key=lambda time: abs(time - middle))
 
 
 class Channels(NamedTuple):
-    """Some that share a view."""
+    """Channels that share a view."""
 
     numbers: np.ndarray
     view: View
@@ -103,7 +112,7 @@ class Track(Generic[Rows]):
 
     def __init__(self, first: Rows, beam: PrimaryBeam, probes: Probes, sky: Sky | None) -> None:
         self._beam = beam
-        self._like = first.rows(np.arange(0))
+        self._no_rows = first.rows(np.arange(0))
         self._has_ground = beam.has_ground(first)
         self._span_of: dict[float, Span[Rows]] = {}
         self.spans: list[Span[Rows]] = []
@@ -120,7 +129,7 @@ class Track(Generic[Rows]):
         return self._weights * self._beam.pattern.power(self._probes, view, ())
 
     def _view_at(self, time: float) -> View:
-        return self._beam.view(self._like, float(time), self._has_ground)
+        return self._beam.view(self._no_rows, float(time), self._has_ground)
 
     def _look(self, time: float) -> _Look:
         view = self._view_at(time)
@@ -149,10 +158,12 @@ class Track(Generic[Rows]):
             span.pieces.append(chunk if is_in_span.all() else chunk.rows(is_in_span))
 
     def close_before(self, time: float) -> list[Span[Rows]]:
+        """Remove and return the spans that end before this time."""
         closed = [span for span in self.spans if max(span.times) < time]
         self.spans = [span for span in self.spans if span not in closed]
-        for each in (each for span in closed for each in span.times):
-            del self._span_of[each]
+        for span in closed:
+            for closed_time in span.times:
+                del self._span_of[closed_time]
         return closed
 
     def channels(self, span: Span[Rows], frequency: np.ndarray) -> list[Channels]:
@@ -163,8 +174,9 @@ class Track(Generic[Rows]):
         return list(self._halved(view, frequency, np.argsort(frequency, kind="stable")))
 
     def _halved(self, view: View, frequency: np.ndarray, rising: np.ndarray) -> Iterator[Channels]:
+        """Halve the channels `rising`, which are in order of frequency, until the beam is straight in each group."""
         own = frequency[rising]
-        shares = np.linspace(0, 1, 5)
+        shares = np.linspace(0, 1, _FREQUENCIES_TRIED)
         tried = [view._replace(frequency=each) for each in own[0] + shares * (own[-1] - own[0])]
         power = np.array([self._power(each) for each in tried])
         bend = abs(power - power[0] - np.outer(shares, power[-1] - power[0])).max(initial=0)
@@ -185,7 +197,9 @@ def spans_of(
     Dishes may come back to a pointing, so their spans stay open to the end.
     """
     tracks: dict[tuple[Band, Direction, Direction | None, bool], Track[Rows]] = {}
-    for chunk in (chunk for chunk in chunks if len(chunk.uvw)):
+    for chunk in chunks:
+        if not len(chunk.uvw):
+            continue
         key = chunk.band, chunk.phase_centre, chunk.pointing, chunk.is_drifting
         if key not in tracks:
             tracks[key] = Track(chunk, beam, probes, sky)

@@ -11,11 +11,10 @@ from rascil_hvox.datamodels.sky import Sky
 
 from .view import cosines
 
-_ROWS_CHECKED = 32
-_MOST_MISMATCH = (
-    0.03  # Of a baseline: seven minutes of the Earth's turning. Precession left out by a simulator is less.
-)
-_PIXELS_WATCHED = 2048
+_ROWS_CHECKED = 32  # Arbitrary.
+# The share of a baseline that the Earth rotations in seven minutes. A simulator that leaves out precession errs less.
+_MOST_MISMATCH = 0.03
+_PIXELS_WATCHED = 2048  # Arbitrary.
 _WELL_BELOW = math.sin(math.radians(-1))  # A disc of 180 degrees about the zenith only touches the horizon.
 
 
@@ -25,11 +24,11 @@ def _mismatch(sampling: Sampling) -> float:
     step = len(sampling.uvw) // _ROWS_CHECKED + 1
     some = sampling.rows(slice(None, None, step))
     some = some.rows(some.is_placed() & ~some.is_autocorrelation())
-    turns = {time: to_itrf(time) @ basis(*some.phase_centre).T for time in np.unique(some.time).tolist()}
+    rotations = {time: to_itrf(time) @ basis(*some.phase_centre).T for time in np.unique(some.time).tolist()}
     errors = []
     for uvw, time, first, second in zip(some.uvw, some.time, some.antenna1, some.antenna2, strict=True):
         if first in antennas and second in antennas:
-            expected = (antennas[first] - antennas[second]) @ turns[time]
+            expected = (antennas[first] - antennas[second]) @ rotations[time]
             errors.append(min(math.dist(uvw, expected), math.dist(uvw, -expected)) / math.hypot(*uvw))
     return float(np.median(errors)) if errors else 0.0
 
@@ -56,6 +55,7 @@ class HorizonWatch:
         self.is_crossed = False
 
     def seeing(self, chunk: Rows) -> Rows:
+        """Returns the chunk unchanged, so that this can be mapped over a stream of them."""
         can_tell = len(chunk.time) and len(self._directions) and is_on_earth(chunk.site.position)
         if not self.is_crossed and can_tell and are_dates(chunk.time):
             for time in {chunk.time.min(), chunk.time.max()}:

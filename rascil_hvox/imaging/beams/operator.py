@@ -34,7 +34,7 @@ class Glimpse(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Not normalised."""
+    """The sums over all views, not normalised."""
 
     images: np.ndarray  # N, as (frequency, polarisation, size)
     sensitivity: np.ndarray  # S, likewise
@@ -58,14 +58,16 @@ class BeamedOperator:
         return Probes.of_sky(self.plain.sky)
 
     def glimpses(self, chunks: Iterable[Chunk], not_finite: list[int] | None = None) -> Iterator[Glimpse]:
-        """The numbers of unflagged samples that are dropped are added to the list `not_finite`."""
+        """The chunks' samples, view by view. Counts of unflagged samples that are dropped go on `not_finite`."""
         plain = self.plain
         is_single = working_dtype(plain.gridding.epsilon) == np.float32
         for track, span in spans_of(chunks, self.beam, self.probes, plain.sky):
             band = span.pieces[0].band
             feeds = self.beam.feeds_of(plain.planes.polarisation, band.correlations)
             rows = {band: sum(len(piece.uvw) for piece in span.pieces)}
-            selection = select_samples(span.pieces, rows, plain.planes, plain.convention, None, allows_single=is_single)
+            selection = select_samples(
+                span.pieces, rows, plain.planes, plain.convention, sky=None, allows_single=is_single
+            )
             span.pieces.clear()
             if not_finite is not None:
                 not_finite.append(selection.not_finite)

@@ -21,6 +21,8 @@ _SPELLINGS = "cos:P, airy, airy:13.5m, gaussian:1.2deg@1.4GHz, or a beamfits fil
 
 
 class _Formula:
+    """The usual answers to what `Pattern` asks."""
+
     needs_ground = False
     is_steady = True
     is_chromatic = True
@@ -28,6 +30,8 @@ class _Formula:
 
 
 class Even(_Formula):
+    """1 everywhere: the beam for a horizon alone."""
+
     is_chromatic = False
 
     def power(self, lmn: np.ndarray, view: View, feeds: Feeds) -> np.ndarray:
@@ -49,14 +53,14 @@ class Cosine(_Formula):
 
 
 def _chords(lmn: np.ndarray, view: View) -> np.ndarray:
-    """From the pointing. Unlike cosines, they keep their digits at small angles."""
+    """The chord from the pointing to each direction. Unlike cosines, chords keep their digits at small angles."""
     offsets = lmn - view.pointing
     return np.sqrt(np.einsum("ki,ki->k", offsets, offsets))
 
 
 @dataclass(frozen=True)
 class Airy(_Formula):
-    """Of an evenly lit dish; 0 behind it."""
+    """The beam of an evenly lit dish; 0 behind it."""
 
     diameter: float | None  # metres; None for that of the data
 
@@ -72,7 +76,7 @@ class Airy(_Formula):
 
 @dataclass(frozen=True)
 class Gaussian(_Formula):
-    """In the angle from the pointing. Its width follows the wavelength."""
+    """A Gaussian in the angle from the pointing. Its width follows the wavelength."""
 
     width: float  # FWHM, radians
     frequency: float  # Hz
@@ -98,10 +102,15 @@ class UsersFunction(_Formula):
 
 
 def _quantity(text: str, unit: str) -> float | None:
-    """Above 0, from a number and a unit."""
+    """The value in `unit` of text such as "13.5m"; None unless it is such a quantity, and above 0."""
     match = re.fullmatch(rf"{_NUMBER}\s*([a-z]+)", text.strip())
-    factor = conversion(match[2], unit) if match else None
-    return (float(match[1]) * factor or None) if match and factor else None
+    if match is None:
+        return None
+    number, given_unit = match.groups()
+    factor = conversion(given_unit, unit)
+    if not factor:
+        return None
+    return float(number) * factor or None
 
 
 def _formula(text: str) -> Pattern | None:
@@ -117,7 +126,7 @@ def _formula(text: str) -> Pattern | None:
 
 
 def pattern_of(given: Any) -> Pattern:
-    """From what `primary_beam` may be."""
+    """The pattern that the keyword `primary_beam` names."""
     if given is None:
         return Even()
     if callable(given):

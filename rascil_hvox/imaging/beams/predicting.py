@@ -24,7 +24,7 @@ class _Numbered(Sampling):
     numbers: np.ndarray  # of its rows, among all
 
 
-class _Cells(NamedTuple):
+class _Patch(NamedTuple):
     """Some rows and channels that share a view."""
 
     rows: np.ndarray
@@ -32,20 +32,21 @@ class _Cells(NamedTuple):
     view: View
 
 
-def _cells(
-    sampling: Sampling, sets: Sequence[np.ndarray], beam: PrimaryBeam, probes: Probes, sky: Sky | None
-) -> Iterator[tuple[int, _Cells]]:
-    """Of the rows whose uvw is finite, in each of some sets of channels, with the number of that set."""
+def _patches(
+    sampling: Sampling, channel_sets: Sequence[np.ndarray], beam: PrimaryBeam, probes: Probes, sky: Sky | None
+) -> Iterator[tuple[int, _Patch]]:
+    """Split the rows whose uvw is finite, and each set of channels, by view. Each patch comes with its set's number."""
     own = {name: value for name, value in vars(sampling).items() if name in Sampling.__dataclass_fields__}
     numbered = _Numbered(**own, numbers=np.arange(len(sampling.uvw))).rows(sampling.is_placed())
     for track, span in spans_of([numbered], beam, probes, sky):
         (piece,) = span.pieces
-        for number, channels in enumerate(sets):
+        for number, channels in enumerate(channel_sets):
             for some, view in track.channels(span, sampling.band.frequency[channels]):
-                yield number, _Cells(piece.numbers, channels[some], view)
+                yield number, _Patch(piece.numbers, channels[some], view)
 
 
 def _check_unpolarised(beam: PrimaryBeam, names: Sequence[str], has_flux: np.ndarray) -> None:
+    """Refuse flux in a polarisation that the beam cannot be applied to."""
     beam.feeds_of([name for name, is_lit in zip(names, has_flux, strict=True) if is_lit], ())
 
 
@@ -72,12 +73,12 @@ def predict_image(operator: BeamedOperator, model: Model, sampling: Sampling) ->
     else:
         matrix = matrix[:, matrix.any(axis=0)]
     groups = list(plain.planes.groups(band.frequency))
-    sets = [np.arange(len(band.frequency))[channels] for _, channels in groups]
+    channel_sets = [np.arange(len(band.frequency))[channels] for _, channels in groups]
     fluxes = [np.einsum("ap,ps->as", planes, model.flux[plane]) for plane, _ in groups]
     out = np.zeros(sampling.shape, complex)
-    for number, (rows, channels, view) in (
-        _cells(sampling, sets, beam, operator.probes, plain.sky) if len(planes) else ()
-    ):
+    if not len(planes):
+        return out
+    for number, (rows, channels, view) in _patches(sampling, channel_sets, beam, operator.probes, plain.sky):
         gridder = operator.gridder(Rows(sampling.uvw[rows], band.frequency[channels]), view._replace(feeds=feeds))
         vis = np.moveaxis(gridder.predict(fluxes[number], model.pixels, np.complex128), 0, -1)
         out[np.ix_(rows, channels)] = np.stack([combine(row, vis) for row in matrix], axis=-1)
@@ -90,15 +91,20 @@ def predict_sources(operator: SourceOperator, beam: PrimaryBeam, sampling: Sampl
     band = sampling.band
     directions = np.ascontiguousarray(sources.axes()[:, 2])
     _check_unpolarised(beam, STOKES, sources.has_flux())
-    sets = [[k] for k in _seen_apart(beam, band)] if beam.pattern.has_feeds else [list(range(len(band.correlations)))]
+    if beam.pattern.has_feeds:
+        sharing_a_beam = [[k] for k in _seen_apart(beam, band)]
+    else:
+        sharing_a_beam = [list(range(len(band.correlations)))]
     probes = Probes.of_sources(directions, flux=abs(sources.stokes).max(axis=1))
     out = np.zeros(sampling.shape, complex)
-    for _, (rows, channels, view) in _cells(sampling, [np.arange(len(band.frequency))], beam, probes, None):
-        for correlations in sets:
+    for _, (rows, channels, view) in _patches(sampling, [np.arange(len(band.frequency))], beam, probes, sky=None):
+        for correlations in sharing_a_beam:
             names = tuple(band.correlations[k] for k in correlations)
             some = replace(sampling.rows(rows), band=Band(band.frequency[channels], band.width[channels], names))
             footprint = beam.footprint(view._replace(feeds=beam.feeds_of(names, ())), directions)
-            for (response,), spectrum in footprint.terms(view, some.band.frequency) if len(footprint.places) else []:
+            if not len(footprint.places):
+                continue
+            for (response,), spectrum in footprint.terms(view, some.band.frequency):
                 apparent = SourceOperator(sources.take(footprint.places).times(response), operator.gridding)
                 out[np.ix_(rows, channels, np.array(correlations))] += apparent.predict(some) * spectrum[:, None]
     return out

@@ -1,4 +1,4 @@
-"""From the sums N and S to images: in true flux for users, and with even noise for CLEAN."""
+"""From the sums N and S of `operator.py` to images: in true flux for users, and with even noise for CLEAN."""
 
 from dataclasses import dataclass, replace
 
@@ -13,12 +13,12 @@ def check_beam_cut(beam_cut: float) -> None:
 
 
 def is_seen(sensitivity: np.ndarray, beam_cut: float) -> np.ndarray:
-    """For (..., size): where it is at least the cut squared times its plane's peak."""
+    """Where the sensitivity (..., size) is at least the cut squared times its plane's peak."""
     return (sensitivity > 0) & (sensitivity >= beam_cut**2 * sensitivity.max(axis=-1, keepdims=True))
 
 
 def true_flux(images: np.ndarray, sensitivity: np.ndarray, beam_cut: float, blank: float = np.nan) -> np.ndarray:
-    """N / S."""
+    """N / S, and `blank` under the cut."""
     return np.divide(images, sensitivity, out=np.full(images.shape, blank), where=is_seen(sensitivity, beam_cut))
 
 
@@ -42,12 +42,12 @@ class Sensitivity:
         return Sensitivity(sums=sums, gain=gain, scale=shares[..., None] * peaks)
 
     def even_out(self, images: np.ndarray) -> None:
-        """From N, in place."""
+        """Turn N into what CLEAN sees, in place."""
         np.divide(images, self.gain, out=images, where=self.gain > 0)
         np.divide(images, self.scale, out=images, where=self.scale > 0)
 
     def numerator(self, even: np.ndarray) -> np.ndarray:
-        """The reverse."""
+        """N, from what CLEAN sees."""
         return even * self.gain * self.scale
 
     def in_true_flux(self, components: Components) -> Components:

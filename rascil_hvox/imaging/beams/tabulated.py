@@ -22,8 +22,8 @@ from .view import Feeds, View
 _STEP = math.radians(0.25)  # For a main lobe 10 degrees wide, the table is then right to 5e-4.
 _ZENITH_ANGLES = np.arange(round(math.pi / 2 / _STEP) + 1) * _STEP
 _AZIMUTHS = np.arange(round(math.tau / _STEP) + 1) * _STEP
-_TABLES_KEPT = 32  # of 2 MB each
-_WRAPPED = 3  # Columns, as many as a cubic spline looks aside.
+_TABLES_KEPT = 32  # Of 2 MB each. Arbitrary.
+_WRAPPED = 3  # Columns that are repeated at each end of the azimuths: as many as a cubic spline reaches.
 # How far outside the file's frequencies its first or last plane serves silently, and at all. Arbitrary.
 _NEAR = 0.01
 _FAR = 0.1
@@ -54,9 +54,8 @@ def _from_pixels(power: np.ndarray, pixels: BeamPixels) -> np.ndarray:
 
 def _check_grid(grid: BeamGrid, name: str) -> None:
     steps = np.diff(grid.azimuth)
-    is_rising = (
-        min(len(steps), len(grid.zenith_angle) - 1) >= _WRAPPED and min(steps[0], np.diff(grid.zenith_angle)[0]) > 0
-    )
+    has_enough_points = min(len(steps), len(grid.zenith_angle) - 1) >= _WRAPPED
+    is_rising = has_enough_points and min(steps[0], np.diff(grid.zenith_angle)[0]) > 0
     if not is_rising or grid.zenith_angle[0] > 1e-6 or np.ptp(grid.azimuth) + 2 * steps[0] < math.tau:
         raise ValueError(f"the beam in {name} must cover every azimuth, from the zenith down, on rising axes")
 
@@ -118,12 +117,13 @@ class Tabulated:
         east, north, up = rotate(lmn, view.ground.T).T
         zenith_angle = np.minimum(np.arctan2(np.hypot(east, north), up), math.pi / 2)
         places = np.array([zenith_angle, np.arctan2(north, east) % math.tau]) / _STEP
-        below, share_above = divmod(
-            np.interp(view.frequency, self._file.frequency, range(len(self._file.frequency))), 1
-        )
+        fractional_plane = np.interp(view.frequency, self._file.frequency, range(len(self._file.frequency)))
+        below, share_above = divmod(fractional_plane, 1)
         own = self._own_feeds(feeds, view)
         power = np.zeros(len(lmn))
         for plane, share in (int(below), 1 - share_above), (int(below) + 1, share_above):
-            for feed in own if share else []:
+            if not share:  # There is no plane above the last.
+                continue
+            for feed in own:
                 power += share / len(own) * map_coordinates(self._table(feed, plane), places, order=1, mode="nearest")
         return power

@@ -7,9 +7,8 @@ import numpy as np
 from rascil_hvox.datamodels.directions import Direction
 from rascil_hvox.datamodels.site import Site
 
-Feeds = tuple[
-    str, ...
-]  # Those whose mean beam a plane has, such as ("X", "Y") for Stokes I; () for all that there are.
+# The feeds whose mean beam a plane has, such as ("X", "Y") for Stokes I; () for all that there are.
+Feeds = tuple[str, ...]
 
 
 class View(NamedTuple):
@@ -22,7 +21,7 @@ class View(NamedTuple):
     site: Site
     time: float  # MJD in seconds
     frequency: float  # Hz, the mean of its channels
-    spread: float = 0.0  # their standard deviation; 0 if the beam is the same in all of them
+    spread: float = 0.0  # Hz, their standard deviation; 0 if the beam is the same in all of them
     feeds: tuple[Feeds, ...] = ((),)  # of each polarisation plane, or one for all
 
 

@@ -1,4 +1,8 @@
-"""The candidates of a minor cycle: the pixels and scales at which the residual is strong enough to be cleaned."""
+"""The candidates of a minor cycle: the pixels and scales at which the residual is strong enough to be cleaned.
+
+A candidate's strength is the magnitude of the mean residual smoothed by its shape, times its scale's bias and the
+evenness of the noise there. It is in Jy/beam, and is what CLEAN compares with its thresholds.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,7 +17,7 @@ from .interface import Group
 from .peaks import peak_within, pixels_above
 from .scales import Scale
 
-_MARGIN = 0.8  # Of the floor. What is a little under it may be lifted above by sidelobes. Arbitrary.
+_MARGIN = 0.8  # Of the floor, where a minor cycle stops. Sidelobes may lift what is a little under it. Arbitrary.
 _SPARE = 8192  # Candidates under the floor are no more than those above it, and this many. Arbitrary.
 
 
@@ -35,7 +39,7 @@ class _Layer:
     mask: np.ndarray
 
     def strongest(self, floor: float, most: int) -> tuple[np.ndarray, float]:
-        """The pixels that may reach a strength; and the greatest that those may have for which there is no room."""
+        """Up to `most` pixels that may reach the floor, and the strength of the strongest that is left out."""
         places = pixels_above(self.values, self.mask, _MARGIN * floor / self.scale.bias)
         strengths = abs(self.values[places]) * self.scale.bias
         room = min(most, 2 * int(np.count_nonzero(strengths > floor)) + _SPARE)
@@ -44,11 +48,12 @@ class _Layer:
             order = np.argpartition(-strengths, room)
             left_out = float(strengths[order[room]])
             places = np.sort(places[order[:room]])
-        return places if self.scale.nodes is None else self.scale.nodes[places], left_out
+        pixels = places if self.scale.nodes is None else self.scale.nodes[places]
+        return pixels, left_out
 
 
 class Search:
-    """Of the residual of one group."""
+    """Finds the candidates in the residual of one group. `look` comes first."""
 
     def __init__(self, sky: Sky, group: Group, residual: np.ndarray, evenness: np.ndarray | None, team: Team) -> None:
         self._sky = sky
@@ -59,6 +64,7 @@ class Search:
         self.layers: list[_Layer] = []
 
     def look(self, mean: np.ndarray, scales: list[Scale], mask: np.ndarray, is_positive: bool) -> None:
+        """Smooth the group's mean residual to each scale. The scales rise in size."""
         integrand = self._sky.tree.integrand(mean) if scales[-1].sigma else None
         for scale in scales:
             values = mean
@@ -71,11 +77,11 @@ class Search:
             self.layers.append(_Layer(scale, np.maximum(values, 0) if is_positive else values, mask[nodes]))
 
     def peak(self) -> float:
-        """Without the biases, so some candidate is at least this strong."""
+        """The greatest value at any scale. It leaves out the biases, so some candidate is at least this strong."""
         return max(peak_within(layer.values, layer.mask) for layer in self.layers)
 
     def candidates(self, floor: float, most: list[int], model: Components) -> tuple[Candidates, float]:
-        """Those that may reach a strength, up to `most` of each scale, with the components of `model`.
+        """Those that may reach the floor, up to `most` of each scale, with the components of `model`.
 
         Also returns the greatest strength that one which was left out may have.
         """
@@ -91,25 +97,26 @@ class Search:
             parts.append((pixels, np.full(len(pixels), number), flux))
         pixels, scales, flux = map(np.concatenate, zip(*parts, strict=True))
         directions = self._sky.lmn(pixels)
+        smoothed = [self._smoothed(channel, pixels, scales, directions) for channel in self._group.channels]
         found = Candidates(
             pixels=pixels,
             scales=scales,
             directions=directions,
-            dirty=np.column_stack(
-                [self._smoothed(channel, pixels, scales, directions) for channel in self._group.channels]
-            ),
+            dirty=np.column_stack(smoothed),
             flux=flux,
             evenness=np.ones(len(pixels)) if self._evenness is None else self._evenness[pixels].astype(float),
         )
         return found, left_out
 
     def _smoothed(self, channel: int, pixels: np.ndarray, scales: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """One plane's residual at each candidate, smoothed by its shape."""
         image = self._residual[channel, self._group.pol]
         values = image[pixels].astype(float)
-        numbers = [number for number in np.unique(scales) if self.layers[number].scale.sigma]
-        integrand = self._sky.tree.integrand(image) if numbers else None
-        for number in numbers:
-            assert integrand is not None
+        gaussian_scales = [number for number in np.unique(scales) if self.layers[number].scale.sigma]
+        if not gaussian_scales:
+            return values
+        integrand = self._sky.tree.integrand(image)
+        for number in gaussian_scales:
             scale = self.layers[number].scale
             chosen = scales == number
             values[chosen] = self._sky.tree.integrals(integrand, directions[chosen], scale.sigma, self._team)

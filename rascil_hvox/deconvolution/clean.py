@@ -22,24 +22,29 @@ from .sketch import SKETCH_SIZE
 from .spectra import polynomial_projection
 from .steps import Rules
 
-_DEEPEST = 1e-3  # Of the peak, in one minor cycle: it works in float32.
-_OVERSHOOT = 0.97  # Of the threshold. Without it the next exact residual would often be a little above it.
-# The mask is closed once the peak is within this factor of its level, or else noise would keep entering it. Inside it
-# the same factor over the threshold is not worth a major cycle.
+_DEEPEST = 1e-3  # Of the peak: the deepest that one minor cycle goes, since it works in float32. Arbitrary.
+# A minor cycle cleans to this share of the threshold, or the next exact residual would often be just above. Arbitrary.
+_OVERSHOOT = 0.97
+# The automatic mask is closed once the peak is within this factor of its level, or else noise would keep entering it.
+# Once it is closed, a peak within this factor of the threshold is not worth a major cycle. Arbitrary.
 _MASK_SLACK = 1.1
-_FINAL_SWEEPS = 30  # At the threshold; each may lift some other candidates above it. Arbitrary.
+# Sweeps at the floor, each of which may lift other candidates above it. Both are arbitrary.
+_FINAL_SWEEPS = 30  # where the floor is the threshold
+_INTERIM_SWEEPS = 2  # where another major cycle will follow anyway
 _SHALLOWEST = 0.5  # Of the peak: a cycle goes this deep even if it has no room for all the candidates. Arbitrary.
-_CANDIDATE_BYTES = 200  # With 32 more in each plane; counted.
-_MOST_SUMMED = 1 << 15  # Of a scale whose candidates are each measured by a direct sum.
-_FEWEST_BASELINES = 4096  # In each of some joined planes, which have twice SKETCH_SIZE between them.
-_POSITIVE = ("I", "XX", "YY", "RR", "LL")
+# The memory of a candidate, counted from its arrays.
+_CANDIDATE_BYTES = 200
+_CANDIDATE_BYTES_PER_PLANE = 32
+_MOST_SUMMED = 1 << 15  # Candidates of a scale at which each is measured by a direct sum. Arbitrary.
+_FEWEST_BASELINES = 4096  # In each joined plane. Otherwise the planes share twice SKETCH_SIZE. Arbitrary.
+_POSITIVE = ("I", "XX", "YY", "RR", "LL")  # The polarisations that `no_negative` applies to.
 
 
 class _Levels(NamedTuple):
     """Strengths, in Jy/beam."""
 
     threshold: float
-    entry: float  # of the automatic mask; 0 without one
+    entry: float  # what a new component needs to enter the automatic mask; 0 without one
 
     @staticmethod
     def of(limits: Limits, noise: Noise) -> "_Levels":
@@ -47,6 +52,7 @@ class _Levels(NamedTuple):
         return _Levels(threshold=threshold, entry=limits.auto_mask * noise.sigma)
 
     def floor(self, peak: float, mgain: float) -> float:
+        """Where a minor cycle that starts at this peak stops."""
         return max(peak * max(1 - mgain, _DEEPEST), _OVERSHOOT * self.threshold)
 
 
@@ -75,9 +81,9 @@ class Clean:
         iterations = {}
         with Team(self._threads) as team:
             for group, limit in limits.iterations.items():
-                found, steps = (
-                    self._clean(group, residual, group.mask(mask), limits, model, team) if limit else (None, 0)
-                )
+                if not limit:
+                    continue
+                found, steps = self._clean(group, residual, group.mask(mask), limits, model, team)
                 if found is not None and steps:
                     parts.append(found)
                     iterations[group] = steps
@@ -102,21 +108,23 @@ class Clean:
         return self._psf.coverage.seen(directions, samples.tags, weight, group.pol)
 
     def _most_candidates(self, group: Group) -> list[int]:
-        """Of each scale. They take up to half of the memory."""
-        fitting = self._nbytes // 2 // (_CANDIDATE_BYTES + 32 * len(group.channels)) // len(self._scales)
+        """For each scale. Together they take up to half of the memory."""
+        candidate_bytes = _CANDIDATE_BYTES + _CANDIDATE_BYTES_PER_PLANE * len(group.channels)
+        fitting = self._nbytes // 2 // candidate_bytes // len(self._scales)
         return [min(fitting, _MOST_SUMMED) if scale.sigma or self._psf.coverage else fitting for scale in self._scales]
 
     def _clean(
         self, group: Group, residual: np.ndarray, mask: np.ndarray, limits: Limits, model: Components, team: Team
     ) -> tuple[Components | None, int]:
+        """One minor cycle of one group. Returns the new components, if any, and the number of iterations."""
         mean = group.mean(residual)
-        noise = (
-            self._noise(mean) if limits.auto_threshold or limits.auto_mask or self._options.local_rms else Noise(0.0)
-        )
+        is_noise_needed = limits.auto_threshold or limits.auto_mask or self._options.local_rms
+        noise = self._noise(mean) if is_noise_needed else Noise(sigma=0.0)
         levels = _Levels.of(limits, noise)
         rules = self._rules(group, levels.entry)
         search = Search(self._psf.sky, group, residual, noise.evenness, team)
         search.look(mean, self._scales, mask, rules.is_positive)
+        # Earlier components stay candidates where they have rights of their own: to lose flux, or to be in the mask.
         is_model_needed = rules.is_positive or rules.entry > 0
         known = model.take(np.flatnonzero(model.flux[group.channels, group.pol].any(axis=0) & is_model_needed))
         floor = max(levels.floor(search.peak(), limits.mgain), levels.entry)
@@ -128,13 +136,13 @@ class Clean:
         seen = self._seen(candidates.directions, samples, group)
         pursuit = Pursuit(candidates, self._scales, samples, group.shares, self._gridding, team, seen)
         if len(known) and pursuit.strengths(rules).max() < _MASK_SLACK * levels.entry:
-            rules = rules._replace(entry=math.inf)
+            rules = rules._replace(entry=math.inf)  # The automatic mask is closed.
         peak = pursuit.strengths(rules).max()
         if not peak > levels.threshold * (_MASK_SLACK if rules.entry == math.inf else 1):
             return None, 0
         floor = max(levels.floor(peak, limits.mgain), min(left_out, _SHALLOWEST * peak))
-        final_sweeps = _FINAL_SWEEPS if floor < levels.threshold else 2
-        steps = pursuit.clean(rules, floor, limits.iterations[group], final_sweeps)
+        final_sweeps = _FINAL_SWEEPS if floor < levels.threshold else _INTERIM_SWEEPS
+        steps = pursuit.clean(rules, floor, limit=limits.iterations[group], final_sweeps=final_sweeps)
 
         taken = pursuit.flux - candidates.flux
         changed = np.flatnonzero(taken.any(axis=1))

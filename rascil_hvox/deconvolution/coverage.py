@@ -13,18 +13,20 @@ import numpy as np
 
 from rascil_hvox.datamodels.sky import Sky
 
-_NODES = 512  # Over the whole sphere they are 9 degrees apart. Their table takes 2 kB for each baseline.
+_NODES = 512  # Over the whole sphere they are 9 degrees apart. Their table takes 2 kB for each baseline. Arbitrary.
 _SCATTERED = 16  # Further nodes, for pixels that the lattice misses. Arbitrary.
 
 
 def choose_nodes(sky: Sky, is_seen: np.ndarray) -> np.ndarray:
-    """Pixels from all over those that are seen."""
+    """About `_NODES` pixels, spread evenly over those that are seen."""
     seen = np.flatnonzero(is_seen)
     lattice = sky.nodes(sky.pixel_size * math.sqrt(len(seen) / _NODES))
     return np.union1d(lattice[is_seen[lattice]], seen[np.linspace(0, len(seen) - 1, _SCATTERED).astype(int)])
 
 
 class Seen(NamedTuple):
+    """The amplitudes with which the baselines see some directions."""
+
     amplitudes: np.ndarray  # (node, sample); empty without primary beams
     nodes: np.ndarray  # the nearest to each of some directions
 
@@ -37,7 +39,7 @@ class Seen(NamedTuple):
 class Coverage:
     nodes: np.ndarray  # (node, 3): l, m and n
     sensitivity: np.ndarray  # (frequency, polarisation, node)
-    power: Callable[[int], np.ndarray]  # of a baseline's tag: its beam, as (1 or polarisation, node)
+    power: Callable[[int], np.ndarray]  # from a baseline's tag to its beam, as (1 or polarisation, node)
     _known: dict[int, np.ndarray] = field(default_factory=dict)
 
     def amplitudes(self, tags: np.ndarray, weight: np.ndarray, pol: int) -> np.ndarray:
@@ -50,11 +52,12 @@ class Coverage:
         return (power / np.where(rms > 0, rms, 1)[:, None]).astype(np.float32).take(inverse, axis=1)
 
     def seen(self, lmn: np.ndarray, tags: np.ndarray, weight: np.ndarray, pol: int) -> Seen:
-        """In some directions."""
+        """For each direction, the nearest node that some baseline sees."""
         from scipy.spatial import KDTree
 
         amplitudes = self.amplitudes(tags, weight, pol)
         is_seen = amplitudes.any(axis=1)
         if not is_seen.any():
             return Seen.evenly(len(lmn))
-        return Seen(amplitudes, nodes=np.flatnonzero(is_seen)[KDTree(self.nodes[is_seen]).query(lmn)[1]])
+        _, nearest = KDTree(self.nodes[is_seen]).query(lmn)
+        return Seen(amplitudes, nodes=np.flatnonzero(is_seen)[nearest])

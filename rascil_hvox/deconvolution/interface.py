@@ -46,7 +46,7 @@ class Group:
         return groups
 
     def mean(self, cube: np.ndarray) -> np.ndarray:
-        """Of (frequency, polarisation, ...). One plane is not copied."""
+        """The weighted mean of its planes of (frequency, polarisation, ...). A single plane is not copied."""
         if len(self.channels) == 1:
             return cube[self.channels[0], self.pol]
         mean = np.zeros(cube.shape[2:])

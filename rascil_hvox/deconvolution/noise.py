@@ -12,7 +12,8 @@ from rascil_hvox.gridder import Team
 
 _SIGMA_PIXELS = 1 << 20  # Enough to measure the noise to 0.1%.
 _WINDOW = 25  # Beams: the FWHM of the window of the local rms, as in WSClean.
-_QUIETEST = 1e-6  # Of the greatest local rms, so that a patch of zeros does not silence the rest.
+_QUIETEST = 1e-6  # Of the greatest local rms, so that a patch of zeros does not silence the rest. Arbitrary.
+_SIGMA_PER_MAD = 1.4826  # For Gaussian noise, with MAD the median absolute deviation.
 
 
 class Noise(NamedTuple):
@@ -30,7 +31,7 @@ class RobustSigma:
     def __call__(self, residual: np.ndarray) -> Noise:
         values = residual[self._pixels]
         values = values[values != 0] if values.any() else values  # Outside every primary beam there is no noise.
-        return Noise(sigma=1.4826 * float(np.median(abs(values - np.median(values)))))
+        return Noise(sigma=_SIGMA_PER_MAD * float(np.median(abs(values - np.median(values)))))
 
 
 class LocalRms:
@@ -47,20 +48,18 @@ class LocalRms:
         squares = np.square(residual)
         has_data = residual != 0
         with Team(self._threads) as team:
-            sums = [
-                tree.integrals(tree.integrand(image), self._centres, self._sigma, team)
-                for image in (squares, has_data.astype(np.float32))
-            ]
-        peaks = np.stack([sums[0] / (squares.max() or 1), sums[1]])
+            square_sums = tree.integrals(tree.integrand(squares), self._centres, self._sigma, team)
+            areas = tree.integrals(tree.integrand(has_data.astype(np.float32)), self._centres, self._sigma, team)
+        peaks = np.stack([square_sums / (squares.max() or 1), areas])  # Scaled to stay within the range of float32.
         images = np.zeros((2, self._sky.size), np.float32)
         tree.add_gaussians(images, [Gaussians.round(self._centres, peaks, self._sigma)])
-        is_measured = (images[1] > 0) & has_data
-        if not images[0, is_measured].any():  # The image is smaller than the window, or is zero.
+        smooth_squares, smooth_areas = images
+        is_measured = (smooth_areas > 0) & has_data
+        if not smooth_squares[is_measured].any():  # The image is smaller than the window, or is zero.
             return Noise(sigma=math.sqrt(squares[self._sky.visible()].mean()))
-        rms = np.sqrt(images[0, is_measured] / images[1, is_measured])
+        rms = np.sqrt(smooth_squares[is_measured] / smooth_areas[is_measured])
         least = max(float(rms.min()), _QUIETEST * float(rms.max()))
-        evenness = np.full(
-            self._sky.size, least / max(np.median(rms[:: len(rms) // _SIGMA_PIXELS + 1]), least), np.float32
-        )
+        typical = np.median(rms[:: len(rms) // _SIGMA_PIXELS + 1])  # It stands in where there is no measure.
+        evenness = np.full(self._sky.size, least / max(typical, least), np.float32)
         evenness[is_measured] = least / np.maximum(rms, least)
         return Noise(sigma=least * math.sqrt(squares.max()), evenness=evenness)

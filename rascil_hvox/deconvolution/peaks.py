@@ -21,6 +21,6 @@ def peak_within(residual: np.ndarray, mask: np.ndarray) -> float:
 
 
 def pixels_above(residual: np.ndarray, mask: np.ndarray, level: float) -> np.ndarray:
-    """Those of the mask whose magnitude reaches a level."""
+    """The pixels of the mask whose magnitude reaches a level."""
     pixels = np.flatnonzero((residual >= level) | (residual <= -level))
     return pixels[mask[pixels]]

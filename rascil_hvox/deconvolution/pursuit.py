@@ -21,11 +21,15 @@ from .steps import Rules, State, Work, measure, visit
 _SWEEP_EPSILON = 1e-4  # A tenth of the deepest that a minor cycle goes.
 _ERROR_SIGMAS = 4  # Under this many of the sketch's own error, only a major cycle can tell what is real.
 _DIRECTIONS = 24  # Of a scale's candidates, that stand for all in what the baselines see of it. Arbitrary.
-_STALEST = 6  # Sweeps, in which the level about halves.
-_WATCHED = 0.85  # Of the next level. Arbitrary.
-_NODES_WATCHED = 16  # Arbitrary.
-_PAIR_SECONDS = 0.6e-9  # Of a point and a sample; a Gaussian takes twice as long. Measured.
-_TASK_SECONDS = 1e-3  # Less work than this is not worth saving, or sharing out.
+_STALEST = 6  # The most sweeps before all candidates are measured again. The level about halves in so many.
+_WATCHED = 0.85  # After a sweep, candidates above this share of the next level are measured again. Arbitrary.
+_NODES_WATCHED = 16  # With primary beams, the sketch's error is judged at so many nodes. Arbitrary.
+# In a sweep the level is multiplied by 1 - gain, within these limits. Arbitrary.
+_FASTEST_FALL = 0.8
+_SLOWEST_FALL = 0.95
+_PAIR_SECONDS = 0.6e-9  # For one point on one sample; a Gaussian takes twice as long. Measured.
+_TASK_SECONDS = 1e-3  # Less work than this is not worth saving, or sharing out. Arbitrary.
+_TASKS_PER_THREAD = 8  # So that uneven tasks balance. Arbitrary.
 
 
 class Pursuit:
@@ -43,6 +47,7 @@ class Pursuit:
         self._team = team
         self._sample_shares = np.repeat(shares, np.diff(samples.starts))
         sigmas = np.array([scale.sigma for scale in scales])
+        # For each scale: where the samples that see it end in each plane, and its mean |V|^2 on each sample.
         stops = np.tile(samples.starts[1:], (len(scales), 1))
         powers = np.ones((len(scales), len(samples.weight)))
         for number in np.unique(candidates.scales[sigmas[candidates.scales] > 0]):
@@ -98,14 +103,14 @@ class Pursuit:
         return (weights[:, None] * np.square(state.amplitudes[nodes])).reshape(-1, weights.shape[1])
 
     def _measure_directly(self, chosen: np.ndarray) -> np.ndarray:
-        """Returns their overlaps."""
+        """Update what is left at these candidates, by direct sums. Returns their overlaps; see `Work`."""
         overlaps = np.empty(len(chosen))
 
         def measure_some(part: range) -> None:
             some = slice(part.start, part.stop)
             measure(self._state, chosen[some], Work.like(self._state), overlaps[some])
 
-        tasks = min(8 * self._team.threads, int(self._seconds[chosen].sum() / _TASK_SECONDS))
+        tasks = min(_TASKS_PER_THREAD * self._team.threads, int(self._seconds[chosen].sum() / _TASK_SECONDS))
         self._team.map(measure_some, even_ranges(len(chosen), tasks))
         return overlaps
 
@@ -117,7 +122,7 @@ class Pursuit:
         return Transform(bands, Points(self._state.directions[self._is_point]), options)
 
     def _measure(self, is_wanted: np.ndarray) -> None:
-        """Those wanted; and all the points, if the gridder does that sooner."""
+        """Update what is left at the wanted candidates; and at all the points, if the gridder does that sooner."""
         state = self._state
         direct_seconds = self._seconds[is_wanted & self._is_point].sum()
         is_worth_asking = direct_seconds > 4 * _TASK_SECONDS and not len(state.amplitudes)
@@ -134,7 +139,7 @@ class Pursuit:
         return self._state.unit * math.sqrt(np.einsum("ks,s->k", self._error_weights, power).max())
 
     def strengths(self, rules: Rules) -> np.ndarray:
-        """As last measured; 0 for a candidate that the rules bar."""
+        """Each candidate's strength, as last measured; 0 for one that the rules bar."""
         state = self._state
         strengths = abs(state.left) * state.boosts
         is_barred = (strengths <= rules.entry) | (rules.is_positive & (state.left < 0))
@@ -142,12 +147,13 @@ class Pursuit:
         return strengths
 
     def clean(self, rules: Rules, floor: float, limit: int, final_sweeps: int) -> int:
-        """Down to a strength, in at most `limit` steps and `final_sweeps` sweeps at the end. Returns the steps."""
+        """Clean down to `floor`, in at most `limit` steps and `final_sweeps` sweeps there. Returns the steps taken."""
         work = Work.like(self._state)
-        fall = float(np.clip(1 - rules.gain, 0.8, 0.95))
+        fall = float(np.clip(1 - rules.gain, _FASTEST_FALL, _SLOWEST_FALL))
         strengths = self.strengths(rules)
         level = strengths.max()
-        done = stale = 0
+        done = 0
+        stale = 0  # sweeps since all the candidates were measured
         while done < limit and final_sweeps:
             lowest = max(floor, _ERROR_SIGMAS * self._sketch_error())
             level = max(fall * min(level, strengths.max()), lowest)
@@ -157,7 +163,9 @@ class Pursuit:
             done += steps
             if level == lowest:
                 final_sweeps -= 1
-                if lowest > floor or not (steps or stale) or not final_sweeps:
+                is_down_to_error = lowest > floor
+                is_settled = not steps and not stale
+                if is_down_to_error or is_settled or not final_sweeps:
                     break
             stale += 1
             if stale >= _STALEST or level == lowest or self._seconds.sum() < _TASK_SECONDS:

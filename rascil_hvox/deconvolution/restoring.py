@@ -19,32 +19,44 @@ from .coverage import Coverage
 from .interface import Group, Psf
 from .sketch import SKETCH_SIZE, Baselines
 
-_HALF_POWER = 2 * math.log(2)  # d . Q d there
-_CUTOFF = 2 * math.log(1e7)
-_WIDEST = 0.5  # Radians. A flat array has no resolution across its own plane.
-_PIXELS_PER_POINT = (
-    1000  # Drawing one point without the sky's tree takes as long as putting this many pixels in it. Measured.
-)
+_HALF_POWER = 2 * math.log(2)  # d . Q d where the beam is one half
+_CUTOFF = 2 * math.log(1e7)  # The beam is drawn down to 1e-7 of its peak, which is the precision of float32.
+_WIDEST = 0.5  # Radians: the farthest that it is drawn, since a flat array has no resolution across its own plane.
+# Drawing one point without the sky's tree takes as long as putting this many pixels in the tree. Measured.
+_PIXELS_PER_POINT = 1000
+# The PSF is traced along rays from its peak. Those in the sky's plane at the centre count most in the fit, because the
+# header's beam is the one there. All three are arbitrary.
+_RAYS_IN_PLANE = 32
+_RAYS_OVER_HEMISPHERE = 96
+_IN_PLANE_WEIGHT = 30.0
 # With primary beams the beam is fitted at several places, where the sensitivity is a fair share of its peak. Arbitrary.
 _PLACES_FITTED = 8
 _WELL_SEEN = 0.1
-FIELD_SKETCH_SIZE = 4096
+FIELD_SKETCH_SIZE = 4096  # Baselines in each of those fits.
 
-BeamChoice = Literal["circular"] | float | None  # Of the fitted beam's area; a FWHM in radians; or as fitted.
+# A round beam of the fitted beam's area; a round beam of this FWHM in radians; or the beam as fitted.
+BeamChoice = Literal["circular"] | float | None
 
 
 def _hemisphere(count: int) -> np.ndarray:
-    z, turn = (np.arange(count) + 0.5) / count, np.arange(count) * math.pi * (3 - math.sqrt(5))
-    return np.column_stack([np.sqrt(1 - z * z) * np.cos(turn), np.sqrt(1 - z * z) * np.sin(turn), z])
+    """Unit vectors, spread evenly on a Fibonacci spiral."""
+    z = (np.arange(count) + 0.5) / count
+    azimuth = np.arange(count) * math.pi * (3 - math.sqrt(5))
+    radius = np.sqrt(1 - z * z)
+    return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), z])
 
 
 def _half_power_distances(uvw: np.ndarray, weight: np.ndarray, rays: np.ndarray) -> np.ndarray:
-    """Along each ray, in units of its length; infinite if the PSF stays above one half."""
+    """Where the PSF falls to one half along each ray, in units of the ray's length; infinite if it never does."""
+    # On rays of unit curvature the PSF cannot fall to a half before 1. The growth and the count are arbitrary.
     steps = np.r_[0, 0.9 * 1.12 ** np.arange(48)]
+    offsets = (rays[:, None] * steps[:, None]).reshape(-1, 3)
     weights = weight.astype(np.complex64).view(np.float32)
-    psf = exponential_sum((rays[:, None] * steps[:, None]).reshape(-1, 3), uvw, weights)[0].reshape(len(rays), -1)
-    ray, after = np.arange(len(rays)), np.maximum((psf < 0.5).argmax(axis=1), 1)
-    high, low = psf[ray, after - 1], psf[ray, after]
+    psf = exponential_sum(offsets, uvw, weights)[0].reshape(len(rays), -1)
+    ray = np.arange(len(rays))
+    after = np.maximum((psf < 0.5).argmax(axis=1), 1)  # the first step beyond the crossing
+    high = psf[ray, after - 1]
+    low = psf[ray, after]
     crossing = steps[after - 1] + (steps[after] - steps[after - 1]) * (high - 0.5) / np.maximum(high - low, 1e-30)
     return np.where(low < 0.5, crossing, np.inf)
 
@@ -55,24 +67,24 @@ class RestoringBeam:
 
     @staticmethod
     def fit(baselines: Baselines) -> "RestoringBeam":
-        """To the PSF's half-power surface, in coordinates where the PSF's curvature at its peak is 1 every way."""
+        """Fit the PSF's half-power surface, in coordinates where the PSF's curvature at its peak is 1 every way."""
         uvw = baselines.uvw
         weight = baselines.weight
         curvature, axes = np.linalg.eigh(4 * np.pi**2 * np.einsum("k,ki,kj->ij", weight, uvw, uvw))
         scales = np.sqrt(np.maximum(curvature, 1e-12 * curvature.max()))
-        # The sky's own plane at the centre counts most, because the header's beam is the one there.
-        plane = np.linalg.qr((axes * scales)[:2].T)[0].T
-        turn = np.arange(32) * math.pi / 32
-        rays = np.r_[np.column_stack([np.cos(turn), np.sin(turn)]) @ plane, _hemisphere(96)]
-        stress = np.r_[np.full(32, 30.0), np.ones(96)]
+        sky_plane = np.linalg.qr((axes * scales)[:2].T)[0].T  # Two unit vectors that span l and m.
+        azimuth = np.arange(_RAYS_IN_PLANE) * math.pi / _RAYS_IN_PLANE
+        in_plane = np.column_stack([np.cos(azimuth), np.sin(azimuth)]) @ sky_plane
+        rays = np.r_[in_plane, _hemisphere(_RAYS_OVER_HEMISPHERE)]
+        ray_weight = np.r_[np.full(_RAYS_IN_PLANE, _IN_PLANE_WEIGHT), np.ones(_RAYS_OVER_HEMISPHERE)]
         wanted = _HALF_POWER / _half_power_distances(uvw, weight, rays / scales @ axes.T) ** 2
         products = (rays[:, :, None] * rays[:, None, :]).reshape(-1, 9)
-        form = np.linalg.lstsq(products * stress[:, None], wanted * stress, rcond=1e-9)[0].reshape(3, 3)
+        form = np.linalg.lstsq(products * ray_weight[:, None], wanted * ray_weight, rcond=1e-9)[0].reshape(3, 3)
         return RestoringBeam.nearest_to(axes @ (form * np.outer(scales, scales)) @ axes.T)
 
     @staticmethod
     def nearest_to(form: np.ndarray) -> "RestoringBeam":
-        """One that is nowhere wider than the sky."""
+        """The beam of this form, narrowed along any axis on which it would be wider than the sky."""
         values, vectors = np.linalg.eigh(form)
         return RestoringBeam(vectors * np.maximum(values, _HALF_POWER / math.pi**2) @ vectors.T)
 
@@ -100,13 +112,12 @@ class RestoringBeam:
         """Full widths at half maximum, and the major axis's angle from north through east; degrees."""
         values, vectors = np.linalg.eigh(self.form[:2, :2])
         major, minor = np.degrees(2 * np.sqrt(_HALF_POWER / values))
-        return {
-            "bmaj": float(major),
-            "bmin": float(minor),
-            "bpa": (math.degrees(math.atan2(*vectors[:, 0])) + 90) % 180 - 90,
-        }
+        east, north = vectors[:, 0]
+        position_angle = (math.degrees(math.atan2(east, north)) + 90) % 180 - 90
+        return {"bmaj": float(major), "bmin": float(minor), "bpa": position_angle}
 
     def response(self, d: np.ndarray) -> np.ndarray:
+        """The beam, with a peak of 1, at differences (n, 3) of unit vectors."""
         return np.exp(-0.5 * (np.einsum("ki,ij->kj", d, self.form) * d).sum(axis=1))
 
     def _determinants(self, centres: np.ndarray) -> np.ndarray:
@@ -161,9 +172,9 @@ def _fit_over_field(baselines: Baselines, coverage: Coverage, channel: int, pol:
 
 
 def _fit(psf: Psf, baselines: Baselines, channel: int, pol: int) -> RestoringBeam:
-    return (
-        RestoringBeam.fit(baselines) if psf.coverage is None else _fit_over_field(baselines, psf.coverage, channel, pol)
-    )
+    if psf.coverage is None:
+        return RestoringBeam.fit(baselines)
+    return _fit_over_field(baselines, psf.coverage, channel, pol)
 
 
 def _fitted_size(psf: Psf) -> int:
@@ -171,7 +182,7 @@ def _fitted_size(psf: Psf) -> int:
 
 
 def fit_joined_beam(psf: Psf, group: Group) -> RestoringBeam:
-    """That of the mean of a group's planes."""
+    """The beam of the mean of a group's planes. They share four times the baselines that one plane would have."""
     size = min(4 * _fitted_size(psf) // len(group.channels) + 1, _fitted_size(psf))
     parts = [psf.sketches[channel, group.pol].estimate(size) for channel in group.channels]
     return _fit(psf, Baselines.combined(parts, group.shares), group.channels[len(parts) // 2], group.pol)
@@ -183,7 +194,10 @@ def fit_restoring_beams(psf: Psf, count: int) -> list[RestoringBeam]:
     for (channel, pol), sketch in sorted(psf.sketches.items()):
         if channel not in fitted:
             fitted[channel] = _fit(psf, sketch.estimate(_fitted_size(psf)), channel, pol)
-    return [fitted.get(channel, fitted[min(fitted)]) for channel in range(count)] if fitted else []
+    if not fitted:
+        return []
+    first = fitted[min(fitted)]
+    return [fitted.get(channel, first) for channel in range(count)]
 
 
 def beams_on_icrs_axes(beams: list[RestoringBeam], sky: Sky) -> Beams | None:

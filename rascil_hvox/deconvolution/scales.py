@@ -18,11 +18,11 @@ from .interface import Psf
 from .options import LARGEST_SCALE, CleanOptions
 
 SIGMA_PER_SIZE = 3 / 16
-_FIRST_SIZE = 4  # beams
+_FIRST_SIZE = 4  # The smallest automatic size, in beams.
 SMALLEST_SIZE = 4.5  # Pixels. A smaller Gaussian, drawn on them, misses its true visibilities by over 0.2%.
 _NODE_SPACING = 0.75  # Sigmas. Gaussians so spaced add up to a smooth sky, with a ripple of 1e-15.
 _LEAST_SEEN = 0.25  # Of an automatic scale's flux, by the shortest baseline. Arbitrary.
-_MOST_CUT_OFF = 1e-3  # Of a component's flux, by the edge of the image.
+_MOST_CUT_OFF = 1e-3  # Of a component's flux, by the edge of the image. Arbitrary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +72,7 @@ def check_drawable(sizes: tuple[float, ...], sky: Sky) -> None:
 
 
 def _gaussian_scale(sky: Sky, size: float, bias: float, team: Team) -> Scale:
+    """Its nodes are those at which the whole Gaussian lies inside the image."""
     sigma = SIGMA_PER_SIZE * size
     nodes = sky.nodes(_NODE_SPACING * sigma)
     centres = sky.lmn(nodes)
@@ -94,7 +95,6 @@ def choose_scales(psf: Psf, options: CleanOptions, beam: float, team: Team) -> l
             warn(f"the scale {format_angle(size)} does not fit in the image, and is not used")
     if not scales:
         raise ValueError("none of scales= fits in the image")
-    log.info(
-        "scales: %s", " ".join(format_angle(each.sigma / SIGMA_PER_SIZE) if each.sigma else "0" for each in scales)
-    )
+    sizes = [format_angle(scale.sigma / SIGMA_PER_SIZE) if scale.sigma else "0" for scale in scales]
+    log.info("scales: %s", " ".join(sizes))
     return scales

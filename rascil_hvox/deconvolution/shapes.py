@@ -18,11 +18,12 @@ from rascil_hvox.compiled.simd import NATIVE_BYTES, Vec, cast, fma, load, make_c
 from .sketch import Baselines
 
 _LANES = NATIVE_BYTES // 4  # Of float32.
-_UNSEEN = 1e-4  # The share of a Gaussian's weighted amplitude that is on baselines too long to be summed for it.
+# A Gaussian's sums leave out the longest baselines, which hold this share of its weighted amplitude. Arbitrary.
+_UNSEEN = 1e-4
 
 
 class Samples(NamedTuple):
-    """The baselines of some planes, for kernels. Each plane's rise in length, and fill whole vectors."""
+    """The baselines of some planes, for kernels: in each plane sorted by length, and padded to whole vectors."""
 
     uvw: np.ndarray  # (3, sample)
     squares: np.ndarray  # float32: of their lengths
@@ -39,12 +40,13 @@ class Samples(NamedTuple):
             table = np.column_stack([uvw, squares, weight, variance, tags])[np.argsort(squares, kind="stable")]
             tables.append(np.pad(table, ((0, -len(table) % _LANES), (0, 0))))
         columns = np.concatenate(tables).T.copy()
+        squares, weight, variance, tags = columns[3:]
         return Samples(
             uvw=columns[:3],
-            squares=columns[3].astype(np.float32),
-            weight=columns[4].astype(np.float32),
-            variance=columns[5],
-            tags=columns[6].astype(np.int64),
+            squares=squares.astype(np.float32),
+            weight=weight.astype(np.float32),
+            variance=variance,
+            tags=tags.astype(np.int64),
             starts=np.cumsum([0, *map(len, tables)]),
         )
 
@@ -61,13 +63,14 @@ class Samples(NamedTuple):
         for start, stop in zip(self.starts[:-1], self.starts[1:], strict=True):
             seen = np.cumsum(self.weight[start:stop] * amplitude[start:stop])
             needed = np.searchsorted(seen, (1 - _UNSEEN) * seen[-1]) + 1
-            stops.append(start + needed + -needed % _LANES)
+            padding = -needed % _LANES
+            stops.append(start + needed + padding)
         return np.array(stops)
 
 
 @helper
 def visibility(samples: Samples, at: int, direction: np.ndarray, sigma: float) -> Vec:
-    """Of 1 Jy, on a vector of samples."""
+    """The visibilities of a point or Gaussian of 1 Jy, on the vector of samples that starts at `at`."""
     like = zeros(samples.weight, 1)
     size = len(samples.weight)
     w = load(samples.uvw, 2 * size + at, like)

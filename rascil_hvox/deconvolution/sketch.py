@@ -16,7 +16,7 @@ from rascil_hvox.compiled.jit import kernel
 from rascil_hvox.datamodels.directions import rotate
 from rascil_hvox.gridder import read_only
 
-SKETCH_SIZE = 16384
+SKETCH_SIZE = 16384  # Baselines. The PSF's error falls as the root of this, and CLEAN's time rises with it.
 _LEAST_SHARE = 1 / 8  # Of the size, that an octave has whatever its weight. Arbitrary.
 
 
@@ -62,6 +62,8 @@ class Baselines(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Draw:
+    """The samples of highest priority, in wavelengths, with their own weights."""
+
     uvw: np.ndarray
     weight: np.ndarray
     priority: np.ndarray  # falling; one beyond the capacity is kept to mark the cut
@@ -76,6 +78,7 @@ class Draw:
         capacity: int = SKETCH_SIZE,
         tags: np.ndarray | None = None,
     ) -> "Draw":
+        """Keep those of highest priority, as many as there is capacity for."""
         top = np.arange(len(priority))
         if len(priority) > capacity:
             top = np.argpartition(-priority, capacity)[: capacity + 1]
@@ -96,12 +99,14 @@ class Draw:
             chosen = np.empty(room, np.int64)
             priority = np.empty(room)
             count, positive = _draw(flat, seed, threshold, chosen, priority)
-            if count > room:
+            if count > room:  # Some were not listed.
                 room = count
             elif count > capacity or count == positive:
                 break
+            elif positive > 2 * capacity:  # Too few passed. The factors are arbitrary, and affect only the speed.
+                threshold *= min(0.7, count / capacity + 1e-3)
             else:
-                threshold *= min(0.7, count / capacity + 1e-3) if positive > 2 * capacity else 0
+                threshold = 0.0
         rows, channels = np.divmod(chosen[:count], len(scales))
         wavelengths = uvw[rows] * scales[channels, None]
         return Draw.of(wavelengths, flat[chosen[:count]].astype(float), priority[:count], capacity)
@@ -116,7 +121,7 @@ class Draw:
         )
 
     def _weights(self, size: int) -> np.ndarray:
-        """Those of the first samples, raised to make up for the rest."""
+        """The weights of the first `size` samples, raised to make up for the rest."""
         return np.maximum(self.weight[:size], self.priority[size] if len(self.priority) > size else 0.0)
 
     def total_weight(self) -> float:
@@ -147,12 +152,14 @@ class Sketch:
         """See `Draw.drawn`. Sketches that will be added must have different seeds."""
         rows_of: dict[int, np.ndarray | slice] = {0: slice(None)}
         if by_length:
-            octaves = np.frexp(np.maximum(np.hypot(uvw[:, 0], uvw[:, 1]) * scales.mean(), 1))[1]
+            wavelengths = np.hypot(uvw[:, 0], uvw[:, 1]) * scales.mean()
+            _, octaves = np.frexp(np.maximum(wavelengths, 1))
             rows_of = {octave: np.flatnonzero(octaves == octave) for octave in np.unique(octaves).tolist()}
         draws = {}
         for octave, rows in rows_of.items():
             (number,) = np.random.SeedSequence([*seed, octave]).generate_state(1, np.uint64).tolist()
-            draws[octave] = Draw.drawn(uvw[rows], scales, weight[rows], seed=number >> 1, capacity=capacity)
+            signed_seed = number >> 1  # The kernel takes an int64.
+            draws[octave] = Draw.drawn(uvw[rows], scales, weight[rows], seed=signed_seed, capacity=capacity)
         return Sketch({octave: draw for octave, draw in draws.items() if len(draw.weight)})
 
     def __add__(self, other: "Sketch") -> "Sketch":

@@ -13,9 +13,11 @@ from rascil_hvox.compiled.simd import fma, imag, lanes, load, make_complex, real
 
 from .shapes import Samples, visibility
 
+_LEAST_PROGRESS = 1e-3  # A step must lower what is left by this share of the gain, or it is not taken. Arbitrary.
+
 
 class State(NamedTuple):
-    """Of the pursuit of some candidates, in the planes of one group."""
+    """All that the kernels know of the pursuit of some candidates, in the planes of one group."""
 
     samples: Samples
     shares: np.ndarray  # (plane,)
@@ -30,7 +32,7 @@ class State(NamedTuple):
     left: np.ndarray  # (candidate,): the mean over planes of what was left of `dirty`, when that was last measured
     boosts: np.ndarray  # (candidate,): from `left` to its strength
     vis: np.ndarray  # float32 pairs: what has been taken, in units of `unit`
-    unit: float
+    unit: float  # Jy: the first peak, so that `vis` stays within the range of float32
 
 
 class Rules(NamedTuple):
@@ -41,18 +43,19 @@ class Rules(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Of one thread."""
+    """The scratch arrays of one thread."""
 
     vis: np.ndarray  # float32 pairs: of the last candidate measured
     left: np.ndarray  # (plane,), likewise
     overlaps: np.ndarray  # (plane,): by how much each Jy taken lowers `left`
-    step: np.ndarray
-    spare: np.ndarray
-    taken: np.ndarray
+    step: np.ndarray  # (plane,): the flux of the next step
+    spare: np.ndarray  # (plane,)
+    taken: np.ndarray  # (plane,): the flux of all the steps of this visit
 
     @staticmethod
     def like(state: State) -> "Work":
-        return Work(np.empty_like(state.vis), *np.empty((5, len(state.shares))))
+        left, overlaps, step, spare, taken = np.empty((5, len(state.shares)))
+        return Work(vis=np.empty_like(state.vis), left=left, overlaps=overlaps, step=step, spare=spare, taken=taken)
 
 
 @helper
@@ -65,6 +68,7 @@ def _mean(values: np.ndarray, shares: np.ndarray) -> float:
 
 @helper
 def _measure(state: State, candidate: int, work: Work) -> None:
+    """Find what is left at a candidate, after all that has been taken, and fill `work` for a step there."""
     samples = state.samples
     like = zeros(samples.weight, 1)
     scale = state.scales[candidate]
@@ -120,7 +124,10 @@ def _keep_positive(flux: np.ndarray, shares: np.ndarray, step: np.ndarray) -> No
 
 @helper
 def _choose_step(state: State, rules: Rules, flux: np.ndarray, work: Work) -> None:
-    """With a projection on each side of the division, the step always lowers the misfit."""
+    """Set `work.step` to the gain's share of the flux that is left.
+
+    The spectrum is projected both before and after it is divided by the overlaps, so that the step lowers the misfit.
+    """
     for plane in range(len(flux)):
         work.step[plane] = work.left[plane]
     _project(rules.projection, work.step, work.spare)
@@ -148,7 +155,7 @@ def _take(state: State, rules: Rules, candidate: int, level: float, limit: int, 
         for plane in range(len(flux)):
             work.left[plane] -= work.step[plane] * work.overlaps[plane]
         left = _mean(work.left, state.shares)
-        if not abs(left) < (1 - 1e-3 * rules.gain) * abs(state.left[candidate]):
+        if not abs(left) < (1 - _LEAST_PROGRESS * rules.gain) * abs(state.left[candidate]):
             break
         for plane in range(len(flux)):
             flux[plane] += work.step[plane]

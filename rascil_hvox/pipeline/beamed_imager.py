@@ -32,20 +32,24 @@ class BeamedImager(Imager):
         super().__init__(operator.plain, runner, settings.weighting, progress)
         self._beam = operator.beam
         self._beam_cut = settings.beam_cut
-        self._sums = np.zeros(0)
+        self._sums = np.zeros(0)  # S, the sum of the weights times the beam squared; `first_images` fills it
 
     def _coverage(self, views: dict[int, View]) -> Coverage:
         sky = self._operator.sky
         nodes = choose_nodes(sky, np.logical_or.reduce(is_seen(self._sums, self._beam_cut), axis=(0, 1)))
         directions = sky.icrs_vectors[nodes]
-        return Coverage(sky.lmn(nodes), self._sums[..., nodes], lambda tag: self._beam.power_at(views[tag], directions))
+        return Coverage(
+            nodes=sky.lmn(nodes),
+            sensitivity=self._sums[..., nodes],
+            power=lambda tag: self._beam.power_at(views[tag], directions),
+        )
 
     def first_images(self, sketching: Sketching) -> FirstImages:
         self._weights = self._imaging_weights()
         progress = stage_of(self._progress, "imaging")
         sums = self._runner.reduce(beamed_passes.first_pass, self._weights, sketching, progress=progress)
         looks = ByPlane({plane: beamed.look for plane, beamed in sums.planes.items()}, not_finite=sums.not_finite)
-        self._count(looks)
+        self._take_weights(looks)
         self._sums = self._cube({plane: beamed.sensitivity for plane, beamed in sums.planes.items()})
         if not self._sums.any():
             raise ValueError(NOTHING_SEEN)

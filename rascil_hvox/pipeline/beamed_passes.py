@@ -18,7 +18,7 @@ from .passes import Sketching
 from .runners import Task
 from .sums import ByPlane, FirstLook, LongestBaseline, Residual
 
-_TAGS_PER_PART = 1 << 32
+_TAGS_PER_PART = 1 << 32  # Each part numbers its views in a range of its own, so that tags never clash.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +41,15 @@ class _Kept:
 
 
 def _read(operator: BeamedOperator, task: Task, kept: _Kept) -> Iterator[Glimpse]:
-    """Keeps them in the store if all of them fit."""
+    """Read a part's glimpses, and keep them in the store for later passes if all of them fit."""
     store = task.store
     nbytes = 0
     for glimpse in operator.glimpses(task.part.chunks(), kept.not_finite):
         nbytes += glimpse.samples.nbytes
-        kept.glimpses = [*kept.glimpses, glimpse] if store and nbytes <= store.room else []
+        if store and nbytes <= store.room:
+            kept.glimpses.append(glimpse)
+        else:
+            kept.glimpses.clear()
         yield glimpse
     if store and nbytes <= store.room:
         store.room -= nbytes
@@ -54,7 +57,7 @@ def _read(operator: BeamedOperator, task: Task, kept: _Kept) -> Iterator[Glimpse
 
 
 class _Glimpses:
-    """Those of a part, with imaging weights if some are given."""
+    """A part's glimpses, from the store or read afresh, with imaging weights if some are given."""
 
     def __init__(self, operator: BeamedOperator, task: Task, weights: dict[int, ImagingWeights] | None) -> None:
         self._operator = operator
@@ -71,7 +74,8 @@ class _Glimpses:
         task = self._task
         total = sum(rows * len(band.frequency) for band, rows in task.part.rows_of_bands().items())
         done = 0
-        for glimpse in self._kept.glimpses if self._is_kept else _read(self._operator, task, self._kept):
+        glimpses = self._kept.glimpses if self._is_kept else _read(self._operator, task, self._kept)
+        for glimpse in glimpses:
             if self._weights is not None and not self._kept.has_imaging_weights:
                 self._weights[glimpse.plane].apply([glimpse.samples], team)
             if glimpse.samples.has_weight():
@@ -102,12 +106,13 @@ def density_pass(operator: BeamedOperator, task: Task) -> ByPlane[Density]:
 def _sketches(operator: BeamedOperator, glimpse: Glimpse, tag: int, how: Sketching) -> list[Sketch]:
     """For each polarisation, on the sky's axes."""
     samples = glimpse.samples
-    turn = glimpse.view.axes @ operator.plain.sky.basis.T
+    to_sky_axes = glimpse.view.axes @ operator.plain.sky.basis.T
     weights = samples.weight if how.every_polarisation else samples.weight[:1]
     drawn = (
-        Sketch.drawn(samples.uvw, samples.scales, weight, [tag], how.by_length, how.capacity) for weight in weights
+        Sketch.drawn(samples.uvw, samples.scales, weight, seed=[tag], by_length=how.by_length, capacity=how.capacity)
+        for weight in weights
     )
-    return [sketch.turned(turn).tagged(tag) for sketch in drawn]
+    return [sketch.turned(to_sky_axes).tagged(tag) for sketch in drawn]
 
 
 def _look_further(
@@ -124,6 +129,7 @@ def _look_further(
     point = operator.point_source(glimpse, operator.plain.sky.basis[2])
     if point is not None:
         gridder.add_dirty(point, psf)
+    # The images are already summed, so they are left out while the rest of the record is added.
     nothing = np.zeros(())
     look = FirstLook(
         dirty=Residual(image=nothing, misfit=misfit([samples], None, team)),
@@ -144,7 +150,7 @@ def first_pass(
     looks: dict[int, BeamedLook] = {}
     glimpses = _Glimpses(operator, task, weights)
     with _team(operator) as team:
-        for tag, glimpse in enumerate(glimpses.each(team), task.number * _TAGS_PER_PART):
+        for tag, glimpse in enumerate(glimpses.each(team), start=task.number * _TAGS_PER_PART):
             looks[glimpse.plane] = _look_further(looks.get(glimpse.plane), operator, glimpse, tag, sketching, team)
     return ByPlane(looks, not_finite=glimpses.not_finite)
 

@@ -43,6 +43,23 @@ def _check_prefixes(prefixes: Sequence[PathLike], out: PathLike) -> None:
             )
 
 
+def _same_scheme(first: xr.Dataset, other: xr.Dataset) -> bool:
+    """Whether two HEALPix images have one nside, order and frame. Their pixels may differ."""
+    *scheme, _ = scheme_of(first)
+    *other_scheme, _ = scheme_of(other)
+    return scheme == other_scheme
+
+
+def _same_grid(first: xr.Dataset, other: xr.Dataset) -> bool:
+    """Whether two SIN grids have one shape, and agree on the sky at their first, middle and last pixels."""
+    if first["pixels"].shape != other["pixels"].shape:
+        return False
+    sky = sky_of(first)
+    pixels = np.array([0, sky.size // 2, sky.size - 1])
+    ours, theirs = (np.nan_to_num(each.lmn(pixels)) @ each.basis for each in (sky, sky_of(other)))
+    return np.allclose(ours, theirs, rtol=0, atol=1e-3 * sky.pixel_size)
+
+
 def _check_alike(first: xr.Dataset, other: xr.Dataset, name: str) -> None:
     planes = Planes.of(first)
     own = Planes.of(other)
@@ -50,18 +67,15 @@ def _check_alike(first: xr.Dataset, other: xr.Dataset, name: str) -> None:
         raise ValueError(f"{name} does not have the planes of the first")
     if len(planes.frequency) > 1 and not np.allclose(own.frequency, planes.frequency, rtol=1e-6, atol=0):
         raise ValueError(f"{name} does not have the frequencies of the first")
-    if is_healpix(first) and is_healpix(other) and scheme_of(first)[:3] == scheme_of(other)[:3]:
+    if is_healpix(first) and is_healpix(other) and _same_scheme(first, other):
         return
-    if not is_healpix(first) and not is_healpix(other) and first["pixels"].shape == other["pixels"].shape:
-        corners = np.array([0, sky_of(first).size // 2, sky_of(first).size - 1])
-        places = [np.nan_to_num(sky.lmn(corners)) @ sky.basis for sky in (sky_of(first), sky_of(other))]
-        if np.allclose(places[0], places[1], rtol=0, atol=1e-3 * sky_of(first).pixel_size):
-            return
+    if not is_healpix(first) and not is_healpix(other) and _same_grid(first, other):
+        return
     raise ValueError(f"{name} does not have the grid of the first, or its nside, order and frame")
 
 
 def _template(prefixes: Sequence[PathLike]) -> xr.Dataset:
-    """With every pixel that any of them has."""
+    """An image with every pixel that any of the parts has."""
     first = read_image(_path(prefixes[0], "weight"))
     indices = first["pixel"].values if is_healpix(first) else np.zeros(0, int)
     provenances = []
@@ -82,11 +96,13 @@ def _template(prefixes: Sequence[PathLike]) -> xr.Dataset:
     if not is_healpix(first) or np.array_equal(indices, first["pixel"].values):
         return first
     kept = {name: value for name, value in first.attrs.items() if name not in ("nside", "order", "frame")}
-    return make_healpix_image(np.zeros((*planes.shape, len(indices))), indices, planes, *scheme_of(first)[:3], **kept)
+    nside, order, frame, _ = scheme_of(first)
+    zeros = np.zeros((*planes.shape, len(indices)))
+    return make_healpix_image(zeros, indices, planes, nside=nside, order=order, frame=frame, **kept)
 
 
-def _mean_beams(beams: list[Beams | None], shares: list[float]) -> Beams | None:
-    """Their header's shape is that of the one with most weight."""
+def _heaviest_beams(beams: list[Beams | None], shares: list[float]) -> Beams | None:
+    """The restoring beams of the part with most weight, with a warning if the others' differ."""
     if None in beams:
         return None
     stated = [each for each in beams if each is not None]
@@ -99,7 +115,10 @@ def _mean_beams(beams: list[Beams | None], shares: list[float]) -> Beams | None:
 
 
 def _weighted_mean(prefixes: Sequence[PathLike], product: str, template: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
-    """With the sum of the weights. Only the dirty image is known under a part's own cut."""
+    """One product's mean over the parts, and the sum of their weights.
+
+    Where a part is blank it has no weight, except in the dirty image, whose blanked values its weight file keeps.
+    """
     sky = sky_of(template)
     total, weights = np.zeros((2, *sky.values(template).shape))
     units = set()
@@ -126,13 +145,14 @@ def _weighted_mean(prefixes: Sequence[PathLike], product: str, template: xr.Data
         shares.append(float(sensitivity.sum()))
     if len(units) > 1:
         raise ValueError(f"the {product} images are in different units: {', '.join(sorted(map(str, units)))}")
-    mean = np.divide(total, weights, out=np.full(total.shape, 0.0 if product == "model" else np.nan), where=weights > 0)
-    labelled = with_beams(template, _mean_beams(beams, shares) if product == "image" else beams[int(np.argmax(shares))])
-    return sky.filled(labelled, mean, unit=units.pop()), weights
+    blank = 0.0 if product == "model" else np.nan
+    mean = np.divide(total, weights, out=np.full(total.shape, blank), where=weights > 0)
+    stated_beams = _heaviest_beams(beams, shares) if product == "image" else beams[int(np.argmax(shares))]
+    return sky.filled(with_beams(template, stated_beams), mean, unit=units.pop()), weights
 
 
 def _cleaned_products(prefixes: Sequence[PathLike], out: PathLike) -> list[str]:
-    """Those that every part has."""
+    """The products of CLEAN that every part has."""
     counts = {name: sum(os.path.isfile(_path(prefix, name)) for prefix in prefixes) for name in _CLEANED}
     left_out = [name for name, count in counts.items() if count < len(prefixes)]
     stale = [_path(out, name) for name in left_out if os.path.exists(_path(out, name))]
@@ -162,7 +182,7 @@ def coadd_products(
     out : str or Path
         The start of the names of the sums.
     beam_cut : float
-        As for `continuum_imaging`.
+        Pixels are blank where the summed weight is under the square of this times its peak.
     overwrite : bool
         Replace files that exist.
     """
@@ -179,7 +199,9 @@ def coadd_products(
         is_cut = ~is_seen(weights, beam_cut)
         weight_hdus(sky.filled(template, weights), Blanked.of(sky.values(dirty), is_cut)).writeto(draft_of["weight"])
         for product in products[:-1]:
-            image = dirty if product == "dirty" else _weighted_mean(prefixes, product, template)[0]
+            image = dirty
+            if product != "dirty":
+                image, _ = _weighted_mean(prefixes, product, template)
             if product != "model":
                 image = sky.filled(image, np.where(is_cut, np.nan, sky.values(image)))
             image_hdus(image).writeto(draft_of[product])

@@ -73,15 +73,24 @@ def continuum_imaging(
         A Visibility's imaging weights count as its data weights.
     template : HealpixImage or Image
         Gives the pixels and the planes; see `create_template`.
-    field, data_column, weight_column
-        For MeasurementSets, as in `read_measurement_set`. A file with several fields needs `field`.
-    spw, channel_range, time_range
-        Likewise. The two ranges also serve a Visibility.
+    field : int, str or a list of them, optional
+        The fields to image, by number or name, or "all". A file with several fields needs it.
+    data_column : str, optional
+        Of a MeasurementSet. By default CORRECTED_DATA if it exists, or else DATA.
+    weight_column : {"WEIGHT", "WEIGHT_SPECTRUM"}, optional
+        Of a MeasurementSet. By default WEIGHT_SPECTRUM where it has values.
+    spw : int or list of int, optional
+        The spectral windows of a file; by default all.
+    channel_range : (int, int), optional
+        The first channel of each window, counted from 0, and the one after the last.
+    time_range : (int, int), optional
+        The first time step of each input, counted from 0, and the one after the last.
     weighting : {"natural", "uniform", "briggs"}
+        How samples are weighted by their density in the uv plane.
     robust : float
-        Briggs's parameter, for weighting="briggs".
+        Briggs's parameter, for weighting="briggs": about -2 is uniform, and about 2 natural.
     rank_filter : float
-        The most that a uv cell's weight may be over the mean of its neighbours'; 0 for no limit.
+        A uv cell's weight is limited to this many times the mean of its neighbours'; 0 for no limit.
     taper : angle, optional
         The FWHM on the sky of a Gaussian taper: a Quantity, a string such as "10arcmin", or radians.
     min_uv, max_uv : float
@@ -95,7 +104,7 @@ def continuum_imaging(
     threshold : float
         The residual peak at which CLEAN stops, in Jy/beam.
     auto_threshold : float
-        The same, in measured sigmas. The higher of the two holds.
+        The same, in units of the residual's measured noise. The higher of the two thresholds holds.
     nmajor : int
         The most major cycles.
     mask : array or image, optional
@@ -108,7 +117,8 @@ def continuum_imaging(
     scale_bias : float
         Each doubling of the size divides a peak by this, so a lower value favours larger scales.
     auto_mask : float
-        New components need this many sigmas. CLEAN goes on down to the thresholds at those that it has. 0 for no mask.
+        New components need a peak of this many sigmas. Below that, CLEAN goes on to the thresholds only at the
+        components that it has. 0 for no automatic mask.
     local_rms : bool
         Measure the noise around each pixel, and compare peaks by it.
     no_negative : bool
@@ -118,7 +128,7 @@ def continuum_imaging(
     fit_spectral_pol : int, optional
         With joined channels, hold each spectrum to a polynomial of this many terms.
     save_source_list : bool
-        The result then has `source_list`.
+        Give the components as a source list for WSClean and DP3, in the result's `source_list`.
     restoring_beam : angle or "circular", optional
         A round beam of this FWHM, or of the fitted beam's area, in place of the fitted beam.
     primary_beam : str, path or callable, optional
@@ -128,13 +138,17 @@ def continuum_imaging(
     min_elevation : angle, optional
         Below it the beam is 0; by default 0 if there is a primary beam. Alone, it gives a beam of 1 above it.
     beam_cut : float
-        Pixels whose weight is under its square times the peak are blank.
+        With a primary beam, pixels are blank where the weight is under the square of this times its peak.
     unit : {"Jy/beam", "K"}
         Of the restored image. Kelvin is Rayleigh-Jeans, over the restoring beam's solid angle at each pixel.
     intervals_out : int, optional
         Image this many intervals apart, each with an equal number of the data's times.
-    epsilon, threads, max_memory
-        As for `Gridder`.
+    epsilon : float
+        The relative error of each transform.
+    threads : int, optional
+        By default the job's cores; on a Dask worker, 1.
+    max_memory : float, optional
+        The gridder's working memory, in bytes; by default a quarter of the job's.
     chunk_samples : int, optional
         How many samples (a row's channel is one) are gridded at a time.
     client : distributed.Client, optional
@@ -145,7 +159,8 @@ def continuum_imaging(
     Returns
     -------
     ContinuumResult
-        With `intervals_out`, a list of them, which holds None for an interval that has nothing to image.
+        The images, each of the template's class and shape, and the components.
+        With `intervals_out`, a list of results, which holds None for an interval that has nothing to image.
     """
     settings = Settings.of(locals())  # The keywords, as nothing else is bound yet.
     data = DataChoice(
@@ -157,7 +172,15 @@ def continuum_imaging(
         time_range=time_range,
     )
     sources = open_sources(inputs, data)
-    job = Job(template, settings, mask, chunk_samples, client, threads, progress)
+    job = Job(
+        template=template,
+        settings=settings,
+        mask=mask,
+        chunk_samples=chunk_samples,
+        client=client,
+        threads=threads,
+        progress=progress,
+    )
     if intervals_out is None:
         return job.run(sources)
     return list(image_intervals(job.run, sources, intervals_out))

@@ -23,7 +23,7 @@ from .passes import NO_DATA, Sketching, density_pass, first_pass, residual_pass
 from .runners import Runner
 from .sums import ByPlane, FirstLook, Residual
 
-_COARSEST_PIXEL = 0.75  # Of the finest fringe. Arbitrary.
+_COARSEST_PIXEL = 0.75  # Of the finest fringe; coarser pixels draw a warning. Arbitrary.
 
 
 class FirstImages(NamedTuple):
@@ -34,7 +34,7 @@ class FirstImages(NamedTuple):
 
 
 class Imager:
-    """`first_images` comes first, and settles the weights."""
+    """Call `first_images` first: it settles the weights that `residuals` uses."""
 
     _density_pass: Callable[..., ByPlane[Density]] = staticmethod(density_pass)
     _residual_pass: Callable[..., ByPlane[Residual]] = staticmethod(residual_pass)
@@ -53,7 +53,8 @@ class Imager:
         sky = self._operator.sky
         with Team(self._operator.gridding.resources().threads) as team:
             if not self._weighting.needs_density:
-                return dict.fromkeys(range(len(self.sumwt)), ImagingWeights(self._weighting, sky, None, team))
+                natural = ImagingWeights(self._weighting, sky, density=None, team=team)
+                return dict.fromkeys(range(len(self.sumwt)), natural)
             densities = self._runner.reduce(self._density_pass, progress=stage_of(self._progress, "weighting")).planes
             if self._weighting.join_channels and densities:
                 joined = Density.summed(list(densities.values()))
@@ -63,10 +64,11 @@ class Imager:
     def first_images(self, sketching: Sketching) -> FirstImages:
         self._weights = self._imaging_weights()
         sums = self._runner.reduce(first_pass, self._weights, sketching, progress=stage_of(self._progress, "imaging"))
-        self._count(sums)
+        self._take_weights(sums)
         return self._first_images(sums)
 
-    def _count(self, sums: ByPlane[FirstLook]) -> None:
+    def _take_weights(self, sums: ByPlane[FirstLook]) -> None:
+        """Record each plane's sum of weights, and check that there is something to image."""
         for plane, look in sums.planes.items():
             self.sumwt[plane] = look.sumwt
         self._check(sums)

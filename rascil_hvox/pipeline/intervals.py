@@ -33,7 +33,7 @@ def _split_in_time(sources: Sequence[Source], count: int) -> Iterator[list[Sourc
 def image_intervals(
     image: Callable[[list[Source]], ContinuumResult], sources: Sequence[Source], count: int
 ) -> Iterator[ContinuumResult | None]:
-    """None for one that has nothing to image, unless that is so of all."""
+    """Image each interval in turn. One with nothing to image gives None; if none has anything, that is an error."""
     empty = 0
     for number, some in enumerate(_split_in_time(sources, count)):
         log.info("interval %d of %d", number + 1, count)

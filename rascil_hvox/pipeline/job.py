@@ -31,11 +31,13 @@ from .result import ContinuumResult
 from .runners import CHUNK_SAMPLES, make_runner
 from .settings import Settings
 
-# Copies of the image: products, partial sums, and the one made for FITS.
+# The copies of the image that are held at once, counted: the products, partial sums, and the one made for FITS.
 _COPIES_TO_IMAGE = 6
 _COPIES_TO_CLEAN = 10
 _COPIES_FOR_BEAM = 8  # More: the pixels' vectors, the weight, the gain, and one view's share of those.
-_STORE_DIVISOR = 3  # Samples are kept from pass to pass in up to a third as much memory as the gridder may take.
+# Samples are kept from pass to pass in up to a third as much memory as the gridder may take. Arbitrary.
+_STORE_DIVISOR = 3
+_SAMPLES_PER_PIXEL = 4  # In a part; see `_part_samples`. Arbitrary.
 _SAMPLE_BYTES = 24  # In each polarisation: the data, the weight and the model.
 
 
@@ -60,14 +62,15 @@ def _check_kelvin_frequency(sources: list[Source], planes: Planes) -> None:
 
 def _part_samples(pixels: int, planes: Planes, store_bytes: int, on_cluster: bool) -> int:
     """Every part repeats the image's FFTs, so a part should have several samples for each pixel, if they fit."""
-    if on_cluster:  # Workers need many parts more than large ones.
+    if on_cluster:  # To keep all the workers busy, many parts matter more than large ones.
         return max(CHUNK_SAMPLES, pixels)
+    wanted = _SAMPLES_PER_PIXEL * max(pixels * len(planes.frequency), CHUNK_SAMPLES)
     fitting = store_bytes // (_SAMPLE_BYTES * len(planes.polarisation))
-    return max(CHUNK_SAMPLES, min(4 * max(pixels * len(planes.frequency), CHUNK_SAMPLES), fitting))
+    return max(CHUNK_SAMPLES, min(wanted, fitting))
 
 
 def _labelled(template: xr.Dataset, sources: list[Source]) -> xr.Dataset:
-    """With what the data say of themselves, in place of whatever the template says."""
+    """The template, labelled with what the data say of themselves in place of its own provenance."""
     frames = sorted({source.provenance.specsys for source in sources if source.provenance.specsys})
     if len(frames) > 1 and len(Planes.of(template).frequency) > 1:
         warn(f"the inputs' frequencies are in the frames {' and '.join(frames)}, and are not shifted to one")
@@ -100,7 +103,7 @@ class Job:
         copies = _COPIES_TO_CLEAN if settings.stopping.niter else _COPIES_TO_IMAGE
         if settings.beam:
             settings.beam.check_bands(band for source in sources for band in source.bands)
-            settings.beam.feeds_of(operator.planes.polarisation, ())
+            settings.beam.feeds_of(operator.planes.polarisation, ())  # Refuses planes that the beam cannot serve.
             copies += _COPIES_FOR_BEAM
         require_memory_for(operator.sky.size, operator.planes, copies=copies)
 
@@ -121,11 +124,12 @@ class Job:
         samples = int(self.chunk_samples or fitting)
         if not (settings.stopping.niter or settings.weighting.needs_density):  # There is only one pass.
             store_bytes = 0
-        if settings.beam is None:
-            runner = make_runner(operator, sources, samples, self.client, self.threads, store_bytes)
+        beamed = None if settings.beam is None else BeamedOperator(operator, settings.beam)
+        runner = make_runner(
+            beamed or operator, sources, samples, client=self.client, threads=self.threads, store_bytes=store_bytes
+        )
+        if beamed is None:
             return Imager(operator, runner, settings.weighting, self.progress)
-        beamed = BeamedOperator(operator, settings.beam)
-        runner = make_runner(beamed, sources, samples, self.client, self.threads, store_bytes)
         return BeamedImager(beamed, runner, settings, self.progress)
 
     def run(self, sources: list[Source]) -> ContinuumResult:

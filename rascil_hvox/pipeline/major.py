@@ -16,9 +16,10 @@ from rascil_hvox.deconvolution.noise import RobustSigma
 from rascil_hvox.deconvolution.peaks import peak_within
 from rascil_hvox.messages import check_count, check_number, log, warn
 
-# Beyond either growth, over the best so far, a group is diverging. Both are arbitrary.
+# A group is diverging if its peak or its misfit exceeds the best so far by these factors. Both are arbitrary.
 _PEAK_GROWTH = 1.5
 _MISFIT_GROWTH = 1.001
+_MOST_ITERATIONS = 1 << 62  # The kernels count in int64.
 
 
 @dataclass(frozen=True)
@@ -85,9 +86,9 @@ class MajorCycles:
         self.diverged = False
         self._iterations = dict.fromkeys(deconvolver.groups, 0)
         self._best = {group: self._state(group, dirty.misfit) for group in deconvolver.groups}
-        # What is fainter than this is the gridder's error, not sky.
+        # What is fainter than this is the gridder's error, not sky. The factors are arbitrary.
         self._faintest = 0.01 * max(epsilon, 1e-10) * max(best.peak for best in self._best.values())
-        self._open = list(deconvolver.groups)
+        self._open = list(deconvolver.groups)  # those that are still being cleaned
 
     @property
     def iterations(self) -> int:
@@ -97,15 +98,16 @@ class MajorCycles:
         return peak_within(group.mean(self.residual), group.mask(self._mask))
 
     def _state(self, group: Group, misfit: np.ndarray) -> _State:
-        # A view would keep the whole of an old cube alive.
+        # Of a cube, the planes are copied: a view would keep the whole of an old cube alive.
         residual = self.residual[0] if self._planes.shape == (1, 1) else self.residual[group.channels, group.pol]
         total = misfit[group.channels, group.pol].sum()
         return _State(peak=self._peak(group), misfit=total, residual=residual, model=self.model)
 
     def _limits(self) -> Limits:
         stopping = self._stopping
+        niter = min(int(stopping.niter), _MOST_ITERATIONS)
         return Limits(
-            iterations={group: min(int(stopping.niter), 1 << 62) - self._iterations[group] for group in self._open},
+            iterations={group: niter - self._iterations[group] for group in self._open},
             mgain=stopping.mgain,
             threshold=max(stopping.threshold, self._faintest),
             auto_threshold=stopping.auto_threshold,
@@ -159,9 +161,10 @@ class MajorCycles:
             self.model += found.components
             self.model = self.model.take(np.flatnonzero(self.model.flux.any(axis=(0, 1))))
             self.cycles += 1
-            self.residual, misfit = residuals_of(self.model, self.cycles)
+            residuals = residuals_of(self.model, self.cycles)
+            self.residual = residuals.images
             for group, iterations in found.iterations.items():
                 self._iterations[group] += iterations
-                self._judge(group, misfit)
+                self._judge(group, residuals.misfit)
             self._log_cycle()
         log.info("stopping at the limit of %d major cycles", self.cycles)

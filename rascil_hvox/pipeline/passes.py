@@ -64,10 +64,11 @@ def _gridder(operator: MeasurementOperator, batch: list[StokesSamples], progress
 
 
 def baseline_pass(planes: Planes, task: Task, convention: Convention, limits: Weighting) -> LongestBaseline:
-    """In (u, v, w), of the samples that would be imaged."""
+    """The longest baseline in (u, v, w), among the samples that would be imaged."""
     longest = 0.0
     for chunk in task.part.chunks():
-        selection = select_samples([chunk], {chunk.band: len(chunk.uvw)}, planes, convention, None, allows_single=True)
+        rows_of = {chunk.band: len(chunk.uvw)}
+        selection = select_samples([chunk], rows_of, planes, convention, sky=None, allows_single=True)
         for (samples,) in selection.batches.values():
             taper(samples, limits)
             longest = max(longest, samples.longest(axes=3))
@@ -95,7 +96,9 @@ def _sketches(batch: list[StokesSamples], part: int, plane: int, how: Sketching)
     for band, samples in enumerate(batch):
         seed = part, band, plane if how.planes_differ else 0
         weights = samples.weight if how.every_polarisation else samples.weight[:1]
-        drawn.append([Sketch.drawn(samples.uvw, samples.scales, weight, seed, how.by_length) for weight in weights])
+        drawn.append(
+            [Sketch.drawn(samples.uvw, samples.scales, weight, seed, by_length=how.by_length) for weight in weights]
+        )
     return [reduce(add, of_bands) for of_bands in zip(*drawn, strict=True)]
 
 
@@ -131,7 +134,7 @@ def residual_pass(
             progress = Halves(share_of(task.progress, step, len(batches)))
             gridder = _gridder(operator, batch, progress)
             vis = gridder.predict(model.flux[plane], model.pixels, batch[0].vis.dtype)
-            left = misfit(batch, vis, team)
+            left = misfit(batch, vis, team)  # `vis` now holds the data less the model.
             progress.start_second()
             residuals[plane] = Residual(image=gridder.dirty(vis), misfit=left)
     return ByPlane(residuals)

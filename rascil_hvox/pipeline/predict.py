@@ -106,7 +106,7 @@ def _warn_of_fields_outside(ms: MeasurementSet, sky: Sky, column: str) -> None:
 
 
 def _unpredictable_bands(ms: MeasurementSet, predictor: _Predictor) -> set[int]:
-    """Those that the model cannot serve, and need not, since they hold only autocorrelations. Any other is refused."""
+    """The bands that the model cannot serve, but which hold only autocorrelations. Any other such band is refused."""
     crossed = {number for _, number in ms.crossed}
     unpredictable = set()
     for number, band in ms.bands.items():
@@ -131,7 +131,8 @@ def _predict_rows(
     with open_table(ms.path) as table:
         for rows in ms.groups(table, range(ms.nrows), CHUNK_SAMPLES):
             sampling = rows.sampling()
-            is_left_zero = rows.key[1] in unpredictable
+            _, band_number = rows.key
+            is_left_zero = band_number in unpredictable
             writer.add(rows, np.zeros(sampling.shape) if is_left_zero else predictor.predict(sampling))
             done += len(sampling.uvw) * len(sampling.band.frequency)
             unplaced += int((~sampling.is_placed()).sum())
@@ -174,19 +175,28 @@ def predict_into(
         One frequency plane serves every channel. NaN pixels predict nothing.
         A source list is in the text format of WSClean and DP3.
     column : str
-        Replacing an existing column other than MODEL_DATA needs `overwrite`.
+        The column to write. Replacing an existing one other than MODEL_DATA needs `overwrite`.
     field : int, str or a list of them
         Numbers or names, or "all". Other fields keep their values; in a new column they get zeros, or DATA if it is
         CORRECTED_DATA.
     overwrite : bool
+        Allow an existing column other than MODEL_DATA to be replaced.
     model_unit : {"Jy/pixel", "Jy/sr", "K"}, optional
         Take the model to be in this unit, whatever it says.
-    model_column, frame
-        For a model that is read from a HEALPix file: `columns` and `frame` of `read_image`.
-    primary_beam, min_elevation
+    model_column : str, int or a list of them, optional
+        The columns to read, if the model is a HEALPix file with several.
+    frame : {"icrs", "galactic"}, optional
+        The frame of a HEALPix file that does not state one.
+    primary_beam : str, path or callable, optional
         As for `continuum_imaging`. The model is then of the true sky.
-    epsilon, threads, max_memory
-        As for `Gridder`.
+    min_elevation : angle, optional
+        The sky below it predicts nothing; by default 0 if there is a primary beam.
+    epsilon : float
+        The relative error of each transform.
+    threads : int, optional
+        By default the job's cores.
+    max_memory : float, optional
+        The gridder's working memory, in bytes; by default a quarter of the job's.
     progress : callable, optional
         Called with "predicting" and the fraction done.
     """

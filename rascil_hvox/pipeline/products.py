@@ -36,14 +36,16 @@ from .major import MajorCycles
 from .result import ContinuumResult
 from .settings import Settings
 
-_GRATING_LOBE = 0.8  # Of the PSF's peak. Arbitrary.
+# A grating lobe is where the PSF is above the first share of its peak, and the fitted beam under the second. Arbitrary.
+_GRATING_LOBE = 0.8
+_OUTSIDE_MAIN_LOBE = 0.01
 
 
 def _warn_of_grating_lobes(image: np.ndarray, psf: Psf, mask: np.ndarray, beams: list[RestoringBeam]) -> None:
     channel, pol = min(psf.sketches)
     lobes = np.flatnonzero((image[channel, pol] > _GRATING_LOBE) & mask[channel, pol])
     main_lobe = beams[channel].response(psf.sky.lmn(lobes) - [0, 0, 1])
-    if (main_lobe < 0.01).any():
+    if (main_lobe < _OUTSIDE_MAIN_LOBE).any():
         warn(
             f"the PSF has sidelobes above {_GRATING_LOBE:.0%} of its peak, so CLEAN may have put sources on them: "
             "pass a mask"
@@ -51,7 +53,7 @@ def _warn_of_grating_lobes(image: np.ndarray, psf: Psf, mask: np.ndarray, beams:
 
 
 def _sources_of(model: Components, psf: Psf, terms: int) -> SourceList:
-    """Of the first polarisation, brightest first."""
+    """The components of the first polarisation, brightest first, with spectra of this many polynomial terms."""
     (group,) = Group.all_of(psf, joined=True)
     frequency = psf.frequency[group.channels]
     reference = float(frequency.min() + frequency.max()) / 2
@@ -100,22 +102,23 @@ class Products:
         self._planes = _Cube(template, psf.sky, [beam.as_chosen(settings.restoring_beam) for beam in self._fitted])
         self._whole_band = None
         if settings.cleaning.join_channels:
-            fitted = [fit_joined_beam(psf, group) for group in Group.all_of(psf, joined=True)[:1]]
-            beams = [beam.as_chosen(settings.restoring_beam) for beam in fitted]
+            groups = Group.all_of(psf, joined=True)
+            beams = [fit_joined_beam(psf, groups[0]).as_chosen(settings.restoring_beam)] if groups else []
             self._whole_band = _Cube(with_whole_band(template), psf.sky, beams)
 
     def _mean(self, cube: np.ndarray) -> np.ndarray:
-        """Over frequency, by weight."""
+        """The weighted mean over frequency, as a cube of one plane."""
         sumwt = self._first.psf.sumwt
         shares = np.divide(sumwt, sumwt.sum(axis=0), out=np.zeros(sumwt.shape), where=sumwt > 0)
         return np.einsum("fp,fps->ps", shares, cube)[None]
 
     def _sums(self, whole_band: bool) -> np.ndarray:
+        """The sum of the weights times the primary beam squared."""
         assert self._first.sensitivity
         return self._first.sensitivity.sums.sum(axis=0, keepdims=True) if whole_band else self._first.sensitivity.sums
 
     def _shown(self, cube: np.ndarray, whole_band: bool, beam_cut: float | None = None) -> np.ndarray:
-        """From what CLEAN sees, in every plane or in their mean."""
+        """Turn the images that CLEAN sees into those for the user: of every plane, or of the whole band."""
         if self._first.sensitivity is None:
             return self._mean(cube) if whole_band else cube
         images = self._first.sensitivity.numerator(cube)

@@ -18,7 +18,8 @@ from rascil_hvox.messages import log, warn
 def product_paths(prefix: PathLike, *, cleaned: bool, joined: bool, listed: bool, weighted: bool) -> dict[str, str]:
     """The file of each product, by its name in a `ContinuumResult`."""
     images = ["dirty", "psf", "model", "residual", "image"] if cleaned else ["dirty", "psf"]
-    images = [*images, "weight"] if weighted else images
+    if weighted:
+        images.append("weight")
     endings = {name: f"{name}.fits" for name in images}
     if joined:
         endings |= {f"mfs.{name}": f"MFS-{name}.fits" for name in images}
@@ -35,9 +36,11 @@ class ContinuumResult:
 
     Attributes
     ----------
-    dirty, psf, residual, image : Image or HealpixImage
-        Of the template's class and shape, in Jy/beam. The PSF is of a source at the centre; `image` is restored.
+    dirty, psf, residual : Image or HealpixImage
+        Of the template's class and shape, in Jy/beam. The PSF is of a source at the centre.
         Each has the fitted beam in its attributes `clean_beam` and `clean_beams`.
+    image : Image or HealpixImage
+        The restored image: likewise, but in Kelvin with unit="K".
     sumwt : (nchan, npol) float
         The sum of the imaging weights in each plane.
     model : Image or HealpixImage
@@ -45,7 +48,10 @@ class ContinuumResult:
     components : astropy.table.Table
         With `ra` and `dec` in degrees, `flux` in Jy, `frequency` in Hz, and `stokes`. If there are Gaussians,
         also `fwhm` in degrees, which is 0 for a point.
-    iterations, major_cycles : int
+    iterations : int
+        The number of CLEAN iterations, over all planes.
+    major_cycles : int
+        The number of major cycles.
     diverged : bool
         Whether some plane stopped early, with its best model so far.
     mfs : ContinuumResult, optional
@@ -96,7 +102,8 @@ class ContinuumResult:
                 elif isinstance(product, str):
                     Path(draft).write_text(product)
                 elif name.endswith("weight"):
-                    weight_hdus(product, attrgetter(name.replace("weight", "_blanked"))(self)).writeto(draft)
+                    owner = self.mfs if self.mfs and name.startswith("mfs.") else self
+                    weight_hdus(product, owner._blanked).writeto(draft)
                 else:
                     image_hdus(product).writeto(draft)
         log.info("wrote %s", ", ".join(paths.values()))

@@ -1,5 +1,6 @@
 """Two ways to make a pass over the parts: in this process, or on a Dask cluster."""
 
+import logging
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,7 +12,7 @@ from rascil_hvox.io.atomic import uninterrupted
 from rascil_hvox.io.visibilities.source import Part, Source
 from rascil_hvox.progress import Progress, share_of
 
-CHUNK_SAMPLES = 1 << 21  # The fewest in a part, unless the user says otherwise.
+CHUNK_SAMPLES = 1 << 21  # The fewest samples in a part, unless the user says otherwise. Arbitrary.
 Sums = TypeVar("Sums")  # What a pass returns: anything that adds.
 
 
@@ -76,8 +77,10 @@ class DaskRunner:
     """Each worker reads its own rows; only sums come back."""
 
     def __init__(self, context: object, parts: Sequence[Part], client: Any, threads: int) -> None:
-        self.client, self.threads = client, threads
-        self.context, self.tasks = self._send(context), [self._send(Task(k, part)) for k, part in enumerate(parts)]
+        self.client = client
+        self.threads = threads
+        self.context = self._send(context)
+        self.tasks = [self._send(Task(number, part)) for number, part in enumerate(parts)]
 
     def _send(self, value: Any) -> Any:
         """As a task, not by `scatter`, so that the scheduler can make it again when a worker is lost."""
@@ -91,15 +94,17 @@ class DaskRunner:
             self.client.submit(_run_on_worker, function, self.context, task, shared, self.threads, pure=False)
             for task in self.tasks
         ]
-        leaves, priority = as_completed(level), 0
-        while len(level) > 1:  # Sums go first, so that partial images do not pile up on the workers.
+        leaves = as_completed(level)
+        # The results are added in pairs, up a tree. Higher sums run first, so that partial images do not pile up.
+        priority = 0
+        while len(level) > 1:
             priority += 1
             pairs = zip(level[::2], level[1::2], strict=False)
             odd_one = level[-1:] if len(level) % 2 else []
             level = [self.client.submit(operator.add, *pair, pure=False, priority=priority) for pair in pairs] + odd_one
         for done, leaf in enumerate(leaves, 1):
             if leaf.status == "error":
-                leaf.result()
+                leaf.result()  # Raises the worker's error, without waiting for the other parts.
             if progress:
                 progress(done / len(self.tasks))
         return level[0].result()
@@ -113,7 +118,7 @@ def make_runner(
     threads: int | None = None,
     store_bytes: int = 0,
 ) -> Runner:
-    """Over parts of about this many samples.
+    """A runner over parts of about `samples` samples. Every pass is given `context` as its first argument.
 
     `threads` is what each of a client's tasks may use; by default 1. Without a client, passes may keep `store_bytes`.
     """
@@ -145,7 +150,7 @@ def dask_client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
     with ExitStack() as stack:
         with uninterrupted():  # A cluster that is half started cannot be closed.
             cluster = stack.enter_context(
-                LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=50, **local)
+                LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **local)
             )
             client = stack.enter_context(Client(cluster))
         yield client

@@ -22,18 +22,19 @@ from rascil_hvox.messages import check_choice, check_count
 from .major import Stopping
 from .passes import Sketching
 
-_MOST_CLUSTER_THREADS = 8
+_MOST_CLUSTER_THREADS = 8  # The most threads that a cluster's transforms are planned for, by default. Arbitrary.
 _WIDEST_BEAM = math.radians(15)  # A wider one would be cut off where it is drawn.
 
 
 def _those_of(record: type, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords that are fields of a dataclass."""
     return {field.name: keywords[field.name] for field in fields(record) if field.name in keywords}
 
 
 def _gridding(keywords: Mapping[str, Any]) -> Options:
     """Workers follow the plans that a serial run would make: CLEAN magnifies the least difference in rounding.
 
-    Their default memory is each one's own, however, and changes a plan only where it is short.
+    Each worker has its own default memory, however, which changes a plan only where memory is short.
     """
     epsilon = keywords.get("epsilon", defaults.PIPELINE_EPSILON)
     given = Options(epsilon=epsilon, threads=keywords.get("threads"), max_memory=keywords.get("max_memory"))

@@ -97,14 +97,17 @@ def create_template(
     Parameters
     ----------
     inputs : Visibility, path, or a list of them
+        The data, as for `continuum_imaging`.
     mesh : {"healpix", "sin"}, optional
         By default HEALPix, unless `size` or `scale` is given.
     fov : angle, optional
         The field's diameter.
     nside : int, optional
+        For HEALPix: the resolution. By default it follows from the longest baseline.
     order : {"ring", "nested"}, optional
+        For HEALPix: the order of the pixels; by default "ring".
     frame : {"icrs", "galactic"}, optional
-        For HEALPix; by default as in `create_healpix_image`.
+        For HEALPix: the frame of the pixels; by default "icrs".
     size : int or (int, int), optional
         For a SIN grid: pixels across, or width and height.
     scale : angle, optional
@@ -113,8 +116,20 @@ def create_template(
         "I", "Q", "U", "V", "IQ", "IV", "IQUV", or a parallel hand such as "XX".
     channels_out : int
         The number of frequency planes, each of an equal number of channels.
-    field, data_column, weight_column, spw, channel_range, time_range, min_uv, max_uv, client, progress
-        As for `continuum_imaging`. The data are read only if the longest baseline is needed.
+    field : int, str or a list of them, optional
+        The fields, by number or name, or "all".
+    data_column, weight_column : str, optional
+        The columns of a MeasurementSet, as for `continuum_imaging`.
+    spw : int or list of int, optional
+        The spectral windows; by default all.
+    channel_range, time_range : (int, int), optional
+        The first channel or time step, counted from 0, and the one after the last.
+    min_uv, max_uv : float
+        Limits on the uv distance, in wavelengths, within which the longest baseline is sought.
+    client : distributed.Client, optional
+        Its workers then read the data. The data are read only if the longest baseline is needed.
+    progress : callable, optional
+        Called with the name of the pass and the fraction done.
 
     Returns
     -------
@@ -145,7 +160,7 @@ def create_template(
         time_range=time_range,
     )
     sources = open_sources(inputs, data)
-    observation = _observation(sources, polarisation, WSCLEAN, limits, client, progress)
+    observation = _observation(sources, polarisation, WSCLEAN, limits, client=client, progress=progress)
     planes = observation.planes(int(channels_out), polarisation)
     for band in observation.bands:
         check_invertible(band, planes, WSCLEAN)
@@ -170,14 +185,19 @@ def create_healpix_image_from_visibility(
     Parameters
     ----------
     vis : Visibility
+        Gives the phase centre, the frequencies and the baselines.
     fov : angle
         The disc's diameter: a Quantity, a string such as "30deg", or radians.
     nside : int, optional
         By default the least power of two with three pixels across the finest fringe of the unflagged data.
     nchan : int
         The number of planes, each of an equal number of channels.
-    order, frame, polarisation_frame
-        As for `create_healpix_image`.
+    order : {"ring", "nested"}
+        The order of the pixels.
+    frame : {"icrs", "galactic"}
+        The frame of the pixels.
+    polarisation_frame : str or PolarisationFrame
+        The polarisation planes, by RASCIL's name for them, such as "stokesI" or "stokesIQUV".
 
     Returns
     -------

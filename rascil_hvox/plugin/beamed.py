@@ -1,4 +1,7 @@
-"""The sums N and S that a dirty image carries if it was made through a primary beam. See `psf.py` for how."""
+"""The sums N and S that a dirty image carries if it was made through a primary beam.
+
+`imaging/beams/operator.py` defines them, and `psf.py` says how they are carried.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,7 +34,7 @@ class BeamSums:
 
     @staticmethod
     def of(image: xr.Dataset) -> "BeamSums | None":
-        """If the image's pixels have since been changed, as by a mask, N follows them."""
+        """The sums that an image carries. If its pixels have since been changed, as by a mask, N follows them."""
         carried = image.encoding.get(KEY)
         if carried is None:
             return None
@@ -44,7 +47,7 @@ class BeamSums:
 
     @staticmethod
     def of_all(images: Sequence[xr.Dataset]) -> list["BeamSums"]:
-        """Of every one, or of none."""
+        """The sums of every image, or an empty list if none carries any. A mixture is refused."""
         carried = [sums for sums in map(BeamSums.of, images) if sums]
         if 0 < len(carried) < len(images):
             raise ValueError("some of the dirty images were made with primary_beam= or min_elevation=, and others not")
@@ -52,7 +55,7 @@ class BeamSums:
 
     @staticmethod
     def gathered(planes: Sequence["BeamSums"]) -> "BeamSums":
-        """Along frequency."""
+        """Those of a cube, from those of its frequency planes."""
         images = np.concatenate([plane.images for plane in planes])
         return BeamSums(images, np.concatenate([plane.sensitivity for plane in planes]), planes[0].beam_cut)
 

@@ -25,7 +25,8 @@ class Comparison(NamedTuple):
 
 def _arrays(result: Any) -> list[np.ndarray]:
     if isinstance(result, tuple):
-        return [result[0]["pixels"].values, result[1]]
+        image, sumwt = result
+        return [image["pixels"].values, sumwt]
     return [result["vis"].values]
 
 
@@ -40,7 +41,8 @@ def _difference(ours: np.ndarray, theirs: np.ndarray) -> float:
 
 def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
-    return call(), time.perf_counter() - start
+    result = call()
+    return result, time.perf_counter() - start
 
 
 def compare(function: str, on_ng: Callable[[], Any], on_hvox: Callable[[], Any], folder: str) -> Any:
@@ -57,7 +59,14 @@ def compare(function: str, on_ng: Callable[[], Any], on_hvox: Callable[[], Any],
         failure = f"{type(error).__name__}: {error}"
         hvox_seconds = difference = math.nan
     test = os.environ.get("PYTEST_CURRENT_TEST", "").rpartition(" (")[0]
-    record = Comparison(function, ng_seconds, hvox_seconds, difference, failure, test)
+    record = Comparison(
+        function=function,
+        ng_seconds=ng_seconds,
+        hvox_seconds=hvox_seconds,
+        difference=difference,
+        failure=failure,
+        test=test,
+    )
     # A worker on another machine has no such folder.
     with contextlib.suppress(FileNotFoundError), Path(folder, f"{os.getpid()}.json").open("a") as file:
         file.write(json.dumps(record) + "\n")

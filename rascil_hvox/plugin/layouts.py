@@ -51,6 +51,7 @@ def _optional(name: str) -> ModuleType | None:
 
 
 def _transforms(package: str) -> dict[Any, Wrapper]:
+    """A package's two dispatchers, `predict_ng` and `invert_ng`; or nothing, unless all four can be patched."""
     name, suffix = _DISPATCHERS[package]
     module = _optional(name)
     functions = {
@@ -80,7 +81,10 @@ def _functions_in(namespace: Any) -> list[Any]:
 
 
 def _workflows() -> dict[Any, Wrapper]:
-    """Those that hand their keywords on. One that takes a context is listed even if it cannot be patched."""
+    """The workflows that hand their keywords on.
+
+    One that takes a context is listed even if it cannot be patched, so that `find_functions` refuses the release.
+    """
     functions: dict[Any, Wrapper] = {}
     for function in {function for module in _workflow_modules() for function in _functions_in(module)}:
         parameters = inspect.signature(function).parameters
@@ -98,7 +102,9 @@ def _workflows() -> dict[Any, Wrapper]:
 def _image_functions() -> dict[Any, Wrapper]:
     found = []
     for package, names in _IMAGE_MODULES.items():
-        for name in names.split() if _installed(package.partition(".")[0]) else []:
+        if not _installed(package.partition(".")[0]):
+            continue
+        for name in names.split():
             try:
                 module = importlib.import_module(f"{package}.{name}")
             except ImportError:  # What cannot be imported here cannot be called by the user either.
@@ -122,6 +128,7 @@ def modules_that_test_classes() -> list[ModuleType]:
 
 
 def find_functions() -> dict[Any, Wrapper]:
+    """Each of RASCIL's functions that is to be patched, with its wrapper."""
     packages = [package for package in _DISPATCHERS if _installed(package)]
     if not packages:
         raise ImportError(

@@ -13,6 +13,7 @@ _TABLE = "_rascil_hvox_wrappers"
 
 
 def _trampoline(*args: Any, **kwargs: Any) -> Any:
+    # `patch` copies this code into other modules, with a key of its own for "<key>". So it cannot use `_TABLE`.
     return globals()["_rascil_hvox_wrappers"]["<key>"](*args, **kwargs)
 
 
@@ -21,10 +22,13 @@ def can_patch(function: Any) -> bool:
 
 
 def patch(function: Any, wrapper: Wrapper) -> Callable[[], None]:
-    """Returns what undoes it."""
-    code, defaults, key = function.__code__, function.__defaults__, f"{function.__qualname__}@{id(function)}"
+    """Send every call of `function` to `wrapper`. Returns what undoes it."""
+    code = function.__code__
+    defaults = function.__defaults__
+    key = f"{function.__qualname__}@{id(function)}"
     original = types.FunctionType(code, function.__globals__, function.__name__, defaults)
-    original.__kwdefaults__, original.__annotations__ = function.__kwdefaults__, function.__annotations__
+    original.__kwdefaults__ = function.__kwdefaults__
+    original.__annotations__ = function.__annotations__
     # The new code runs with the globals of the function's own module, so the wrapper is kept there.
     table = function.__globals__.setdefault(_TABLE, {})
     table[key] = lambda *args, **kwargs: wrapper(original, *args, **kwargs)
@@ -34,8 +38,10 @@ def patch(function: Any, wrapper: Wrapper) -> Callable[[], None]:
     function.__wrapped__ = original  # For `inspect.signature`.
 
     def undo() -> None:
-        function.__code__, function.__defaults__ = code, defaults
-        del function.__wrapped__, table[key]
+        function.__code__ = code
+        function.__defaults__ = defaults
+        del function.__wrapped__
+        del table[key]
         if not table:
             del function.__globals__[_TABLE]
 

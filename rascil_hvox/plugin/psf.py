@@ -88,7 +88,7 @@ class PsfBaselines:
         return PsfBaselines(centre, {label: sketch.turned(matrix) for label, sketch in self.sketches.items()})
 
     def in_planes_of(self, image: xr.Dataset) -> dict[Plane, Sketch]:
-        """For those that have data."""
+        """The sketch of each of the image's planes that has data."""
         labelled = {plane: self.sketches[label] for plane, label in _labels(Planes.of(image)).items()}
         return {plane: sketch for plane, sketch in labelled.items() if sketch.draws}
 
@@ -104,16 +104,18 @@ def required_baselines(psf: xr.Dataset) -> PsfBaselines:
 
 
 def carrying(image: xr.Dataset, baselines: PsfBaselines | None, sums: beamed.BeamSums | None = None) -> xr.Dataset:
-    """The same image, which now carries these and not those of its template."""
+    """The same image, changed in place to carry these and not what it inherited from its template."""
     own = {_KEY: baselines, beamed.KEY: sums}
     image.encoding = {key: value for key, value in (image.encoding | own).items() if key not in own or value}
     return image
 
 
 def _all_baselines(images: Sequence[xr.Dataset]) -> list[PsfBaselines]:
-    """About the first one's centre; none if any image lacks them."""
+    """Each image's baselines, about the first one's centre; none if any image lacks them."""
     carried = [baselines for baselines in map(PsfBaselines.of, images) if baselines]
-    return [baselines.about(carried[0].centre) for baselines in carried] if len(carried) == len(images) else []
+    if len(carried) < len(images):
+        return []
+    return [baselines.about(carried[0].centre) for baselines in carried]
 
 
 def summed_baselines(results: Sequence[tuple[xr.Dataset, np.ndarray]]) -> PsfBaselines | None:
@@ -121,7 +123,8 @@ def summed_baselines(results: Sequence[tuple[xr.Dataset, np.ndarray]]) -> PsfBas
     carried = _all_baselines([image for image, _ in results])
     if not carried:
         return None
-    labels = _labels(Planes.of(results[0][0]))
+    first_image, _ = results[0]
+    labels = _labels(Planes.of(first_image))
     parts = {plane: [_NO_DATA] for plane in labels}
     for baselines, (image, sumwt) in zip(carried, results, strict=True):
         for plane, sketch in baselines.in_planes_of(image).items():

@@ -30,6 +30,7 @@ class DefaultContext(str):
 
 
 def context_of(original: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """The `context` of a call, whether given by position, by name or by default."""
     parameters = inspect.signature(original).parameters
     if "context" not in parameters:
         return "ng"
@@ -57,7 +58,8 @@ def _run_hvox(
     if context not in ("ng", "hvox", "2d"):
         raise ValueError(f"Unknown imaging context {context}")
     keywords = rules.defaults | bound.arguments | bound.kwargs
-    keywords = {name: value for name, value in keywords.items() if name not in list(bound.arguments)[:2]}
+    names_of_vis_and_model = list(bound.arguments)[:2]
+    keywords = {name: value for name, value in keywords.items() if name not in names_of_vis_and_model}
     if context == "2d" and not (is_healpix(model) and isinstance(context, DefaultContext)):
         keywords["do_wstacking"] = False
         if is_healpix(model):
@@ -75,6 +77,7 @@ def _transform(ours: Callable[..., Any]) -> Callable[..., Any]:
         images = [*args[1:2], kwargs.get("model"), kwargs.get("im")]
         if asks_for_hvox(context_of(original, args, kwargs), gridder) or any(map(is_healpix, images)):
             return on_hvox()
+        # A dispatcher that chooses ng calls predict_ng or invert_ng, and so comes here again.
         if gridder == "ng" or not original.__name__.endswith("_ng"):
             return as_it_came()
         if rules.comparisons:

@@ -38,11 +38,13 @@ def sum_invert_results(results: Iterable[tuple[xr.Dataset, np.ndarray] | None]) 
     Parameters
     ----------
     results : iterable of (image, sumwt)
-        As `invert_hvox` returns them: normalised, in Jy/beam, and on the same pixels. None is skipped.
+        As `invert_hvox` returns them: normalised images in Jy/beam, all on the same pixels, each with its
+        (nchan, npol) sum of weights. None is skipped.
 
     Returns
     -------
     image : Image or HealpixImage
+        Of the first one's class and shape, in Jy/beam.
     sumwt : (nchan, npol) float
         The total of the weights.
     """
@@ -50,14 +52,15 @@ def sum_invert_results(results: Iterable[tuple[xr.Dataset, np.ndarray] | None]) 
     if not pairs:
         raise ValueError("there are no images to sum")
     # One plane may be summed over frequencies; the planes of cubes must agree.
-    return weighted_mean(pairs, compares_frequencies=pairs[0][0].sizes.get("frequency", 1) > 1)
+    first, _ = pairs[0]
+    return weighted_mean(pairs, compares_frequencies=first.sizes.get("frequency", 1) > 1)
 
 
 def weighted_mean(
     pairs: Sequence[tuple[xr.Dataset, np.ndarray]], *, compares_frequencies: bool
 ) -> tuple[xr.Dataset, np.ndarray]:
-    """With the first one's labels."""
-    first = pairs[0][0]
+    """The mean of (image, sumwt) pairs, with the first image's labels, and the total weight."""
+    first, _ = pairs[0]
     axes = ["polarisation", "frequency"] if compares_frequencies else ["polarisation"]
     if not all(_same_pixels(first, image, axes) for image, _ in pairs):
         raise ValueError("the images to sum must have the same pixels and planes")
@@ -65,7 +68,7 @@ def weighted_mean(
     sumwt = np.sum([weight for _, weight in pairs], axis=0, dtype=float)
     if beamed := BeamSums.of_all([image for image, _ in pairs]):
         summed = BeamSums.summed(beamed)
-        return carrying(sky.filled(first, summed.true_flux()), None, summed), sumwt
+        return carrying(sky.filled(first, summed.true_flux()), baselines=None, sums=summed), sumwt
     total = np.zeros(sky.values(first).shape)
     for image, weight in pairs:
         total += sky.values(image) * np.asarray(weight)[..., None]

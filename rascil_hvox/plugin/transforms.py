@@ -31,10 +31,10 @@ from rascil_hvox.messages import check_choice, keywords_of, near_miss, warn
 from .beamed import BeamSums
 from .psf import PsfBaselines, carrying
 
-# The array functions' names for what these two call otherwise.
+# Keywords of `vis2dirty` and `dirty2vis`, with the names that they have here.
 _OTHER_NAMES = {"w_term": "do_wstacking", "method": "hvox_method"}
 _CENTRE = np.array([0.0, 0.0, 1.0])  # (l, m, n)
-_RASCILS_OWN = ("wstacking",)  # Like ours, but rascil_imager always passes it.
+_RASCILS_OWN = ("wstacking",)  # It looks like a misspelling of ours, but rascil_imager always passes it.
 
 
 class _NgSky(SinSky):
@@ -133,10 +133,32 @@ def predict_hvox(
     model : Image or HealpixImage
         In Jy/pixel, and real or complex; or, by its attribute `unit`, in Jy/sr or K.
         NaN pixels of a HealpixImage predict nothing.
-    epsilon, threads, do_wstacking, verbosity, divide_by_n, match_ng, max_memory, hvox_method
-        As for `invert_hvox`.
-    convention, polarisation_convention, primary_beam, min_elevation, **kwargs
-        Likewise.
+    epsilon : float
+        Bound on the relative l2 error. From 1e-5 up the work is in float32, and several times faster.
+    threads : int, optional
+        By default every core; in a Dask task, 1.
+    do_wstacking : bool
+        False takes n = 1.
+    verbosity : int
+        1 logs each plan.
+    divide_by_n : bool
+        False drops the 1/n of an Image.
+    match_ng : bool
+        Copy ng's treatment of offset images and complex models, which is wrong.
+    convention : {"ng", "wsclean"}
+        Whose rules give the Stokes parameters, and say whether a NaN is refused.
+    polarisation_convention : {"RASCIL", "IAU"}, optional
+        For Q and U with circular feeds. By default RASCIL's under ng's rules, and the IAU's under WSClean's.
+    primary_beam : str, path or callable, optional
+        As for `continuum_imaging`. The model is then of the true sky, with no 1/n.
+    min_elevation : angle, optional
+        The sky below it predicts nothing; by default 0 if there is a primary beam.
+    max_memory : float, optional
+        Bytes of working memory, as for `Gridder`.
+    hvox_method : str
+        The `method` of `Gridder`.
+    **kwargs
+        RASCIL's other keywords, which are ignored. One that looks like a misspelling of ours draws a warning.
 
     Returns
     -------
@@ -146,7 +168,7 @@ def predict_hvox(
     _warn_of_near_misses(predict_hvox, kwargs)
     chunk = chunk_of(vis)
     rules = _convention(convention, polarisation_convention, match_ng)
-    gridding = _gridding(epsilon, threads, max_memory, hvox_method, do_wstacking)
+    gridding = _gridding(epsilon, threads, max_memory, method=hvox_method, w_term=do_wstacking)
     beam = _beam(primary_beam, min_elevation, chunk)
     match_ng = match_ng and beam is None
     # A pixel's solid angle already holds the 1/n.
@@ -242,9 +264,13 @@ def invert_hvox(
         and the command follow WSClean's.
     polarisation_convention : {"RASCIL", "IAU"}, optional
         For Q and U from circular feeds. By default RASCIL's under ng's rules, and the IAU's under WSClean's.
-    primary_beam, min_elevation, beam_cut
-        As for `continuum_imaging`. The image is then in true flux, with no 1/n, and is 0 under the cut. Not normalised,
-        it is the sum of the beam times each time's dirty image. The PSF takes no beam.
+    primary_beam : str, path or callable, optional
+        As for `continuum_imaging`. The image is then in true flux, with no 1/n. Not normalised, it is the sum of the
+        beam times each time's dirty image. The PSF takes no beam.
+    min_elevation : angle, optional
+        Below it the beam is 0; by default 0 if there is a primary beam. Alone, it gives a beam of 1 above it.
+    beam_cut : float
+        With a beam, pixels are 0 where their weight is under the square of this times its peak.
     max_memory : float, optional
         Bytes of working memory, as for `Gridder`.
     hvox_method : str
@@ -262,16 +288,20 @@ def invert_hvox(
     _warn_of_near_misses(invert_hvox, kwargs)
     chunk = chunk_of(vis)
     rules = _convention(convention, polarisation_convention, match_ng)
-    gridding = _gridding(epsilon, threads, max_memory, hvox_method, do_wstacking)
+    gridding = _gridding(epsilon, threads, max_memory, method=hvox_method, w_term=do_wstacking)
     beam = _beam(primary_beam, min_elevation, chunk)
     match_ng = match_ng and beam is None
     divide_by_n = divide_by_n and beam is None
     operator = _operator(chunk, model, rules, gridding, divide_by_n=divide_by_n, match_ng=match_ng, verbosity=verbosity)
-    baselines = sums = None
+    baselines = None
+    sums = None
     if beam and not dopsf:
         inverted, sums = _through_beam(BeamedOperator(operator, beam), chunk, normalise, beam_cut)
     else:
-        inverted, baselines = _psf(operator, chunk) if dopsf else (operator.invert(chunk), None)
+        if dopsf:
+            inverted, baselines = _psf(operator, chunk)
+        else:
+            inverted = operator.invert(chunk)
         if normalise:
             normalise_images(inverted.images, inverted.sumwt)
     attrs = {}

@@ -53,7 +53,9 @@ def _clients() -> list[Any]:
 
 
 def _on_running_clients(call: Callable[[Any], Any]) -> None:
-    for client in [] if _in_worker() else _clients():
+    if _in_worker():
+        return
+    for client in _clients():
         if client.status != "running":
             continue
         if client.asynchronous:
@@ -96,7 +98,7 @@ def _hook(action: Callable[[], None]) -> tuple[str, Any]:
 
 
 def send_to_future_clients(action: Callable[[], None]) -> Callable[[], None]:
-    """Returns what undoes it."""
+    """Have the workers of every later client, and Dask's process pools, run `action`. Returns what undoes it."""
     name, hook = _hook(action)
     original = getattr(Client, name)
     initializer = dask.config.get(_INITIALIZER, None)

@@ -36,12 +36,13 @@ def _in_fluxes(models: Any) -> Any:
 
 
 def _drop_facets(bound: inspect.BoundArguments) -> None:
-    """They only share out the work on a grid."""
+    """Ask for one facet. Facets only share out the work on a grid, so a HealpixImage loses nothing."""
     for keywords in [bound.arguments, *(value for value in bound.arguments.values() if isinstance(value, dict))]:
         keywords.update({name: 1 for name in _FACETS if name in keywords})
 
 
 def workflow(original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Call a workflow, with its arguments changed so that the choice of hvox and the mask reach all its steps."""
     signature = inspect.signature(original)
     if "context" in signature.parameters:
         context = context_of(original, args, kwargs)

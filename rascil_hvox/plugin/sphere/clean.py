@@ -35,14 +35,15 @@ from rascil_hvox.plugin.psf import carrying, required_baselines
 from .clean_keywords import CleanKeywords, window_on
 from .images import filled, require_one_mesh
 
-_MGAIN = 0.92  # A little beyond a tenth, so that the usual fractional thresholds take one cycle or two.
+# A cycle cleans to just under a tenth of its peak, so the usual fractional thresholds take one cycle or two.
+_MGAIN = 0.92
 _ERROR_SIGMAS = 4  # Under this many of the carried baselines' own error, only the data can tell what is real.
-_HIGHEST_PSF = 1.5  # Above this it has not been normalised.
+_HIGHEST_PSF = 1.5  # A PSF that peaks above this has not been normalised. Arbitrary.
 WORKFLOW_MASK = "hvox_mask"  # RASCIL's workflows drop `mask` for a single facet, but hand other keywords on.
 
 
 def _psf_of(psf_list: Sequence[xr.Dataset]) -> Psf:
-    """With the frequency planes of all the images, in turn."""
+    """One PSF, with the frequency planes of all the images in turn."""
     centre = required_baselines(psf_list[0]).centre
     sketches: dict[Plane, Sketch] = {}
     frequency: list[float] = []
@@ -66,12 +67,13 @@ def _only(psf: Psf, group: Group) -> Psf:
 
 
 def _gridder(baselines: Baselines, sky: Sky, gridding: Options) -> PlaneGridder:
+    # At this frequency a metre is a wavelength, which is the sketch's unit.
     rows = Rows(baselines.uvw, frequency=np.array([SPEED_OF_LIGHT]), weight=baselines.weight[None, :, None])
     return PlaneGridder([rows], sky, Unity(), gridding, logs_plans=False)
 
 
 def _clean_group(psf: Psf, name: str, dirty: np.ndarray, mask: np.ndarray, keywords: CleanKeywords) -> MajorCycles:
-    """Of planes that are cleaned together, in the polarisation `name`. Arrays are (frequency, 1, size)."""
+    """Clean one group of planes, in the polarisation `name`. Arrays are (frequency, 1, size)."""
     clean = Clean(psf, (name,), keywords.options, keywords.gridding)
     (group,) = clean.groups
     baselines = [psf.sketches[channel, 0].best_estimate() for channel in group.channels]
@@ -120,7 +122,7 @@ def _residual(sky: Sky, dirty: xr.Dataset, values: np.ndarray) -> xr.Dataset:
     """It keeps the dirty image's sensitivity, so that it can be cleaned further."""
     sums = BeamSums.of(dirty)
     own = None if sums is None else replace(sums, images=values * sums.sensitivity)
-    return carrying(sky.filled(dirty, values), None, own)
+    return carrying(sky.filled(dirty, values), baselines=None, sums=own)
 
 
 def deconvolve_list(

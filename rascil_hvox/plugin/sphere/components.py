@@ -17,7 +17,7 @@ from rascil_hvox.messages import warn
 from .images import require_fluxes
 
 _INTERPOLATING = ("Lanczos", "Sinc", "PSWF")
-_CUBIC_POINTS = 4
+_CUBIC_POINTS = 4  # The fewest frequencies through which a cubic can be drawn.
 
 
 def listed(sc: Any) -> list[Any]:
@@ -29,7 +29,7 @@ def icrs_vectors(components: Sequence[Any]) -> np.ndarray:
 
 
 def directions_of(components: Sequence[Any], sky: Sky) -> np.ndarray:
-    """(l, m, n)."""
+    """The components' (l, m, n) about the sky's centre."""
     return icrs_vectors(components) @ sky.basis.T
 
 
@@ -95,6 +95,7 @@ def apply_beam_to_skycomponent(sc: Any, beam: xr.Dataset, phasecentre: Any = Non
     seen = []
     for component, pixel in zip(components, sky.nearest(directions_of(components, sky)), strict=True):
         response = np.nan_to_num(values[..., pixel]) if pixel >= 0 else np.zeros(values.shape[:2])
-        seen.append(copy.copy(component))
-        seen[-1].flux = component.flux / response if inverse and response.all() else component.flux * response
+        apparent = copy.copy(component)
+        apparent.flux = component.flux / response if inverse and response.all() else component.flux * response
+        seen.append(apparent)
     return seen if isinstance(sc, Iterable) else seen[0]

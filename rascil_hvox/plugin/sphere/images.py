@@ -21,7 +21,7 @@ NO_FACETS = "a HealpixImage cannot be cut into facets, and needs none: pass deco
 
 
 def require_one_mesh(images: Iterable[xr.Dataset | None], what: str) -> None:
-    """`what` names the images."""
+    """Refuse images that do not all have the same HEALPix pixels. `what` names them in the message."""
     first, *others = (image for image in images if image is not None)
     if not all(is_healpix(image) and sums.same_mesh(first, image) for image in (first, *others)):
         raise ValueError(f"{what} must have the same HEALPix pixels: use rascil_hvox.resample_image")
@@ -37,7 +37,7 @@ def require_fluxes(image: xr.Dataset, purpose: str) -> None:
 
 def filled(sky: Sky, template: xr.Dataset, values: np.ndarray, **attrs: Any) -> xr.Dataset:
     """As `Sky.filled`; but the result is no PSF, even if the template is."""
-    return carrying(sky.filled(template, values, **attrs), None)
+    return carrying(sky.filled(template, values, **attrs), baselines=None)
 
 
 def create_empty_image_like(im: xr.Dataset) -> xr.Dataset:
@@ -61,7 +61,8 @@ def sum_invert_results(original: Callable[..., Any], /, image_list: Sequence[Any
     if not any(is_healpix(image) or beamed.KEY in getattr(image, "encoding", {}) for image in images):
         return original(image_list)
     if len(results) == 1:  # With get_pb its weights are an image, which RASCIL too passes on.
-        return results[0][0].copy(deep=True), results[0][1]
+        image, weights, *_ = results[0]
+        return image.copy(deep=True), weights
     if any(isinstance(sumwt, xr.Dataset) for _, sumwt in results):
         raise ValueError('images that were made with get_pb cannot be summed: use restored_output="list"')
     # To fit a beam, RASCIL sums the PSFs of cubes in different bands.

@@ -38,7 +38,7 @@ def _fitted_beams(psf: xr.Dataset) -> Beams:
 
 
 def fit_psf(psf: xr.Dataset, **kwargs: Any) -> FittedBeam:
-    """To the first frequency plane."""
+    """The beam of the first frequency plane."""
     first = _fitted_beams(psf).take([0])
     beam = FittedBeam(first.attrs()["clean_beam"])
     beam.fitted = first
@@ -46,11 +46,12 @@ def fit_psf(psf: xr.Dataset, **kwargs: Any) -> FittedBeam:
 
 
 def _stated_beams(clean_beam: Mapping[str, Any] | None, image: xr.Dataset) -> Beams:
-    """The same for each of the image's planes."""
+    """`clean_beam`, repeated for each of the image's frequency planes."""
     every_plane = [0] * len(Planes.of(image).frequency)
     if clean_beam is None or not set(SHAPE_KEYS) <= clean_beam.keys():
         raise ValueError(f"clean_beam must be a dict of bmaj, bmin and bpa in degrees, not {clean_beam!r}")
-    bmaj, bmin, bpa = shape = [float(clean_beam[key]) for key in SHAPE_KEYS]  # rascil_imager leaves them as text.
+    shape = [float(clean_beam[key]) for key in SHAPE_KEYS]  # rascil_imager leaves them as text.
+    bmaj, bmin, bpa = shape
     if isinstance(clean_beam, FittedBeam) and shape == clean_beam.fitted.shapes[0].tolist():
         return clean_beam.fitted.take(every_plane)
     if not (bmaj > 0 and bmin > 0 and math.isfinite(bmaj + bmin + bpa)):

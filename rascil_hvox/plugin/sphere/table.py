@@ -48,7 +48,7 @@ _ALWAYS: tuple[Wrapper, ...] = (
 )
 
 _RESAMPLE = "move the image on to an Image with rascil_hvox.resample_image first"
-# By what to use instead.
+# The functions that are refused, listed under the advice that their message gives.
 _REFUSED = {
     'use context="hvox"': "predict_awprojection invert_awprojection predict_wg invert_wg",
     'use deconvolve_list with algorithm="hogbom", "msclean" or "mmclean"': (

@@ -40,6 +40,8 @@ def _count(text: str) -> int:
 
 
 def _scaled(example: str, units: dict[str, float]) -> Callable[[str], float]:
+    """A parser of a number with a unit. `units` gives the factor of each, by its name in lower case."""
+
     def parse(text: str) -> float:
         match = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?|\d+\.)\s*([a-z]*)", text.strip().lower())
         if not match or match[2] not in units:
@@ -76,7 +78,10 @@ def _add_gridding(parser: argparse.ArgumentParser) -> Any:
 
 def _add_beam_cut(group: Any) -> None:
     group.add_argument(
-        "--beam-cut", type=float, metavar="B", help=f"blank where the beam is under this (default: {defaults.BEAM_CUT})"
+        "--beam-cut",
+        type=float,
+        metavar="B",
+        help=f"blank pixels where the beam is under this share of its peak (default: {defaults.BEAM_CUT})",
     )
 
 
@@ -86,7 +91,10 @@ def _add_beam(parser: argparse.ArgumentParser) -> Any:
         "--primary-beam", metavar="SPEC", help="cos:P, airy, airy:13.5m, gaussian:1.2deg@1.4GHz, or a beamfits file"
     )
     group.add_argument(
-        "--min-elevation", type=_signed_angle, metavar="5deg", help="see nothing below it (default with a beam: 0deg)"
+        "--min-elevation",
+        type=_signed_angle,
+        metavar="5deg",
+        help="ignore the sky below this elevation (default with a beam: 0deg)",
     )
     return group
 
@@ -94,7 +102,7 @@ def _add_beam(parser: argparse.ArgumentParser) -> Any:
 def _add_clean(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("CLEAN").add_argument
     add("--niter", type=int, metavar="N", help="most iterations in each plane (default: no CLEAN)")
-    add("--gain", type=float, metavar="G", help=f"default: {defaults.GAIN}")
+    add("--gain", type=float, metavar="G", help=f"share of a peak taken in one iteration (default: {defaults.GAIN})")
     add(
         "--mgain",
         type=float,
@@ -102,10 +110,10 @@ def _add_clean(parser: argparse.ArgumentParser) -> None:
         help=f"share of the peak cleaned in a major cycle (default: {defaults.MGAIN})",
     )
     add("--threshold", type=_flux, metavar="JY", help="stop at this residual peak")
-    add("--auto-threshold", type=float, metavar="SIGMAS", help="stop at this many measured sigmas")
+    add("--auto-threshold", type=float, metavar="SIGMAS", help="stop at this multiple of the measured noise")
     add("--nmajor", type=_count, metavar="N", help=f"most major cycles (default: {defaults.NMAJOR})")
     add("--mask", metavar="MASK.fits", help="an image on any mesh; CLEAN looks where it is not zero")
-    add("--mask-frame", choices=("icrs", "galactic"), help="of a HEALPix mask that does not say")
+    add("--mask-frame", choices=("icrs", "galactic"), help="the frame of a HEALPix mask that does not state one")
     flag: dict[str, Any] = {"action": "store_true", "default": None}
     add("--multiscale", **flag, help="look for Gaussians of several sizes, as well as points")
     add(
@@ -113,14 +121,24 @@ def _add_clean(parser: argparse.ArgumentParser) -> None:
         type=_angle_or("0"),
         nargs="+",
         metavar="SIZE",
-        help="such as 0 2arcmin 8arcmin (default: automatic)",
+        help="sizes for --multiscale, such as 0 2arcmin 8arcmin (default: automatic)",
     )
     add("--scale-bias", type=float, metavar="B", help=f"lower favours larger scales (default: {defaults.SCALE_BIAS})")
-    add("--auto-mask", type=float, metavar="SIGMAS", help="below this, clean only the components found so far")
+    add(
+        "--auto-mask",
+        type=float,
+        metavar="SIGMAS",
+        help="below this many sigmas, clean only the components found so far",
+    )
     add("--local-rms", **flag, help="measure the noise around each pixel")
     add("--no-negative", **flag, help="allow no negative components in Stokes I")
     add("--join-channels", **flag, help="find peaks in the mean of the frequency planes; writes PREFIX-MFS-*.fits")
-    add("--fit-spectral-pol", type=_count, metavar="TERMS", help="hold joined spectra to a polynomial")
+    add(
+        "--fit-spectral-pol",
+        type=_count,
+        metavar="TERMS",
+        help="with --join-channels, hold each spectrum to a polynomial of this many terms",
+    )
     add("--save-source-list", **flag, help="write PREFIX-sources.txt, for WSClean, DP3 and predict")
     add(
         "--restoring-beam",
@@ -128,7 +146,7 @@ def _add_clean(parser: argparse.ArgumentParser) -> None:
         metavar="30arcsec|circular",
         help="a round beam of this FWHM, or of the fitted beam's area (default: as fitted)",
     )
-    add("--unit", choices=defaults.UNITS, help=f"of the restored image (default: {defaults.UNIT})")
+    add("--unit", choices=defaults.UNITS, help=f"unit of the restored image (default: {defaults.UNIT})")
 
 
 def _add_image(commands: Any) -> argparse.ArgumentParser:
@@ -146,10 +164,21 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     add("--size", type=_count, nargs="+", metavar="N", help="SIN grid: pixels across, or width and height")
     add("--scale", type=_angle, metavar="4arcmin", help="SIN grid: pixel size (default: from the longest baseline)")
     add = parser.add_argument_group("data").add_argument
-    add("--pol", "--stokes", type=str.upper, choices=defaults.POLS, help=f"default: {defaults.POL}")
+    add(
+        "--pol",
+        "--stokes",
+        type=str.upper,
+        choices=defaults.POLS,
+        help=f"polarisations to image (default: {defaults.POL})",
+    )
     add("--channels-out", type=_count, metavar="N", help=f"frequency planes (default: {defaults.CHANNELS_OUT})")
-    add("--intervals-out", type=_count, metavar="N", help="image N intervals of time apart, as PREFIX-t0000-... and on")
-    add("--field", action="append", metavar="N", help="a number, a name or all; may be repeated")
+    add(
+        "--intervals-out",
+        type=_count,
+        metavar="N",
+        help="image N intervals of time separately, as PREFIX-t0000-*, PREFIX-t0001-*, ...",
+    )
+    add("--field", action="append", metavar="N", help="a field's number or name, or all; may be repeated")
     add("--spw", type=int, action="append", metavar="N", help="a spectral window; may be repeated (default: all)")
     first_and_stop: dict[str, Any] = {"type": int, "nargs": 2, "metavar": ("FIRST", "STOP")}
     add("--channel-range", **first_and_stop, help="channels of each window, from 0; STOP is left out")
@@ -168,11 +197,11 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
         "--rank-filter",
         type=float,
         metavar="LEVEL",
-        help=f"limit on a uv cell's weight over its neighbours' (default: {defaults.RANK_FILTER:g}; 0: none)",
+        help=f"limit a uv cell's weight to LEVEL times the local mean (default: {defaults.RANK_FILTER:g}; 0: none)",
     )
     add("--taper", type=_angle, metavar="10arcmin", help="Gaussian taper, as its FWHM on the sky")
-    add("--min-uv", type=float, metavar="WAVELENGTHS")
-    add("--max-uv", type=float, metavar="WAVELENGTHS")
+    add("--min-uv", type=float, metavar="WAVELENGTHS", help="leave out samples at a shorter uv distance")
+    add("--max-uv", type=float, metavar="WAVELENGTHS", help="leave out samples at a longer uv distance")
     _add_beam_cut(_add_beam(parser))
     _add_clean(parser)
     group = _add_gridding(parser)
@@ -190,22 +219,30 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
 
 def _add_predict(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("predict", help="write a model's visibilities into a MeasurementSet")
-    parser.add_argument("ms", metavar="OBS.ms")
+    parser.add_argument("ms", metavar="OBS.ms", help="the MeasurementSet to write into")
     parser.add_argument(
         "--model",
         required=True,
         metavar="MAP.fits|SOURCES.txt",
-        help="HEALPix or SIN, in Jy/pixel, Jy/sr or K; or a source list",
+        help="a HEALPix or SIN image in Jy/pixel, Jy/sr or K; or a source list",
     )
-    parser.add_argument("--column", help=f"default: {defaults.MODEL_COLUMN}; replacing any other needs --overwrite")
     parser.add_argument(
-        "--field", action="append", metavar="N", help="a number or a name; may be repeated (default: all)"
+        "--column",
+        help=f"the column to write (default: {defaults.MODEL_COLUMN}); replacing any other needs --overwrite",
+    )
+    parser.add_argument(
+        "--field", action="append", metavar="N", help="a field's number or name; may be repeated (default: all)"
     )
     parser.add_argument(
         "--model-unit", choices=defaults.MODEL_UNITS, help="take the model to be in this unit, whatever it says"
     )
-    parser.add_argument("--model-column", action="append", metavar="NAME", help="of a HEALPix file with several")
-    _add_frame(parser, "of a HEALPix model that does not say")
+    parser.add_argument(
+        "--model-column",
+        action="append",
+        metavar="NAME",
+        help="the column to read from a HEALPix file with several; may be repeated",
+    )
+    _add_frame(parser, "the frame of a HEALPix model that does not state one")
     _add_beam(parser)
     _add_gridding(parser)
     return parser
@@ -214,23 +251,23 @@ def _add_predict(commands: Any) -> argparse.ArgumentParser:
 def _add_coadd(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("coadd", help="add up images that were made with a primary beam or --min-elevation")
     parser.add_argument("prefixes", nargs="+", metavar="PREFIX", help="the --out of each run of image")
-    parser.add_argument("--out", required=True, metavar="PREFIX")
+    parser.add_argument("--out", required=True, metavar="PREFIX", help="the start of the names of the summed images")
     _add_beam_cut(parser)
     return parser
 
 
 def _add_show(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser("show", help="draw an image")
-    parser.add_argument("image", metavar="IMAGE.fits")
-    parser.add_argument("--out", required=True, metavar="PICTURE.png")
+    parser.add_argument("image", metavar="IMAGE.fits", help="a HEALPix or SIN image")
+    parser.add_argument("--out", required=True, metavar="PICTURE.png", help="its suffix chooses the format")
     parser.add_argument("--channel", type=int, metavar="N", help="frequency plane or column, from 0")
-    parser.add_argument("--pol", "--stokes", type=str.upper, help="default: the first")
-    parser.add_argument("--vmin", type=float)
-    parser.add_argument("--vmax", type=float)
+    parser.add_argument("--pol", "--stokes", type=str.upper, help="polarisation to draw (default: the first)")
+    parser.add_argument("--vmin", type=float, help="bottom of the colour scale, in the image's unit")
+    parser.add_argument("--vmax", type=float, help="top of the colour scale, in the image's unit")
     parser.add_argument(
         "--stretch", choices=defaults.STRETCHES, help=f"default: {defaults.STRETCH}; log is linear near zero"
     )
-    _add_frame(parser, "draw a HEALPix map in this frame; it is also that of a map that does not say")
+    _add_frame(parser, "draw a HEALPix map in this frame; a map that states no frame is taken to be in it")
     return parser
 
 

@@ -15,7 +15,7 @@ from .keywords import as_options
 
 @contextmanager
 def console(quiet: bool, keywords: Collection[str]) -> Iterator[None]:
-    """`keywords`: those that the running command has options for."""
+    """Print the log, and each warning once. `keywords` are those that the running command has options for."""
     handler = logging.StreamHandler(sys.stdout)
     level = log.level
     shown = set()
@@ -43,6 +43,10 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
+# The time between reports grows by one interval in this many seconds, so that a long run's log stays short. Arbitrary.
+_SLOWING_SECONDS = 300
+
+
 class _Report(NamedTuple):
     stage: str
     fraction: float
@@ -63,7 +67,7 @@ class Ticker:
         # The rate is taken from the first step on, which leaves out the time spent in compiling.
         if stage != self._first.stage or not self._first.fraction:
             self._first = _Report(stage, fraction, now)
-        is_due = now - self._last_printed >= self._interval * (1 + (now - self._start) / 300)
+        is_due = now - self._last_printed >= self._interval * (1 + (now - self._start) / _SLOWING_SECONDS)
         if not is_due or not self._first.fraction < fraction < 1:
             return
         left = (1 - fraction) * (now - self._first.time) / (fraction - self._first.fraction)

@@ -17,13 +17,12 @@ _IMAGING = "--fov 360deg --nside 128 --primary-beam cos:2 --niter 100000 --auto-
 
 def run(args: Namespace) -> None:
     folder = Path(args.out).absolute()
-    ms, prefix = folder / "demo.ms", str(folder / "demo")
+    ms = folder / "demo.ms"
+    prefix = str(folder / "demo")
     pictures = {name: f"{prefix}-{name}.png" for name in ("dirty", "image")}
     folder.mkdir(parents=True, exist_ok=True)
-    check_destinations(
-        [*product_paths(prefix, cleaned=True, joined=False, listed=False, weighted=True).values(), *pictures.values()],
-        args.overwrite,
-    )
+    products = product_paths(prefix, cleaned=True, joined=False, listed=False, weighted=True)
+    check_destinations([*products.values(), *pictures.values()], args.overwrite)
     if ms.exists() and not args.overwrite:
         raise FileExistsError(f"{ms} exists: pass --overwrite to replace it")
     log.info(
@@ -32,9 +31,9 @@ def run(args: Namespace) -> None:
         SOURCES,
     )
     simulate_demo(ms)
-    parse, imaging = build_parser().parse_args, f"{_IMAGING} --overwrite".split()
+    parse = build_parser().parse_args
     log.info("rascil-hvox image %s --out %s %s", ms, prefix, _IMAGING)
-    image.run(parse(["image", str(ms), "--out", prefix, *imaging]))
+    image.run(parse(["image", str(ms), "--out", prefix, *_IMAGING.split(), "--overwrite"]))
     for name, picture in pictures.items():
         show.run(parse(["show", f"{prefix}-{name}.fits", "--out", picture, "--stretch", "log", "--overwrite"]))
     error = dirty_image_error(ms, read_image(f"{prefix}-dirty.fits"))

@@ -24,6 +24,7 @@ from rascil_hvox.pipeline.template import create_template
 from .console import Ticker
 from .keywords import keywords_for
 
+# The options that are refused without --niter.
 _FOR_CLEAN = (
     "gain",
     "mgain",
@@ -76,7 +77,7 @@ def _check_disk(args: Namespace, template: xr.Dataset) -> None:
 def _read_mask(args: Namespace) -> xr.Dataset:
     try:
         return read_image(args.mask, frame=args.mask_frame)
-    except ValueError as error:
+    except ValueError as error:  # Its advice names frame=, but for a mask the option is --mask-frame.
         raise ValueError(str(error).replace(" frame=", " mask_frame=")) from None
 
 

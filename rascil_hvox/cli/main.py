@@ -12,7 +12,7 @@ from .arguments import build_parser
 from .console import console
 from .keywords import as_options
 
-_EXPECTED = (ValueError, OSError, MemoryError, ImportError)
+_EXPECTED = (ValueError, OSError, MemoryError, ImportError)  # Their messages are written for the user.
 
 
 def _interrupt_again(lost: Any) -> None:
@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             importlib.import_module(f".{args.command}", __package__).run(args)
     except KeyboardInterrupt:
         print("rascil-hvox: interrupted", file=sys.stderr)
-        return 130
+        return 128 + signal.SIGINT  # As a shell reports it.
     except Exception as error:
         if os.environ.get("RASCIL_HVOX_TRACEBACK"):
             raise

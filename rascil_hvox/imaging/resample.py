@@ -10,7 +10,7 @@ from rascil_hvox.datamodels.directions import rotate
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import Sky, sky_of
-from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL
+from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL, standard_unit
 
 _BATCH = 1 << 18  # Pixels at a time, to bound the memory. Arbitrary.
 
@@ -72,13 +72,13 @@ def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bo
     if planes.shape != target_planes.shape or planes.polarisation != target_planes.polarisation:
         raise ValueError("the image and the template must have the same frequency and polarisation planes")
     if conserve_flux is None:
-        conserve_flux = image.attrs.get("unit") == JY_PER_PIXEL
+        conserve_flux = standard_unit(image.attrs.get("unit")) == JY_PER_PIXEL
     resample = _moved_fluxes if conserve_flux else _interpolated
     result = resample(source.values(image), source, target)
     kept = "unit", "polarisation_convention", *Provenance._fields
     attrs = {name: value for name, value in attrs_of(image).items() if name in kept}
     if conserve_flux:
         attrs["unit"] = JY_PER_PIXEL
-    elif attrs.get("unit", JY_PER_PIXEL) == JY_PER_PIXEL:  # Interpolated values are no longer fluxes of pixels.
-        attrs["unit"] = JY_PER_BEAM
+    elif standard_unit(attrs.get("unit", JY_PER_PIXEL)) == JY_PER_PIXEL:
+        attrs["unit"] = JY_PER_BEAM  # Interpolated values are no longer fluxes of pixels.
     return with_beams(target.filled(template, result, **attrs), beams_of(image))

@@ -1,0 +1,17 @@
+"""Resampling, called alone. tests/plugin compares it with images that are made on each mesh."""
+
+import pytest
+from astropy.coordinates import SkyCoord
+
+from builders import CENTRE
+from rascil_hvox import create_healpix_image, resample_image
+
+
+@pytest.mark.parametrize("unit", ["Jy/pixel", "JY/PIXEL", "Jy/pix"])
+def test_a_model_keeps_its_flux_however_its_unit_is_spelt(unit):
+    centre = SkyCoord(*CENTRE, unit="rad")
+    model = create_healpix_image(128, centre=centre, fov=0.1).assign_attrs(unit=unit)
+    model["pixels"].values[0, 0, 50] = 1
+    finer = resample_image(model, create_healpix_image(512, centre=centre, fov=0.15))
+    assert finer["pixels"].values.sum() == pytest.approx(1)
+    assert finer.attrs["unit"] == "Jy/pixel"

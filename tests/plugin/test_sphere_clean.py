@@ -205,3 +205,19 @@ def test_a_workflows_mask_reaches_clean(rascil):
     *_, keywords = rascil.deconvolve_list_rsexecute_workflow([dirty], [psf], mask=points((0, 1)), algorithm="hogbom")
     (model,), _ = rascil.deconvolve_list([dirty], [psf], mask=None, **keywords)
     assert np.flatnonzero(model["pixels"].data).tolist() == PLACES[1:]
+
+
+def test_joined_planes_keep_their_residual_where_only_the_highest_is_blank(rascil):
+    """A dish's beam narrows with frequency."""
+    beam = {"primary_beam": "gaussian:15deg@100MHz", "epsilon": 1e-5}
+    sky = disc(FREQUENCY)
+    vis = visibility("stokesI", FREQUENCY, CENTRE, antennas=30, times=4, scale=35.0)
+    vis["vis"].data[:] = np.random.default_rng(0).normal(size=vis["vis"].shape)
+    with pytest.warns(UserWarning, match="horizon"):
+        dirty, _ = invert_hvox(vis, sky, **beam)
+    psf, _ = invert_hvox(vis, sky, dopsf=True, epsilon=1e-5)
+    is_shown = dirty["pixels"].data != 0
+    assert is_shown[0].sum() > 1.2 * is_shown[-1].sum()
+    model, residual = rascil.deconvolve_cube(dirty, psf, algorithm="mmclean", scales=[0], niter=1)
+    np.testing.assert_array_equal(residual["pixels"].data != 0, is_shown)
+    assert not model["pixels"].data[..., ~is_shown[-1, 0]].any()

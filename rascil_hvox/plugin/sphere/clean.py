@@ -111,11 +111,11 @@ def _beam_gain(dirty_list: Sequence[xr.Dataset], joined: bool) -> np.ndarray:
     """What evens out the noise of images that were made through a primary beam; 0 where they are blank."""
     carried = BeamSums.of_all(dirty_list)
     if not carried:
-        return np.ones(())
+        return np.ones((1, 1, 1))
     sums = np.concatenate([each.sensitivity for each in carried])
     is_shown = is_seen(sums, carried[0].beam_cut)
     gain = Sensitivity.of(sums, sums.max(axis=-1), joined).gain
-    return gain * (is_shown.all(axis=0) if joined else is_shown)
+    return gain * is_shown
 
 
 def _residual(sky: Sky, dirty: xr.Dataset, values: np.ndarray) -> xr.Dataset:
@@ -150,7 +150,7 @@ def deconvolve_list(
     residual[is_blank] = 0
     gain = _beam_gain(dirty_list, joined=keywords.options.join_channels)
     residual *= gain
-    mask &= gain > 0
+    mask &= (gain > 0).all(axis=0) if keywords.options.join_channels else gain > 0
 
     model = np.zeros(residual.shape)
     for group in Group.all_of(psf, joined=keywords.options.join_channels):

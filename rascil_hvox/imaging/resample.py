@@ -11,7 +11,9 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL, standard_unit
+from rascil_hvox.messages import warn
 
+_FLUX_UNITS = (None, JY_PER_PIXEL, JY_PER_BEAM)
 _BATCH = 1 << 18  # Pixels at a time, to bound the memory. Arbitrary.
 
 
@@ -71,6 +73,10 @@ def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bo
     target_planes = Planes.of(template)
     if planes.shape != target_planes.shape or planes.polarisation != target_planes.polarisation:
         raise ValueError("the image and the template must have the same frequency and polarisation planes")
+    # One plane of fluxes serves every frequency, but a temperature means another flux at another.
+    needs_its_frequency = len(planes.frequency) > 1 or standard_unit(image.attrs.get("unit")) not in _FLUX_UNITS
+    if needs_its_frequency and (abs(planes.frequency - target_planes.frequency) > 1e-6 * planes.frequency).any():
+        warn("the result takes the template's frequencies, which are not the image's; no value is rescaled")
     if conserve_flux is None:
         conserve_flux = standard_unit(image.attrs.get("unit")) == JY_PER_PIXEL
     resample = _moved_fluxes if conserve_flux else _interpolated

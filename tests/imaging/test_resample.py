@@ -15,3 +15,10 @@ def test_a_model_keeps_its_flux_however_its_unit_is_spelt(unit):
     finer = resample_image(model, create_healpix_image(512, centre=centre, fov=0.15))
     assert finer["pixels"].values.sum() == pytest.approx(1)
     assert finer.attrs["unit"] == "Jy/pixel"
+
+
+@pytest.mark.parametrize(("frequency", "unit"), [([1e8, 2e8], "Jy/beam"), ([1e8], "K")])
+def test_planes_that_would_move_in_frequency_draw_a_warning(frequency, unit):
+    sky = create_healpix_image(2, frequency=frequency).assign_attrs(unit=unit)
+    with pytest.warns(UserWarning, match="template's frequencies"):
+        resample_image(sky, create_healpix_image(4, frequency=[1.5 * each for each in frequency]))

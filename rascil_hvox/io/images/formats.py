@@ -30,6 +30,7 @@ def read_image(
         The sky frame of a HEALPix file that does not state one. It must agree with a frame that is stated.
     columns : str, int or a list of them, optional
         The HEALPix columns to read, by name or by number (from 0, not counting the pixel index). By default, all.
+        Other kinds of file ignore both keywords.
 
     Returns
     -------

@@ -44,7 +44,7 @@ _FACETS_PER_SEARCH = 8  # Among more facets than this, only one in so many tries
 # Beyond these sizes a grid's arrays slow down. Arbitrary, but `NANOSECONDS` is fitted with them.
 _HALF_CACHE_BYTES = 2.0**22
 _STRIP_CACHE_BYTES = 2.0**19
-_NUMBER_SECONDS = 3e-9  # The price of memory, for each real: a few times what it takes the system to hand it over.
+_BYTE_SECONDS = 0.75e-9  # The price of memory: a few times what it takes the system to hand a byte over.
 _WORKERS_BYTES = 32 << 20  # What a block's threads may take for themselves, beyond half of what they share. Arbitrary.
 _SHARES_PER_WORKER = 4  # So that a thread which is slowed holds up the others little. Arbitrary.
 _SHARING_OVERHEAD = 0.04  # The extra work that is allowed for such spare shares. Arbitrary.
@@ -283,7 +283,7 @@ def _best_quote(demand: Demand, facet: int, first_pair: int, stop_pair: int, chu
         if seconds >= best.price:
             continue
         nbytes = _scratch_bytes(demand, facet, layout, load, prices)
-        price = seconds + _NUMBER_SECONDS * nbytes / prices.itemsize
+        price = seconds + _BYTE_SECONDS * nbytes
         if nbytes <= prices.scratch_bytes and price < best.price:
             best = _Quote(price=price, seconds=seconds, nbytes=nbytes, pair=pair)
     return best
@@ -378,7 +378,7 @@ class Estimate:
 
     def memory_seconds(self, chosen: np.ndarray) -> float:
         """The price of the memory that some of the facets need. They take turns in it."""
-        return _NUMBER_SECONDS * float(self.scratch_bytes.max(where=chosen, initial=0)) / self.budget.itemsize
+        return _BYTE_SECONDS * float(self.scratch_bytes.max(where=chosen, initial=0))
 
     def setup(self, facet: int, chunk: Chunk, w_min: float, workers: int) -> BlockSetup:
         budget = self.budget

@@ -16,6 +16,7 @@ from rascil_hvox.imaging.conventions import NG, WSCLEAN, Convention
 from rascil_hvox.imaging.operator import check_invertible
 from rascil_hvox.imaging.templates import MeshChoice, Observation, make_template
 from rascil_hvox.imaging.weighting import Weighting
+from rascil_hvox.io.ska_classes import as_ska_class
 from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
 from rascil_hvox.io.visibilities.dataset import DatasetSource
 from rascil_hvox.io.visibilities.formats import open_sources
@@ -167,7 +168,8 @@ def create_template(
     template = make_template(choice, observation, planes)
     if mesh == "healpix":
         _warn_if_too_fine_for_healpy(template.attrs["nside"])
-    return template
+        return template
+    return as_ska_class(template)
 
 
 def create_healpix_image_from_visibility(

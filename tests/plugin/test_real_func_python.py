@@ -165,3 +165,11 @@ def test_a_healpix_sky_model_has_beams_and_is_saved(tmp_path):
     rascil_hvox.unregister()
     with pytest.raises(ValueError, match=r"call rascil_hvox\.register"):
         import_skymodel_from_hdf5(tmp_path / "sky.h5")
+
+
+def test_ng_takes_a_template_of_ours(tmp_path):
+    (vis,) = rascil_hvox.read_measurement_set(measurement_set(tmp_path / "obs.ms", noise=0.1))
+    grid = rascil_hvox.create_template(vis, size=64, scale="15arcmin")
+    assert isinstance(grid, Image)
+    ours, theirs = (invert_visibility(vis, grid, context=context)[0]["pixels"].data for context in ("hvox", "ng"))
+    assert error(ours, theirs) < 1e-10

@@ -20,7 +20,9 @@ def draw_sky_chunks(axes: Axes, blocks: list[Block], colour: str) -> None:
     for block in blocks:
         rows, columns = np.unravel_index(block.pixels.indices()[[0, -1]], GRID.shape)
         corner = columns[0], rows[0]
-        axes.add_patch(Rectangle(corner, np.ptp(columns), np.ptp(rows), fill=False, edgecolor=colour, linewidth=1.5))
+        axes.add_patch(
+            Rectangle(corner, int(np.ptp(columns)), int(np.ptp(rows)), fill=False, edgecolor=colour, linewidth=1.5)
+        )
     axes.set(xlim=(-20, GRID.shape[1] + 20), ylim=(-20, GRID.shape[0] + 20))
 
 

@@ -14,6 +14,14 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A command refuses its own stray arguments, so that the error points to its own --help."""
+        known, stray = super().parse_known_args(args, namespace)
+        if stray and self.prog != "rascil-hvox":
+            hint = "; Briggs's parameter is given by --robust" if getattr(known, "weighting", None) == "briggs" else ""
+            self.error(f"unrecognized arguments: {' '.join(stray)}{hint}")
+        return known, stray
+
 
 def _signed_angle(text: str) -> float:
     try:
@@ -131,7 +139,7 @@ def _add_clean(parser: argparse.ArgumentParser) -> None:
         help="below this many sigmas, clean only the components found so far",
     )
     add("--local-rms", **flag, help="measure the noise around each pixel")
-    add("--no-negative", **flag, help="allow no negative components in Stokes I")
+    add("--no-negative", **flag, help="allow no negative components in Stokes I or a parallel hand")
     add("--join-channels", **flag, help="find peaks in the mean of the frequency planes; writes PREFIX-MFS-*.fits")
     add(
         "--fit-spectral-pol",
@@ -157,7 +165,9 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument("--out", required=True, metavar="PREFIX", help="writes PREFIX-dirty.fits, PREFIX-psf.fits, ...")
     add = parser.add_argument_group("pixels").add_argument
     add("--mesh", choices=("healpix", "sin"), help="default: healpix, or sin if --size or --scale is given")
-    add("--fov", type=_angle, metavar="30deg", help="the field's diameter (default: twice wavelength / dish diameter)")
+    add(
+        "--fov", type=_angle, metavar="30deg", help="the field's diameter (default: 2 wavelengths / dish, up to 180deg)"
+    )
     add("--nside", type=_count, metavar="N", help="HEALPix resolution (default: from the longest baseline)")
     add("--order", choices=("ring", "nested"), help=f"HEALPix order (default: {defaults.ORDER})")
     add("--frame", choices=("icrs", "galactic"), help=f"HEALPix frame (default: {defaults.FRAME})")

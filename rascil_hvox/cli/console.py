@@ -72,5 +72,7 @@ class Ticker:
             return
         left = (1 - fraction) * (now - self._first.time) / (fraction - self._first.fraction)
         so_far = _duration(now - self._start)
-        log.info("%s: %.0f%% (%s so far), about %s left in this pass", stage, 100 * fraction, so_far, _duration(left))
+        log.info(
+            "%s: %.0f%%, about %s left in this pass (%s into the run)", stage, 100 * fraction, _duration(left), so_far
+        )
         self._last_printed = now

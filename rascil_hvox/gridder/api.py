@@ -74,7 +74,7 @@ class BlockInfo(NamedTuple):
 
 @_documents_options
 class Gridder:
-    """A reusable plan for an adjoint pair of transforms, with no weights, no 1/n and no normalisation.
+    """A reusable plan for an adjoint pair of transforms, with no 1/n and no normalisation.
 
         dirty(r) = Re sum_k vis[k] exp(+2 pi i (u l + v m + w (n - 1)))      invert
         vis[k]   = sum_r image(r) exp(-2 pi i (u l + v m + w (n - 1)))       predict

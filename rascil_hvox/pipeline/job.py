@@ -150,6 +150,7 @@ class Job:
 
         if first.sensitivity:
             allowed = allowed & is_seen(first.sensitivity.gain**2, settings.beam_cut)
+            log.info("CLEAN reports flux times the relative sensitivity; the files will hold true flux")
         cycles = MajorCycles(
             deconvolver=Clean(first.psf, planes.polarisation, settings.cleaning, settings.gridding),
             sky=sky,

@@ -136,7 +136,7 @@ def predict_hvox(
     epsilon : float
         Bound on the relative l2 error. From 1e-5 up the work is in float32, and several times faster.
     threads : int, optional
-        By default every core; in a Dask task, 1.
+        By default, the cores that this process may use; in a Dask task, 1.
     do_wstacking : bool
         False takes n = 1.
     verbosity : int
@@ -250,7 +250,7 @@ def invert_hvox(
     epsilon : float
         Bound on the relative l2 error. From 1e-5 up the work is in float32, and several times faster.
     threads : int, optional
-        By default every core; in a Dask task, 1.
+        By default, the cores that this process may use; in a Dask task, 1.
     do_wstacking : bool
         False takes n = 1.
     verbosity : int

@@ -277,7 +277,7 @@ def test_a_long_run_soon_says_how_long_it_will_take(monkeypatch, caplog):
     with caplog.at_level("INFO", "rascil_hvox"):
         for fraction in 0.001, 0.002, 0.011:
             ticker("imaging", fraction)
-    assert caplog.messages[0] == "imaging: 0% (31 s so far), about 17 min left in this pass"
+    assert caplog.messages[0] == "imaging: 0%, about 17 min left in this pass (31 s into the run)"
 
 
 def test_an_image_too_large_or_too_fine_names_the_option_that_helps(tmp_path, ms, hvox):
@@ -291,3 +291,7 @@ def test_products_that_the_disk_cannot_hold_are_refused_before_the_work(tmp_path
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=20000))
     assert "weights" not in hvox("image", ms, "--out", tmp_path / "x", GRID, "--niter 1", fails="of disk").out
     hvox("image", ms, "--out", tmp_path / "x", GRID)
+
+
+def test_wscleans_spelling_of_briggs_weights_is_answered_with_ours(hvox):
+    hvox("image obs.ms --out x --weight briggs 0", fails="--robust (see rascil-hvox image --help)")

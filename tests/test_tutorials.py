@@ -17,8 +17,7 @@ NUMBER = r"\d+\.\d+"
 @pytest.fixture(autouse=True)
 def demo_data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "hvox-demo").mkdir()
-    simulate_demo(tmp_path / "hvox-demo" / "demo.ms")
+    simulate_demo(tmp_path / "demo.ms")
 
 
 def examples(text):

@@ -51,6 +51,7 @@ class SerialRunner:
             task = Task(number, part, share_of(progress, number, len(self._parts)), self._store)
             sums = function(self._context, task, *arguments)
             total = sums if total is None else total + sums
+            del sums  # Its images would otherwise stay while the next part makes its own.
             if progress:
                 progress((number + 1) / len(self._parts))
         return total

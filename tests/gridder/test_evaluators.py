@@ -1,9 +1,13 @@
 """Upsampled facets, the sheets of a flat array, and blocks that many threads share, against the explicit sum."""
 
+import copy
+import gc
+import weakref
+
 import numpy as np
 import pytest
 
-from rascil_hvox import Gridder, SinGrid
+from rascil_hvox import Gridder, SinGrid, vis2dirty
 from rascil_hvox.gridder import limit_threads
 from rascil_hvox.gridder.evaluators.tuned.upsample import UpsampledBlock
 from rascil_hvox.gridder.planning import auto
@@ -94,3 +98,22 @@ def test_single_precision_sums_millions_of_samples_in_a_dense_core():
     lmn, _ = grid_lmn(grid.shape, grid.cell)
     dirty = Gridder(np.tile(few, (1500, 1)), grid, epsilon=1e-5).invert(np.full(4_500_000, 0.7))
     assert error(dirty.ravel(), explicit_dirty(few, np.full(3000, 0.7 * 1500), lmn)) <= 1e-5
+
+
+@pytest.mark.parametrize("mesh", ["grid", "cap", "flat array"])
+def test_a_transform_leaves_nothing_for_the_garbage_collector(mesh):
+    """A survey makes one for each snapshot, and each would hold its pixels until a collection."""
+    random = np.random.default_rng(0)
+    uvw = random.normal(size=(5000, 3)) * [20, 20, 0.1 if mesh == "flat array" else 20]
+    sky = SinGrid((90, 90), 0.002) if mesh == "grid" else cap(random, 5000, 0.1 if mesh == "cap" else 1.5)
+    vis = noise(random, len(uvw))
+    vis2dirty(uvw, vis, sky, epsilon=1e-4)  # Compiling makes cycles of its own.
+    sky = copy.deepcopy(sky)
+    watched = weakref.ref(sky)
+    gc.disable()
+    try:
+        vis2dirty(uvw, vis, sky, epsilon=1e-4)
+        del sky
+        assert watched() is None
+    finally:
+        gc.enable()

@@ -1,5 +1,6 @@
 """Sorts a selection of pixels into the cells of a lattice. Lattices are compared on a few; only the best on all."""
 
+import weakref
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -170,7 +171,8 @@ class CellTiling:
     """What the tilings of a `LatticeFamily` share. `members` is None if the cells were filled from a few pixels."""
 
     def __init__(self, family: LatticeFamily, lattice: Lattice, cells: Cells, members: list[Runs] | None) -> None:
-        self.family = family
+        # The family keeps its tilings. A cycle would hold the pixels until the next garbage collection.
+        self.family: LatticeFamily = weakref.proxy(family)
         self.sizes = family.pixel_sample.sizes_of(cells)
         self._lattice = lattice
         self._members = members

@@ -1,6 +1,7 @@
 """Sky chunks for a SinGrid: rectangles of its own pixels, each sheared to its tangent plane."""
 
 import math
+import weakref
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -121,7 +122,7 @@ class Rectangles:
         boxes = np.hstack([np.repeat(row_cuts, len(column_cuts), axis=0), np.tile(column_cuts, (len(row_cuts), 1))])
         tangent_planes = _tangent_planes(grid, boxes)
         seen = tangent_planes.sizes > 0
-        self._family = family
+        self._family: RectangleFamily = weakref.proxy(family)  # It keeps its tilings, and a cycle would linger.
         self._boxes = boxes[seen]
         self._slopes = tangent_planes.slopes[seen]
         self._tops = tangent_planes.tops[seen]

@@ -48,6 +48,7 @@ class Survey(NamedTuple):
     diameter: float  # metres
     roughness: float  # metres: the scatter of the heights
     frequency: np.ndarray
+    finer: int = 1  # ducc0's pixels across one of HEALPix's
 
     @property
     def nside(self) -> int:
@@ -56,6 +57,7 @@ class Survey(NamedTuple):
 
 SURVEYS = {
     "a station: 38 m, 1 channel at 159 MHz": Survey(38, 0.01, np.array([159e6])),
+    "the same, with ducc0's grid 4 times finer": Survey(38, 0.01, np.array([159e6]), finer=4),
     "a core: 200 m, 8 channels at 60 MHz": Survey(200, 0.3, np.linspace(59.65e6, 60.35e6, 8)),
     "an array: 700 m, 8 channels at 60 MHz": Survey(700, 1.0, np.linspace(59.65e6, 60.35e6, 8)),
 }
@@ -109,8 +111,8 @@ class Snapshot(NamedTuple):
 
 
 def _by_ducc(snapshots: list[Snapshot], survey: Survey, threads: int) -> np.ndarray:
-    """Each on a grid from horizon to horizon, with pixels of the same size, read bilinearly above the horizon."""
-    size = 2 * ducc0.fft.good_size(math.ceil(1 / healpix.pixel_size(survey.nside)))
+    """Each on a grid from horizon to horizon, and read bilinearly above the horizon."""
+    size = 2 * ducc0.fft.good_size(math.ceil(survey.finer / healpix.pixel_size(survey.nside)))
     cell = 2 / size
     vectors = np.array(healpy.pix2vec(survey.nside, np.arange(12 * survey.nside**2)))
     numerator, sensitivity = np.zeros((2, vectors.shape[1]))

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from rascil_hvox.deconvolution.sketch import Sketch
 from rascil_hvox.gridder import Team
 from rascil_hvox.imaging.beams.operator import BeamedOperator, Glimpse
+from rascil_hvox.imaging.beams.overlap import Overlap
 from rascil_hvox.imaging.beams.view import View
 from rascil_hvox.imaging.density import Density
 from rascil_hvox.imaging.model import Model
@@ -116,7 +118,13 @@ def _sketches(operator: BeamedOperator, glimpse: Glimpse, tag: int, how: Sketchi
 
 
 def _look_further(
-    known: BeamedLook | None, operator: BeamedOperator, glimpse: Glimpse, tag: int, how: Sketching, team: Team
+    known: BeamedLook | None,
+    operator: BeamedOperator,
+    glimpse: Glimpse,
+    tag: int,
+    how: Sketching,
+    team: Team,
+    overlap: Overlap,
 ) -> BeamedLook:
     """The images of what is `known` are added to in place, so that a view costs no more than the pixels it sees."""
     samples = glimpse.samples
@@ -124,12 +132,16 @@ def _look_further(
     psf = known.look.psf if known else _zeros(operator)
     sensitivity = known.sensitivity if known else _zeros(operator)
     gridder = operator.gridder_of(glimpse)
-    gridder.add_dirty(samples.vis, dirty)
-    gridder.add_sensitivity(sensitivity)
     point = operator.point_source(glimpse, operator.plain.sky.basis[2])
-    if point is not None:
-        gridder.add_dirty(point, psf)
-    # The images are already summed, so they are left out while the rest of the record is added.
+
+    def add_images() -> None:
+        gridder.add_dirty(samples.vis, dirty)
+        gridder.add_sensitivity(sensitivity)
+        if point is not None:
+            gridder.add_dirty(point, psf)
+
+    overlap.run(add_images, gridder.planned_seconds())
+    # The images are summed in place, so they are left out while the rest of the record is added.
     nothing = np.zeros(())
     look = FirstLook(
         dirty=Residual(image=nothing, misfit=misfit([samples], None, team)),
@@ -149,9 +161,10 @@ def first_pass(
 ) -> ByPlane[BeamedLook]:
     looks: dict[int, BeamedLook] = {}
     glimpses = _Glimpses(operator, task, weights)
-    with _team(operator) as team:
+    with _team(operator) as team, operator.overlap() as overlap:
         for tag, glimpse in enumerate(glimpses.each(team), start=task.number * _TAGS_PER_PART):
-            looks[glimpse.plane] = _look_further(looks.get(glimpse.plane), operator, glimpse, tag, sketching, team)
+            known = looks.get(glimpse.plane)
+            looks[glimpse.plane] = _look_further(known, operator, glimpse, tag, sketching, team, overlap)
     return ByPlane(looks, not_finite=glimpses.not_finite)
 
 
@@ -159,7 +172,7 @@ def residual_pass(
     operator: BeamedOperator, task: Task, weights: dict[int, ImagingWeights], model: Model
 ) -> ByPlane[Residual]:
     residuals: dict[int, Residual] = {}
-    with _team(operator) as team:
+    with _team(operator) as team, operator.overlap() as overlap:
         for glimpse in _Glimpses(operator, task, weights).each(team):
             plane, _, samples = glimpse
             if plane not in residuals:
@@ -167,5 +180,5 @@ def residual_pass(
             gridder = operator.gridder_of(glimpse)
             vis = gridder.predict(model.flux[plane], model.pixels, samples.vis.dtype)
             residuals[plane].misfit[:] += misfit([samples], [vis], team)
-            gridder.add_dirty(vis, residuals[plane].image)
+            overlap.run(partial(gridder.add_dirty, vis, residuals[plane].image), gridder.planned_seconds())
     return ByPlane(residuals)

@@ -49,6 +49,10 @@ class ViewGridder:
         check_baselines(band)
         return Transform([band], self._sky.mesh if self._is_on_grid else Points(self._footprint.lmn), self._options)
 
+    def planned_seconds(self) -> float:
+        """The estimated work of one transform. It makes the plan."""
+        return self._transform.plan.seconds if len(self._places) else 0.0
+
     def _invert(self, vis: np.ndarray) -> np.ndarray:
         """On the footprint. `vis` is changed."""
         if self._rephased.delay is not None:

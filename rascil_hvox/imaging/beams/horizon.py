@@ -12,7 +12,7 @@ from rascil_hvox.datamodels.sky import Sky
 from .view import cosines
 
 _ROWS_CHECKED = 32  # Arbitrary.
-# The share of a baseline that the Earth turns through in seven minutes. A simulator that leaves out precession errs less.
+# Radians: what the Earth turns in seven minutes. A simulator that leaves out precession errs less.
 _MOST_MISMATCH = 0.03
 _PIXELS_WATCHED = 2048  # Arbitrary.
 _WELL_BELOW = math.sin(math.radians(-1))  # A disc of 180 degrees about the zenith only touches the horizon.

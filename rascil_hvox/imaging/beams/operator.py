@@ -7,7 +7,7 @@ N / S is in true flux. Each view keeps its own phase centre, and is transformed 
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from rascil_hvox.imaging.selection import select_samples
 from .beam import PrimaryBeam
 from .gridding import ViewGridder
 from .grouping import Probes, spans_of
+from .overlap import Overlap
 from .view import View
 
 
@@ -93,13 +94,21 @@ class BeamedOperator:
         fringes = samples.point_source(footprint.lmn[0]).vis
         return np.broadcast_to(fringes * np.asarray(power, fringes.real.dtype)[:, None], samples.vis.shape)
 
+    def overlap(self) -> Overlap:
+        return Overlap(self.plain.gridding.resources().threads)
+
     def invert(self, chunks: Iterable[Chunk]) -> Sums:
         shape = self.plain.planes.shape
         cube = *shape, self.plain.sky.size
         sums = Sums(images=np.zeros(cube), sensitivity=np.zeros(cube), sumwt=np.zeros(shape))
-        for glimpse in self.glimpses(chunks):
-            gridder = self.gridder_of(glimpse)
+
+        def add(glimpse: Glimpse, gridder: ViewGridder) -> None:
             gridder.add_dirty(glimpse.samples.vis, sums.images[glimpse.plane])
             gridder.add_sensitivity(sums.sensitivity[glimpse.plane])
-            sums.sumwt[glimpse.plane] += sum_of_weights([glimpse.samples])
+
+        with self.overlap() as overlap:
+            for glimpse in self.glimpses(chunks):
+                gridder = self.gridder_of(glimpse)
+                overlap.run(partial(add, glimpse, gridder), gridder.planned_seconds())
+                sums.sumwt[glimpse.plane] += sum_of_weights([glimpse.samples])
         return sums

@@ -14,10 +14,13 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
+
+class _CommandParser(Parser):
+    """Refuses a command's stray arguments itself, so that the error points to that command's --help."""
+
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """A command refuses its own stray arguments, so that the error points to its own --help."""
         known, stray = super().parse_known_args(args, namespace)
-        if stray and self.prog != "rascil-hvox":
+        if stray:
             hint = "; Briggs's parameter is given by --robust" if getattr(known, "weighting", None) == "briggs" else ""
             self.error(f"unrecognized arguments: {' '.join(stray)}{hint}")
         return known, stray
@@ -290,7 +293,7 @@ def _add_demo(commands: Any) -> argparse.ArgumentParser:
 def build_parser() -> argparse.ArgumentParser:
     parser = Parser(prog="rascil-hvox", description="Radio-interferometric imaging on HEALPix and SIN grids.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
+    commands = parser.add_subparsers(dest="command", required=True, parser_class=_CommandParser)
     for add in _add_image, _add_predict, _add_coadd, _add_show, _add_demo:
         command = add(commands)
         command.add_argument("--overwrite", action="store_true", help="replace existing outputs")

@@ -1,14 +1,25 @@
 """The type of a SIMD vector, and the writing of LLVM instructions on vectors."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import models, register_model
 
 NATIVE_BYTES = 64
+
+
+@cache
+def register_bytes() -> int:
+    """How much of a native vector to work on at once, where many are live: all of it only with AVX-512.
+
+    Other processors have a quarter of its register space, and would spill. The choice changes no result.
+    """
+    features = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    return NATIVE_BYTES if "+avx512f" in features.split(",") else NATIVE_BYTES // 2
 
 
 class Vector(types.Type):
@@ -149,3 +160,7 @@ def define(result: Any, arguments: Sequence[Any], emit: Callable[[Emitter], Any]
 
 def native_vector(array: Any, is_complex: bool = False) -> Vector:
     return Vector(array.dtype, 8 * NATIVE_BYTES // array.dtype.bitwidth, is_complex)
+
+
+def register_vector(array: Any, is_complex: bool = False) -> Vector:
+    return Vector(array.dtype, 8 * register_bytes() // array.dtype.bitwidth, is_complex)

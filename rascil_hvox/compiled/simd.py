@@ -6,6 +6,7 @@ reassociated or fused unless its name says so, because compensated sums and the 
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -14,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, type_callable
 
 from .emitter import NATIVE_BYTES as NATIVE_BYTES
-from .emitter import Emitter, Vector, define, native_vector
+from .emitter import Emitter, Vector, define, native_vector, register_vector
 
 Vec = Any  # A vector inside a kernel; it has no Python counterpart.
 
@@ -91,6 +92,13 @@ def zeros(_: Any, array: Any, count: Any) -> Any:
 
 
 @intrinsic
+def register(_: Any, array: Any) -> Any:
+    """A vector of zeros in the array's precision: a native one, or the half that suits the processor's registers."""
+    kind = register_vector(array)
+    return define(kind, [array], lambda e: ir.Constant(kind.llvm, None))
+
+
+@intrinsic
 def lanes(_: Any, vector: Any) -> Any:
     return define(types.intp, [vector], lambda e: e.context.get_constant(types.intp, vector.lanes))
 
@@ -139,20 +147,27 @@ def load(_: Any, array: Any, offset: Any, like: Any) -> Any:
     return define(kind, [array, offset, like], lambda e: e.load(kind))
 
 
-@intrinsic
-def load_complex(_: Any, array: Any, offset: Any) -> Any:
-    """A native vector of real parts, then one of imaginary parts."""
-    kind = native_vector(array, is_complex=True)
-    return define(kind, [array, offset], lambda e: e.join(e.load(kind), e.load(kind, kind.lanes)))
+def _complex_loader(kind_of: Callable[..., Vector]) -> Any:
+    @intrinsic
+    def function(_: Any, array: Any, offset: Any) -> Any:
+        kind = kind_of(array, is_complex=True)
+        return define(kind, [array, offset], lambda e: e.join(e.load(kind), e.load(kind, native_vector(array).lanes)))
+
+    return function
+
+
+# A native vector of real parts, then one of imaginary parts; or a `register` of each.
+load_complex = _complex_loader(native_vector)
+load_complex_register = _complex_loader(register_vector)
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
-    """The reverse of `load` or of `load_complex`."""
+    """The reverse of `load`, or of a complex load."""
 
     def emit(e: Emitter) -> None:
         for k, part in enumerate(e.parts(2) if vector.is_complex else [e.args[2]]):
-            e.store(part, k * vector.lanes)
+            e.store(part, k * native_vector(array).lanes)
 
     return define(types.void, [array, offset, vector], emit) if array.dtype == vector.dtype else None
 

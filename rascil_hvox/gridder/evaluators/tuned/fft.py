@@ -11,7 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
-from rascil_hvox.compiled.simd import Vec, item, lanes, load_complex, make_complex, store, times_i, zeros
+from rascil_hvox.compiled.simd import (
+    Vec,
+    item,
+    lanes,
+    load_complex_register,
+    make_complex,
+    register,
+    store,
+    times_i,
+    zeros,
+)
 
 SIZES = np.array(sorted(2**a * 3**b * 5**c for a in range(19) for b in range(5) for c in range(4)))
 _CACHED_SPAN = 256  # Sub-transforms this long fit the first-level cache, and are finished one at a time. Derived.
@@ -71,7 +81,7 @@ def output_slots(size: int, frequencies: np.ndarray) -> np.ndarray:
 def _store_twiddled(data: np.ndarray, at: int, z: Vec, twiddles: np.ndarray, k: int) -> None:
     """Store z times twiddle `k`."""
     if k:
-        zero = zeros(data, 1)  # Subtracting it makes a scalar a vector.
+        zero = register(data)  # Subtracting it makes a scalar a vector.
         z = z * make_complex(item(twiddles, 2 * k) - zero, item(twiddles, 2 * k + 1) - zero)
     store(data, at, z)
 
@@ -81,17 +91,17 @@ def _store_twiddled(data: np.ndarray, at: int, z: Vec, twiddles: np.ndarray, k: 
 
 @helper
 def _radix2(data: np.ndarray, at: int, gap: int, twiddles: np.ndarray, k: int) -> None:
-    a = load_complex(data, at)
-    b = load_complex(data, at + gap)
+    a = load_complex_register(data, at)
+    b = load_complex_register(data, at + gap)
     store(data, at, a + b)
     _store_twiddled(data, at + gap, a - b, twiddles, k)
 
 
 @helper
 def _radix3(data: np.ndarray, at: int, gap: int, twiddles: np.ndarray, k: int) -> None:
-    a = load_complex(data, at)
-    b = load_complex(data, at + gap)
-    c = load_complex(data, at + 2 * gap)
+    a = load_complex_register(data, at)
+    b = load_complex_register(data, at + gap)
+    c = load_complex_register(data, at + 2 * gap)
     even = a - (b + c) * 0.5
     odd = times_i(b - c) * _SIN3
     store(data, at, a + (b + c))
@@ -101,10 +111,10 @@ def _radix3(data: np.ndarray, at: int, gap: int, twiddles: np.ndarray, k: int) -
 
 @helper
 def _radix4(data: np.ndarray, at: int, gap: int, twiddles: np.ndarray, k: int) -> None:
-    a = load_complex(data, at)
-    b = load_complex(data, at + gap)
-    c = load_complex(data, at + 2 * gap)
-    d = load_complex(data, at + 3 * gap)
+    a = load_complex_register(data, at)
+    b = load_complex_register(data, at + gap)
+    c = load_complex_register(data, at + 2 * gap)
+    d = load_complex_register(data, at + 3 * gap)
     odd = times_i(b - d)
     store(data, at, (a + c) + (b + d))
     _store_twiddled(data, at + gap, (a - c) + odd, twiddles, k)
@@ -114,11 +124,11 @@ def _radix4(data: np.ndarray, at: int, gap: int, twiddles: np.ndarray, k: int) -
 
 @helper
 def _radix5(data: np.ndarray, at: int, gap: int, twiddles: np.ndarray, k: int) -> None:
-    a = load_complex(data, at)
-    b = load_complex(data, at + gap)
-    c = load_complex(data, at + 2 * gap)
-    d = load_complex(data, at + 3 * gap)
-    e = load_complex(data, at + 4 * gap)
+    a = load_complex_register(data, at)
+    b = load_complex_register(data, at + gap)
+    c = load_complex_register(data, at + 2 * gap)
+    d = load_complex_register(data, at + 3 * gap)
+    e = load_complex_register(data, at + 4 * gap)
     even1 = a + (b + e) * _COS5 + (c + d) * _COS25
     even2 = a + (b + e) * _COS25 + (c + d) * _COS5
     odd1 = times_i((b - e) * _SIN5 + (c - d) * _SIN25)
@@ -128,6 +138,20 @@ def _radix5(data: np.ndarray, at: int, gap: int, twiddles: np.ndarray, k: int) -
     _store_twiddled(data, at + 2 * gap, even2 + odd2, twiddles, 2 * k)
     _store_twiddled(data, at + 3 * gap, even2 - odd2, twiddles, 3 * k)
     _store_twiddled(data, at + 4 * gap, even1 - odd1, twiddles, 4 * k)
+
+
+@helper
+def _butterflies(radix: int, data: np.ndarray, at: int, gap: int, twiddles: np.ndarray, k: int) -> None:
+    """One for each lane."""
+    for part in range(at, at + lanes(zeros(data, 1)), lanes(register(data))):
+        if radix == 4:
+            _radix4(data, part, gap, twiddles, k)
+        elif radix == 2:
+            _radix2(data, part, gap, twiddles, k)
+        elif radix == 3:
+            _radix3(data, part, gap, twiddles, k)
+        else:
+            _radix5(data, part, gap, twiddles, k)
 
 
 @kernel
@@ -145,13 +169,4 @@ def fft(data: np.ndarray, plan: FftPlan) -> None:
         gap = butterflies * point_stride
         for first in range(start, stop, span * point_stride):
             for k in range(butterflies):
-                at = first + k * point_stride
-                twiddle = k * twiddle_step
-                if radix == 4:
-                    _radix4(data, at, gap, twiddles, twiddle)
-                elif radix == 2:
-                    _radix2(data, at, gap, twiddles, twiddle)
-                elif radix == 3:
-                    _radix3(data, at, gap, twiddles, twiddle)
-                else:
-                    _radix5(data, at, gap, twiddles, twiddle)
+                _butterflies(radix, data, first + k * point_stride, gap, twiddles, k * twiddle_step)

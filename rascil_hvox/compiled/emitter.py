@@ -139,6 +139,18 @@ class Emitter:
             rows = [piece for k in range(half) for piece in self.zip(rows[k], rows[k + half])]
         return rows
 
+    def transposed(self, rows: Sequence[Any]) -> Sequence[Any]:
+        """As many vectors as each has lanes. Only the last steps move numbers far, which is what costs."""
+        n = len(rows)
+        rows = list(rows)
+        for size in (1 << power for power in range(n.bit_length() - 1)):
+            low = [k + (n - size if k & size else 0) for k in range(n)]
+            for row in (row for row in range(n) if not row & size):
+                pair = rows[row], rows[row + size]
+                rows[row] = self.shuffle(*pair, low)
+                rows[row + size] = self.shuffle(*pair, [pick + size for pick in low])
+        return rows
+
     def fold(self, value: Any, lanes: int) -> Any:
         """Sum the lanes that are a multiple of `lanes` apart."""
         count = value.type.count

@@ -5,6 +5,7 @@ processors. Memory is a flat real array with an offset in elements, and is never
 reassociated or fused unless its name says so, because compensated sums and the horizon test rely on exact rounding.
 """
 
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -292,16 +293,35 @@ def pair_total(_: Any, vector: Any) -> Any:
     return define(result, [vector], emit)
 
 
-@intrinsic
-def transpose(_: Any, source: Any, offset: Any, target: Any, target_offset: Any) -> Any:
-    """Copy a square of native complex vectors (laid out as for `load_complex`), exchanging vectors with lanes."""
-    kind = native_vector(source)
-    n = kind.lanes
+def _transpose(e: Emitter, sources: list[Emitter], targets: list[Emitter]) -> None:
+    """Copy a square of native complex vectors, exchanging vectors with lanes; in blocks that fit the registers."""
+    kind = register_vector(e.kinds[0])
+    n = len(sources)
+    corners = range(0, n, kind.lanes)
+    for part, row, column in itertools.product((0, n), corners, corners):
+        block = [source.load(kind, part + column) for source in sources[row : row + kind.lanes]]
+        for target, vector in zip(targets[column:], e.transposed(block), strict=False):
+            target.store(vector, part + row)
 
-    def emit(e: Emitter) -> None:
-        out = e.view(2, 3)
-        for part in 0, n:
-            for k, row in enumerate(e.interleave([e.load(kind, 2 * n * k + part) for k in range(n)])):
-                out.store(row, 2 * n * k + part)
 
-    return define(types.void, [source, offset, target, target_offset], emit)
+def _square_mover(to_square: bool) -> Any:
+    @intrinsic
+    def function(_: Any, square: Any, offset: Any, line: Any, places: Any, first: Any) -> Any:
+        n = native_vector(square).lanes
+
+        def emit(e: Emitter) -> None:
+            in_square = [e.moved(2 * n * k) for k in range(n)]
+            numbers = [e.b.load(e.view(3, 4).address(k)) for k in range(n)]
+            in_line = [e.array(2).moved(e.b.mul(number, number.type(2 * n))) for number in numbers]
+            sources, targets = (in_line, in_square) if to_square else (in_square, in_line)
+            _transpose(e, sources, targets)
+
+        return define(types.void, [square, offset, line, places, first], emit)
+
+    return function
+
+
+# A square is as many native complex vectors as one has lanes. Lane k of its vector j stands for lane j of the line's
+# vector number places[first + k].
+fill_square = _square_mover(to_square=True)
+empty_square = _square_mover(to_square=False)

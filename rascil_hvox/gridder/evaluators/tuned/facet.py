@@ -132,14 +132,15 @@ class FacetTransform:
             slots=self._index.slots[: slots * SLOT_SIZE], shares=self._index.shares[: shares + 1]
         )
 
-    def _row_stage(self, kernel: Callable[..., None], places: np.ndarray, vis: np.ndarray) -> Stage:
+    def _row_stage(self, kernel: Callable[..., None], column_places: np.ndarray, vis: np.ndarray) -> Stage:
         recipe = self._recipe
         grid = Grid(
             layout=recipe.layout,
             projection=self._projection,
             tables=tables_for(recipe.uv_kernel, recipe.w_kernel, recipe.dtype, recipe.sum_limit),
             plan=plan_fft(recipe.layout.size_x, recipe.dtype),
-            places=places,
+            column_places=column_places,
+            cell_places=_cell_places(recipe.layout.size_x),
             columns=self._facet.shape[1],
             slots=len(self._index.slots) // SLOT_SIZE,
             batch=recipe.load.batch,
@@ -206,7 +207,7 @@ class FacetTransform:
         yield from self._make_index()
         kernel = predict_columns if self._facet.sheets == 1 else predict_sheets
         yield self._column_stage(kernel, _cell_places(layout.size_y), image)
-        yield self._row_stage(predict_rows, _cell_places(layout.size_x), vis)
+        yield self._row_stage(predict_rows, _input_places(layout.size_x, self._facet.shape[1]), vis)
 
 
 def _tasks(count: int, workers: int) -> list[range]:
@@ -224,8 +225,14 @@ def _grid_correction(kernel: Kernel, size: int, pixels: int, dtype: type) -> np.
 
 @lru_cache(maxsize=32)
 def _pixel_places(size: int, pixels: int) -> np.ndarray:
-    """Where an FFT of this size leaves each pixel."""
-    return output_slots(size, np.arange(pixels) - pixels // 2)
+    """Where an FFT of this size leaves each pixel; padded."""
+    return np.pad(output_slots(size, np.arange(pixels) - pixels // 2), (0, PADDING), mode="edge")
+
+
+@lru_cache(maxsize=32)
+def _input_places(size: int, pixels: int) -> np.ndarray:
+    """Where an FFT of this size takes each pixel; padded with the line's spare point."""
+    return np.pad((np.arange(pixels) - pixels // 2) % size, (0, PADDING), constant_values=size)
 
 
 @lru_cache(maxsize=32)

@@ -183,8 +183,7 @@ class RowWork(NamedTuple):
     taps: Any
     tile: Any
     strip: Any
-    line: Any  # one FFT's data
-    square: Any
+    line: Any  # one FFT's data, and a spare point
 
 
 ROW_DTYPES = RowWork(
@@ -201,7 +200,6 @@ ROW_DTYPES = RowWork(
     tile=REAL,
     strip=REAL,
     line=REAL,
-    square=REAL,
 )
 
 
@@ -221,8 +219,7 @@ def row_lengths(layout: Layout, load: Load) -> RowWork:
         taps=GROUP * (2 * TAPS + 2 * layout.pieces * layout.lanes),
         tile=(TILE_W + layout.w_support) * layout.layers * (TILE_X + layout.support) * layout.cell_stride,
         strip=layout.planes * layout.plane_stride,
-        line=layout.size_x * 2 * layout.lanes,
-        square=2 * layout.lanes**2,
+        line=(layout.size_x + 1) * 2 * layout.lanes,
     )
 
 

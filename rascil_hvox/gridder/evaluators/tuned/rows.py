@@ -7,6 +7,8 @@ import numpy as np
 from rascil_hvox.compiled.jit import helper, kernel
 from rascil_hvox.compiled.loops import clear, integer
 from rascil_hvox.compiled.simd import (
+    empty_square,
+    fill_square,
     item,
     lanes,
     load,
@@ -16,7 +18,6 @@ from rascil_hvox.compiled.simd import (
     prefetch,
     store,
     store_pairs_to,
-    transpose,
     zeros,
 )
 from rascil_hvox.gridder.samples import Tracks
@@ -52,7 +53,8 @@ class Grid(NamedTuple):
     projection: GridProjection
     tables: Tables
     plan: FftPlan  # along x
-    places: np.ndarray  # where the FFT leaves each image column, to invert; or each x cell, to predict
+    column_places: np.ndarray  # where each image column is in the line; padded to whole vectors
+    cell_places: np.ndarray  # where the FFT leaves each x cell, to predict
     columns: int
     slots: int
     batch: int
@@ -156,10 +158,8 @@ def invert_rows(share: int, grid: Grid, tracks: Tracks, vis: np.ndarray, index: 
             fft(work.line, grid.plan)
             for first in range(0, grid.columns, n):
                 _fetch_square(index.half, half_offset(layout, grid.slots, first // n + _AHEAD, plane, number))
-                for k in range(n):
-                    place = item(grid.places, min(first + k, grid.columns - 1))
-                    store(work.square, 2 * n * k, load_complex(work.line, 2 * n * place))
-                transpose(work.square, 0, index.half, half_offset(layout, grid.slots, first // n, plane, number))
+                square = half_offset(layout, grid.slots, first // n, plane, number)
+                fill_square(index.half, square, work.line, grid.column_places, first)
 
 
 @kernel
@@ -170,15 +170,13 @@ def predict_rows(share: int, grid: Grid, tracks: Tracks, vis: np.ndarray, index:
     for number in range(index.shares[share + 1] - 1, index.shares[share] - 1, -1):
         slot = index.slots[number * SLOT_SIZE :]
         for plane in range(slot[FIRST_PLANE], slot[STOP_PLANE]):
-            clear(work.line, 0, 2 * n * layout.size_x)
+            clear(work.line, 2 * n * (grid.columns - grid.columns // 2), 2 * n * (layout.size_x - grid.columns // 2))
             for first in range(0, grid.columns, n):
                 _fetch_square(index.half, half_offset(layout, grid.slots, first // n + _AHEAD, plane, number))
-                transpose(index.half, half_offset(layout, grid.slots, first // n, plane, number), work.square, 0)
-                for k in range(min(n, grid.columns - first)):
-                    x = first + k - grid.columns // 2
-                    store(work.line, 2 * n * (x if x >= 0 else x + layout.size_x), load_complex(work.square, 2 * n * k))
+                square = half_offset(layout, grid.slots, first // n, plane, number)
+                empty_square(index.half, square, work.line, grid.column_places, first)
             fft(work.line, grid.plan)
-            _refill(slot[STRIP], plane, grid.places, layout, work)
+            _refill(slot[STRIP], plane, grid.cell_places, layout, work)
         cursor = Cursor(slot[FIRST_SECTION], integer(0))
         while cursor.section < slot[STOP_SECTION]:
             cursor, samples, runs = locate_batch(

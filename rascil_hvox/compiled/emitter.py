@@ -1,6 +1,7 @@
 """The type of a SIMD vector, and the writing of LLVM instructions on vectors."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -73,9 +74,34 @@ class Emitter:
         distance = offset.type(distance) if isinstance(distance, int) else distance
         return Emitter(self.context, self.b, self.kinds[:2], [self.args[0], self.b.add(offset, distance)])
 
+    def stepped(self, steps: Any, stride: Any) -> "Emitter":
+        """Likewise, `steps` times `stride` further on."""
+        return self.moved(self.b.mul(steps, steps.type(stride) if isinstance(stride, int) else stride))
+
     def opaque(self, value: Any) -> Any:
         """An integer, hidden from the optimiser."""
         return self.b.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [value], False)
+
+    def anew(self) -> "Emitter":
+        """The same place, whose loads stay where they are written. Hoisted out of a loop, too many would spill."""
+        zero = cgutils.intp_t(0)
+        return self.moved(self.b.asm(ir.FunctionType(zero.type, [zero.type]), "", "=r,0", [zero], True))
+
+    @contextmanager
+    def repeat(self, count: Any) -> Iterator[Any]:
+        """A loop of at least one turn, which is not unrolled. What is emitted within is given the turn's number."""
+        before = self.b.block
+        body = self.b.append_basic_block()
+        self.b.branch(body)
+        self.b.position_at_end(body)
+        turn = self.b.phi(cgutils.intp_t)
+        turn.add_incoming(cgutils.intp_t(0), before)
+        yield turn
+        following = self.opaque(self.b.add(turn, cgutils.intp_t(1)))
+        turn.add_incoming(following, self.b.block)
+        after = self.b.append_basic_block()
+        self.b.cbranch(self.b.icmp_signed("<", following, count), body, after)
+        self.b.position_at_end(after)
 
     def cases(self, value: Any, cases: Iterable[int]) -> Iterator[int]:
         """A jump table on an integer. What is emitted in each turn of the loop is run for that case alone."""

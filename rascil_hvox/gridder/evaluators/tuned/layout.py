@@ -28,6 +28,7 @@ from rascil_hvox.gridder.samples import LONGEST_TRACK
 # Samples are sorted into tiles of one strip by this many cells and w planes. Arbitrary.
 TILE_X = 8
 TILE_W = 4
+SPOTS = 2 * TILE_X * TILE_W  # Within a tile, at which a sample's aligned pieces can start: a strip has two layers.
 RECORD = 8  # Numbers kept per sample; see `locate`.
 GROUP = 16  # Samples whose taps are evaluated together. Arbitrary.
 TAPS = 16  # Lanes for the x or w taps of one sample. Derived: the greatest support.
@@ -177,9 +178,13 @@ class RowWork(NamedTuple):
     origins: Any  # for each run of the batch: its first sample, and its length, which is negative if it was mirrored
     records: Any
     keys: Any  # each sample's tile
+    spots: Any  # each sample's place within its tile, in float64
+    spot_ends: Any
+    by_spot: Any
     order: Any  # samples sorted by tile
     ends: Any  # tile k holds order[ends[k]:ends[k + 1]]
     starts: Any  # where each piece of each sample of a group begins in the strip
+    reaches: Any  # how many pieces each sample of a group reaches
     taps: Any
     tile: Any
     strip: Any
@@ -193,9 +198,13 @@ ROW_DTYPES = RowWork(
     origins="int64",
     records=REAL,
     keys="int32",
+    spots="int32",
+    spot_ends="int32",
+    by_spot="int32",
     order="int32",
     ends="int32",
     starts="int64",
+    reaches="int64",
     taps=REAL,
     tile=REAL,
     strip=REAL,
@@ -206,6 +215,7 @@ ROW_DTYPES = RowWork(
 @shared
 def row_lengths(layout: Layout, load: Load) -> RowWork:
     batch = 16 * ceil_div(load.batch + LONGEST_TRACK + 16, 16)  # Its last run may overshoot, by a whole vector more.
+    is_wide = layout.pieces > 1
     return RowWork(
         unsorted=2 * min(load.section_size, load.samples),
         staged=3 * batch,
@@ -213,9 +223,13 @@ def row_lengths(layout: Layout, load: Load) -> RowWork:
         origins=2 * batch,
         records=RECORD * batch,
         keys=batch,
+        spots=batch * is_wide,
+        spot_ends=SPOTS + 1,
+        by_spot=batch * is_wide,
         order=batch + 2 * GROUP,
         ends=layout.tiles_x * layout.tiles_w + 1,
         starts=GROUP * layout.pieces,
+        reaches=GROUP,
         taps=GROUP * (2 * TAPS + 2 * layout.pieces * layout.lanes),
         tile=(TILE_W + layout.w_support) * layout.layers * (TILE_X + layout.support) * layout.cell_stride,
         strip=layout.planes * layout.plane_stride,

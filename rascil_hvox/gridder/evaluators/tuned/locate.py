@@ -41,6 +41,7 @@ from .layout import (
     Layout,
     RowWork,
     first_layer,
+    is_single,
 )
 
 # A sample's record: its offsets from the middle of its taps, its first cell, and its value.
@@ -167,12 +168,17 @@ def _place(
     offsets = cast(x - unwrapped - 0.5, records), cast(y - cell_y - 0.5, records), cast(z - cell_w - 0.5, records)
     cells = cast(cell_x, records), cast(cell_y + first_row, records), cast(cell_w, records)
     store_records(records, RECORD * at, offsets + cells + (real(value), imag(value)))
-    store_integers(work.keys, at, fma(floor(cell_x * (1 / TILE_X)), layout.tiles_w, floor(cell_w * (1 / TILE_W))))
+    tile_x = floor(cell_x * (1 / TILE_X))
+    tile_w = floor(cell_w * (1 / TILE_W))
+    store_integers(work.keys, at, fma(tile_x, layout.tiles_w, tile_w))
+    if not is_single(records):
+        layer = floor(cell_y * (2 / lanes(like)))
+        store_integers(work.spots, at, ((cell_w - tile_w * TILE_W) * 2 + layer) * TILE_X + cell_x - tile_x * TILE_X)
 
 
 @helper
-def _sort(count: int, keys: np.ndarray, ends: np.ndarray, order: np.ndarray) -> None:
-    """A counting sort."""
+def _sort(count: int, keys: np.ndarray, ends: np.ndarray, given: np.ndarray | None, order: np.ndarray) -> None:
+    """A counting sort. Samples with equal keys stay in the order `given`, or else in their own."""
     for tile in range(len(ends)):
         ends[tile] = 0
     for k in range(count):
@@ -183,8 +189,9 @@ def _sort(count: int, keys: np.ndarray, ends: np.ndarray, order: np.ndarray) -> 
         ends[tile] = start
         start += size
     for k in range(count):
-        tile = unsigned(item(keys, k) + 1)
-        order[unsigned(ends[tile])] = k
+        sample = k if given is None else item(given, k)
+        tile = unsigned(item(keys, sample) + 1)
+        order[unsigned(ends[tile])] = sample
         ends[tile] += 1
 
 
@@ -209,7 +216,11 @@ def locate_batch(
         first_row = first_layer(slot[STRIP], layout) * layout.lanes // 2
         for at in range(0, samples, lanes(zeros(work.records, 1))):
             _place(at, first_row, len(vis) > 0, slot, projection, layout, work)
-        _sort(samples, work.keys, work.ends, work.order)
+        if len(vis) and not is_single(vis):  # Samples that start in the same place are spread together.
+            _sort(samples, work.spots, work.spot_ends, None, work.by_spot)
+            _sort(samples, work.keys, work.ends, work.by_spot, work.order)
+        else:
+            _sort(samples, work.keys, work.ends, None, work.order)
     return cursor, samples, runs
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
-from rascil_hvox.compiled.loops import clear, integer, unsigned
+from rascil_hvox.compiled.loops import ceil_div, clear, integer, unsigned
 from rascil_hvox.compiled.scratch import aligned
 from rascil_hvox.compiled.simd import (
     Vec,
@@ -31,7 +31,7 @@ from rascil_hvox.compiled.simd import (
 from .kernels import Kernel, tap_table, taps_at
 from .layout import GROUP, RECORD, TAPS, TILE_W, TILE_X, Layout, RowWork, is_single, lanes_of, pieces_of
 from .locate import CELL_W, CELL_X, CELL_Y, IMAG, OFFSET_W, OFFSET_X, OFFSET_Y, REAL
-from .stencil import UNUSED, Footprint, add_inner, add_outer
+from .stencil import Footprint, add_inner, add_outer
 
 _SINGLES = np.zeros(1, np.float32)  # A native vector of these has TAPS lanes.
 # Where a group's taps stand in `RowWork.taps`. In float32 a sample's x and w taps share a vector, a half each.
@@ -39,7 +39,7 @@ _ALONG_X = 0
 _ALONG_W = GROUP * TAPS
 _ALONG_W_SINGLE = TAPS // 2
 _ALONG_Y = 2 * GROUP * TAPS
-_PLANES_AT_ONCE = 4  # In float64. Measured.
+_PLANES_AT_ONCE = 2  # In float64. Measured.
 _LANE_NUMBERS = np.arange(TAPS, dtype=np.float32)
 
 
@@ -177,13 +177,13 @@ def _double_taps(
         store(work.taps, _ALONG_W + k * TAPS, taps_at(tables.w, 0, tables.terms_w, item(records, at + OFFSET_W), like))
         factor = _factor(at, weigh, work)
         offset_y = item(records, at + OFFSET_Y)
+        work.reaches[unsigned(k)] = ceil_div(shift + layout.support, shifts)
         piece = 0
         while piece < layout.pieces:
             along_y = taps_at(tables.y, shift * layout.pieces + piece, tables.terms_xy, offset_y, native)
             store(work.taps, _ALONG_Y + (k * layout.pieces + piece) * lanes(native), along_y * factor)
             layer -= layout.layers * (layer >= layout.layers)  # Round the ring, without a branch.
-            is_reached = piece * shifts < shift + layout.support
-            work.starts[unsigned(k * layout.pieces + piece)] = start + layer * layer_stride if is_reached else UNUSED
+            work.starts[unsigned(k * layout.pieces + piece)] = start + layer * layer_stride
             layer += 1
             piece = following(piece)
 
@@ -200,6 +200,18 @@ def _evaluate_taps(
 
 
 @helper
+def _sharing_cells(first: int, count: int, layout: Layout, work: RowWork) -> tuple[int, int]:
+    """How many of a group's samples, from `first` on, start in the same place; and the most pieces that they reach."""
+    start = item(work.starts, first * layout.pieces)
+    pieces = item(work.reaches, first)
+    stop = first + 1
+    while stop < count and item(work.starts, stop * layout.pieces) == start:
+        pieces = max(pieces, item(work.reaches, stop))
+        stop = following(stop)
+    return stop - first, pieces
+
+
+@helper
 def _apply_group(
     grid: np.ndarray, origin: int, plane_stride: int, count: int, layout: Layout, work: RowWork, spreading: bool
 ) -> None:
@@ -213,11 +225,19 @@ def _apply_group(
     while z < layout.w_support:
         k = 0
         while k < count:
+            if by_sample:
+                samples, pieces = 1, 1
+            elif spreading:
+                samples, pieces = _sharing_cells(k, count, layout, work)
+            else:
+                samples, pieces = 1, item(work.reaches, k)
             footprint = Footprint(
                 origin=z * plane_stride - origin,
                 first_start=k * layout.pieces,
                 plane_stride=plane_stride,
                 planes=min(planes_at_once, layout.w_support - z),
+                pieces=pieces,
+                samples=samples,
                 support=layout.support,
                 along_x=_ALONG_X + k * TAPS,
                 along_y=_ALONG_Y + (k if spreading else GROUP + k) * layout.pieces * layout.lanes,
@@ -227,7 +247,7 @@ def _apply_group(
                 add_outer(grid, work.taps, work.starts, footprint)
             else:
                 add_inner(grid, work.taps, work.starts, footprint)
-            k = following(k)
+            k = following(k + samples - 1)
         z += planes_at_once
 
 

@@ -1,122 +1,150 @@
-"""The innermost step of spreading and gathering: one sample's taps on some planes of a strip.
+"""The innermost step of spreading and gathering: one footprint's taps on some planes of a strip.
 
 It is written out for every kernel support, behind a jump table. As loops it runs half as fast, and a kernel compiled
 for each support would make users wait whenever the planner chose a new one.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rascil_hvox.compiled.emitter import Emitter, Vector, define, native_vector
+from rascil_hvox.compiled.emitter import NATIVE_BYTES, Emitter, Vector, define, native_vector, register_bytes
+from rascil_hvox.gridder.team import even_ranges
 
-from .layout import SUPPORTS, make_layout, mean_pieces
+from .layout import SUPPORTS, TAPS, make_layout, mean_pieces
 
-UNUSED = -1  # In place of the start of a last piece that the taps do not reach.
+_SUMS_IN_HALVES = 6  # Native vectors that may be summed at once where each takes two registers. Derived: of 16.
 
 
 class Footprint(NamedTuple):
-    """Where one sample's taps are, and where they go."""
+    """Where the taps of some consecutive samples are, and the cells that they all go to."""
 
     origin: int  # in the grid, of the first plane
     first_start: int  # Piece j of the rows y stands starts[first_start + j] beyond the origin.
     plane_stride: int
     planes: int  # how many w planes
+    pieces: int  # that the taps reach
+    samples: int  # More than one only to spread in float64.
     support: int
-    along_x: int  # in the taps
+    along_x: int  # in the taps, for the first sample
     along_y: int
     along_w: int
-
-
-class _Piece(NamedTuple):
-    """One vector of a sample's rows."""
-
-    grid: Emitter  # at its first cell of the first plane
-    taps: Emitter  # along y
 
 
 class _Stencil:
     """The operands of `add_outer` or `add_inner`, for one support."""
 
     def __init__(self, e: Emitter, kind: Vector, support: int, footprint: Footprint) -> None:
-        layout = make_layout(size_x=1, size_y=1, planes=1, support=support, w_support=1, lanes=kind.lanes)
         grid, taps, starts = (e.array(argument) for argument in range(3))
         self._e = e
         self._kind = kind
         self._footprint = footprint
-        self._cells = range(0, support * layout.cell_stride, layout.cell_stride)
+        self._layout = make_layout(size_x=1, size_y=1, planes=1, support=support, w_support=1, lanes=kind.lanes)
+        self._grid = grid.moved(footprint.origin)
+        self._starts = starts.moved(footprint.first_start)
+        self._along_x = taps.moved(footprint.along_x)
+        self._along_y = taps.moved(footprint.along_y)
         self._along_w = taps.moved(footprint.along_w)
-        self._along_x = [self._tap(taps.moved(footprint.along_x).moved(x)) for x in range(support)]
-        offsets = [e.b.load(starts.moved(footprint.first_start).address(j)) for j in range(layout.pieces)]
-        self._pieces = [
-            _Piece(grid.moved(footprint.origin).moved(offset), taps.moved(footprint.along_y).moved(j * kind.lanes))
-            for j, offset in enumerate(offsets)
-        ]
-        self._last_offset = offsets[-1]
-        self._needs_all = mean_pieces(support, kind.lanes) == layout.pieces
 
     def _tap(self, place: Emitter) -> Any:
         return self._e.splat(self._e.b.load(place.address()), self._kind)
 
-    def apply(self, step: Callable[["_Stencil", list[_Piece]], None]) -> None:
-        if self._needs_all:
-            step(self, self._pieces)
+    def _piece(self, number: Any) -> Emitter:
+        """At its first cell of the first plane."""
+        return self._grid.moved(self._e.b.load(self._starts.moved(number).address()))
+
+    def _cell(self, x: int) -> int:
+        return x * self._layout.cell_stride
+
+    def spread(self) -> None:
+        if self._layout.pieces == 1:
+            self._spread_one()
+        else:
+            self._spread_together()
+
+    def _spread_one(self) -> None:
+        e = self._e
+        kind = self._kind
+        first_plane = self._piece(0)
+        along_x = [self._tap(self._along_x.moved(x)) for x in range(self._layout.support)]
+        along_y = self._along_y.load(kind)
+        with e.repeat(self._footprint.planes) as z:
+            place = first_plane.stepped(z, self._footprint.plane_stride)
+            values = e.b.fmul(along_y, self._tap(self._along_w.moved(z)))
+            for x, tap in enumerate(along_x):
+                place.store(e.call("fmuladd", values, tap, place.load(kind, self._cell(x))), self._cell(x))
+
+    def _spread_together(self) -> None:
+        """Stores are what costs, so the samples are summed in registers first."""
+        support = self._layout.support
+        at_once = support if register_bytes() == NATIVE_BYTES else _SUMS_IN_HALVES
+        with self._e.repeat(self._footprint.planes) as z, self._e.repeat(self._footprint.pieces) as piece:
+            place = self._piece(piece).stepped(z, self._footprint.plane_stride)
+            along_y = self._along_y.stepped(piece, self._kind.lanes)
+            for cells in even_ranges(support, -(-support // at_once)):
+                self._add_samples(place, cells, along_y, along_w=self._along_w.moved(z))
+
+    def _add_samples(self, place: Emitter, cells: range, along_y: Emitter, along_w: Emitter) -> None:
+        e = self._e
+        kind = self._kind
+        sums = [cgutils.alloca_once_value(e.b, place.load(kind, self._cell(x))) for x in cells]
+        with e.repeat(self._footprint.samples) as sample:
+            along_x = self._along_x.stepped(sample, TAPS)
+            taps = along_y.stepped(sample, self._layout.pieces * kind.lanes).load(kind)
+            values = e.b.fmul(taps, self._tap(along_w.stepped(sample, TAPS)))
+            for x, total in zip(cells, sums, strict=True):
+                e.b.store(e.call("fmuladd", values, self._tap(along_x.moved(x)), e.b.load(total)), total)
+        for x, total in zip(cells, sums, strict=True):
+            place.store(e.b.load(total), self._cell(x))
+
+    def gather(self) -> None:
+        most = self._layout.pieces
+        if mean_pieces(self._layout.support, self._kind.lanes) == most:
+            self._gather(most)
             return
         b = self._e.b
-        with b.if_else(b.icmp_signed("==", self._last_offset, cgutils.intp_t(UNUSED))) as (fewer, all_of_them):
+        with b.if_else(b.icmp_signed("<", self._footprint.pieces, cgutils.intp_t(most))) as (fewer, all_of_them):
             with fewer:
-                step(self, self._pieces[:-1])
+                self._gather(most - 1)
             with all_of_them:
-                step(self, self._pieces)
+                self._gather(most)
 
-    @contextmanager
-    def _each_plane(self, pieces: list[_Piece]) -> Iterator[tuple[list[Emitter], Any]]:
-        """What is emitted within is run for each plane, and is given the pieces' places there and the plane's tap."""
-        b = self._e.b
-        before = b.block
-        body = b.append_basic_block()
-        after = b.append_basic_block()
-        b.branch(body)
-        b.position_at_end(body)
-        plane = b.phi(cgutils.intp_t)
-        plane.add_incoming(cgutils.intp_t(0), before)
-        distance = b.mul(plane, self._footprint.plane_stride)
-        yield [piece.grid.moved(distance) for piece in pieces], self._tap(self._along_w.moved(plane))
-        following = self._e.opaque(b.add(plane, cgutils.intp_t(1)))  # Or the loop would be unrolled.
-        plane.add_incoming(following, body)
-        b.cbranch(b.icmp_signed("<", following, self._footprint.planes), body, after)
-        b.position_at_end(after)
-
-    def spread(self, pieces: list[_Piece]) -> None:
+    def _gather(self, pieces: int) -> None:
+        """The sums are kept in memory where they are many, and in registers otherwise."""
         e = self._e
         kind = self._kind
-        along_y = [piece.taps.load(kind) for piece in pieces]
-        with self._each_plane(pieces) as (places, along_w):
-            for place, taps in zip(places, along_y, strict=True):
-                values = e.b.fmul(taps, along_w)
-                for along_x, cell in zip(self._along_x, self._cells, strict=True):
-                    place.store(e.call("fmuladd", values, along_x, place.load(kind, cell)), cell)
+        first_plane = [self._piece(number) for number in range(pieces)]
+        totals = [self._along_y.moved(number * kind.lanes) for number in range(pieces)]
+        if pieces == 1 and self._layout.pieces == 1:
+            total = cgutils.alloca_once_value(e.b, totals[0].load(kind))
+            with e.repeat(self._footprint.planes) as z:
+                (of_plane,) = self._sums_over_x(first_plane, z, self._along_x)
+                e.b.store(e.call("fmuladd", of_plane, self._tap(self._along_w.moved(z)), e.b.load(total)), total)
+            totals[0].store(e.b.load(total))
+            return
+        with e.repeat(self._footprint.planes) as z:
+            sums = self._sums_over_x(first_plane, z, self._along_x.anew())
+            along_w = self._tap(self._along_w.moved(z))
+            for place, of_plane in zip(totals, sums, strict=True):
+                place.store(e.call("fmuladd", of_plane, along_w, place.load(kind)))
 
-    def gather(self, pieces: list[_Piece]) -> None:
+    def _sums_over_x(self, first_plane: list[Emitter], z: Any, along_x: Emitter) -> list[Any]:
+        """For each piece of one plane."""
         e = self._e
-        kind = self._kind
-        totals = [cgutils.alloca_once_value(e.b, piece.taps.load(kind)) for piece in pieces]
-        with self._each_plane(pieces) as (places, along_w):
-            sums = [e.b.fmul(place.load(kind), self._along_x[0]) for place in places]
-            for along_x, cell in zip(self._along_x[1:], self._cells[1:], strict=True):
-                pairs = zip(places, sums, strict=True)
-                sums = [e.call("fmuladd", place.load(kind, cell), along_x, before) for place, before in pairs]
-            for total, of_plane in zip(totals, sums, strict=True):
-                e.b.store(e.call("fmuladd", of_plane, along_w, e.b.load(total)), total)
-        for piece, total in zip(pieces, totals, strict=True):
-            piece.taps.store(e.b.load(total))
+        places = [piece.stepped(z, self._footprint.plane_stride) for piece in first_plane]
+        tap = self._tap(along_x)
+        sums = [e.b.fmul(place.load(self._kind), tap) for place in places]
+        for x in range(1, self._layout.support):
+            tap = self._tap(along_x.moved(x))
+            pairs = zip(places, sums, strict=True)
+            sums = [e.call("fmuladd", place.load(self._kind, self._cell(x)), tap, before) for place, before in pairs]
+        return sums
 
 
-def _for_each_support(step: Callable[[_Stencil, list[_Piece]], None]) -> Any:
+def _for_each_support(step: Callable[[_Stencil], None]) -> Any:
     @intrinsic
     def function(_: Any, grid: Any, taps: Any, starts: Any, footprint: Any) -> Any:
         kind = native_vector(grid)
@@ -124,14 +152,14 @@ def _for_each_support(step: Callable[[_Stencil, list[_Piece]], None]) -> Any:
         def emit(e: Emitter) -> None:
             fields = Footprint(*cgutils.unpack_tuple(e.b, e.args[3]))
             for support in e.cases(fields.support, SUPPORTS[kind.lanes]):
-                _Stencil(e, kind, support, fields).apply(step)
+                step(_Stencil(e, kind, support, fields))
 
         return define(types.void, [grid, taps, starts, footprint], emit)
 
     return function
 
 
-# grid[z][x][y] += taps[along_w + z] * taps[along_x + x] * taps[along_y + y]
+# grid[z][x][y] += sum over the samples of taps[along_w + z] * taps[along_x + x] * taps[along_y + y]
 add_outer = _for_each_support(_Stencil.spread)
 # taps[along_y + y] += sum over z and x of taps[along_w + z] * taps[along_x + x] * grid[z][x][y]
 add_inner = _for_each_support(_Stencil.gather)

@@ -150,26 +150,18 @@ def padded(kernel: Kernel, support: int) -> Kernel:
 
 
 @lru_cache(maxsize=64)
-def tap_table(
-    kernel: Kernel, dtype: type, length: int, shifts: int = 1, repeat: int = 1, pieces: int = 1
-) -> np.ndarray:
-    """The taps' polynomials for vectors of `length` lanes, as flat (shift, piece, term, lane).
-
-    The taps fill `pieces` vectors in turn, each `repeat` times over, and moved `shift` taps along.
-    """
-    rows = np.zeros((shifts, len(kernel.taps), pieces * length))
-    for shift in range(shifts):
-        rows[shift, :, repeat * shift : repeat * (shift + kernel.support)] = np.repeat(kernel.taps, repeat, axis=1)
-    table = aligned(rows.size, dtype)
-    table[:] = rows.reshape(shifts, -1, pieces, length).swapaxes(1, 2).ravel()
+def tap_table(kernel: Kernel, dtype: type) -> np.ndarray:
+    """The taps' polynomials, as flat (term, tap)."""
+    table = aligned(kernel.taps.size, dtype)
+    table[:] = kernel.taps.ravel()
     return table
 
 
 @helper
-def taps_at(table: np.ndarray, vector: int, terms: int, t: float, like: Vec) -> Vec:
-    """One of a `tap_table`'s vectors of taps, for a sample at `t`."""
-    at = vector * terms * lanes(like)
-    stop = (vector + 1) * terms * lanes(like)
+def taps_at(table: np.ndarray, terms: int, t: float, like: Vec) -> Vec:
+    """A `tap_table`'s taps for a sample at `t`. `like` has a lane for each."""
+    at = 0
+    stop = terms * lanes(like)
     taps = load(table, 0, like) * 0
     while at < stop:
         for _ in range(_TERMS_AT_ONCE):

@@ -53,8 +53,8 @@ def _place(stencil: Stencil, points: np.ndarray, point: int, slot: int, like: Ve
     row = min(max(int(y), 0), stencil.rows - stencil.support)
     stencil.starts[unsigned(slot)] = row * stencil.columns + column
     support = lanes(like)
-    store(stencil.taps, 2 * slot * support, taps_at(stencil.table, 0, stencil.terms, x - column - 0.5, like))
-    store(stencil.taps, (2 * slot + 1) * support, taps_at(stencil.table, 0, stencil.terms, y - row - 0.5, like))
+    store(stencil.taps, 2 * slot * support, taps_at(stencil.table, stencil.terms, x - column - 0.5, like))
+    store(stencil.taps, (2 * slot + 1) * support, taps_at(stencil.table, stencil.terms, y - row - 0.5, like))
 
 
 @helper
@@ -138,7 +138,7 @@ class ResampledBlock(FacetBlock):
             columns=facet.shape[1],
             sheets=facet.sheets,
             support=support,
-            table=tap_table(self.kernel, self.dtype, support),
+            table=tap_table(self.kernel, self.dtype),
             terms=len(self.kernel.taps),
             taps=aligned(_TAPS_LENGTH, self.dtype),
             starts=np.empty(_GROUP, np.int64),

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
-from rascil_hvox.compiled.loops import ceil_div, clear, integer, unsigned
+from rascil_hvox.compiled.loops import ceil_div, clear, integer, store_pairs, unsigned
 from rascil_hvox.compiled.scratch import aligned
 from rascil_hvox.compiled.simd import (
     Vec,
@@ -22,14 +22,15 @@ from rascil_hvox.compiled.simd import (
     item,
     lanes,
     load,
+    make_complex,
     pair_total,
     pairs,
     store,
     zeros,
 )
 
-from .kernels import Kernel, tap_table, taps_at
-from .layout import GROUP, RECORD, TAPS, TILE_W, TILE_X, Layout, RowWork, is_single, lanes_of, pieces_of
+from .kernels import Kernel
+from .layout import GROUP, RECORD, TAPS, TILE_W, TILE_X, Layout, RowWork, is_single
 from .locate import CELL_W, CELL_X, CELL_Y, IMAG, OFFSET_W, OFFSET_X, OFFSET_Y, REAL
 from .stencil import Footprint, add_inner, add_outer
 
@@ -44,13 +45,12 @@ _LANE_NUMBERS = np.arange(TAPS, dtype=np.float32)
 
 
 class Tables(NamedTuple):
-    """The kernels' `tap_table`s. That for y is in pairs, shifted to every place where it can start."""
+    """The kernels' polynomials as flat (term, TAPS), with the highest power first."""
 
-    x: np.ndarray  # In float32 it holds w too, and has as many terms as y.
-    y: np.ndarray
+    x: np.ndarray  # In float32 it holds w too,
+    y: np.ndarray  # and this has each tap twice, for a real and an imaginary part.
     w: np.ndarray
-    terms_xy: int
-    terms_w: int
+    terms: int
     sum_limit: int  # The most samples that may be summed in one cell without compensation.
 
 
@@ -59,39 +59,26 @@ def _unpadded_taps(kernel: Kernel) -> np.ndarray:
     return kernel.taps[first_term:]
 
 
-def _blank_table(terms: int, dtype: type) -> np.ndarray:
+def _table(terms: int, dtype: type, by_first_lane: dict[int, np.ndarray]) -> np.ndarray:
+    """Polynomials with fewer terms start with zeros."""
     table = aligned(terms * TAPS, dtype).reshape(terms, TAPS)
     table.fill(0)
-    return table
-
-
-def _single_tables(uv: Kernel, w: Kernel, dtype: type, sum_limit: int) -> Tables:
-    """The highest power comes first, so the shorter polynomials start with zeros."""
-    along_uv = _unpadded_taps(uv)
-    along_w = _unpadded_taps(w)
-    terms = max(len(along_uv), len(along_w))
-    xw = _blank_table(terms, dtype)
-    xw[-len(along_uv) :, : uv.support] = along_uv
-    xw[-len(along_w) :, _ALONG_W_SINGLE : _ALONG_W_SINGLE + w.support] = along_w
-    y = _blank_table(terms, dtype)
-    y[-len(along_uv) :, : 2 * uv.support] = np.repeat(along_uv, 2, axis=1)
-    return Tables(x=xw.ravel(), y=y.ravel(), w=xw.ravel(), terms_xy=terms, terms_w=terms, sum_limit=sum_limit)
+    for lane, taps in by_first_lane.items():
+        table[-len(taps) :, lane : lane + taps.shape[1]] = taps
+    return table.ravel()
 
 
 @lru_cache(maxsize=64)
 def tables_for(uv: Kernel, w: Kernel, dtype: type, sum_limit: int) -> Tables:
-    lanes = lanes_of(dtype)
-    pieces = pieces_of(uv.support, lanes)
-    if pieces == 1:
-        return _single_tables(uv, w, dtype, sum_limit)
-    return Tables(
-        x=tap_table(uv, dtype, TAPS),
-        y=tap_table(uv, dtype, lanes, shifts=lanes // 2, repeat=2, pieces=pieces),
-        w=tap_table(w, dtype, TAPS),
-        terms_xy=len(uv.taps),
-        terms_w=len(w.taps),
-        sum_limit=sum_limit,
-    )
+    along_uv = _unpadded_taps(uv)
+    along_w = _unpadded_taps(w)
+    terms = max(len(along_uv), len(along_w))
+    if dtype is np.float32:
+        xw = _table(terms, dtype, {0: along_uv, _ALONG_W_SINGLE: along_w})
+        y = _table(terms, dtype, {0: np.repeat(along_uv, 2, axis=1)})
+        return Tables(x=xw, y=y, w=xw, terms=terms, sum_limit=sum_limit)
+    xy = _table(terms, dtype, {0: along_uv})
+    return Tables(x=xy, y=xy, w=_table(terms, dtype, {0: along_w}), terms=terms, sum_limit=sum_limit)
 
 
 @helper
@@ -141,7 +128,7 @@ def _single_taps(
         one_x_taps = two_x_taps = load(tables.x, 0, like)
         one_y_taps = two_y_taps = load(tables.y, 0, like)
         term = 1
-        while term < tables.terms_xy:
+        while term < tables.terms:
             along_x = load(tables.x, term * TAPS, like)
             along_y = load(tables.y, term * TAPS, like)
             one_x_taps = fma(one_x_taps, one_xw, along_x)
@@ -159,29 +146,52 @@ def _single_taps(
 
 
 @helper
+def _polynomials(record: int, tables: Tables, work: RowWork) -> tuple[Vec, Vec, Vec]:
+    """A sample's taps along x, y and w. In one loop, the three keep the processor busy."""
+    like = zeros(_SINGLES, 1)
+    x = item(work.records, record + OFFSET_X)
+    y = item(work.records, record + OFFSET_Y)
+    w = item(work.records, record + OFFSET_W)
+    along_x = load(tables.x, 0, like)
+    along_y = load(tables.y, 0, like)
+    along_w = load(tables.w, 0, like)
+    term = 1
+    while term < tables.terms:
+        along_x = fma(along_x, x, load(tables.x, term * TAPS, like))
+        along_y = fma(along_y, y, load(tables.y, term * TAPS, like))
+        along_w = fma(along_w, w, load(tables.w, term * TAPS, like))
+        term = following(term)
+    return along_x, along_y, along_w
+
+
+@helper
 def _double_taps(
     first: int, count: int, plane_stride: int, layout: Layout, tables: Tables, work: RowWork, weigh: bool
 ) -> None:
     """The y taps are applied in aligned pieces, one to a layer, so they are shifted to where the sample starts."""
-    records = work.records
-    like = zeros(_SINGLES, 1)
-    native = zeros(work.taps, 1)
-    shifts = lanes(native) // 2
+    zero = zeros(work.taps, 1)
+    rows_of_layer = lanes(zero) // 2
     layer_stride = plane_stride // layout.layers
+    length = layout.pieces * lanes(zero)
     for k in range(count):
-        at = RECORD * item(work.order, first + k)
-        start = _start(at, plane_stride, layout, work)
-        layer = _first_row(at, work) // shifts
-        shift = _first_row(at, work) & (shifts - 1)
-        store(work.taps, _ALONG_X + k * TAPS, taps_at(tables.x, 0, tables.terms_xy, item(records, at + OFFSET_X), like))
-        store(work.taps, _ALONG_W + k * TAPS, taps_at(tables.w, 0, tables.terms_w, item(records, at + OFFSET_W), like))
-        factor = _factor(at, weigh, work)
-        offset_y = item(records, at + OFFSET_Y)
-        work.reaches[unsigned(k)] = ceil_div(shift + layout.support, shifts)
+        record = RECORD * item(work.order, first + k)
+        along_x, along_y, along_w = _polynomials(record, tables, work)
+        store(work.taps, _ALONG_X + k * TAPS, along_x)
+        store(work.taps, _ALONG_W + k * TAPS, along_w)
+
+        layer = _first_row(record, work) // rows_of_layer
+        shift = _first_row(record, work) & (rows_of_layer - 1)
+        re = item(work.records, record + REAL) if weigh else 1.0
+        im = item(work.records, record + IMAG) if weigh else 1.0
+        store(work.taps, _ALONG_Y + k * length, zero)
+        store(work.taps, _ALONG_Y + (k + 1) * length - lanes(zero), zero)
+        # What passes the end of its own pieces is zeros, which the next sample overwrites.
+        store_pairs(work.taps, _ALONG_Y + k * length + 2 * shift, make_complex(along_y * re, along_y * im))
+
+        work.reaches[unsigned(k)] = ceil_div(shift + layout.support, rows_of_layer)
+        start = _start(record, plane_stride, layout, work)
         piece = 0
         while piece < layout.pieces:
-            along_y = taps_at(tables.y, shift * layout.pieces + piece, tables.terms_xy, offset_y, native)
-            store(work.taps, _ALONG_Y + (k * layout.pieces + piece) * lanes(native), along_y * factor)
             layer -= layout.layers * (layer >= layout.layers)  # Round the ring, without a branch.
             work.starts[unsigned(k * layout.pieces + piece)] = start + layer * layer_stride
             layer += 1

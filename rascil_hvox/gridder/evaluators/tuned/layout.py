@@ -178,6 +178,7 @@ class RowWork(NamedTuple):
     origins: Any  # for each run of the batch: its first sample, and its length, which is negative if it was mirrored
     records: Any
     keys: Any  # each sample's tile
+    ranks: Any  # while sorting: how many samples before each have its key
     spots: Any  # each sample's place within its tile, in float64
     spot_ends: Any
     by_spot: Any
@@ -198,6 +199,7 @@ ROW_DTYPES = RowWork(
     origins="int64",
     records=REAL,
     keys="int32",
+    ranks="int32",
     spots="int32",
     spot_ends="int32",
     by_spot="int32",
@@ -223,6 +225,7 @@ def row_lengths(layout: Layout, load: Load) -> RowWork:
         origins=2 * batch,
         records=RECORD * batch,
         keys=batch,
+        ranks=batch,
         spots=batch * is_wide,
         spot_ends=SPOTS + 1,
         by_spot=batch * is_wide,

@@ -96,9 +96,13 @@ def _stage_run(run: int, section: Section, tracks: Tracks, vis: np.ndarray, at: 
 
 @helper
 def _fetch(run: int, section: Section, tracks: Tracks, vis: np.ndarray) -> None:
-    track, _, first, _ = unpack_run(run)
+    track, _, first, count = unpack_run(run)
     prefetch(tracks.uvw, 3 * (section.first_track + track) + 1)
-    prefetch(vis, 2 * (section.first_sample + track * section.length + first))
+    sample = section.first_sample + track * section.length + first
+    prefetch(vis, 2 * sample)
+    if section.length > 1:
+        prefetch(vis, 2 * sample + count)
+        prefetch(vis, 2 * (sample + count) + 8)
 
 
 @helper
@@ -177,22 +181,21 @@ def _place(
 
 
 @helper
-def _sort(count: int, keys: np.ndarray, ends: np.ndarray, given: np.ndarray | None, order: np.ndarray) -> None:
+def _sort(count: int, keys: np.ndarray, given: np.ndarray | None, ends: np.ndarray, order: np.ndarray, work: RowWork) -> None:
     """A counting sort. Samples with equal keys stay in the order `given`, or else in their own."""
-    for tile in range(len(ends)):
-        ends[tile] = 0
+    for key in range(len(ends)):
+        ends[key] = 0
     for k in range(count):
-        ends[unsigned(item(keys, k) + 1)] += 1
+        following_key = unsigned(item(keys, k if given is None else item(given, k)) + 1)
+        work.ranks[k] = ends[following_key]
+        ends[following_key] += 1
     start = 0
-    for tile in range(1, len(ends)):
-        size = ends[tile]
-        ends[tile] = start
-        start += size
-    for k in range(count):
+    for key in range(len(ends)):
+        start += ends[key]
+        ends[key] = start
+    for k in range(count):  # With the ranks known, no sample waits for the one before it.
         sample = k if given is None else item(given, k)
-        tile = unsigned(item(keys, sample) + 1)
-        order[unsigned(ends[tile])] = sample
-        ends[tile] += 1
+        order[unsigned(item(ends, item(keys, sample)) + item(work.ranks, k))] = sample
 
 
 @kernel
@@ -217,10 +220,10 @@ def locate_batch(
         for at in range(0, samples, lanes(zeros(work.records, 1))):
             _place(at, first_row, len(vis) > 0, slot, projection, layout, work)
         if len(vis) and not is_single(vis):  # Samples that start in the same place are spread together.
-            _sort(samples, work.spots, work.spot_ends, None, work.by_spot)
-            _sort(samples, work.keys, work.ends, work.by_spot, work.order)
+            _sort(samples, work.spots, None, work.spot_ends, work.by_spot, work)
+            _sort(samples, work.keys, work.by_spot, work.ends, work.order, work)
         else:
-            _sort(samples, work.keys, work.ends, None, work.order)
+            _sort(samples, work.keys, None, work.ends, work.order, work)
     return cursor, samples, runs
 
 

@@ -33,6 +33,11 @@ class Scratch:
         self._used = stop + -stop % NATIVE_BYTES
         return self._bytes[start:stop].view(dtype)
 
+    def rows(self, count: int, size: int, dtype: DTypeLike) -> np.ndarray:
+        """Like `count` calls of `empty`: each row starts on a cache line of its own."""
+        stride = size + -size % (NATIVE_BYTES // np.dtype(dtype).itemsize)
+        return self.empty(count * stride, dtype).reshape(count, stride)[:, :size]
+
     def zeros(self, size: int, dtype: DTypeLike) -> np.ndarray:
         array = self.empty(size, dtype)
         array.fill(0)

@@ -156,10 +156,13 @@ class Samples:
             uvw=self.uvw, scales=scales, sections=np.array(sections, np.int64).reshape(-1, len(Section._fields))
         )
 
+    @cached_property
+    def _longest_track(self) -> int:
+        return max(len(group.scales) for group in self.groups)
+
     def most_sections(self, size: int) -> int:
         """A bound on the sections of any chunk that has `size` of these samples."""
-        longest = max(len(group.scales) for group in self.groups)
-        return size // max(self.section_size - longest + 1, 1) + len(self.groups)
+        return size // max(self.section_size - self._longest_track + 1, 1) + len(self.groups)
 
     def coordinates(self, span: range) -> np.ndarray:
         """uvw in wavelengths of some consecutive samples, as (sample, 3)."""

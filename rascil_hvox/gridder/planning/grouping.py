@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rascil_hvox.compiled.jit import kernel
-from rascil_hvox.compiled.loops import ceil_div
+from rascil_hvox.compiled.loops import ceil_div, unsigned
 from rascil_hvox.compiled.simd import item
 from rascil_hvox.gridder.blocks import Budget
 from rascil_hvox.gridder.compression import ChannelBasis, delay_points, design_basis, padded
@@ -57,6 +57,21 @@ def _classify(uvw: np.ndarray, bounds: Bounds, limits: np.ndarray, classes: np.n
         for step in (32, 16, 8, 4, 2, 1):  # A binary search without branches.
             below += step * (item(limits, below + step - 1) < delay)
         classes[row] = below
+
+
+@kernel
+def _count(classes: np.ndarray, counts: np.ndarray) -> None:
+    for number in classes:
+        counts[number] += 1
+
+
+@kernel
+def _sort_by_basis(classes: np.ndarray, to_basis: np.ndarray, starts: np.ndarray, positions: np.ndarray) -> None:
+    """A counting sort of the tracks. `starts` are where each basis's begin, and are left where they end."""
+    for track in range(len(classes)):
+        basis = to_basis[classes[track]]
+        positions[unsigned(starts[basis])] = track
+        starts[basis] += 1
 
 
 def _spans(scales: np.ndarray) -> list[range]:
@@ -152,8 +167,9 @@ def _compressed(
         classes_of_rows[group.band] if isinstance(group.rows, range) else classes_of_rows[group.band][group.rows]
         for group in groups
     ]
-    counts = np.sum([np.bincount(each, minlength=len(delays) + 1) for each in classes], axis=0)
-    chosen = _affordable(_worth_designing(counts, len(scales)), len(scales), budget, room)
+    counts = np.zeros((len(groups), len(delays) + 1), np.int64)
+    team.map(lambda member: _count(classes[member], counts[member]), range(len(groups)))
+    chosen = _affordable(_worth_designing(counts.sum(axis=0), len(scales)), len(scales), budget, room)
 
     def design(number: int) -> ChannelBasis | None:
         most = int(_MOST_NODES * len(scales))
@@ -163,11 +179,13 @@ def _compressed(
     bases = {number: basis for number, basis in sorted(designed, key=lambda pair: pair[0]) if basis}
     to_basis = np.searchsorted(list(bases), np.arange(len(delays) + 1)).astype(np.uint8)
 
-    def divide(member: tuple[Group, np.ndarray]) -> list[Group]:
-        group, own = member
-        choices = to_basis[own]
-        ends = np.cumsum(np.bincount(choices, minlength=len(bases) + 1))
-        *positions, rest = np.split(np.argsort(choices, kind="stable"), ends[:-1])
+    def divide(member: int) -> list[Group]:
+        group = groups[member]
+        sizes = np.bincount(to_basis, weights=counts[member], minlength=len(bases) + 1).astype(np.int64)
+        ends = np.cumsum(sizes)
+        by_basis = np.empty(len(group.rows), np.int64)
+        _sort_by_basis(classes[member], to_basis, ends - sizes, by_basis)
+        *positions, rest = np.split(by_basis, ends[:-1])
         parts = [
             replace(group.with_rows(some), scales=group.scales[basis.nodes], basis=basis)
             for some, basis in zip(positions, bases.values(), strict=True)
@@ -176,7 +194,7 @@ def _compressed(
 
     if not bases:
         return groups
-    return [part for parts in team.map(divide, list(zip(groups, classes, strict=True))) for part in parts]
+    return [part for parts in team.map(divide, range(len(groups))) for part in parts]
 
 
 def group_samples(bands: Sequence[Band], mesh: Mesh, budget: Budget, team: Team, *, compress: bool) -> Samples:

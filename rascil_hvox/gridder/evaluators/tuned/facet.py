@@ -94,13 +94,11 @@ class FacetTransform:
         self._w_step = 0.5 / (recipe.w_kernel.oversampling * facet.half_sag)
         self._projection = self._project()
         lengths = index_lengths(recipe.layout, recipe.load, facet.shape[1])
-        self._index = allocate(lengths, INDEX_DTYPES, recipe.dtype, self._scratch)
+        (self._index,) = allocate(lengths, INDEX_DTYPES, recipe.dtype, self._scratch, copies=1)
         # The passes along rows and along columns never overlap, so their work takes the same memory.
         workspace = self._scratch.rest()
         lengths_of_work = row_lengths(recipe.layout, recipe.load)
-        self._row_work = [
-            allocate(lengths_of_work, ROW_DTYPES, recipe.dtype, workspace) for _ in range(recipe.load.row_workers)
-        ]
+        self._row_work = allocate(lengths_of_work, ROW_DTYPES, recipe.dtype, workspace, copies=recipe.load.row_workers)
 
     def _project(self) -> GridProjection:
         facet = self._facet
@@ -186,7 +184,7 @@ class FacetTransform:
         surface = self._surface(places)
         lengths = column_lengths(recipe.layout, rows, self._facet.sheets)
         workspace = self._scratch.rest()
-        works = [allocate(lengths, COLUMN_DTYPES, recipe.dtype, workspace) for _ in range(recipe.load.column_workers)]
+        works = allocate(lengths, COLUMN_DTYPES, recipe.dtype, workspace, copies=recipe.load.column_workers)
 
         def run(batches: range, work: ColumnWork) -> None:
             kernel(batches.start, batches.stop, surface, self._index, work, image)

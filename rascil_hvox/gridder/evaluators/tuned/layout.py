@@ -273,6 +273,8 @@ def total_bytes(lengths: Any, itemsizes: Any) -> int:
     return nbytes
 
 
-def allocate(lengths: Arrays, dtypes: Arrays, real: type, scratch: Scratch) -> Arrays:
+def allocate(lengths: Arrays, dtypes: Arrays, real: type, scratch: Scratch, copies: int) -> list[Arrays]:
+    """Array by array, not copy by copy: this is Python, for which every thread waits."""
     pairs = zip(lengths, dtypes, strict=True)
-    return type(lengths)(*(scratch.empty(length, real if dtype == REAL else dtype) for length, dtype in pairs))
+    tables = [scratch.rows(copies, length, real if dtype == REAL else dtype) for length, dtype in pairs]
+    return [type(lengths)(*arrays) for arrays in zip(*tables, strict=True)]

@@ -5,6 +5,7 @@ transformed and summed on the coarse facet, which is then interpolated once, alo
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from rascil_hvox.compiled.loops import ceil_div, four_rows, store_first
 from rascil_hvox.compiled.scratch import Scratch
 from rascil_hvox.compiled.simd import lanes, zeros
 from rascil_hvox.gridder.blocks import PADDING
-from rascil_hvox.gridder.team import Stage, Stages, even_ranges, shared_out
+from rascil_hvox.gridder.team import Stage, Stages, Task, even_ranges, shared_out
 
 from .facet import FacetBlock
 from .kernels import Kernel
@@ -70,8 +71,10 @@ def _fill(
             matrix.table[number, source - matrix.starts[number], output - number * group] = tap_values[tap]
 
 
-def _banded(axis: Axis, interpolator: Kernel, group: int, is_adjoint: bool, dtype: type, scratch: Scratch) -> Banded:
-    """From coarse pixels to fine ones, or its transpose."""
+def _banded(
+    axis: Axis, interpolator: Kernel, group: int, is_adjoint: bool, dtype: type, scratch: Scratch
+) -> tuple[Banded, Task]:
+    """From coarse pixels to fine ones, or its transpose; and the task that fills it."""
     support = interpolator.support
     positions = axis.start + np.arange(axis.fine) * axis.step
     first = np.clip(np.floor(positions + 1 - support / 2).astype(np.int64), 0, axis.coarse - support)
@@ -88,8 +91,7 @@ def _banded(axis: Axis, interpolator: Kernel, group: int, is_adjoint: bool, dtyp
     terms = int((stops - starts).max())
     table = scratch.zeros(len(starts) * terms * group, dtype).reshape(len(starts), terms, group)
     matrix = Banded(table=table, starts=np.minimum(starts, inputs - terms), terms=terms, outputs=outputs)
-    _fill(axis, interpolator.taps, first, is_adjoint, matrix, np.empty(support))
-    return matrix
+    return matrix, partial(_fill, axis, interpolator.taps, first, is_adjoint, matrix, np.empty(support))
 
 
 @shared
@@ -147,10 +149,10 @@ class UpsampledBlock(FacetBlock):
             Raster(image, rows=self.y.fine, columns=self.x.fine, stride=self.x.fine),
         )
 
-    def _tables(self, is_adjoint: bool, scratch: Scratch) -> tuple[Banded, Banded]:
-        along_x = _banded(self.x, self.kernel, lanes_of(self.dtype), is_adjoint, self.dtype, scratch)
-        along_y = _banded(self.y, self.kernel, ROWS_AT_ONCE, is_adjoint, self.dtype, scratch)
-        return along_x, along_y
+    def _tables(self, is_adjoint: bool, scratch: Scratch) -> tuple[Banded, Banded, Stage]:
+        along_x, fill_x = _banded(self.x, self.kernel, lanes_of(self.dtype), is_adjoint, self.dtype, scratch)
+        along_y, fill_y = _banded(self.y, self.kernel, ROWS_AT_ONCE, is_adjoint, self.dtype, scratch)
+        return along_x, along_y, [fill_x, fill_y]
 
     def _pass(self, step: Any, matrix: Banded, source: Raster, target: Raster) -> Stage:
         parts = even_ranges(ceil_div(target.rows, ROWS_AT_ONCE), 2 * self.workers - 1)
@@ -159,14 +161,16 @@ class UpsampledBlock(FacetBlock):
         )
 
     def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages:
-        along_x, along_y = self._tables(is_adjoint=False, scratch=scratch)
+        along_x, along_y, filling = self._tables(is_adjoint=False, scratch=scratch)
+        yield filling
         coarse, between, fine = self._rasters(image, scratch)
         yield from self._transform(scratch).invert(vis, coarse.values)
         yield self._pass(_along_x, along_x, coarse, between)
         yield self._pass(_along_y, along_y, between, fine)
 
     def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> Stages:
-        along_x, along_y = self._tables(is_adjoint=True, scratch=scratch)
+        along_x, along_y, filling = self._tables(is_adjoint=True, scratch=scratch)
+        yield filling
         coarse, between, fine = self._rasters(image, scratch)
         coarse.values[-PADDING:] = 0
         yield self._pass(_along_y, along_y, fine, between)

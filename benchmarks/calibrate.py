@@ -55,7 +55,8 @@ def measure(epsilon: float, random: np.random.Generator, team: Team) -> Trial | 
     uvw[:, 2] *= 10 ** random.uniform(-1.5, 1.5) / (sag * abs(uvw[:, 2]).max())
     budget = Budget(epsilon, workers=2, nbytes=4 << 30)
     samples = group_samples([Band.plain(uvw)], grid, budget, team, compress=False)
-    tiling = RectangleFamily(grid, budget).tiling(0)
+    family = RectangleFamily(grid, budget)  # Its tilings do not keep it alive.
+    tiling = family.tiling(0)
     assert tiling
     offer = tiling.offers(Shell.of(samples, team))[0]
     chunk = Chunk(samples.size, len(samples.tracks.sections))

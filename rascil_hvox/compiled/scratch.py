@@ -25,6 +25,11 @@ class Scratch:
     def of_size(nbytes: int) -> "Scratch":
         return Scratch(aligned(nbytes, np.uint8))
 
+    def most_rows(self, size: int, dtype: DTypeLike) -> int:
+        """How many `rows` of this size still fit."""
+        nbytes = size * np.dtype(dtype).itemsize
+        return max(len(self._bytes) - self._used, 0) // (nbytes + -nbytes % NATIVE_BYTES)
+
     def empty(self, size: int, dtype: DTypeLike) -> np.ndarray:
         start = self._used
         stop = start + size * np.dtype(dtype).itemsize

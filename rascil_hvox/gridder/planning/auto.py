@@ -45,7 +45,6 @@ _BEARABLE_SLOWDOWN = 10
 # For sharing work among threads. Arbitrary.
 _TASK_SECONDS = 5e-4  # Less is not worth handing to another thread.
 _TASKS_PER_WORKER = 3  # A thread's part of one block should be no more than a third of its part of the plan.
-_BALANCED_WORKERS = 4  # For more threads than this, a plan does no extra work to keep them all busy.
 
 
 class Tuned(NamedTuple):
@@ -75,12 +74,6 @@ def _cheapest(*choices: Choice) -> Choice:
 
 def _seconds(choices: list[Choice]) -> float:
     return sum(choice.seconds for choice in choices)
-
-
-def _idle_seconds(seconds: np.ndarray, workers: int) -> float:
-    """What threads lose in waiting, when tasks start longest first, a round of `workers` at a time."""
-    longest_of_each_round = np.sort(seconds)[::-1][::workers]
-    return float(longest_of_each_round.sum() * workers - seconds.sum())
 
 
 def _cuts(whole: Shell, seconds: float) -> list[int]:
@@ -251,9 +244,6 @@ class AutoPlanner:
             cost = estimate(offer.demand, self._chunk(most), budget)
             is_gridded = parts * cost.seconds < direct
             seconds = float(np.minimum(parts * cost.seconds, direct).sum()) + cost.memory_seconds(is_gridded)
-            if not offer.demand.is_divisible:  # Only when it predicts, which is half of the time.
-                alone = np.repeat(offer.demand.seconds[is_gridded], parts)
-                seconds += _idle_seconds(alone, min(budget.workers, _BALANCED_WORKERS)) / 2
             if seconds < best.seconds:
                 tuned = Tuned(
                     family=family,

@@ -212,7 +212,6 @@ class CellTiling:
             seconds=np.where(is_possible & is_sparse, self.sizes * each_point, np.inf),
             scratch_bytes=(sheets * rows * columns + PADDING) * budget.itemsize + NATIVE_BYTES,
             sheets=sheets,
-            is_divisible=False,
         )
 
     def block(self, chunk: int, facet: Facet, kernel: Kernel, samples: Samples, setup: BlockSetup) -> Block:

@@ -92,7 +92,6 @@ class Demand(NamedTuple):
     seconds: np.ndarray  # spent outside the facet; infinite where a facet cannot serve
     scratch_bytes: np.ndarray  # likewise
     sheets: int = 1
-    is_divisible: bool = True  # whether a block's threads can share the seconds spent outside its facet
 
 
 class Chunk(NamedTuple):

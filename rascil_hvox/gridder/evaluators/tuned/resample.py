@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from rascil_hvox.compiled.scratch import Scratch, aligned
 from rascil_hvox.compiled.simd import Vec, fma, following, item, lanes, load, store, total, zeros
 from rascil_hvox.gridder.blocks import PADDING
 from rascil_hvox.gridder.meshes import Mesh
-from rascil_hvox.gridder.team import Stage, Stages, shared_out
+from rascil_hvox.gridder.team import Stages, even_ranges, shared_out
 
 from .facet import FacetBlock
 from .kernels import Kernel, tap_table, taps_at
@@ -21,6 +21,8 @@ SUPPORTS = (16, 32)  # Of the interpolation kernel: whole vectors in either prec
 _SINGLES = np.zeros(1, np.float32)
 _GROUP = 16  # Points whose taps are evaluated together. Arbitrary.
 _SPACING = 67  # Points. Measured.
+_TASKS_PER_WORKER = 4  # So that one which is slowed holds up the others little. Arbitrary.
+_PIXELS_PER_POINT = 16  # The most that all copies of a facet may have. They then add about a tenth to the time.
 _TAPS_LENGTH = 2 * _GROUP * max(SUPPORTS)
 
 
@@ -32,8 +34,8 @@ class Stencil(NamedTuple):
     support: int
     table: np.ndarray
     terms: int
-    taps: np.ndarray  # along x and along y, for each point of a group
-    starts: np.ndarray
+    taps: Any = None  # along x and along y, for each point of a group; see `_with_work`
+    starts: Any = None
 
 
 @helper
@@ -118,9 +120,14 @@ def _interpolate(stencil: Stencil, points: np.ndarray, grid: np.ndarray, values:
         _apply(stencil, points, grid, values, adjoint, zeros(_SINGLES, 2))
 
 
+def _with_work(stencil: Stencil) -> Stencil:
+    """A copy for one thread."""
+    return stencil._replace(taps=aligned(_TAPS_LENGTH, stencil.table.dtype), starts=np.empty(_GROUP, np.int64))
+
+
 @dataclass(eq=False)
 class ResampledBlock(FacetBlock):
-    """Threads share the points to invert. To predict, one thread adds them all, since any two may share a pixel."""
+    """Threads share the points. To predict, each adds its own to a copy of the facet, since any two may share a pixel."""
 
     evaluator = "resampled"
     mesh: Mesh
@@ -140,27 +147,49 @@ class ResampledBlock(FacetBlock):
             support=support,
             table=tap_table(self.kernel, self.dtype),
             terms=len(self.kernel.taps),
-            taps=aligned(_TAPS_LENGTH, self.dtype),
-            starts=np.empty(_GROUP, np.int64),
         )
 
-    def _exchange(self, grid: np.ndarray, image: np.ndarray, adjoint: bool, start: int, stencil: Stencil) -> None:
-        """For one batch of points, read their values from the grid; or add them to it."""
-        points = self.mesh.offsets(self.pixels.section(start, start + self.batch))
-        values = image[start : start + len(points)]
-        _interpolate(stencil, points, grid, values, adjoint)
+    def _exchange(self, grid: np.ndarray, image: np.ndarray, stencil: Stencil, starts: range, adjoint: bool) -> None:
+        """For some batches of points, read their values from the grid; or add them to it."""
+        for start in starts:
+            points = self.mesh.offsets(self.pixels.section(start, start + self.batch))
+            _interpolate(stencil, points, grid, image[start : start + len(points)], adjoint)
 
-    def _points(self, grid: np.ndarray, image: np.ndarray, adjoint: bool, workers: int) -> Stage:
+    def _batches(self, parts: int) -> list[range]:
+        """Where the batches of points start, in at most so many parts."""
         starts = range(0, self.pixels.size, self.batch)
-        stencils = [self._stencil() for _ in range(min(workers, len(starts)))]
-        return shared_out(partial(self._exchange, grid, image, adjoint), starts, stencils)
+        return [starts[part.start : part.stop] for part in even_ranges(len(starts), parts)]
 
     def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages:
         grid = scratch.empty(self.facet.size + PADDING, self.dtype)
         yield from self._transform(scratch).invert(vis, grid)
-        yield self._points(grid, image, adjoint=False, workers=self.workers)
+        stencil = self._stencil()
+        parts = self._batches(_TASKS_PER_WORKER * self.workers)
+
+        def read(starts: range, _: int) -> None:
+            self._exchange(grid, image, _with_work(stencil), starts, adjoint=False)
+
+        yield shared_out(read, parts, range(self.workers))
+
+    def _add_points(self, image: np.ndarray, grid: np.ndarray, spare: Scratch) -> Stages:
+        """The copies take memory that the facet's transform needs only afterwards."""
+        worthwhile = _PIXELS_PER_POINT * self.pixels.size // len(grid)
+        parts = self._batches(min(self.workers, 1 + worthwhile, 1 + spare.most_rows(len(grid), self.dtype)))
+        copies = spare.rows(len(parts) - 1, len(grid), self.dtype)
+        stencil = self._stencil()
+
+        def add(target: np.ndarray, starts: range) -> None:
+            target.fill(0)
+            self._exchange(target, image, _with_work(stencil), starts, adjoint=True)
+
+        def merge(pixels: range) -> None:
+            for copy in copies:
+                grid[pixels.start : pixels.stop] += copy[pixels.start : pixels.stop]
+
+        yield [partial(add, target, starts) for target, starts in zip([grid, *copies], parts, strict=True)]
+        yield [partial(merge, pixels) for pixels in even_ranges(len(grid), len(parts))]
 
     def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> Stages:
-        grid = scratch.zeros(self.facet.size + PADDING, self.dtype)
-        yield self._points(grid, image, adjoint=True, workers=1)
+        grid = scratch.empty(self.facet.size + PADDING, self.dtype)
+        yield from self._add_points(image, grid, spare=scratch.rest())
         yield from self._transform(scratch).predict(grid, vis)

@@ -144,7 +144,7 @@ class Gridder:
     def _mesh_of(self, sky: SinGrid | ArrayLike) -> Mesh:
         if isinstance(sky, SinGrid | LazyPoints):
             return sky
-        return Points(self._keep(coordinates("sky", sky, "npix")))
+        return Points(self._keep(coordinates("sky", sky, "npix")), self._options.resources().threads)
 
     def _keep(self, array: np.ndarray) -> np.ndarray:
         _, max_memory = self._options.resources()

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
@@ -13,10 +14,11 @@ import numpy as np
 from rascil_hvox.compiled.jit import helper, kernel
 
 from .runs import Runs, read_only
-from .team import Team
+from .team import Team, even_ranges
 
 UNIT_TOLERANCE = 1e-6  # Admits vectors that were rounded to float32.
 _MOST_HELD = 1 << 22  # Pixels, whose vectors take 100 MB. Arbitrary.
+_CHECKED_AT_ONCE = 1 << 18  # Unit vectors, by one thread. Arbitrary.
 _BATCH = 1 << 16  # Pixels whose vectors are made at once. Arbitrary.
 
 
@@ -117,11 +119,14 @@ def _grid_offsets(l: np.ndarray, m: np.ndarray, starts: np.ndarray, offsets: np.
 class Points:
     """Unit vectors (l, m, n) held in an array of shape (npix, 3)."""
 
-    def __init__(self, vectors: np.ndarray) -> None:
+    def __init__(self, vectors: np.ndarray, threads: int = 1) -> None:
         self.vectors = read_only(vectors)
         self.shape = (len(vectors),)
         self.visible = Runs.whole(len(vectors))
-        row, error = _least_unit(self.vectors)
+        parts = even_ranges(len(vectors), len(vectors) // _CHECKED_AT_ONCE)
+        with Team(threads) as team:
+            found = team.map(lambda rows: _least_unit(self.vectors, rows.start, rows.stop), parts)
+        row, error = max(found, key=itemgetter(1), default=(0, 0.0))
         if not np.isfinite(vectors[row : row + 1]).all():
             raise ValueError(f"sky must be finite, but row {row} is {vectors[row]}")
         if not error <= 2 * UNIT_TOLERANCE:
@@ -137,16 +142,17 @@ class Points:
 
 
 @kernel
-def _least_unit(vectors: np.ndarray) -> tuple[int, float]:
-    row = 0
+def _least_unit(vectors: np.ndarray, first: int, stop: int) -> tuple[int, float]:
+    """Among some rows, the one whose squared length is furthest from 1, and how far. NaN is infinitely far."""
+    row = first
     worst = 0.0
-    for k in range(len(vectors)):
+    for k in range(first, stop):
         error = abs(vectors[k, 0] ** 2 + vectors[k, 1] ** 2 + vectors[k, 2] ** 2 - 1)
         if not error <= worst:
+            if not math.isfinite(error):
+                return k, math.inf
             row = k
             worst = error
-            if math.isnan(error):
-                break
     return row, worst
 
 
@@ -173,23 +179,29 @@ class LazyPoints:
         self.shape = (size,)
         self.visible = Runs.whole(size)
         self._vectors = vectors
+        self._held: Points | None = None
 
     def offsets(self, pixels: Runs) -> np.ndarray:
         out = np.ascontiguousarray(self._vectors(pixels.indices()))
         out[:, 2] -= 1
         return out
 
-    @cached_property
-    def for_every_pixel(self) -> Mesh:
+    def for_every_pixel(self, threads: int) -> Mesh:
         """The mesh for a transform that visits all the pixels, several times over: few enough are made just once."""
         (size,) = self.shape
         if size > _MOST_HELD:
             return self
-        vectors = np.empty((size, 3))
-        for start in range(0, size, _BATCH):
-            stop = min(start + _BATCH, size)
-            vectors[start:stop] = self._vectors(np.arange(start, stop))
-        return Points(vectors)
+        if self._held is None:
+            vectors = np.empty((size, 3))
+
+            def make(start: int) -> None:
+                stop = min(start + _BATCH, size)
+                vectors[start:stop] = self._vectors(np.arange(start, stop))
+
+            with Team(threads) as team:
+                team.map(make, range(0, size, _BATCH))
+            self._held = Points(vectors, threads)
+        return self._held
 
 
 class Bounds(NamedTuple):
@@ -223,6 +235,7 @@ def bounds_of(mesh: Mesh, batch: int, team: Team) -> Bounds:
         radius = min(math.hypot(l, m), 1.0)
         return Bounds(l=l, m=m, radius=radius, depth=-float(height(radius**2)))
     if mesh not in _known_bounds:
-        parts = team.map(lambda pixels: _bounds(mesh.offsets(pixels)), list(mesh.visible.sections(batch)))
+        starts = range(0, mesh.visible.size, batch)
+        parts = team.map(lambda start: _bounds(mesh.offsets(mesh.visible.section(start, start + batch))), starts)
         _known_bounds[mesh] = Bounds(*np.max(parts, axis=0).tolist())
     return _known_bounds[mesh]

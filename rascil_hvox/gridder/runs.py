@@ -66,11 +66,14 @@ class Runs:
         if start == 0 and stop >= self.size:
             return self
         stop = min(stop, self.size)
-        first = np.searchsorted(self.offsets, start, "right") - 1
-        last = np.searchsorted(self.offsets, stop)
+        first = self.offsets.searchsorted(start, "right") - 1
+        last = self.offsets.searchsorted(stop)
         starts = self.starts[first:last].copy()
         starts[0] += start - self.offsets[first]
-        return Runs(starts, np.clip(self.offsets[first : last + 1], start, stop) - start)
+        offsets = self.offsets[first : last + 1] - start
+        offsets[0] = 0
+        offsets[-1] = stop - start
+        return Runs(starts, offsets)
 
     def sections(self, length: int) -> Iterator["Runs"]:
         return (self.section(start, start + length) for start in range(0, self.size, length))

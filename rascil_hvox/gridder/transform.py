@@ -77,7 +77,9 @@ class Transform:
         return self._plan_for(float(self.options.epsilon), self._held_bytes)
 
     def _plan_for(self, epsilon: float, held_bytes: int) -> Plan:
-        mesh = self.mesh.for_every_pixel if isinstance(self.mesh, LazyPoints) else self.mesh
+        mesh = self.mesh
+        if isinstance(mesh, LazyPoints):
+            mesh = mesh.for_every_pixel(self.options.resources().threads)
         return make_plan(self._planned, mesh, self.options, epsilon, held_bytes)
 
     def describe(self) -> str:

@@ -12,13 +12,14 @@ import numpy as np
 from rascil_hvox.compiled.loops import ceil_div
 from rascil_hvox.gridder.blocks import Block, Budget
 from rascil_hvox.gridder.evaluators.direct import direct_blocks, direct_seconds
+from rascil_hvox.gridder.evaluators.tuned.resample import SUPPORTS
 from rascil_hvox.gridder.meshes import Mesh, SinGrid
 from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.samples import LONGEST_TRACK, Samples
 from rascil_hvox.gridder.team import Team
 
 from .caps import CapFamily
-from .cells import IndexTooLargeError, PixelSample
+from .cells import IndexTooLargeError, PixelSample, point_seconds
 from .cost import Chunk, Estimate, estimate, least_seconds
 from .flat import FlatFamily
 from .rectangles import RectangleFamily
@@ -134,18 +135,35 @@ class AutoPlanner:
         copies_fit = _COPY_BYTES * tracks <= self.budget.plan_bytes
         if not (cuts and self._may_divide and copies_fit):
             return [undivided]
-        divided = self._best_division(whole, cuts)
-        divided_seconds = _seconds(divided) + tracks * _COPY_SECONDS
-        return divided if divided_seconds < undivided.seconds else [undivided]
+        copy_seconds = tracks * _COPY_SECONDS
+        divided = self._best_division(whole, cuts, to_beat=undivided.seconds - copy_seconds)
+        return divided if divided and _seconds(divided) + copy_seconds < undivided.seconds else [undivided]
 
-    def _best_division(self, whole: Shell, cuts: list[int]) -> list[Choice]:
-        """Two or more shells that meet at some of the cuts, by dynamic programming from the shortest baselines out."""
+    def _least_seconds(self, shell: Shell) -> float:
+        """Less than any choice for a shell takes: points must each be interpolated, or summed directly."""
+        if self._rectangles:
+            return 0.0
+        interpolation = self.pixels.size * point_seconds(min(SUPPORTS), sheets=1, itemsize=self.budget.itemsize)
+        return min(interpolation, self._direct(shell).seconds)
+
+    def _best_division(self, whole: Shell, cuts: list[int], to_beat: float) -> list[Choice]:
+        """Two or more shells that meet at some of the cuts, by dynamic programming from the shortest baselines out.
+
+        There are none if it soon shows that they would cost more than `to_beat`.
+        """
         end = len(whole.steps)
         within: dict[int, list[Choice]] = {0: []}  # For each cut, the cheapest shells for all the samples within it.
+        most_within = to_beat - self._least_seconds(whole.part(cuts[-1], end))
         level = 0
         for stop in [*cuts, end]:
             nearest, *further_in = sorted(within, reverse=True)
+            if _seconds(within[nearest]) > most_within:  # So would it be within any later cut.
+                if stop < end:
+                    continue
+                nearest, *further_in = further_in
             if stop == end:
+                if nearest == 0:
+                    return []
                 further_in.remove(0)  # That shell would be the whole.
             outermost = self.best(whole.part(nearest, stop), first_level=level)
             if outermost.tuned:

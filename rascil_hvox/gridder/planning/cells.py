@@ -2,7 +2,7 @@
 
 import weakref
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -34,6 +34,11 @@ _FEWEST_PIXELS = 256  # In a sample or a batch, however small the budget.
 _FINEST_LEVEL = 60
 _SAMPLED_PER_CELL = 4  # With fewer on average, the sample no longer tells a lattice's cost.
 _LEVEL_GROWTH = 1.2  # Of the cells along a side, from one level to the next.
+
+
+def point_seconds(support: int, sheets: int, itemsize: int) -> float:
+    """To interpolate one point."""
+    return _POINT_SECONDS + sheets * _TAP_SECONDS * itemsize * support**2
 
 
 class IndexTooLargeError(Exception):
@@ -80,7 +85,8 @@ class PixelSample:
         """How many of all the pixels each cell holds, if it was filled from the sample or from all."""
         return cells.sizes * self.selection.size // cells.sizes.sum()
 
-    def _bin(self, batch: Runs, lattice: Lattice) -> _Binned:
+    def _bin(self, start: int, length: int, lattice: Lattice) -> _Binned:
+        batch = self.selection.section(start, start + length)
         cells, starts, ids = bin_points(self.mesh.offsets(batch), lattice)
         # A run must also end where the batch's own pixels stop being consecutive.
         first = np.union1d(starts, batch.offsets[:-1]) if len(batch.starts) > 1 else starts
@@ -94,13 +100,13 @@ class PixelSample:
     def measure(self, lattice: Lattice) -> tuple[Cells, list[Runs]]:
         """Bin every pixel. Returns the cells, and the pixels of each."""
         length = int(np.clip(self.budget.worker_bytes // _PIXEL_BYTES, _FEWEST_PIXELS, _LONGEST_BATCH))
-        batches = list(self.selection.sections(length))
-        step = self._team.threads * (_BATCHES_PER_ROUND if length == _LONGEST_BATCH else 1)
+        batches = range(0, self.selection.size, length)
+        step = self.budget.workers * (_BATCHES_PER_ROUND if length == _LONGEST_BATCH else 1)
         cells: list[Cells] = []
         runs = []
         count = 0
         for start in range(0, len(batches), step):
-            binned = self._team.map(lambda batch: self._bin(batch, lattice), batches[start : start + step])
+            binned = self._team.map(partial(self._bin, length=length, lattice=lattice), batches[start : start + step])
             cells = [Cells.joined([*cells, *(batch.cells for batch in binned)])]
             runs += [batch.runs for batch in binned]
             count += sum(len(batch.runs.starts) for batch in binned)
@@ -202,7 +208,7 @@ class CellTiling:
         # Predict sums the points near a facet pixel without compensation, so there must not be too many.
         inner_pixels = (rows - kernel.support) * (columns - kernel.support)
         is_sparse = self.sizes <= 4.0 * plain_sum_limit(budget) * inner_pixels
-        each_point = _POINT_SECONDS + sheets * _TAP_SECONDS * budget.itemsize * kernel.support**2
+        each_point = point_seconds(kernel.support, sheets, budget.itemsize)
         return Demand(
             rows=rows,
             columns=columns,

@@ -110,7 +110,7 @@ def _index(coordinate: Vec, axes: np.ndarray, axis: int, face: Vec) -> Vec:
     if_below = if_less(position, -0.5, position, 0)
     position = if_less(position, 0, if_below, position)
     if_above = if_less(position, count + 0.5, count - 1, position)
-    position = if_less(position, count, position, if_above)
+    position = if_less(position, count - 0.5, position, if_above)  # Just short of `count`, it could round up.
     capped = if_less(position, _FIRST_INDEX - 1, position + _FIRST_INDEX, _INDICES - 1)
     return floor(if_less(position, -_FIRST_INDEX, 0, capped))
 

@@ -1,6 +1,7 @@
 """Runs a plan on one image plane: it makes the samples' values, runs the blocks, and sums their results."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -106,8 +107,10 @@ def _invert_stages(block: Block, values: np.ndarray, scale: float, image: np.nda
     yield [partial(add, part) for part in _parts(block.pixels.size, block.workers)]
 
 
-def _predict_stages(block: Block, image: np.ndarray, scale: float, values: np.ndarray, scratch: Scratch) -> Stages:
-    """Add a block's visibilities, multiplied by `scale`, to its chunk's `values`."""
+def _predict_stages(
+    block: Block, image: np.ndarray, scale: float, values: np.ndarray, is_alone: bool, scratch: Scratch
+) -> Stages:
+    """Add a block's visibilities, multiplied by `scale`, to its chunk's `values`; `is_alone` if no other block does."""
     size = block.pixels.size
     pixels = scratch.empty(size + PADDING, block.dtype)
     pixels[size:] = 0
@@ -118,10 +121,13 @@ def _predict_stages(block: Block, image: np.ndarray, scale: float, values: np.nd
     yield [partial(take, part) for part in _parts(size, block.workers)]
     if _is_zero(pixels):
         return
+    sums = values[2 * block.span.start :]
+    if is_alone:
+        yield from block.predict(pixels, scratch, sums)
+        return
     result = scratch.empty(2 * len(block.span) + PADDING, block.dtype)
     yield from block.predict(pixels, scratch, result)
     yield IN_TURN
-    sums = values[2 * block.span.start :]
 
     def add(part: range) -> None:
         sums[part.start : part.stop] += result[part.start : part.stop]
@@ -198,9 +204,11 @@ class Execution:
 
     def _predict_wave(self, wave: Wave, image: np.ndarray, scale: float, bands: Sequence[BandValues]) -> Energy:
         values = self._values(wave)
+        blocks_of_chunk = Counter(block.samples for block in wave.blocks)
         jobs = []
         for block in wave.blocks:
-            stages = partial(_predict_stages, block, image, scale, values[block.samples])
+            is_alone = blocks_of_chunk[block.samples] == 1
+            stages = partial(_predict_stages, block, image, scale, values[block.samples], is_alone)
             jobs.append(Job(stages, nbytes=block.cost.scratch_bytes, seconds=block.cost.seconds))
         self._run(jobs)
 

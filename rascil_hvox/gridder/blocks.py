@@ -15,6 +15,7 @@ from .samples import LONGEST_SECTION, LONGEST_TRACK, Samples
 from .team import Stages
 
 SINGLE_PRECISION_LIMIT = 1e-5
+AMPLE_ARENA = 64 << 20  # Beyond it, blocks take turns in memory, and threads share each one instead. Arbitrary.
 PADDING = 32  # Spare elements after a block's input and result, so that their last vectors can be read whole.
 
 
@@ -62,6 +63,10 @@ class Budget:
     def worker_bytes(self) -> int:
         """What a block may take in all, if every worker is to run one."""
         return self.scratch_bytes // self.workers + self.loose_bytes
+
+    def blocks_at_once(self, scratch_bytes: float) -> int:
+        """How many of this size may run side by side."""
+        return max(int(min(2 * AMPLE_ARENA, self.scratch_bytes) // scratch_bytes), 1)
 
     @property
     def batch(self) -> int:

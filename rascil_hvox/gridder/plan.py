@@ -10,7 +10,7 @@ import numpy as np
 from rascil_hvox.compiled.simd import NATIVE_BYTES
 from rascil_hvox.machine import format_bytes
 
-from .blocks import PADDING, Block, Budget
+from .blocks import AMPLE_ARENA, PADDING, Block, Budget
 from .evaluators.direct import direct_blocks
 from .meshes import Mesh
 from .options import LEAST_MEMORY, Options, checked_partition
@@ -27,7 +27,6 @@ _RETRY_SHARES = (0.6, 0.45)  # Of the memory, to plan with if a plan for all of 
 _BLOCK_BYTES = 512
 _SKY_CHUNK_BYTES = 3584
 _GROUP_BYTES = 1024
-_AMPLE_ARENA = 64 << 20  # Beyond it, a block waits for memory unless it is small beside the largest. Arbitrary.
 
 
 class Wave(NamedTuple):
@@ -72,18 +71,26 @@ class Plan:
     @cached_property
     def arena_bytes(self) -> int:
         """For the blocks that run at once: enough to keep every worker busy, with one block waiting for its turn."""
-        largest = max((block.cost.scratch_bytes + NATIVE_BYTES for block in self.blocks), default=0)
+        by_size = sorted(self.blocks, key=lambda block: -block.cost.scratch_bytes)
+        if not by_size:
+            return 0
+        # Smaller blocks may have fewer workers each, and so need more memory between them.
+        largest_of_each = {block.workers: at for at, block in reversed(list(enumerate(by_size)))}
+        wanted = max(self._bytes_to_keep_busy(by_size[at:]) for at in largest_of_each.values())
+        return max(min(wanted, self.budget.scratch_bytes), by_size[0].cost.scratch_bytes + NATIVE_BYTES)
+
+    def _bytes_to_keep_busy(self, blocks: list[Block]) -> int:
+        """With the first few of some blocks."""
         wanted = 0
         busy = 0
-        for block in sorted(self.blocks, key=lambda block: -block.cost.scratch_bytes):
-            is_spare = busy >= self.budget.workers
-            if is_spare and (self.budget.workers == 1 or wanted + block.cost.scratch_bytes > _AMPLE_ARENA):
-                break
-            wanted += block.cost.scratch_bytes + NATIVE_BYTES
+        for block in blocks:
+            needed = block.cost.scratch_bytes + NATIVE_BYTES
+            if busy >= self.budget.workers:
+                has_spare = self.budget.workers > 1 and wanted + needed <= AMPLE_ARENA
+                return wanted + needed if has_spare else wanted
+            wanted += needed
             busy += block.workers
-            if is_spare:
-                break
-        return max(min(wanted, self.budget.scratch_bytes, 2 * max(largest, _AMPLE_ARENA)), largest)
+        return wanted
 
     @property
     def nbytes(self) -> int:

@@ -301,12 +301,13 @@ class AutoPlanner:
                 break
         return best
 
-    def _workers_for(self, seconds: float, all_seconds: float) -> int:
+    def _workers_for(self, seconds: float, scratch_bytes: float, all_seconds: float) -> int:
         """Threads for a block: enough that, on each, it is a small part of that thread's share of the whole plan."""
         available = self.budget.workers
-        wanted = math.ceil(_TASKS_PER_WORKER * available * seconds / all_seconds)
+        to_balance = math.ceil(_TASKS_PER_WORKER * available * seconds / all_seconds)
+        to_leave_none_idle = ceil_div(available, self.budget.blocks_at_once(scratch_bytes))
         worthwhile = int(seconds / _TASK_SECONDS)
-        return max(min(available, wanted, worthwhile), 1)
+        return max(min(available, max(to_balance, to_leave_none_idle), worthwhile), 1)
 
     def _gridded_blocks(self, tuned: Tuned, parts: list[Samples], all_seconds: float) -> list[Block]:
         # One recipe serves all the parts, so that a plan grows little with the data.
@@ -316,7 +317,7 @@ class AutoPlanner:
         )
         of_first_part = []
         for number in np.flatnonzero(tuned.is_gridded).tolist():
-            workers = self._workers_for(tuned.estimate.seconds[number], all_seconds)
+            workers = self._workers_for(tuned.estimate.seconds[number], tuned.estimate.scratch_bytes[number], all_seconds)
             setup = tuned.estimate.setup(number, chunk, tuned.offer.w_min, workers)
             of_first_part.append(tuned.offer.block(number, parts[0], setup))
         copies = [replace(block, samples=part, span=range(part.size)) for part in parts[1:] for block in of_first_part]

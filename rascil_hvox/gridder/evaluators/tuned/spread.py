@@ -14,6 +14,7 @@ from rascil_hvox.compiled.jit import helper, kernel
 from rascil_hvox.compiled.loops import ceil_div, clear, integer, store_pairs, unsigned
 from rascil_hvox.compiled.scratch import aligned
 from rascil_hvox.compiled.simd import (
+    NATIVE_BYTES,
     Vec,
     cast,
     fma,
@@ -40,7 +41,7 @@ _ALONG_X = 0
 _ALONG_W = GROUP * TAPS
 _ALONG_W_SINGLE = TAPS // 2
 _ALONG_Y = 2 * GROUP * TAPS
-_PLANES_AT_ONCE = 2  # In float64. Measured.
+_CACHED_BYTES = 18 << 10  # Of a tile's cells, in the planes that a group works on at once in float64. Measured.
 _LANE_NUMBERS = np.arange(TAPS, dtype=np.float32)
 
 
@@ -230,7 +231,8 @@ def _apply_group(
     Narrow ones go sample by sample, which keeps the overlapping stores of neighbours apart.
     """
     by_sample = is_single(grid)
-    planes_at_once = layout.w_support if by_sample else _PLANES_AT_ONCE
+    plane_bytes = layout.layers * (TILE_X + layout.support) * NATIVE_BYTES
+    planes_at_once = layout.w_support if by_sample else max(_CACHED_BYTES // plane_bytes, 1)
     z = 0
     while z < layout.w_support:
         k = 0

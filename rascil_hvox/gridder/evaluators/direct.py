@@ -10,7 +10,7 @@ from rascil_hvox.compiled.jit import kernel
 from rascil_hvox.compiled.loops import ceil_div
 from rascil_hvox.compiled.phasor import phasor
 from rascil_hvox.compiled.scratch import Scratch
-from rascil_hvox.compiled.simd import cast, fma, following, imag, item, lanes, load, real, store, zeros
+from rascil_hvox.compiled.simd import cast, fma, following, imag, item, lanes, load, real, register, store
 from rascil_hvox.gridder.blocks import Block, Budget, Cost, exchange_bytes
 from rascil_hvox.gridder.meshes import Mesh
 from rascil_hvox.gridder.runs import Runs, read_only
@@ -36,7 +36,7 @@ def _accumulate(targets: np.ndarray, sources: np.ndarray, weights: np.ndarray, s
 
     targets: (3, count); sources: (n, 3); weights: n pairs; sums: real parts, then imaginary parts.
     """
-    zero = zeros(weights, 1)
+    zero = register(weights)
     count = targets.shape[1]
     for k in range(0, count, lanes(zero)):
         x = load(targets, k, zero)

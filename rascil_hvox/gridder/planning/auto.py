@@ -317,7 +317,9 @@ class AutoPlanner:
         )
         of_first_part = []
         for number in np.flatnonzero(tuned.is_gridded).tolist():
-            workers = self._workers_for(tuned.estimate.seconds[number], tuned.estimate.scratch_bytes[number], all_seconds)
+            workers = self._workers_for(
+                tuned.estimate.seconds[number], tuned.estimate.scratch_bytes[number], all_seconds
+            )
             setup = tuned.estimate.setup(number, chunk, tuned.offer.w_min, workers)
             of_first_part.append(tuned.offer.block(number, parts[0], setup))
         copies = [replace(block, samples=part, span=range(part.size)) for part in parts[1:] for block in of_first_part]

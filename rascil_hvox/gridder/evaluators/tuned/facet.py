@@ -122,7 +122,7 @@ class FacetTransform:
         def index(part: range, work: RowWork) -> None:
             index_sections(part.start, part.stop, self._tracks, self._projection, layout, self._index, work.unsorted)
 
-        yield shared_out(index, _tasks(sections, len(self._row_work)), self._row_work)
+        yield shared_out(index, task_ranges(sections, len(self._row_work)), self._row_work)
         slots, shares = share_strips(layout, sections, self._index)
         if slots < 0:
             raise RuntimeError("the samples reach further than was planned: was uvw changed while its plan was in use?")
@@ -189,7 +189,7 @@ class FacetTransform:
         def run(batches: range, work: ColumnWork) -> None:
             kernel(batches.start, batches.stop, surface, self._index, work, image)
 
-        return shared_out(run, _tasks(ceil_div(columns, recipe.layout.lanes), len(works)), works)
+        return shared_out(run, task_ranges(ceil_div(columns, recipe.layout.lanes), len(works)), works)
 
     def invert(self, vis: np.ndarray, image: np.ndarray) -> Stages:
         layout = self._recipe.layout
@@ -208,7 +208,8 @@ class FacetTransform:
         yield self._row_stage(predict_rows, _input_places(layout.size_x, self._facet.shape[1]), vis)
 
 
-def _tasks(count: int, workers: int) -> list[range]:
+def task_ranges(count: int, workers: int) -> list[range]:
+    """A few for each worker."""
     return even_ranges(count, _TASKS_PER_WORKER * workers if workers > 1 else 1)
 
 

@@ -28,7 +28,7 @@ from rascil_hvox.gridder.samples import LONGEST_TRACK
 # Samples are sorted into tiles of one strip by this many cells and w planes. Arbitrary.
 TILE_X = 8
 TILE_W = 4
-SPOTS = 2 * TILE_X * TILE_W  # Within a tile, at which a sample's aligned pieces can start: a strip has two layers.
+SPOTS = 2 * TILE_X * TILE_W  # Where in a tile a float64 sample can start: on either of the strip's own two layers.
 RECORD = 8  # Numbers kept per sample; see `locate`.
 GROUP = 16  # Samples whose taps are evaluated together. Arbitrary.
 TAPS = 16  # Lanes for the x or w taps of one sample. Derived: the greatest support.
@@ -179,8 +179,8 @@ class RowWork(NamedTuple):
     records: Any
     keys: Any  # each sample's tile
     ranks: Any  # while sorting: how many samples before each have its key
-    spots: Any  # each sample's place within its tile, in float64
-    spot_ends: Any
+    spots: Any  # in float64, where in its tile each sample starts
+    spot_ends: Any  # as `ends` and `order` below, for a first sort by spot
     by_spot: Any
     order: Any  # samples sorted by tile
     ends: Any  # tile k holds order[ends[k]:ends[k + 1]]
@@ -217,7 +217,7 @@ ROW_DTYPES = RowWork(
 @shared
 def row_lengths(layout: Layout, load: Load) -> RowWork:
     batch = 16 * ceil_div(load.batch + LONGEST_TRACK + 16, 16)  # Its last run may overshoot, by a whole vector more.
-    is_wide = layout.pieces > 1
+    spotted = batch if layout.pieces > 1 else 0
     return RowWork(
         unsorted=2 * min(load.section_size, load.samples),
         staged=3 * batch,
@@ -226,9 +226,9 @@ def row_lengths(layout: Layout, load: Load) -> RowWork:
         records=RECORD * batch,
         keys=batch,
         ranks=batch,
-        spots=batch * is_wide,
+        spots=spotted,
         spot_ends=SPOTS + 1,
-        by_spot=batch * is_wide,
+        by_spot=spotted,
         order=batch + 2 * GROUP,
         ends=layout.tiles_x * layout.tiles_w + 1,
         starts=GROUP * layout.pieces,

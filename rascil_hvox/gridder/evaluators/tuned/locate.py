@@ -100,9 +100,9 @@ def _fetch(run: int, section: Section, tracks: Tracks, vis: np.ndarray) -> None:
     prefetch(tracks.uvw, 3 * (section.first_track + track) + 1)
     sample = section.first_sample + track * section.length + first
     prefetch(vis, 2 * sample)
-    if section.length > 1:
+    if section.length > 1:  # The run's middle too, and what its last vector reads beyond its end.
         prefetch(vis, 2 * sample + count)
-        prefetch(vis, 2 * (sample + count) + 8)
+        prefetch(vis, 2 * (sample + count) + lanes(zeros(_DOUBLES, 1)))
 
 
 @helper
@@ -177,11 +177,15 @@ def _place(
     store_integers(work.keys, at, fma(tile_x, layout.tiles_w, tile_w))
     if not is_single(records):
         layer = floor(cell_y * (2 / lanes(like)))
-        store_integers(work.spots, at, ((cell_w - tile_w * TILE_W) * 2 + layer) * TILE_X + cell_x - tile_x * TILE_X)
+        x_in_tile = cell_x - tile_x * TILE_X
+        w_in_tile = cell_w - tile_w * TILE_W
+        store_integers(work.spots, at, (2 * w_in_tile + layer) * TILE_X + x_in_tile)
 
 
 @helper
-def _sort(count: int, keys: np.ndarray, given: np.ndarray | None, ends: np.ndarray, order: np.ndarray, work: RowWork) -> None:
+def _sort(
+    count: int, keys: np.ndarray, given: np.ndarray | None, ends: np.ndarray, order: np.ndarray, work: RowWork
+) -> None:
     """A counting sort. Samples with equal keys stay in the order `given`, or else in their own."""
     for key in range(len(ends)):
         ends[key] = 0

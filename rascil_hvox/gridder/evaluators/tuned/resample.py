@@ -2,27 +2,26 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
-from rascil_hvox.compiled.loops import unsigned
+from rascil_hvox.compiled.loops import ceil_div, unsigned
 from rascil_hvox.compiled.scratch import Scratch, aligned
 from rascil_hvox.compiled.simd import Vec, fma, following, item, lanes, load, store, total, zeros
 from rascil_hvox.gridder.blocks import PADDING
 from rascil_hvox.gridder.meshes import Mesh
-from rascil_hvox.gridder.team import Stages, even_ranges, shared_out
+from rascil_hvox.gridder.team import Stages, even_ranges
 
-from .facet import FacetBlock
+from .facet import FacetBlock, task_ranges
 from .kernels import Kernel, tap_table, taps_at
 
 SUPPORTS = (16, 32)  # Of the interpolation kernel: whole vectors in either precision.
 _SINGLES = np.zeros(1, np.float32)
 _GROUP = 16  # Points whose taps are evaluated together. Arbitrary.
 _SPACING = 67  # Points. Measured.
-_TASKS_PER_WORKER = 4  # So that one which is slowed holds up the others little. Arbitrary.
-_PIXELS_PER_POINT = 16  # The most that all copies of a facet may have. They then add about a tenth to the time.
+_PIXELS_PER_POINT = 16  # The most that the copies of a facet may have, to clear and to sum. Arbitrary.
 _TAPS_LENGTH = 2 * _GROUP * max(SUPPORTS)
 
 
@@ -34,8 +33,8 @@ class Stencil(NamedTuple):
     support: int
     table: np.ndarray
     terms: int
-    taps: Any = None  # along x and along y, for each point of a group; see `_with_work`
-    starts: Any = None
+    taps: np.ndarray  # along x and along y, for each point of a group
+    starts: np.ndarray
 
 
 @helper
@@ -120,14 +119,9 @@ def _interpolate(stencil: Stencil, points: np.ndarray, grid: np.ndarray, values:
         _apply(stencil, points, grid, values, adjoint, zeros(_SINGLES, 2))
 
 
-def _with_work(stencil: Stencil) -> Stencil:
-    """A copy for one thread."""
-    return stencil._replace(taps=aligned(_TAPS_LENGTH, stencil.table.dtype), starts=np.empty(_GROUP, np.int64))
-
-
 @dataclass(eq=False)
 class ResampledBlock(FacetBlock):
-    """Threads share the points. To predict, each adds its own to a copy of the facet, since any two may share a pixel."""
+    """Threads share the points. To predict, each has a copy of the facet, since any two points may share a pixel."""
 
     evaluator = "resampled"
     mesh: Mesh
@@ -147,46 +141,44 @@ class ResampledBlock(FacetBlock):
             support=support,
             table=tap_table(self.kernel, self.dtype),
             terms=len(self.kernel.taps),
+            taps=aligned(_TAPS_LENGTH, self.dtype),
+            starts=np.empty(_GROUP, np.int64),
         )
 
-    def _exchange(self, grid: np.ndarray, image: np.ndarray, stencil: Stencil, starts: range, adjoint: bool) -> None:
+    @property
+    def _batch_count(self) -> int:
+        return ceil_div(self.pixels.size, self.batch)
+
+    def _exchange(self, grid: np.ndarray, image: np.ndarray, batches: range, adjoint: bool) -> None:
         """For some batches of points, read their values from the grid; or add them to it."""
-        for start in starts:
+        stencil = self._stencil()
+        for number in batches:
+            start = number * self.batch
             points = self.mesh.offsets(self.pixels.section(start, start + self.batch))
             _interpolate(stencil, points, grid, image[start : start + len(points)], adjoint)
-
-    def _batches(self, parts: int) -> list[range]:
-        """Where the batches of points start, in at most so many parts."""
-        starts = range(0, self.pixels.size, self.batch)
-        return [starts[part.start : part.stop] for part in even_ranges(len(starts), parts)]
 
     def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages:
         grid = scratch.empty(self.facet.size + PADDING, self.dtype)
         yield from self._transform(scratch).invert(vis, grid)
-        stencil = self._stencil()
-        parts = self._batches(_TASKS_PER_WORKER * self.workers)
-
-        def read(starts: range, _: int) -> None:
-            self._exchange(grid, image, _with_work(stencil), starts, adjoint=False)
-
-        yield shared_out(read, parts, range(self.workers))
+        parts = task_ranges(self._batch_count, self.workers)
+        yield [partial(self._exchange, grid, image, batches, adjoint=False) for batches in parts]
 
     def _add_points(self, image: np.ndarray, grid: np.ndarray, spare: Scratch) -> Stages:
         """The copies take memory that the facet's transform needs only afterwards."""
         worthwhile = _PIXELS_PER_POINT * self.pixels.size // len(grid)
-        parts = self._batches(min(self.workers, 1 + worthwhile, 1 + spare.most_rows(len(grid), self.dtype)))
+        most_copies = min(self.workers - 1, worthwhile, spare.most_rows(len(grid), self.dtype))
+        parts = even_ranges(self._batch_count, 1 + most_copies)
         copies = spare.rows(len(parts) - 1, len(grid), self.dtype)
-        stencil = self._stencil()
 
-        def add(target: np.ndarray, starts: range) -> None:
+        def add(target: np.ndarray, batches: range) -> None:
             target.fill(0)
-            self._exchange(target, image, _with_work(stencil), starts, adjoint=True)
+            self._exchange(target, image, batches, adjoint=True)
 
         def merge(pixels: range) -> None:
             for copy in copies:
                 grid[pixels.start : pixels.stop] += copy[pixels.start : pixels.stop]
 
-        yield [partial(add, target, starts) for target, starts in zip([grid, *copies], parts, strict=True)]
+        yield [partial(add, target, batches) for target, batches in zip([grid, *copies], parts, strict=True)]
         yield [partial(merge, pixels) for pixels in even_ranges(len(grid), len(parts))]
 
     def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> Stages:

@@ -228,7 +228,8 @@ def _apply_group(
 ) -> None:
     """Wide kernels go a few planes at a time, so that what a group touches stays in the first-level cache.
 
-    Narrow ones go sample by sample, which keeps the overlapping stores of neighbours apart.
+    Those that start in the same place are then spread together. Narrow kernels go sample by sample, which keeps the
+    overlapping stores of neighbours apart.
     """
     by_sample = is_single(grid)
     plane_bytes = layout.layers * (TILE_X + layout.support) * NATIVE_BYTES
@@ -237,12 +238,10 @@ def _apply_group(
     while z < layout.w_support:
         k = 0
         while k < count:
-            if by_sample:
-                samples, pieces = 1, 1
-            elif spreading:
+            samples = 1
+            pieces = 1 if by_sample else item(work.reaches, k)
+            if spreading and not by_sample:
                 samples, pieces = _sharing_cells(k, count, layout, work)
-            else:
-                samples, pieces = 1, item(work.reaches, k)
             footprint = Footprint(
                 origin=z * plane_stride - origin,
                 first_start=k * layout.pieces,

@@ -12,11 +12,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rascil_hvox.compiled.emitter import NATIVE_BYTES, Emitter, Vector, define, native_vector, register_bytes
+from rascil_hvox.compiled.loops import ceil_div
 from rascil_hvox.gridder.team import even_ranges
 
 from .layout import SUPPORTS, TAPS, make_layout, mean_pieces
 
-_SUMS_IN_HALVES = 6  # Native vectors that may be summed at once where each takes two registers. Derived: of 16.
+_SUMS_IN_HALVES = 6  # Native vectors that may be summed at once where each takes two registers. Derived from AVX2's 16.
 
 
 class Footprint(NamedTuple):
@@ -84,7 +85,7 @@ class _Stencil:
         with self._e.repeat(self._footprint.planes) as z, self._e.repeat(self._footprint.pieces) as piece:
             place = self._piece(piece).stepped(z, self._footprint.plane_stride)
             along_y = self._along_y.stepped(piece, self._kind.lanes)
-            for cells in even_ranges(support, -(-support // at_once)):
+            for cells in even_ranges(support, ceil_div(support, at_once)):
                 self._add_samples(place, cells, along_y, along_w=self._along_w.moved(z))
 
     def _add_samples(self, place: Emitter, cells: range, along_y: Emitter, along_w: Emitter) -> None:
@@ -102,34 +103,37 @@ class _Stencil:
 
     def gather(self) -> None:
         most = self._layout.pieces
-        if mean_pieces(self._layout.support, self._kind.lanes) == most:
-            self._gather(most)
-            return
-        b = self._e.b
-        with b.if_else(b.icmp_signed("<", self._footprint.pieces, cgutils.intp_t(most))) as (fewer, all_of_them):
-            with fewer:
-                self._gather(most - 1)
-            with all_of_them:
-                self._gather(most)
+        if most == 1:
+            self._gather_one()
+        elif mean_pieces(self._layout.support, self._kind.lanes) == most:
+            self._gather_pieces(most)
+        else:
+            b = self._e.b
+            with b.if_else(b.icmp_signed("<", self._footprint.pieces, cgutils.intp_t(most))) as (fewer, all_of_them):
+                with fewer:
+                    self._gather_pieces(most - 1)
+                with all_of_them:
+                    self._gather_pieces(most)
 
-    def _gather(self, pieces: int) -> None:
-        """The sums are kept in memory where they are many, and in registers otherwise."""
+    def _gather_one(self) -> None:
         e = self._e
-        kind = self._kind
+        first_plane = [self._piece(0)]
+        total = cgutils.alloca_once_value(e.b, self._along_y.load(self._kind))
+        with e.repeat(self._footprint.planes) as z:
+            (of_plane,) = self._sums_over_x(first_plane, z, self._along_x)
+            e.b.store(e.call("fmuladd", of_plane, self._tap(self._along_w.moved(z)), e.b.load(total)), total)
+        self._along_y.store(e.b.load(total))
+
+    def _gather_pieces(self, pieces: int) -> None:
+        """The sums over x fill the registers, so the taps and the totals stay in memory."""
+        e = self._e
         first_plane = [self._piece(number) for number in range(pieces)]
-        totals = [self._along_y.moved(number * kind.lanes) for number in range(pieces)]
-        if pieces == 1 and self._layout.pieces == 1:
-            total = cgutils.alloca_once_value(e.b, totals[0].load(kind))
-            with e.repeat(self._footprint.planes) as z:
-                (of_plane,) = self._sums_over_x(first_plane, z, self._along_x)
-                e.b.store(e.call("fmuladd", of_plane, self._tap(self._along_w.moved(z)), e.b.load(total)), total)
-            totals[0].store(e.b.load(total))
-            return
         with e.repeat(self._footprint.planes) as z:
             sums = self._sums_over_x(first_plane, z, self._along_x.anew())
             along_w = self._tap(self._along_w.moved(z))
-            for place, of_plane in zip(totals, sums, strict=True):
-                place.store(e.call("fmuladd", of_plane, along_w, place.load(kind)))
+            for number, of_plane in enumerate(sums):
+                total = self._along_y.moved(number * self._kind.lanes)
+                total.store(e.call("fmuladd", of_plane, along_w, total.load(self._kind)))
 
     def _sums_over_x(self, first_plane: list[Emitter], z: Any, along_x: Emitter) -> list[Any]:
         """For each piece of one plane."""

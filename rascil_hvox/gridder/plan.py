@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rascil_hvox.compiled.loops import ceil_div
 from rascil_hvox.compiled.simd import NATIVE_BYTES
 from rascil_hvox.machine import format_bytes
 
@@ -71,26 +72,13 @@ class Plan:
     @cached_property
     def arena_bytes(self) -> int:
         """For the blocks that run at once: enough to keep every worker busy, with one block waiting for its turn."""
-        by_size = sorted(self.blocks, key=lambda block: -block.cost.scratch_bytes)
-        if not by_size:
-            return 0
-        # Smaller blocks may have fewer workers each, and so need more memory between them.
-        largest_of_each = {block.workers: at for at, block in reversed(list(enumerate(by_size)))}
-        wanted = max(self._bytes_to_keep_busy(by_size[at:]) for at in largest_of_each.values())
-        return max(min(wanted, self.budget.scratch_bytes), by_size[0].cost.scratch_bytes + NATIVE_BYTES)
-
-    def _bytes_to_keep_busy(self, blocks: list[Block]) -> int:
-        """With the first few of some blocks."""
+        sizes = [block.cost.scratch_bytes + NATIVE_BYTES for block in self.blocks]
         wanted = 0
-        busy = 0
-        for block in blocks:
-            needed = block.cost.scratch_bytes + NATIVE_BYTES
-            if busy >= self.budget.workers:
-                has_spare = self.budget.workers > 1 and wanted + needed <= AMPLE_ARENA
-                return wanted + needed if has_spare else wanted
-            wanted += needed
-            busy += block.workers
-        return wanted
+        for block, size in zip(self.blocks, sizes, strict=True):
+            at_once = ceil_div(self.budget.workers, block.workers)  # Those that run beside it are much like it.
+            has_spare = self.budget.workers > 1 and (at_once + 1) * size <= AMPLE_ARENA
+            wanted = max(wanted, (at_once + has_spare) * size)
+        return max(min(wanted, sum(sizes), self.budget.scratch_bytes), max(sizes, default=0))
 
     @property
     def nbytes(self) -> int:

@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import calibrate
 import rascil_hvox
 from benchmarking.layouts import Layout
 from builders import image, measurement_set
 from rascil_hvox.datamodels.healpix import nside_for
+from rascil_hvox.gridder import Team
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -88,6 +90,12 @@ def test_workflow_scripts(folder, monkeypatch, capsys, command, printed):
     output = capsys.readouterr().out
     assert printed in output
     assert "NOT MET" not in output
+
+
+def test_calibration_times_a_facet():
+    with Team(2) as team:
+        trial = calibrate.measure(1e-3, np.random.default_rng(0), team)
+    assert trial.counts.updates > trial.counts.samples > 0
 
 
 @pytest.mark.parametrize(("encoding", "delimiter"), [("utf-8", ","), ("utf-8-sig", ";"), ("utf-16", "\t")])

@@ -145,6 +145,7 @@ def spoilt(array, value):
         ({"vis": np.ma.masked_greater(VIS.real, 0)}, "masked"),
         ({"sky": POINTS[:, :2]}, r"sky must have shape \(npix, 3\)"),
         ({"sky": POINTS * 1.001}, "unit vectors"),
+        ({"sky": np.r_[np.tile([0.0, 0, 1], (600_000, 1)), [[0, 0, 1.1]]]}, "unit vectors.*row 600000"),
         ({"sky": spoilt(POINTS, np.nan)}, "sky must be finite.*row 2"),
         *[({"epsilon": value}, "epsilon must be") for value in (1e-14, 0.5, -1e-3, np.nan, "1e-3", None)],
         *[({"max_memory": value}, "max_memory must be") for value in (0, 1000, -1, np.nan, "1GB")],

@@ -9,6 +9,7 @@ import pytest
 
 from rascil_hvox import Gridder, SinGrid, vis2dirty
 from rascil_hvox.gridder import limit_threads
+from rascil_hvox.gridder.evaluators.tuned import resample
 from rascil_hvox.gridder.evaluators.tuned.upsample import UpsampledBlock
 from rascil_hvox.gridder.planning import auto
 from reference import cap, error, explicit_dirty, explicit_vis, grid_lmn, noise
@@ -117,3 +118,54 @@ def test_a_transform_leaves_nothing_for_the_garbage_collector(mesh):
         assert watched() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("epsilon", [1e-4, 1e-9])
+@pytest.mark.parametrize("thickness", [0.1, 20])
+def test_threads_share_the_points_of_one_block_to_predict(monkeypatch, thickness, epsilon):
+    random = np.random.default_rng(0)
+    uvw = random.normal(size=(40_000, 3)) * [8, 8, thickness]
+    lmn = cap(random, 120_000, 1.5 if thickness < 1 else 0.05)
+    image = random.normal(size=len(lmn))
+    gridder = Gridder(uvw, lmn, epsilon=epsilon, threads=4)
+    (block,) = blocks_of(gridder)
+    facets = set()
+    interpolate = resample._interpolate
+
+    def noting_the_facet(stencil, points, grid, values, adjoint):
+        facets.add(grid.ctypes.data)
+        interpolate(stencil, points, grid, values, adjoint)
+
+    monkeypatch.setattr(resample, "_interpolate", noting_the_facet)
+    predicted = gridder.predict(image)
+    assert len(facets) == block.workers == 4
+    assert error(predicted[::400], explicit_vis(uvw[::400], image, lmn)) <= epsilon
+    with limit_threads(1):
+        np.testing.assert_array_equal(gridder.predict(image), predicted)
+
+
+@pytest.mark.parametrize("epsilon", np.logspace(-6, -12, 7))
+def test_double_precision_samples_that_share_their_cells_are_each_spread(epsilon):
+    """In clumps of 1 to 40, so that some fill a group and some reach further along y than their fellows."""
+    random = np.random.default_rng(0)
+    middles = np.repeat(random.normal(0, 60, (300, 3)), random.integers(1, 41, 300), axis=0)
+    uvw = random.permutation(middles + random.normal(size=middles.shape) * [0.2, 3, 0.2])
+    grid = SinGrid((70, 90), 0.002)
+    lmn, _ = grid_lmn(grid.shape, grid.cell)
+    vis = noise(random, len(uvw))
+    dirty = vis2dirty(uvw, vis, grid, epsilon=epsilon)
+    assert error(dirty.ravel()[::29], explicit_dirty(uvw, vis, lmn[::29])) <= epsilon
+
+
+@pytest.mark.parametrize("threads", [2, 16, 64])
+@pytest.mark.parametrize(("samples", "size"), [(300_000, 4096), (30_000, 3200)])
+def test_a_plan_has_memory_for_enough_blocks_to_keep_every_thread_busy(threads, samples, size):
+    random = np.random.default_rng(0)
+    uvw = random.normal(size=(samples, 3)) * 10 ** random.uniform(1.5, 3.2, (samples, 1))
+    grid = SinGrid((size, size), 0.5 / size)
+    plan = Gridder(uvw, grid, epsilon=1e-4, threads=threads, max_memory=8e9)._transform.plan
+    assert len(plan.blocks) > 8
+    for block in plan.blocks:
+        alike = sum(other.samples is block.samples for other in plan.blocks)
+        at_once = plan.arena_bytes // block.cost.scratch_bytes
+        assert at_once >= alike or at_once * block.workers >= threads

@@ -8,6 +8,7 @@ import pytest
 from rascil_hvox.gridder.evaluators.tuned import fft
 from rascil_hvox.gridder.evaluators.tuned.kernels import design
 from rascil_hvox.gridder.evaluators.tuned.layout import lanes_of
+from rascil_hvox.gridder.planning.cubemap import FACES, Lattice, bin_points, warp
 from rascil_hvox.gridder.planning.paper import box_sides, partition
 from rascil_hvox.gridder.runs import Runs
 from reference import error
@@ -74,3 +75,13 @@ def test_runs_behave_as_the_index_array_they_stand_for(seed):
     assert runs.survey(values) == pytest.approx(((values[indices] ** 2).sum(), len(indices)))
     runs.add(taken, -0.5, values)
     np.testing.assert_array_equal(np.flatnonzero(values == 0), indices)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7])
+def test_a_point_on_the_far_edge_of_a_lattice_opens_no_cell_of_its_own(count):
+    ones = np.ones((len(FACES), 2))
+    lattice = Lattice.of(
+        np.eye(3), origins=0 * ones, pitches=ones * warp(0.5) / count, counts=count * ones, is_flat=True
+    )
+    l = 0.5 + np.array([-1e-3, -1e-12, -1e-16, 0, 1e-16, 1e-3])
+    assert bin_points(np.column_stack([l, l, 0 * l]), lattice).cells.sizes.tolist() == [len(l)]

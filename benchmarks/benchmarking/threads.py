@@ -18,7 +18,7 @@ from rascil_hvox.gridder import limit_threads
 from rascil_hvox.gridder.team import IN_TURN, Job, Stage, Stages, Task, Team
 
 from .layouts import Arrays
-from .observations import OBSERVATIONS, TRACKS
+from .observations import OBSERVATIONS
 from .process import in_new_process, working_bytes
 from .timing import table_header, table_row
 
@@ -103,7 +103,7 @@ def many_threads(arrays: Arrays, threads: int) -> Iterator[str]:
     yield table_header(
         "invert, predict", f"work, {MANY} threads over {threads}", f"MB on {threads}", f"MB on {MANY}", "serial"
     )
-    for name in TRACKS:
+    for name in OBSERVATIONS:
         results = in_new_process(_measure, arrays, name, threads)
         yield table_row(
             name,

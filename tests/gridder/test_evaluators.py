@@ -125,7 +125,7 @@ def test_a_transform_leaves_nothing_for_the_garbage_collector(mesh):
 def test_threads_share_the_points_of_one_block_to_predict(monkeypatch, thickness, epsilon):
     random = np.random.default_rng(0)
     uvw = random.normal(size=(40_000, 3)) * [8, 8, thickness]
-    lmn = cap(random, 120_000, 1.5 if thickness < 1 else 0.05)
+    lmn = cap(random, 200_000, 1.5 if thickness < 1 else 0.05)
     image = random.normal(size=len(lmn))
     gridder = Gridder(uvw, lmn, epsilon=epsilon, threads=4)
     (block,) = blocks_of(gridder)

@@ -193,3 +193,13 @@ def test_a_forked_child_does_not_hang(method):
     child.join(60)
     child.kill()
     assert child.exitcode == 0
+
+
+def test_one_pixel_of_millions_of_samples():
+    """Copying so many into shells would cost more than summing them."""
+    random = np.random.default_rng(0)
+    few = random.normal(size=(1000, 3)) * 10 ** random.uniform(1, 3, (1000, 1))
+    pixel = np.array([[0, 0.6, 0.8]])
+    vis = noise(random, len(few))
+    dirty = vis2dirty(np.tile(few, (10_000, 1)), np.tile(vis, 10_000), pixel, epsilon=1e-4, max_memory=8e9)
+    assert error(dirty, 10_000 * explicit_dirty(few, vis, pixel)) <= 1e-4

@@ -139,7 +139,7 @@ class AutoPlanner:
         divided = self._best_division(whole, cuts, to_beat=undivided.seconds - copy_seconds)
         return divided if divided and _seconds(divided) + copy_seconds < undivided.seconds else [undivided]
 
-    def _least_seconds(self, shell: Shell) -> float:
+    def _floor_seconds(self, shell: Shell) -> float:
         """Less than any choice for a shell takes: points must each be interpolated, or summed directly."""
         if self._rectangles:
             return 0.0
@@ -153,11 +153,13 @@ class AutoPlanner:
         """
         end = len(whole.steps)
         within: dict[int, list[Choice]] = {0: []}  # For each cut, the cheapest shells for all the samples within it.
-        most_within = to_beat - self._least_seconds(whole.part(cuts[-1], end))
+        most_within = to_beat - self._floor_seconds(whole.part(cuts[-1], end))
+        if most_within < 0:
+            return []
         level = 0
         for stop in [*cuts, end]:
             nearest, *further_in = sorted(within, reverse=True)
-            if _seconds(within[nearest]) > most_within:  # So would it be within any later cut.
+            if _seconds(within[nearest]) > most_within:  # Later cuts hold more samples, so they cost more still.
                 if stop < end:
                     continue
                 nearest, *further_in = further_in

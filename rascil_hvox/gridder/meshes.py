@@ -13,6 +13,7 @@ import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
 
+from .options import Resources
 from .runs import Runs, read_only
 from .team import Team, even_ranges
 
@@ -20,6 +21,7 @@ UNIT_TOLERANCE = 1e-6  # Admits vectors that were rounded to float32.
 _MOST_HELD = 1 << 22  # Pixels, whose vectors take 100 MB. Arbitrary.
 _CHECKED_AT_ONCE = 1 << 18  # Unit vectors, by one thread. Arbitrary.
 _BATCH = 1 << 16  # Pixels whose vectors are made at once. Arbitrary.
+_BATCH_BYTES = 256 * _BATCH  # For the temporaries of making them, generously.
 
 
 class Mesh(Protocol):
@@ -186,12 +188,13 @@ class LazyPoints:
         out[:, 2] -= 1
         return out
 
-    def for_every_pixel(self, threads: int) -> Mesh:
+    def for_every_pixel(self, resources: Resources) -> Mesh:
         """The mesh for a transform that visits all the pixels, several times over: few enough are made just once."""
         (size,) = self.shape
         if size > _MOST_HELD:
             return self
         if self._held is None:
+            threads = min(max(resources.nbytes // _BATCH_BYTES, 1), resources.threads)
             vectors = np.empty((size, 3))
 
             def make(start: int) -> None:

@@ -79,7 +79,7 @@ class Transform:
     def _plan_for(self, epsilon: float, held_bytes: int) -> Plan:
         mesh = self.mesh
         if isinstance(mesh, LazyPoints):
-            mesh = mesh.for_every_pixel(self.options.resources().threads)
+            mesh = mesh.for_every_pixel(self.options.resources())
         return make_plan(self._planned, mesh, self.options, epsilon, held_bytes)
 
     def describe(self) -> str:

@@ -1,6 +1,7 @@
 """Shapes, reuse, the memory budget and bad input."""
 
 import multiprocessing
+import threading
 import tracemalloc
 from functools import partial
 
@@ -203,3 +204,15 @@ def test_one_pixel_of_millions_of_samples():
     vis = noise(random, len(few))
     dirty = vis2dirty(np.tile(few, (10_000, 1)), np.tile(vis, 10_000), pixel, epsilon=1e-4, max_memory=8e9)
     assert error(dirty, 10_000 * explicit_dirty(few, vis, pixel)) <= 1e-4
+
+
+@pytest.mark.parametrize(("max_memory", "most"), [(1e7, 1), (4e7, 2)])
+def test_pixels_are_made_on_no_more_threads_than_memory_allows(max_memory, most):
+    makers = set()
+
+    def vectors(indices):
+        makers.add(threading.get_ident())
+        return POINTS[indices % len(POINTS)]
+
+    Gridder(UVW, LazyPoints(2_000_000, vectors), epsilon=1e-2, threads=16, max_memory=max_memory).describe()
+    assert 0 < len(makers) <= most

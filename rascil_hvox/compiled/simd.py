@@ -170,7 +170,10 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
         for k, part in enumerate(e.parts(2) if vector.is_complex else [e.args[2]]):
             e.store(part, k * native_vector(array).lanes)
 
-    return define(types.void, [array, offset, vector], emit) if array.dtype == vector.dtype else None
+    parts_overlap = vector.is_complex and vector.lanes > native_vector(array).lanes
+    if array.dtype != vector.dtype or parts_overlap:
+        return None
+    return define(types.void, [array, offset, vector], emit)
 
 
 @intrinsic

@@ -15,7 +15,9 @@ from .samples import LONGEST_SECTION, LONGEST_TRACK, Samples
 from .team import Stages
 
 SINGLE_PRECISION_LIMIT = 1e-5
-AMPLE_ARENA = 64 << 20  # Beyond it, blocks take turns in memory, and threads share each one instead. Arbitrary.
+# Both are arbitrary.
+AMPLE_ARENA = 64 << 20  # Beyond it, no block waits in memory for its turn.
+_SIDE_BY_SIDE_BYTES = 128 << 20  # Beyond it, blocks take turns in memory, and threads share each one instead.
 PADDING = 32  # Spare elements after a block's input and result, so that their last vectors can be read whole.
 
 
@@ -66,7 +68,7 @@ class Budget:
 
     def blocks_at_once(self, scratch_bytes: float) -> int:
         """How many of this size may run side by side."""
-        return max(int(min(2 * AMPLE_ARENA, self.scratch_bytes) // scratch_bytes), 1)
+        return max(int(min(_SIDE_BY_SIDE_BYTES, self.scratch_bytes) // scratch_bytes), 1)
 
     @property
     def batch(self) -> int:
@@ -92,7 +94,10 @@ class Cost(NamedTuple):
 
 @dataclass(eq=False)
 class Block(ABC):
-    """Values are flat, in `dtype`, scaled to about 1, with PADDING to spare; complex numbers are pairs."""
+    """Values are flat, in `dtype`, scaled to about 1, with PADDING to spare; complex numbers are pairs.
+
+    `predict` leaves the padding as it is, since it may be writing straight into the values of a chunk.
+    """
 
     evaluator: ClassVar[str]
     samples: Samples

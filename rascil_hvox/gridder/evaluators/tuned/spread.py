@@ -186,7 +186,8 @@ def _double_taps(
         im = item(work.records, record + IMAG) if weigh else 1.0
         store(work.taps, _ALONG_Y + k * length, zero)
         store(work.taps, _ALONG_Y + (k + 1) * length - lanes(zero), zero)
-        # What passes the end of its own pieces is zeros, which the next sample overwrites.
+        # What passes the end of its own pieces is zeros, which the next sample overwrites. The last
+        # sample's fall on the sums of a gather, which have not begun.
         store_pairs(work.taps, _ALONG_Y + k * length + 2 * shift, make_complex(along_y * re, along_y * im))
 
         work.reaches[unsigned(k)] = ceil_div(shift + layout.support, rows_of_layer)
@@ -228,7 +229,7 @@ def _apply_group(
 ) -> None:
     """Wide kernels go a few planes at a time, so that what a group touches stays in the first-level cache.
 
-    Those that start in the same place are then spread together. Narrow kernels go sample by sample, which keeps the
+    Samples that start in the same place are then spread together. Narrow kernels go sample by sample, which keeps the
     overlapping stores of neighbours apart.
     """
     by_sample = is_single(grid)

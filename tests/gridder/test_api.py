@@ -102,7 +102,8 @@ def test_allocations_stay_within_max_memory(mesh, epsilon, limit):
     disc = np.transpose(healpy.pix2vec(1024, healpy.query_disc(1024, [0, 0, 1], 0.15, nest=True), nest=True)).copy()
     sky, lmn = (SinGrid((400, 400), 0.001), grid_lmn((400, 400), 0.001)[0]) if mesh == "grid" else (disc, disc)
     options = {"epsilon": epsilon, "threads": 4, "max_memory": limit}
-    dirty2vis(uvw[:9000], vis2dirty(uvw[:9000], vis[:9000], sky, **options), sky, **options)  # Compiling allocates too.
+    # Compiling allocates too, and only the same plan is sure to need the same kernels.
+    dirty2vis(uvw, vis2dirty(uvw, vis, sky, **options), sky, **options)
     tracemalloc.start()
     try:
         gridder = Gridder(uvw, sky, **options)
@@ -119,7 +120,7 @@ def test_allocations_stay_within_max_memory(mesh, epsilon, limit):
 
 def test_own_sky_chunks_stay_within_max_memory():
     chunks = np.array_split(np.arange(10**6), 40)
-    Gridder(UVW[:10], SinGrid((1000, 1000), 1e-4), sky_chunks=chunks)
+    Gridder(UVW[:10], SinGrid((1000, 1000), 1e-4), sky_chunks=chunks, max_memory=4e6)
     tracemalloc.start()
     Gridder(UVW[:10], SinGrid((1000, 1000), 1e-4), sky_chunks=chunks, max_memory=4e6)
     peak = tracemalloc.get_traced_memory()[1]

@@ -12,9 +12,9 @@ from benchmarking.layouts import Layout
 from benchmarking.timing import timed
 from rascil_hvox import SinGrid
 from rascil_hvox.compiled.scratch import Scratch
-from rascil_hvox.gridder import Band, Team
+from rascil_hvox.gridder import Team, UvwBand
 from rascil_hvox.gridder.blocks import PADDING, Block, Budget
-from rascil_hvox.gridder.planning.cost import Chunk, Features, estimate, features
+from rascil_hvox.gridder.planning.cost import ChunkSize, Features, estimate, features
 from rascil_hvox.gridder.planning.grouping import group_samples
 from rascil_hvox.gridder.planning.rectangles import RectangleFamily
 from rascil_hvox.gridder.planning.shells import Shell
@@ -54,12 +54,12 @@ def measure(epsilon: float, random: np.random.Generator, team: Team) -> Trial | 
     sag = (side * grid.cell) ** 2 / 4
     uvw[:, 2] *= 10 ** random.uniform(-1.5, 1.5) / (sag * abs(uvw[:, 2]).max())
     budget = Budget(epsilon, workers=2, nbytes=4 << 30)
-    samples = group_samples([Band.plain(uvw)], grid, budget, team, compress=False)
+    samples = group_samples([UvwBand.plain(uvw)], grid, budget, team, compress=False)
     family = RectangleFamily(grid, budget)  # Its tilings do not keep it alive.
     tiling = family.tiling(0)
     assert tiling
     offer = tiling.offers(Shell.of(samples, team))[0]
-    chunk = Chunk(samples.size, len(samples.tracks.sections))
+    chunk = ChunkSize(samples.size, len(samples.tracks.sections))
     cost = estimate(offer.demand, chunk, budget)
     if not cost.seconds[0] < 0.4:
         return None

@@ -9,7 +9,7 @@ from .directions import Direction
 from .site import Site
 
 NO_ANTENNA = -1
-Rows = TypeVar("Rows", bound="Sampling")
+AnySampling = TypeVar("AnySampling", bound="Sampling")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Sampling:
         """Rows, channels and correlations."""
         return len(self.uvw), len(self.band.frequency), len(self.band.correlations)
 
-    def rows(self: "Rows", selection: slice | np.ndarray) -> "Rows":
+    def rows(self: "AnySampling", selection: slice | np.ndarray) -> "AnySampling":
         arrays = {name: value[selection] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, **arrays)  # type: ignore[arg-type]
 

@@ -10,14 +10,14 @@ from rascil_hvox.datamodels.components import Components
 from rascil_hvox.gridder import LEAST_MEMORY, Options, Team
 
 from .candidates import Search
-from .coverage import Seen
+from .coverage import Illumination
 from .interface import Found, Group, Limits, Psf
 from .noise import LocalRms, Noise, RobustSigma
 from .options import CleanOptions
 from .pursuit import Pursuit
 from .restoring import fit_joined_beam
 from .scales import choose_scales
-from .shapes import Samples
+from .shapes import PsfSamples
 from .sketch import SKETCH_SIZE
 from .spectra import polynomial_projection
 from .steps import Rules
@@ -97,13 +97,13 @@ class Clean:
         is_positive = bool(self._options.no_negative) and self._polarisation[group.pol] in _POSITIVE
         return Rules(gain=float(self._options.gain), entry=float(entry), is_positive=is_positive, projection=projection)
 
-    def _samples(self, group: Group) -> Samples:
+    def _samples(self, group: Group) -> PsfSamples:
         size = int(np.clip(2 * SKETCH_SIZE // len(group.channels), _FEWEST_BASELINES, SKETCH_SIZE))
-        return Samples.of([self._psf.sketches[channel, group.pol].estimate(size) for channel in group.channels])
+        return PsfSamples.of([self._psf.sketches[channel, group.pol].estimate(size) for channel in group.channels])
 
-    def _seen(self, directions: np.ndarray, samples: Samples, group: Group) -> Seen:
+    def _seen(self, directions: np.ndarray, samples: PsfSamples, group: Group) -> Illumination:
         if self._psf.coverage is None:
-            return Seen.evenly(len(directions))
+            return Illumination.evenly(len(directions))
         weight = samples.weight * np.repeat(group.shares, np.diff(samples.starts))
         return self._psf.coverage.seen(directions, samples.tags, weight, group.pol)
 

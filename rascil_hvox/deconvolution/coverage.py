@@ -24,15 +24,15 @@ def choose_nodes(sky: Sky, is_seen: np.ndarray) -> np.ndarray:
     return np.union1d(lattice[is_seen[lattice]], seen[np.linspace(0, len(seen) - 1, _SCATTERED).astype(int)])
 
 
-class Seen(NamedTuple):
+class Illumination(NamedTuple):
     """The amplitudes with which the baselines see some directions."""
 
     amplitudes: np.ndarray  # (node, sample); empty without primary beams
     nodes: np.ndarray  # the nearest to each of some directions
 
     @staticmethod
-    def evenly(directions: int) -> "Seen":
-        return Seen(np.zeros((0, 0), np.float32), np.zeros(directions, np.int64))
+    def evenly(directions: int) -> "Illumination":
+        return Illumination(np.zeros((0, 0), np.float32), np.zeros(directions, np.int64))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +51,13 @@ class Coverage:
         rms = np.sqrt(np.einsum("nt,t->n", np.square(power, dtype=float), np.bincount(inverse, weight)))
         return (power / np.where(rms > 0, rms, 1)[:, None]).astype(np.float32).take(inverse, axis=1)
 
-    def seen(self, lmn: np.ndarray, tags: np.ndarray, weight: np.ndarray, pol: int) -> Seen:
+    def seen(self, lmn: np.ndarray, tags: np.ndarray, weight: np.ndarray, pol: int) -> Illumination:
         """For each direction, the nearest node that some baseline sees."""
         from scipy.spatial import KDTree
 
         amplitudes = self.amplitudes(tags, weight, pol)
         is_seen = amplitudes.any(axis=1)
         if not is_seen.any():
-            return Seen.evenly(len(lmn))
+            return Illumination.evenly(len(lmn))
         _, nearest = KDTree(self.nodes[is_seen]).query(lmn)
-        return Seen(amplitudes, nodes=np.flatnonzero(is_seen)[nearest])
+        return Illumination(amplitudes, nodes=np.flatnonzero(is_seen)[nearest])

@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from rascil_hvox.gridder import Band, Options, Points, Team, Transform, even_ranges
+from rascil_hvox.gridder import Options, Points, Team, Transform, UvwBand, even_ranges
 
 from .candidates import Candidates
-from .coverage import Seen
+from .coverage import Illumination
 from .scales import Scale
-from .shapes import Samples
+from .shapes import PsfSamples
 from .steps import Rules, State, Work, measure, visit
 
 _SWEEP_EPSILON = 1e-4  # A tenth of the deepest that a minor cycle goes.
@@ -37,11 +37,11 @@ class Pursuit:
         self,
         candidates: Candidates,
         scales: list[Scale],
-        samples: Samples,
+        samples: PsfSamples,
         shares: np.ndarray,
         gridding: Options,
         team: Team,
-        seen: Seen,
+        seen: Illumination,
     ) -> None:
         self._gridding = gridding
         self._team = team
@@ -118,7 +118,7 @@ class Pursuit:
     def _transform(self) -> Transform:
         """From the samples to all the points."""
         options = replace(self._gridding, epsilon=_SWEEP_EPSILON, linear=True)
-        bands = [Band.plain(self._state.samples.uvw.T.copy())]
+        bands = [UvwBand.plain(self._state.samples.uvw.T.copy())]
         return Transform(bands, Points(self._state.directions[self._is_point]), options)
 
     def _measure(self, is_wanted: np.ndarray) -> None:

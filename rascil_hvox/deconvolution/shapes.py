@@ -22,7 +22,7 @@ _LANES = NATIVE_BYTES // 4  # Of float32.
 _UNSEEN = 1e-4
 
 
-class Samples(NamedTuple):
+class PsfSamples(NamedTuple):
     """The baselines of some planes, for kernels: in each plane sorted by length, and padded to whole vectors."""
 
     uvw: np.ndarray  # (3, sample)
@@ -33,7 +33,7 @@ class Samples(NamedTuple):
     starts: np.ndarray  # of each plane, and the end of the last
 
     @staticmethod
-    def of(planes: list[Baselines]) -> "Samples":
+    def of(planes: list[Baselines]) -> "PsfSamples":
         tables = []
         for uvw, weight, variance, tags in planes:
             squares = (uvw**2).sum(axis=1)
@@ -41,7 +41,7 @@ class Samples(NamedTuple):
             tables.append(np.pad(table, ((0, -len(table) % _LANES), (0, 0))))
         columns = np.concatenate(tables).T.copy()
         squares, weight, variance, tags = columns[3:]
-        return Samples(
+        return PsfSamples(
             uvw=columns[:3],
             squares=squares.astype(np.float32),
             weight=weight.astype(np.float32),
@@ -69,7 +69,7 @@ class Samples(NamedTuple):
 
 
 @helper
-def visibility(samples: Samples, at: int, direction: np.ndarray, sigma: float) -> Vec:
+def visibility(samples: PsfSamples, at: int, direction: np.ndarray, sigma: float) -> Vec:
     """The visibilities of a point or Gaussian of 1 Jy, on the vector of samples that starts at `at`."""
     like = zeros(samples.weight, 1)
     size = len(samples.weight)

@@ -11,7 +11,7 @@ from rascil_hvox.compiled.jit import helper, kernel
 from rascil_hvox.compiled.loops import load_pairs, store_pairs
 from rascil_hvox.compiled.simd import fma, imag, lanes, load, make_complex, real, store, total, zeros
 
-from .shapes import Samples, visibility
+from .shapes import PsfSamples, visibility
 
 _LEAST_PROGRESS = 1e-3  # A step must lower what is left by this share of the gain, or it is not taken. Arbitrary.
 
@@ -19,7 +19,7 @@ _LEAST_PROGRESS = 1e-3  # A step must lower what is left by this share of the ga
 class State(NamedTuple):
     """All that the kernels know of the pursuit of some candidates, in the planes of one group."""
 
-    samples: Samples
+    samples: PsfSamples
     shares: np.ndarray  # (plane,)
     sigmas: np.ndarray  # (scale,)
     stops: np.ndarray  # (scale, plane): the end of the samples that see it

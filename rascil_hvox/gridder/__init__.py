@@ -7,7 +7,7 @@ from .evaluators.direct import exponential_sum
 from .meshes import LazyPoints, Mesh, Points, SinGrid
 from .options import LEAST_MEMORY, TIGHTEST_EPSILON, Options
 from .runs import read_only
-from .samples import Band
+from .samples import UvwBand
 from .team import Team, even_ranges, limit_threads
 from .transform import Transform
 
@@ -15,7 +15,6 @@ __all__ = [
     "LEAST_MEMORY",
     "SPEED_OF_LIGHT",
     "TIGHTEST_EPSILON",
-    "Band",
     "Gridder",
     "LazyPoints",
     "Mesh",
@@ -24,6 +23,7 @@ __all__ = [
     "SinGrid",
     "Team",
     "Transform",
+    "UvwBand",
     "check_baselines",
     "dirty2vis",
     "even_ranges",

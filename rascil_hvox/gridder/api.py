@@ -15,7 +15,7 @@ from rascil_hvox.progress import Progress
 from .arrays import checked_samples, coordinates, numeric_array, result_precision
 from .meshes import LazyPoints, Mesh, Points, SinGrid
 from .options import Options
-from .samples import Band
+from .samples import UvwBand
 from .transform import Transform
 
 Documented = TypeVar("Documented")
@@ -135,7 +135,7 @@ class Gridder:
         self._shape = given.shape
         self._weight_planes = given.weight_planes
         kept_weight = None if given.band.weight is None else self._keep(given.band.weight)
-        band = Band(uvw=self._keep(given.band.uvw), scales=given.band.scales, weight=kept_weight)
+        band = UvwBand(uvw=self._keep(given.band.uvw), scales=given.band.scales, weight=kept_weight)
         mesh = self._mesh_of(sky)
         self._transform = Transform([band], mesh, self._options, self._held_bytes)
         if self._plans_at_once:

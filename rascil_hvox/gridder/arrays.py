@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .runs import Runs
-from .samples import Band
+from .samples import UvwBand
 
 SPEED_OF_LIGHT = 299792458.0
 _LONGEST_BASELINE = 1e15  # Wavelengths. Beyond it float64 holds no phase at all.
@@ -30,7 +30,7 @@ def coordinates(name: str, value: ArrayLike, rows: str) -> np.ndarray:
     return np.ascontiguousarray(array, np.float64)
 
 
-def check_baselines(band: Band) -> None:
+def check_baselines(band: UvwBand) -> None:
     """Refuse uvw that is not finite or is absurdly long, in any row that has a weight."""
     limit = _LONGEST_BASELINE / band.scales.max(initial=1e-100)
     energy, _ = Runs.whole(band.uvw.size).survey(band.uvw.reshape(-1))
@@ -46,7 +46,7 @@ def check_baselines(band: Band) -> None:
 
 
 class GivenSamples(NamedTuple):
-    band: Band
+    band: UvwBand
     shape: tuple[int, ...]  # the trailing axes of the user's visibilities
     weight_planes: tuple[int, ...]  # the leading axes of the user's weights
 
@@ -63,7 +63,7 @@ def _scales(frequency: ArrayLike) -> np.ndarray:
 
 def checked_samples(uvw: ArrayLike, frequency: ArrayLike | None, weight: ArrayLike | None) -> GivenSamples:
     rows = coordinates("uvw", uvw, "nvis" if frequency is None else "nrow")
-    band = Band.plain(rows) if frequency is None else Band(uvw=rows, scales=_scales(frequency))
+    band = UvwBand.plain(rows) if frequency is None else UvwBand(uvw=rows, scales=_scales(frequency))
     shape = band.shape[:1] if frequency is None else band.shape
     leading: tuple[int, ...] = ()
     if weight is not None:
@@ -77,7 +77,7 @@ def checked_samples(uvw: ArrayLike, frequency: ArrayLike | None, weight: ArrayLi
             raise ValueError(f"weight must have shape (..., {', '.join(map(str, shape))}), not {weights.shape}")
         real = np.float32 if np.can_cast(weights.dtype, np.float32) else np.float64
         planes = np.ascontiguousarray(np.broadcast_to(weights, leading + shape), real)
-        band = Band(uvw=band.uvw, scales=band.scales, weight=planes.reshape(math.prod(leading), *band.shape))
+        band = UvwBand(uvw=band.uvw, scales=band.scales, weight=planes.reshape(math.prod(leading), *band.shape))
     check_baselines(band)
     return GivenSamples(band=band, shape=shape, weight_planes=leading)
 

@@ -26,7 +26,7 @@ from rascil_hvox.compiled.simd import (
 )
 
 from .runs import TINY, as_reals, read_only
-from .samples import LONGEST_TRACK, Group, Samples, section_of
+from .samples import LONGEST_TRACK, Samples, TrackGroup, section_of
 
 _LINE = LONGEST_TRACK + 16  # Derived: a track, and a vector to spare.
 _DOUBLES = np.zeros(1)
@@ -34,7 +34,7 @@ _ONES = np.ones(_LINE, np.float32)
 _COMPLEX_ONES = np.ones(_LINE, np.complex64)
 
 
-class Rows(NamedTuple):
+class ValueRows(NamedTuple):
     """Where some tracks' values stand in a flat array: at first + step * rows[track] + channel."""
 
     values: np.ndarray
@@ -52,7 +52,7 @@ class Energy(NamedTuple):
 
 @helper
 def _weigh(
-    vis: Rows, weight: Rows, row: int, count: int, scale: float, line: np.ndarray, at: int
+    vis: ValueRows, weight: ValueRows, row: int, count: int, scale: float, line: np.ndarray, at: int
 ) -> tuple[float, float]:
     """One row's weighted values, into a line. Returns the sum of their squares, and how many are not zero."""
     like = zeros(_DOUBLES, 1)
@@ -89,7 +89,7 @@ def _weigh(
 
 
 @helper
-def _weigh_one(vis: Rows, weight: Rows, source: int, weights: int) -> tuple[float, float]:
+def _weigh_one(vis: ValueRows, weight: ValueRows, source: int, weights: int) -> tuple[float, float]:
     factor = np.float64(item(weight.values, weights))
     if factor == 0:
         return 0.0, 0.0
@@ -124,8 +124,8 @@ def _write_pairs(line: np.ndarray, at: int, count: int, out: np.ndarray, first: 
 
 @kernel
 def _gather(
-    vis: Rows,
-    weight: Rows,
+    vis: ValueRows,
+    weight: ValueRows,
     rows: np.ndarray,
     channels: int,
     scale: float,
@@ -163,7 +163,7 @@ def _gather(
 
 @helper
 def _unweigh(
-    line: np.ndarray, at: int, count: int, scale: float, weight: Rows, row: int, out: Rows
+    line: np.ndarray, at: int, count: int, scale: float, weight: ValueRows, row: int, out: ValueRows
 ) -> tuple[float, float]:
     """One row of a line, times its weights, to the user's array. Returns the sums of squared values and weights."""
     like = zeros(_DOUBLES, 1)
@@ -196,8 +196,8 @@ def _unweigh(
 
 @kernel
 def _scatter(
-    out: Rows,
-    weight: Rows,
+    out: ValueRows,
+    weight: ValueRows,
     rows: np.ndarray,
     channels: int,
     scale: float,
@@ -238,12 +238,12 @@ def _scatter(
     return energy, square
 
 
-def _rows_of(array: np.ndarray | None, group: Group, ones: np.ndarray, writable: bool = False) -> Rows:
+def _rows_of(array: np.ndarray | None, group: TrackGroup, ones: np.ndarray, writable: bool = False) -> ValueRows:
     """Of a (row, channel) array; None stands for ones."""
     if array is None:
-        return Rows(values=read_only(as_reals(ones)), first=0, step=0)
+        return ValueRows(values=read_only(as_reals(ones)), first=0, step=0)
     values = as_reals(array.reshape(-1))
-    return Rows(values=values if writable else read_only(values), first=group.channels.start, step=array.shape[1])
+    return ValueRows(values=values if writable else read_only(values), first=group.channels.start, step=array.shape[1])
 
 
 class Exchange:

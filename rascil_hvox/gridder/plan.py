@@ -19,7 +19,7 @@ from .planning.auto import AutoPlanner
 from .planning.grouping import group_samples
 from .planning.paper import monolithic_blocks, pair_blocks, paper_chunks
 from .runs import Runs
-from .samples import Band, Samples
+from .samples import Samples, UvwBand
 from .team import Team
 
 _LEAST_WORKER_BYTES = 8 << 20  # With less, one worker does better with all of it. Arbitrary.
@@ -94,7 +94,7 @@ def _owner(array: np.ndarray) -> np.ndarray:
     return array.base if isinstance(array.base, np.ndarray) else array
 
 
-def _held_bytes(blocks: list[Block], bands: Sequence[Band]) -> int:
+def _held_bytes(blocks: list[Block], bands: Sequence[UvwBand]) -> int:
     chunks = {block.samples for block in blocks}
     owners = {id(_owner(array)): _owner(array) for chunk in chunks for array in chunk.arrays()}
     copies = [array for array in owners.values() if not any(np.may_share_memory(array, band.uvw) for band in bands)]
@@ -121,7 +121,7 @@ def _chunks(samples: Samples, mesh: Mesh, budget: Budget, options: Options) -> t
     return vis_chunks, sky_chunks
 
 
-def _blocks(bands: Sequence[Band], mesh: Mesh, budget: Budget, options: Options, team: Team) -> list[Block]:
+def _blocks(bands: Sequence[UvwBand], mesh: Mesh, budget: Budget, options: Options, team: Team) -> list[Block]:
     if not mesh.visible.size:
         return []
     method = options.method if budget.epsilon else "direct"
@@ -158,7 +158,7 @@ def _fitted(blocks: list[Block], budget: Budget, held_bytes: int, limit: int) ->
     return plan
 
 
-def make_plan(bands: Sequence[Band], mesh: Mesh, options: Options, epsilon: float, held_bytes: int = 0) -> Plan:
+def make_plan(bands: Sequence[UvwBand], mesh: Mesh, options: Options, epsilon: float, held_bytes: int = 0) -> Plan:
     """`held_bytes` of the budget are already taken."""
     threads, limit = options.resources()
     needs: list[int] = []

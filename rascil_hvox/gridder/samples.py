@@ -24,7 +24,7 @@ _SPARE_SCALES = 8  # So that a track's last scales can be loaded as a whole vect
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class UvwBand:
     """Rows that share their channels. The sample of a row in a channel stands at uvw[row] * scales[channel]."""
 
     uvw: np.ndarray  # (row, 3), float64
@@ -32,9 +32,9 @@ class Band:
     weight: np.ndarray | None = None  # (1 or image plane, row, channel); rows with none are left out of the plan
 
     @staticmethod
-    def plain(uvw: np.ndarray) -> "Band":
+    def plain(uvw: np.ndarray) -> "UvwBand":
         """Samples with uvw in wavelengths, as rows of one channel."""
-        return Band(uvw=uvw, scales=np.ones(1))
+        return UvwBand(uvw=uvw, scales=np.ones(1))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,7 +46,7 @@ class Band:
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class TrackGroup:
     """Tracks that take the same channels of one band, in the same way."""
 
     band: int
@@ -55,7 +55,7 @@ class Group:
     scales: np.ndarray  # of a track's samples
     basis: ChannelBasis | None = None  # how fewer samples stand for the channels; None if each has its own
 
-    def with_rows(self, positions: np.ndarray | slice) -> "Group":
+    def with_rows(self, positions: np.ndarray | slice) -> "TrackGroup":
         """Some of its tracks."""
         if isinstance(positions, slice):
             return replace(self, rows=self.rows[positions])
@@ -103,7 +103,7 @@ def take_rows(uvw: np.ndarray, rows: np.ndarray, out: np.ndarray) -> np.ndarray:
 class Samples:
     """A chunk of visibilities. Its samples are numbered group by group, and track by track."""
 
-    def __init__(self, groups: Sequence[Group], uvw: np.ndarray, section_size: int) -> None:
+    def __init__(self, groups: Sequence[TrackGroup], uvw: np.ndarray, section_size: int) -> None:
         self.groups = [group for group in groups if len(group.rows)]
         self.uvw = read_only(uvw)  # (track, 3)
         self.section_size = section_size
@@ -111,7 +111,7 @@ class Samples:
         self.first_tracks = np.cumsum([0, *(len(group.rows) for group in self.groups)])  # of each group
 
     @staticmethod
-    def of(groups: Sequence[Group], bands: Sequence[Band], section_size: int, team: Team) -> "Samples":
+    def of(groups: Sequence[TrackGroup], bands: Sequence[UvwBand], section_size: int, team: Team) -> "Samples":
         if len(groups) == 1 and isinstance(groups[0].rows, range):
             rows = groups[0].rows
             return Samples(groups, bands[groups[0].band].uvw[rows.start : rows.stop], section_size)
@@ -193,7 +193,7 @@ class Samples:
         if self.size <= most:
             return [self]
         chunks = []
-        groups: list[Group] = []
+        groups: list[TrackGroup] = []
         first_track = 0
         room = most
         for group in self.groups:
@@ -211,7 +211,7 @@ class Samples:
                     room = most
         return [*chunks, self._consecutive(groups, first_track)]
 
-    def _consecutive(self, groups: list[Group], first_track: int) -> "Samples":
+    def _consecutive(self, groups: list[TrackGroup], first_track: int) -> "Samples":
         count = sum(len(group.rows) for group in groups)
         return Samples(groups, self.uvw[first_track : first_track + count], self.section_size)
 

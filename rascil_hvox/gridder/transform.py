@@ -16,7 +16,7 @@ from .meshes import LazyPoints, Mesh, Points
 from .options import TIGHTEST_EPSILON, Options
 from .plan import Plan, make_plan
 from .runs import Runs
-from .samples import Band
+from .samples import UvwBand
 from .team import Team
 
 # Errors scale with the input's norm. The kernels leave this much room for a result that comes out smaller than that.
@@ -43,14 +43,14 @@ def _what_is_not_finite(bands: Sequence[BandValues]) -> ValueError:
     return ValueError("the weighted visibilities are too large for float64")
 
 
-def _one_channel(band: Band) -> Band:
+def _one_channel(band: UvwBand) -> UvwBand:
     """The same samples, each as a row of its own."""
     if band.shape[1] == 1 and band.scales[0] == 1 and band.weight is None:
         return band
     uvw = (band.uvw[:, None] * band.scales[:, None]).reshape(-1, 3)
     if band.weight is not None:
         uvw[~band.weight.any(axis=0).reshape(-1)] = 0
-    return Band.plain(uvw)
+    return UvwBand.plain(uvw)
 
 
 class Transform:
@@ -59,7 +59,7 @@ class Transform:
     The bands and the mesh are not copied. `held_bytes` of the budget are already taken.
     """
 
-    def __init__(self, bands: Sequence[Band], mesh: Mesh, options: Options, held_bytes: int = 0) -> None:
+    def __init__(self, bands: Sequence[UvwBand], mesh: Mesh, options: Options, held_bytes: int = 0) -> None:
         self.bands = list(bands)
         self.mesh = mesh
         self.options = options

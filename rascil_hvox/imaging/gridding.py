@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rascil_hvox.datamodels.sky import Sky
-from rascil_hvox.gridder import SPEED_OF_LIGHT, Band, Options, Points, Transform, check_baselines
+from rascil_hvox.gridder import SPEED_OF_LIGHT, Options, Points, Transform, UvwBand, check_baselines
 from rascil_hvox.messages import log
 
 from .responses import Response
@@ -25,7 +25,9 @@ class PlaneGridder:
     """Transforms for some bands. Images are (polarisation, size), and not normalised."""
 
     def __init__(self, bands: list[Rows], sky: Sky, response: Response, options: Options, logs_plans: bool) -> None:
-        self._bands = [Band(np.ascontiguousarray(uvw), hertz / SPEED_OF_LIGHT, weight) for uvw, hertz, weight in bands]
+        self._bands = [
+            UvwBand(np.ascontiguousarray(uvw), hertz / SPEED_OF_LIGHT, weight) for uvw, hertz, weight in bands
+        ]
         for band in self._bands:
             check_baselines(band)
         self._sky = sky

@@ -10,8 +10,7 @@ from rascil_hvox.datamodels.components import FWHM_PER_SIGMA
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction, basis
 from rascil_hvox.datamodels.polarisation import STOKES, combine, products_from_planes
 from rascil_hvox.datamodels.sources import SourceList
-from rascil_hvox.gridder import Band as GridderBand
-from rascil_hvox.gridder import Options, Points, Team, Transform, working_dtype
+from rascil_hvox.gridder import Options, Points, Team, Transform, UvwBand, working_dtype
 
 from .source_sums import Shapes, add_direct_sum
 
@@ -100,7 +99,7 @@ class SourceOperator:
         factors = [self._factors[band, parameter] for parameter in parameters]
         if len(points) < _POINTS_PER_SPECTRUM * sum(len(each.spectra) for each in factors):
             return False
-        samples = GridderBand(np.ascontiguousarray(sampling.placed_uvw()), band.frequency / SPEED_OF_LIGHT, None)
+        samples = UvwBand(np.ascontiguousarray(sampling.placed_uvw()), band.frequency / SPEED_OF_LIGHT, None)
         lmn = np.ascontiguousarray(_shapes(points, sampling.phase_centre).axes[:, 2])
         transform = Transform([samples], Points(lmn), self.gridding)
         for each, vis in zip(factors, stokes, strict=True):

@@ -11,7 +11,7 @@ from rascil_hvox.messages import names_unknown_options
 from rascil_hvox.progress import StageProgress
 
 from .intervals import image_intervals
-from .job import Job
+from .job import ImagingRun
 from .result import ContinuumResult as ContinuumResult  # Pickles of release 79ee0d0 look for it here.
 from .settings import Settings
 
@@ -172,7 +172,7 @@ def continuum_imaging(
         time_range=time_range,
     )
     sources = open_sources(inputs, data)
-    job = Job(
+    job = ImagingRun(
         template=template,
         settings=settings,
         mask=mask,

@@ -83,7 +83,7 @@ def _labelled(template: xr.Dataset, sources: list[Source]) -> xr.Dataset:
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class ImagingRun:
     """See `continuum_imaging`."""
 
     template: xr.Dataset

@@ -27,7 +27,7 @@ def pytest_configure(config: pytest.Config) -> None:
     if mode is None:
         return
     from .registration import register_with, unregister
-    from .routing import Rules
+    from .routing import RoutingRules
 
     if mode == "compare" and not _is_xdist_worker(config):
         folder = os.environ[_FOLDER] = tempfile.mkdtemp(prefix="rascil-hvox-")
@@ -35,7 +35,7 @@ def pytest_configure(config: pytest.Config) -> None:
     comparisons = os.environ[_FOLDER] if mode == "compare" else None
     try:
         # A suite's expected values came from ng, faults and all.
-        register_with(Rules(defaults={"match_ng": True}, replaces_ng=True, comparisons=comparisons))
+        register_with(RoutingRules(defaults={"match_ng": True}, replaces_ng=True, comparisons=comparisons))
     except ImportError as error:
         raise pytest.UsageError(f"--hvox: {error}") from None
     config.add_cleanup(unregister)

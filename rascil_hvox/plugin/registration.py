@@ -23,7 +23,7 @@ def _undo(steps: list[Callable[[], None]]) -> None:
         steps.pop()()
 
 
-def _register_here(rules: routing.Rules) -> None:
+def _register_here(rules: routing.RoutingRules) -> None:
     with _lock:
         if not _patches:
             functions = find_functions()
@@ -53,11 +53,11 @@ def register(*, epsilon: float | None = None, replace_ng: bool = False) -> None:
     register_with(replace(rules_for(epsilon), replaces_ng=bool(replace_ng)))
 
 
-def rules_for(epsilon: float | None) -> routing.Rules:
-    return routing.Rules(defaults={} if epsilon is None else {"epsilon": Options(epsilon=epsilon).epsilon})
+def rules_for(epsilon: float | None) -> routing.RoutingRules:
+    return routing.RoutingRules(defaults={} if epsilon is None else {"epsilon": Options(epsilon=epsilon).epsilon})
 
 
-def register_with(rules: routing.Rules) -> None:
+def register_with(rules: routing.RoutingRules) -> None:
     _register_here(rules)
     if importlib.util.find_spec("distributed"):
         from . import workers

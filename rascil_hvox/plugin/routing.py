@@ -14,7 +14,7 @@ from .transforms import invert_hvox, predict_hvox
 
 
 @dataclass(frozen=True)
-class Rules:
+class RoutingRules:
     """What `register` was asked for."""
 
     defaults: dict[str, Any] = field(default_factory=dict)  # keywords for calls that reach hvox and do not set them
@@ -22,7 +22,7 @@ class Rules:
     comparisons: str | None = None  # a folder; if given, calls of ng also run hvox, and are recorded there
 
 
-rules = Rules()
+rules = RoutingRules()
 
 
 class DefaultContext(str):

@@ -20,7 +20,7 @@ from rascil_hvox.gridder.team import Team
 
 from .caps import CapFamily
 from .cells import IndexTooLargeError, PixelSample, point_seconds
-from .cost import Chunk, Estimate, estimate, least_seconds
+from .cost import ChunkSize, Estimate, estimate, least_seconds
 from .flat import FlatFamily
 from .rectangles import RectangleFamily
 from .shells import Shell
@@ -250,8 +250,8 @@ class AutoPlanner:
                 break
         return best
 
-    def _chunk(self, samples: int) -> Chunk:
-        return Chunk(samples=samples, sections=self.samples.most_sections(samples))
+    def _chunk(self, samples: int) -> ChunkSize:
+        return ChunkSize(samples=samples, sections=self.samples.most_sections(samples))
 
     def price(self, shell: Shell, family: Family, level: int, tiling: Tiling) -> Choice:
         """The best use of one tiling. The samples are cut into parts only to fit memory."""
@@ -313,7 +313,7 @@ class AutoPlanner:
 
     def _gridded_blocks(self, tuned: Tuned, parts: list[Samples], all_seconds: float) -> list[Block]:
         # One recipe serves all the parts, so that a plan grows little with the data.
-        chunk = Chunk(
+        chunk = ChunkSize(
             samples=max(part.size for part in parts),
             sections=max(len(part.tracks.sections) for part in parts),
         )

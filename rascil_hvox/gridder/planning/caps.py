@@ -15,7 +15,7 @@ from rascil_hvox.gridder.samples import Samples
 from .cells import CellTiling, LatticeFamily, PixelSample
 from .cost import BlockSetup
 from .cubemap import FACES, Cells, Lattice
-from .shells import Extent, Shell, reach
+from .shells import Greatest, Shell, reach
 from .tiling import WIDEST, Interpolator, Offer, pitch_for, tilts_at
 
 _SHORTEST_MEAN = 0.01  # Squared. Pixels whose mean vector is shorter lie all round, and have no middle. Arbitrary.
@@ -47,7 +47,7 @@ class _Facets(NamedTuple):
 
 
 @helper
-def _band(extent: Extent, frame: np.ndarray, axis: int, tilt: float) -> float:
+def _band(extent: Greatest, frame: np.ndarray, axis: int, tilt: float) -> float:
     """The highest local frequency along an axis of a frame, where the sphere slopes by up to `tilt`."""
     band = 0.0
     for slope in (tilt, -tilt):
@@ -60,7 +60,7 @@ def _band(extent: Extent, frame: np.ndarray, axis: int, tilt: float) -> float:
 
 @kernel
 def _size_facets(
-    frames: np.ndarray, half_widths: np.ndarray, extent: Extent, interpolator: Interpolator, facets: _Facets
+    frames: np.ndarray, half_widths: np.ndarray, extent: Greatest, interpolator: Interpolator, facets: _Facets
 ) -> None:
     """`half_widths` (cap, l or m) is how far each cap reaches from its middle."""
     margin = interpolator.support / 2 + 1  # In pixels: how far the taps reach beyond a point.

@@ -11,7 +11,7 @@ from rascil_hvox.gridder.evaluators.tuned.kernels import Kernel
 from rascil_hvox.gridder.evaluators.tuned.upsample import table_length
 from rascil_hvox.gridder.meshes import scalar_height
 
-from .shells import Extent, reach
+from .shells import Greatest, reach
 from .tiling import WIDEST, Interpolator, pitch_for, tilts_at
 
 # Measured: for a block's tables, and for each byte that it multiplies.
@@ -53,7 +53,7 @@ def _cover(ends: np.ndarray, k: int, cell: float, pitch: float, support: int, ax
 
 
 @helper
-def _size(fine: FineRectangles, k: int, extent: Extent, interpolator: Interpolator, facets: CoarseFacets) -> None:
+def _size(fine: FineRectangles, k: int, extent: Greatest, interpolator: Interpolator, facets: CoarseFacets) -> None:
     # The pitch depends on the sphere's slope at the facet's edge, whose margin is widest at the pitch for no slope.
     margin = interpolator.support / 2 + 1
     furthest_l = max(abs(fine.column_ends[0, k]), abs(fine.column_ends[1, k])) * fine.cell
@@ -89,7 +89,7 @@ def _survey_corners(fine: FineRectangles, k: int, facets: CoarseFacets) -> bool:
 @kernel
 def _fill(
     fine: FineRectangles,
-    extent: Extent,
+    extent: Greatest,
     interpolator: Interpolator,
     itemsize: int,
     sum_limit: int,
@@ -118,7 +118,7 @@ def _fill(
 
 
 def coarse_facets(
-    fine: FineRectangles, extent: Extent, interpolator: Kernel, itemsize: int, sum_limit: int
+    fine: FineRectangles, extent: Greatest, interpolator: Kernel, itemsize: int, sum_limit: int
 ) -> CoarseFacets:
     """`sum_limit` is the most terms that may be summed without compensation."""
     count = len(fine.slopes)

@@ -94,7 +94,7 @@ class Demand(NamedTuple):
     sheets: int = 1
 
 
-class Chunk(NamedTuple):
+class ChunkSize(NamedTuple):
     """What matters to the cost of a chunk of samples."""
 
     samples: int
@@ -222,7 +222,7 @@ def _layout(demand: Demand, facet: int, pair: int, prices: _Prices) -> Layout:
 
 @helper
 def _load(
-    layout: Layout, filled: float, chunk: Chunk, prices: _Prices, row_workers: int, column_workers: int, shares: int
+    layout: Layout, filled: float, chunk: ChunkSize, prices: _Prices, row_workers: int, column_workers: int, shares: int
 ) -> Load:
     # A share's sums in one cell, one for each batch, must not be so many that their rounding adds up.
     fewest_shares = ceil_div(chunk.samples, prices.sum_limit * prices.batch)
@@ -239,7 +239,7 @@ def _load(
 
 
 @helper
-def _load_of_one_thread(layout: Layout, filled: float, chunk: Chunk, prices: _Prices) -> Load:
+def _load_of_one_thread(layout: Layout, filled: float, chunk: ChunkSize, prices: _Prices) -> Load:
     return _load(layout, filled, chunk, prices, row_workers=1, column_workers=1, shares=1)
 
 
@@ -267,7 +267,9 @@ def _no_quote() -> _Quote:
 
 
 @helper
-def _best_quote(demand: Demand, facet: int, first_pair: int, stop_pair: int, chunk: Chunk, prices: _Prices) -> _Quote:
+def _best_quote(
+    demand: Demand, facet: int, first_pair: int, stop_pair: int, chunk: ChunkSize, prices: _Prices
+) -> _Quote:
     """Among a range of the pairs of kernels. Its price is infinite if none fits."""
     best = _no_quote()
     for pair in range(first_pair, stop_pair):
@@ -290,7 +292,7 @@ def _best_quote(demand: Demand, facet: int, first_pair: int, stop_pair: int, chu
 
 @kernel
 def _choose_kernels(
-    demand: Demand, chunk: Chunk, prices: _Prices, seconds: np.ndarray, nbytes: np.ndarray, pairs: np.ndarray
+    demand: Demand, chunk: ChunkSize, prices: _Prices, seconds: np.ndarray, nbytes: np.ndarray, pairs: np.ndarray
 ) -> None:
     """Fill the last three arrays with each facet's best quote."""
     are_many = len(seconds) > _FACETS_PER_SEARCH
@@ -326,7 +328,7 @@ def _shares_for(row_workers: int, cheap_shares: int) -> int:
 
 @kernel
 def _divide_work(
-    demand: Demand, facet: int, pair: int, chunk: Chunk, prices: _Prices, workers: int
+    demand: Demand, facet: int, pair: int, chunk: ChunkSize, prices: _Prices, workers: int
 ) -> tuple[Layout, Load, float]:
     """One facet's work among at most `workers` threads: as many as add little to its memory and to its transforms.
 
@@ -379,7 +381,7 @@ class Estimate:
         """The price of the memory that some of the facets need. They take turns in it."""
         return _BYTE_SECONDS * float(self.scratch_bytes.max(where=chosen, initial=0))
 
-    def setup(self, facet: int, chunk: Chunk, w_min: float, workers: int) -> BlockSetup:
+    def setup(self, facet: int, chunk: ChunkSize, w_min: float, workers: int) -> BlockSetup:
         budget = self.budget
         prices = _prices(budget)
         layout, load, nbytes = _divide_work(self.demand, facet, self.pairs[facet], chunk, prices, workers)
@@ -399,7 +401,7 @@ class Estimate:
         return BlockSetup(recipe=recipe, cost=cost, workers=workers)
 
 
-def estimate(demand: Demand, chunk: Chunk, budget: Budget) -> Estimate:
+def estimate(demand: Demand, chunk: ChunkSize, budget: Budget) -> Estimate:
     count = len(demand.rows)
     seconds = np.empty(count)
     nbytes = np.empty(count)

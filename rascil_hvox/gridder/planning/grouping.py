@@ -12,7 +12,7 @@ from rascil_hvox.gridder.blocks import Budget
 from rascil_hvox.gridder.compression import ChannelBasis, delay_points, design_basis, padded
 from rascil_hvox.gridder.meshes import Bounds, Mesh, bounds_of
 from rascil_hvox.gridder.runs import read_only
-from rascil_hvox.gridder.samples import LONGEST_TRACK, Band, Group, Samples
+from rascil_hvox.gridder.samples import LONGEST_TRACK, Samples, TrackGroup, UvwBand
 from rascil_hvox.gridder.team import Team, even_ranges
 
 from .cost import kernel_tolerance
@@ -89,7 +89,7 @@ def _spans(scales: np.ndarray) -> list[range]:
     return spans
 
 
-def _whole_groups(number: int, band: Band) -> list[Group]:
+def _whole_groups(number: int, band: UvwBand) -> list[TrackGroup]:
     groups = []
     for span in _spans(band.scales):
         rows: np.ndarray | range = range(len(band.uvw))
@@ -97,13 +97,13 @@ def _whole_groups(number: int, band: Band) -> list[Group]:
             has_weight = np.zeros(len(band.uvw), bool)
             _find_weighted(read_only(band.weight), span.start, span.stop, has_weight)
             rows = rows if has_weight.all() else np.flatnonzero(has_weight)
-        groups.append(Group(band=number, rows=rows, channels=span, scales=band.scales[span.start : span.stop]))
+        groups.append(TrackGroup(band=number, rows=rows, channels=span, scales=band.scales[span.start : span.stop]))
     return [group for group in groups if len(group.rows)]
 
 
-def _alike(groups: list[Group]) -> list[list[Group]]:
+def _alike(groups: list[TrackGroup]) -> list[list[TrackGroup]]:
     """Sets of groups whose channels are spaced in the same way, to rounding, and so can share their bases."""
-    sets: list[list[Group]] = []
+    sets: list[list[TrackGroup]] = []
     for group in groups:
         offsets = group.scales - group.scales[0]
         for members in sets:
@@ -147,8 +147,8 @@ def _affordable(chosen: list[int], channels: int, budget: Budget, room: int) -> 
 
 
 def _compressed(
-    groups: list[Group], bands: Sequence[Band], bounds: Bounds, budget: Budget, room: int, team: Team
-) -> list[Group]:
+    groups: list[TrackGroup], bands: Sequence[UvwBand], bounds: Bounds, budget: Budget, room: int, team: Team
+) -> list[TrackGroup]:
     """For groups that are alike, whose bases may take `room` bytes."""
     scales = groups[0].scales
     delays = _FRINGES / (2 * max(np.ptp(scales), 1e-30))
@@ -179,7 +179,7 @@ def _compressed(
     bases = {number: basis for number, basis in sorted(designed, key=lambda pair: pair[0]) if basis}
     to_basis = np.searchsorted(list(bases), np.arange(len(delays) + 1)).astype(np.uint8)
 
-    def divide(member: int) -> list[Group]:
+    def divide(member: int) -> list[TrackGroup]:
         group = groups[member]
         sizes = np.bincount(to_basis, weights=counts[member], minlength=len(bases) + 1).astype(np.int64)
         ends = np.cumsum(sizes)
@@ -197,7 +197,7 @@ def _compressed(
     return [part for parts in team.map(divide, range(len(groups))) for part in parts]
 
 
-def group_samples(bands: Sequence[Band], mesh: Mesh, budget: Budget, team: Team, *, compress: bool) -> Samples:
+def group_samples(bands: Sequence[UvwBand], mesh: Mesh, budget: Budget, team: Team, *, compress: bool) -> Samples:
     """Every sample that has a weight, or that shares a track with one that has."""
     groups = []
     whole = [group for number, band in enumerate(bands) for group in _whole_groups(number, band)]

@@ -21,7 +21,7 @@ _TRACKS_PER_TASK = 1 << 16  # Arbitrary.
 _MOST_TASKS = 16  # Each has a table of its own. Arbitrary.
 
 
-class Extent(NamedTuple):
+class Greatest(NamedTuple):
     """The greatest values among some samples, in wavelengths."""
 
     length2: float  # u^2 + v^2 + w^2
@@ -33,7 +33,7 @@ class Extent(NamedTuple):
 
 
 @shared
-def reach(extent: Extent, x: Any, y: Any, z: Any) -> Any:
+def reach(extent: Greatest, x: Any, y: Any, z: Any) -> Any:
     """A bound on |uvw . (x, y, z)|: the tightest of a ball, a cylinder and a box."""
     flat = x * x + y * y
     ball = np.sqrt(extent.length2 * (flat + z * z))
@@ -146,8 +146,8 @@ class Shell:
         return int(self.table[:, _SAMPLES].sum())
 
     @cached_property
-    def extent(self) -> Extent:
-        return Extent(*self.table[:, _LENGTH2:].max(axis=0).tolist())
+    def extent(self) -> Greatest:
+        return Greatest(*self.table[:, _LENGTH2:].max(axis=0).tolist())
 
     @property
     def w_limits(self) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from rascil_hvox.compiled.jit import kernel
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT
 from rascil_hvox.datamodels.sky import Rephased, Sky
-from rascil_hvox.gridder import Band, Options, Points, SinGrid, Transform, check_baselines, read_only
+from rascil_hvox.gridder import Options, Points, SinGrid, Transform, UvwBand, check_baselines, read_only
 from rascil_hvox.imaging.gridding import Rows
 from rascil_hvox.imaging.samples import shift_phases
 
@@ -45,7 +45,9 @@ class ViewGridder:
 
     @cached_property
     def _transform(self) -> Transform:
-        band = Band(np.ascontiguousarray(self._rephased.uvw), self._rows.frequency / SPEED_OF_LIGHT, self._rows.weight)
+        band = UvwBand(
+            np.ascontiguousarray(self._rephased.uvw), self._rows.frequency / SPEED_OF_LIGHT, self._rows.weight
+        )
         check_baselines(band)
         return Transform([band], self._sky.mesh if self._is_on_grid else Points(self._footprint.lmn), self._options)
 

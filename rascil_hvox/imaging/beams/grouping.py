@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from rascil_hvox.datamodels.chunk import Band, Rows
+from rascil_hvox.datamodels.chunk import AnySampling, Band
 from rascil_hvox.datamodels.directions import Direction, basis, rotate
 from rascil_hvox.datamodels.site import are_dates
 from rascil_hvox.datamodels.sky import Sky
@@ -73,12 +73,12 @@ class _Look(NamedTuple):
 
 
 @dataclass(eq=False)
-class Span(Generic[Rows]):
+class Span(Generic[AnySampling]):
     """Rows of one band and phase centre, at times that share a beam."""
 
     first_look: _Look
     times: list[float]
-    pieces: list[Rows] = field(default_factory=list)
+    pieces: list[AnySampling] = field(default_factory=list)
 
     def takes(self, time: float, look: _Look) -> bool:
         """Whether the beam and the horizon at this time are near enough to those at the span's first."""
@@ -107,15 +107,15 @@ class Channels(NamedTuple):
     view: View
 
 
-class Track(Generic[Rows]):
+class Track(Generic[AnySampling]):
     """The spans of one band and phase centre that may still get rows."""
 
-    def __init__(self, first: Rows, beam: PrimaryBeam, probes: Probes, sky: Sky | None) -> None:
+    def __init__(self, first: AnySampling, beam: PrimaryBeam, probes: Probes, sky: Sky | None) -> None:
         self._beam = beam
         self._no_rows = first.rows(np.arange(0))
         self._has_ground = beam.has_ground(first)
-        self._span_of: dict[float, Span[Rows]] = {}
-        self.spans: list[Span[Rows]] = []
+        self._span_of: dict[float, Span[AnySampling]] = {}
+        self.spans: list[Span[AnySampling]] = []
         view = self._view_at(first.time[0])
         if sky is not None:
             near = rotate(_spiral(), basis(*first.pointing or first.phase_centre))
@@ -138,7 +138,7 @@ class Track(Generic[Rows]):
             return _Look(power, is_up=np.ones(len(power), bool))
         return _Look(power, is_up=cosines(self._probes, view.ground[2]) >= self._beam.lowest_sine)
 
-    def _span_for(self, time: float) -> Span[Rows]:
+    def _span_for(self, time: float) -> Span[AnySampling]:
         if time not in self._span_of:
             look = self._look(time)
             if self.spans and self.spans[-1].takes(time, look):
@@ -148,7 +148,7 @@ class Track(Generic[Rows]):
             self._span_of[time] = self.spans[-1]
         return self._span_of[time]
 
-    def add(self, chunk: Rows) -> None:
+    def add(self, chunk: AnySampling) -> None:
         if self._has_ground and not are_dates(chunk.time):
             raise ValueError(f"some times of {chunk.site.name} are not between 1950 and 2100, so no beam can be placed")
         times, inverse = np.unique(chunk.time if self._has_ground else np.zeros(len(chunk.time)), return_inverse=True)
@@ -157,7 +157,7 @@ class Track(Generic[Rows]):
             is_in_span = np.array([each is span for each in spans])[inverse]
             span.pieces.append(chunk if is_in_span.all() else chunk.rows(is_in_span))
 
-    def close_before(self, time: float) -> list[Span[Rows]]:
+    def close_before(self, time: float) -> list[Span[AnySampling]]:
         """Remove and return the spans that end before this time."""
         closed = [span for span in self.spans if max(span.times) < time]
         self.spans = [span for span in self.spans if span not in closed]
@@ -166,7 +166,7 @@ class Track(Generic[Rows]):
                 del self._span_of[closed_time]
         return closed
 
-    def channels(self, span: Span[Rows], frequency: np.ndarray) -> list[Channels]:
+    def channels(self, span: Span[AnySampling], frequency: np.ndarray) -> list[Channels]:
         """These frequencies in groups, each with its view."""
         view = self._view_at(span.middle())
         if not self._beam.pattern.is_chromatic:
@@ -190,13 +190,13 @@ class Track(Generic[Rows]):
 
 
 def spans_of(
-    chunks: Iterable[Rows], beam: PrimaryBeam, probes: Probes, sky: Sky | None
-) -> Iterator[tuple[Track[Rows], Span[Rows]]]:
+    chunks: Iterable[AnySampling], beam: PrimaryBeam, probes: Probes, sky: Sky | None
+) -> Iterator[tuple[Track[AnySampling], Span[AnySampling]]]:
     """Each span as soon as the chunks have gone past it, so that a night of snapshots is never held at once.
 
     Dishes may come back to a pointing, so their spans stay open to the end.
     """
-    tracks: dict[tuple[Band, Direction, Direction | None, bool], Track[Rows]] = {}
+    tracks: dict[tuple[Band, Direction, Direction | None, bool], Track[AnySampling]] = {}
     for chunk in chunks:
         if not len(chunk.uvw):
             continue

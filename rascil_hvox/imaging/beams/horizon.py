@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rascil_hvox.datamodels.chunk import Rows, Sampling
+from rascil_hvox.datamodels.chunk import AnySampling, Sampling
 from rascil_hvox.datamodels.directions import basis
 from rascil_hvox.datamodels.site import are_dates, is_on_earth, to_itrf
 from rascil_hvox.datamodels.sky import Sky
@@ -54,7 +54,7 @@ class HorizonWatch:
         self._directions = np.einsum("ki,ij->kj", lmn[np.isfinite(lmn[:, 2])], sky.basis)
         self.is_crossed = False
 
-    def seeing(self, chunk: Rows) -> Rows:
+    def seeing(self, chunk: AnySampling) -> AnySampling:
         """Returns the chunk unchanged, so that this can be mapped over a stream of them."""
         can_tell = len(chunk.time) and len(self._directions) and is_on_earth(chunk.site.position)
         if not self.is_crossed and can_tell and are_dates(chunk.time):

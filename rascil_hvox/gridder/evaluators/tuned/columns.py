@@ -25,7 +25,7 @@ from rascil_hvox.compiled.simd import (
 )
 
 from .fft import FftPlan, fft
-from .layout import FIRST_PLANE, SLOT_SIZE, STOP_PLANE, STRIP, ColumnWork, Index, Layout
+from .layout import FIRST_PLANE, SLOT_SIZE, STOP_PLANE, STRIP, ColumnWork, Layout, StripIndex
 from .rows import half_offset
 
 LANE_NUMBERS = np.arange(16.0)
@@ -90,7 +90,7 @@ def is_used(slots: np.ndarray, plane: int) -> bool:
 
 
 @helper
-def read_column(batch: int, plane: int, layout: Layout, index: Index, line: np.ndarray) -> None:
+def read_column(batch: int, plane: int, layout: Layout, index: StripIndex, line: np.ndarray) -> None:
     """Sum one plane's slots into the FFT line."""
     n = lanes(zeros(line, 1))
     square = 2 * n * n
@@ -113,7 +113,9 @@ def read_column(batch: int, plane: int, layout: Layout, index: Index, line: np.n
 
 
 @helper
-def write_column(batch: int, plane: int, layout: Layout, places: np.ndarray, index: Index, line: np.ndarray) -> None:
+def write_column(
+    batch: int, plane: int, layout: Layout, places: np.ndarray, index: StripIndex, line: np.ndarray
+) -> None:
     """The transpose of `read_column`, from a line that the FFT has left in its own order."""
     n = lanes(zeros(line, 1))
     count = len(index.slots) // SLOT_SIZE
@@ -133,7 +135,9 @@ def cell_of_row(row: int, rows: int, layout: Layout) -> int:
 
 
 @kernel
-def invert_columns(first: int, stop: int, surface: Surface, index: Index, work: ColumnWork, image: np.ndarray) -> None:
+def invert_columns(
+    first: int, stop: int, surface: Surface, index: StripIndex, work: ColumnWork, image: np.ndarray
+) -> None:
     """Fill some batches of the image's columns."""
     layout = surface.layout
     like = zeros(image, 1)
@@ -159,7 +163,9 @@ def invert_columns(first: int, stop: int, surface: Surface, index: Index, work: 
 
 
 @kernel
-def predict_columns(first: int, stop: int, surface: Surface, index: Index, work: ColumnWork, image: np.ndarray) -> None:
+def predict_columns(
+    first: int, stop: int, surface: Surface, index: StripIndex, work: ColumnWork, image: np.ndarray
+) -> None:
     """Fill the slots of some batches of the image's columns."""
     layout = surface.layout
     like = zeros(image, 1)

@@ -39,8 +39,8 @@ from .layout import (
     STOP_SECTION,
     STRIP,
     TALLY_SIZE,
-    Index,
     Layout,
+    StripIndex,
 )
 
 _MOST_STRIPS = 1 << 14  # For `_find_single_runs`, which packs a plane, a strip and a sign into 31 bits. Arbitrary.
@@ -188,7 +188,13 @@ def _find_single_runs(
 
 @kernel
 def index_sections(
-    first: int, stop: int, tracks: Tracks, projection: GridProjection, layout: Layout, index: Index, found: np.ndarray
+    first: int,
+    stop: int,
+    tracks: Tracks,
+    projection: GridProjection,
+    layout: Layout,
+    index: StripIndex,
+    found: np.ndarray,
 ) -> None:
     """Sort the runs of some sections by strip, with a counting sort, and fill their rows of the table."""
     size = layout.strips * TALLY_SIZE
@@ -259,7 +265,7 @@ def _add_tally(slot: np.ndarray, tally: np.ndarray) -> None:
 
 
 @kernel
-def share_strips(layout: Layout, sections: int, index: Index) -> tuple[int, int]:
+def share_strips(layout: Layout, sections: int, index: StripIndex) -> tuple[int, int]:
     """Fill the slots, and cut them into shares of about equal work. Returns how many of each; -1 on overflow."""
     table = index.table
     slots = index.slots

@@ -144,7 +144,7 @@ def most_slots(layout: Layout, load: Load) -> int:
     return load.strips + load.shares * (layout.spill + 1) + layout.spill
 
 
-class Index(NamedTuple):
+class StripIndex(NamedTuple):
     """Shared by a block's threads."""
 
     runs: Any  # of one track's samples in one strip; each section's are sorted by strip
@@ -154,13 +154,13 @@ class Index(NamedTuple):
     half: Any
 
 
-INDEX_DTYPES = Index(runs="uint32", table="int32", slots="int64", shares="int64", half=REAL)
+INDEX_DTYPES = StripIndex(runs="uint32", table="int32", slots="int64", shares="int64", half=REAL)
 
 
 @shared
-def index_lengths(layout: Layout, load: Load, columns: int) -> Index:
+def index_lengths(layout: Layout, load: Load, columns: int) -> StripIndex:
     slots = most_slots(layout, load)
-    return Index(
+    return StripIndex(
         runs=load.samples,
         table=load.sections * layout.strips * TALLY_SIZE,
         slots=slots * SLOT_SIZE,
@@ -258,7 +258,7 @@ def column_lengths(layout: Layout, rows: int, sheets: int) -> ColumnWork:
     )
 
 
-Arrays = TypeVar("Arrays", Index, RowWork, ColumnWork)
+Arrays = TypeVar("Arrays", StripIndex, RowWork, ColumnWork)
 
 
 def itemsizes(dtypes: Arrays, real: type) -> tuple[int, ...]:

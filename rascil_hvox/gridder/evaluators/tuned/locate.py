@@ -37,9 +37,9 @@ from .layout import (
     TALLY_SIZE,
     TILE_W,
     TILE_X,
-    Index,
     Layout,
     RowWork,
+    StripIndex,
     first_layer,
     is_single,
 )
@@ -113,7 +113,7 @@ def _stage(
     tracks: Tracks,
     vis: np.ndarray,
     layout: Layout,
-    index: Index,
+    index: StripIndex,
     work: RowWork,
 ) -> tuple[Cursor, int, int]:
     number, done = cursor
@@ -211,7 +211,7 @@ def locate_batch(
     vis: np.ndarray,
     projection: GridProjection,
     layout: Layout,
-    index: Index,
+    index: StripIndex,
     work: RowWork,
 ) -> tuple[Cursor, int, int]:
     """Make sorted records of a slot's next samples. Returns where to go on, and the numbers of samples and runs.

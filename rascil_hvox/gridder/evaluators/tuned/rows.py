@@ -33,9 +33,9 @@ from .layout import (
     STOP_SECTION,
     STRIP,
     TILE_W,
-    Index,
     Layout,
     RowWork,
+    StripIndex,
     first_layer,
     is_single,
 )
@@ -122,7 +122,7 @@ def _fetch_square(half: np.ndarray, offset: int) -> None:
 
 
 @helper
-def _clear_planes(share: int, layout: Layout, index: Index, work: RowWork) -> None:
+def _clear_planes(share: int, layout: Layout, index: StripIndex, work: RowWork) -> None:
     """Those of the strip that a share uses."""
     first = layout.planes
     stop = 0
@@ -138,7 +138,7 @@ def _clear_planes(share: int, layout: Layout, index: Index, work: RowWork) -> No
 
 
 @kernel
-def invert_rows(share: int, grid: Grid, tracks: Tracks, vis: np.ndarray, index: Index, work: RowWork) -> None:
+def invert_rows(share: int, grid: Grid, tracks: Tracks, vis: np.ndarray, index: StripIndex, work: RowWork) -> None:
     """Fill the slots of one share."""
     layout = grid.layout
     n = lanes(zeros(work.strip, 1))
@@ -163,7 +163,7 @@ def invert_rows(share: int, grid: Grid, tracks: Tracks, vis: np.ndarray, index: 
 
 
 @kernel
-def predict_rows(share: int, grid: Grid, tracks: Tracks, vis: np.ndarray, index: Index, work: RowWork) -> None:
+def predict_rows(share: int, grid: Grid, tracks: Tracks, vis: np.ndarray, index: StripIndex, work: RowWork) -> None:
     """Write the visibilities of one share's samples. The strip needs no clearing: all that they reach is refilled."""
     layout = grid.layout
     n = lanes(zeros(work.strip, 1))

@@ -33,7 +33,7 @@ from rascil_hvox.compiled.simd import (
 
 from .columns import LANE_NUMBERS, Surface, cell_of_row, correction_at, is_used, read_column, write_column
 from .fft import fft
-from .layout import ColumnWork, Index
+from .layout import ColumnWork, StripIndex
 
 # The arrays of (row, lane) in `ColumnWork.pixels`.
 _Z_SQUARED, _CORRECTION, _EVEN, _ODD = range(4)
@@ -77,7 +77,9 @@ def _factors(square: Vec, slope: float, halvings: int) -> tuple[Vec, Vec]:
 
 
 @kernel
-def invert_sheets(first: int, stop: int, surface: Surface, index: Index, work: ColumnWork, image: np.ndarray) -> None:
+def invert_sheets(
+    first: int, stop: int, surface: Surface, index: StripIndex, work: ColumnWork, image: np.ndarray
+) -> None:
     """Fill some batches of columns of the even sheet, and of the odd one, which follows it in `image`."""
     layout = surface.layout
     pixels = work.pixels
@@ -112,7 +114,9 @@ def invert_sheets(first: int, stop: int, surface: Surface, index: Index, work: C
 
 
 @kernel
-def predict_sheets(first: int, stop: int, surface: Surface, index: Index, work: ColumnWork, image: np.ndarray) -> None:
+def predict_sheets(
+    first: int, stop: int, surface: Surface, index: StripIndex, work: ColumnWork, image: np.ndarray
+) -> None:
     """The transpose of `invert_sheets`, conjugated."""
     layout = surface.layout
     pixels = work.pixels

@@ -33,7 +33,7 @@ from rascil_hvox.compiled.simd import (
 from .kernels import Kernel
 from .layout import GROUP, RECORD, TAPS, TILE_W, TILE_X, Layout, RowWork, is_single
 from .locate import CELL_W, CELL_X, CELL_Y, IMAG, OFFSET_W, OFFSET_X, OFFSET_Y, REAL
-from .stencil import Footprint, add_inner, add_outer
+from .stencil import TapCells, add_inner, add_outer
 
 _SINGLES = np.zeros(1, np.float32)  # A native vector of these has TAPS lanes.
 # Where a group's taps stand in `RowWork.taps`. In float32 a sample's x and w taps share a vector, a half each.
@@ -243,7 +243,7 @@ def _apply_group(
             pieces = 1 if by_sample else item(work.reaches, k)
             if spreading and not by_sample:
                 samples, pieces = _sharing_cells(k, count, layout, work)
-            footprint = Footprint(
+            footprint = TapCells(
                 origin=z * plane_stride - origin,
                 first_start=k * layout.pieces,
                 plane_stride=plane_stride,

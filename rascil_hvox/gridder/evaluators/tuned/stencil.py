@@ -20,7 +20,7 @@ from .layout import SUPPORTS, TAPS, make_layout, mean_pieces
 _SUMS_IN_HALVES = 6  # Native vectors that may be summed at once where each takes two registers. Derived from AVX2's 16.
 
 
-class Footprint(NamedTuple):
+class TapCells(NamedTuple):
     """Where the taps of some consecutive samples are, and the cells that they all go to."""
 
     origin: int  # in the grid, of the first plane
@@ -38,7 +38,7 @@ class Footprint(NamedTuple):
 class _Stencil:
     """The operands of `add_outer` or `add_inner`, for one support."""
 
-    def __init__(self, e: Emitter, kind: Vector, support: int, footprint: Footprint) -> None:
+    def __init__(self, e: Emitter, kind: Vector, support: int, footprint: TapCells) -> None:
         grid, taps, starts = (e.array(argument) for argument in range(3))
         self._e = e
         self._kind = kind
@@ -154,7 +154,7 @@ def _for_each_support(step: Callable[[_Stencil], None]) -> Any:
         kind = native_vector(grid)
 
         def emit(e: Emitter) -> None:
-            fields = Footprint(*cgutils.unpack_tuple(e.b, e.args[3]))
+            fields = TapCells(*cgutils.unpack_tuple(e.b, e.args[3]))
             for support in e.cases(fields.support, SUPPORTS[kind.lanes]):
                 step(_Stencil(e, kind, support, fields))
 

@@ -27,7 +27,7 @@ from rascil_hvox.imaging.beams.sensitivity import true_flux
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.operator import MeasurementOperator
 from rascil_hvox.io.visibilities.choice import DataChoice
-from rascil_hvox.io.visibilities.formats import open_sources
+from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.simulation import simulate_measurement_set, zenith_at
 
 from .commands import usage_of
@@ -152,7 +152,7 @@ def _direct_sum(snapshots: list[Snapshot], survey: Survey, pixels: np.ndarray) -
 
 def _contest(paths: list[Path], survey: Survey, threads: int) -> list[str]:
     """In memory, in two rounds, of which each takes its quicker. The first also compiles."""
-    sources = open_sources(paths, DataChoice())
+    sources = open_inputs(paths, DataChoice())
     files = [[chunk for part in source.parts(1 << 62) for chunk in part.chunks()] for source in sources]
     snapshots = list(map(Snapshot.of, files))
     chunks = [chunk for file in files for chunk in file]

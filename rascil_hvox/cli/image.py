@@ -10,8 +10,8 @@ import xarray as xr
 from rascil_hvox.io.atomic import check_destinations
 from rascil_hvox.io.images.formats import read_image
 from rascil_hvox.io.visibilities.choice import DataChoice
-from rascil_hvox.io.visibilities.formats import open_sources
-from rascil_hvox.io.visibilities.source import Source
+from rascil_hvox.io.visibilities.formats import open_inputs
+from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.machine import require_disk
 from rascil_hvox.messages import warn
 from rascil_hvox.pipeline.continuum import continuum_imaging
@@ -97,13 +97,13 @@ def run(args: Namespace) -> None:
     if args.mask:
         options["mask"] = _read_mask(args)
     Settings.of(options)  # A bad option is refused before the data are read.
-    sources = open_sources(args.inputs, DataChoice(**keywords_for(DataChoice, args)))
+    sources = open_inputs(args.inputs, DataChoice(**keywords_for(DataChoice, args)))
     with dask_client(args.scheduler, args.workers) as client:
         ticker = Ticker()
         template = create_template(sources, client=client, progress=ticker, **keywords_for(create_template, args))
         _check_disk(args, template)
 
-        def image(some: list[Source]) -> ContinuumResult:
+        def image(some: list[Input]) -> ContinuumResult:
             return continuum_imaging(some, template, client=client, progress=ticker, **options)
 
         results = image_intervals(image, sources, args.intervals_out) if args.intervals_out else [image(sources)]

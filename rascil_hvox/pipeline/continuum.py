@@ -6,7 +6,7 @@ import xarray as xr
 
 from rascil_hvox import defaults
 from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
-from rascil_hvox.io.visibilities.formats import open_sources
+from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.messages import names_unknown_options
 from rascil_hvox.progress import StageProgress
 
@@ -171,7 +171,7 @@ def continuum_imaging(
         channel_range=channel_range,
         time_range=time_range,
     )
-    sources = open_sources(inputs, data)
+    sources = open_inputs(inputs, data)
     job = ImagingRun(
         template=template,
         settings=settings,

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from rascil_hvox.io.visibilities.source import Source
+from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.messages import check_count, log, warn
 
 from .beamed_imager import NOTHING_SEEN
@@ -16,7 +16,7 @@ def interval_prefix(prefix: str, number: int) -> str:
     return f"{prefix}-t{number:04d}"
 
 
-def _split_in_time(sources: Sequence[Source], count: int) -> Iterator[list[Source]]:
+def _split_in_time(sources: Sequence[Input], count: int) -> Iterator[list[Input]]:
     """As in WSClean, each interval has an equal number of the distinct times of all the inputs."""
     check_count("intervals_out", count)
     times_of = [source.times() for source in sources]
@@ -31,7 +31,7 @@ def _split_in_time(sources: Sequence[Source], count: int) -> Iterator[list[Sourc
 
 
 def image_intervals(
-    image: Callable[[list[Source]], ContinuumResult], sources: Sequence[Source], count: int
+    image: Callable[[list[Input]], ContinuumResult], sources: Sequence[Input], count: int
 ) -> Iterator[ContinuumResult | None]:
     """Image each interval in turn. One with nothing to image gives None; if none has anything, that is an error."""
     empty = 0

@@ -19,7 +19,7 @@ from rascil_hvox.imaging.masks import mask_on
 from rascil_hvox.imaging.model import warn_of_spectral_frames
 from rascil_hvox.imaging.operator import MeasurementOperator, check_invertible
 from rascil_hvox.imaging.templates import require_memory_for
-from rascil_hvox.io.visibilities.source import Source
+from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.messages import log, warn
 from rascil_hvox.progress import StageProgress
 
@@ -41,14 +41,14 @@ _SAMPLES_PER_PIXEL = 4  # In a part; see `_part_samples`. Arbitrary.
 _SAMPLE_BYTES = 24  # In each polarisation: the data, the weight and the model.
 
 
-def _check_bands(sources: list[Source], planes: Planes) -> None:
+def _check_bands(sources: list[Input], planes: Planes) -> None:
     for band in (band for source in sources for band in source.bands):
         check_invertible(band, planes, WSCLEAN)
         if len(band.correlations) == 1 and band.correlations != planes.polarisation:
             warn(f"the only correlation present is {band.correlations[0]}; it is taken for Stokes I")
 
 
-def _check_kelvin_frequency(sources: list[Source], planes: Planes) -> None:
+def _check_kelvin_frequency(sources: list[Input], planes: Planes) -> None:
     """One plane takes data of any frequency, but a temperature follows from the plane's own."""
     bands = [band for source in sources for band in source.bands]
     low = min((band.frequency - abs(band.width) / 2).min() for band in bands)
@@ -69,7 +69,7 @@ def _part_samples(pixels: int, planes: Planes, store_bytes: int, on_cluster: boo
     return max(CHUNK_SAMPLES, min(wanted, fitting))
 
 
-def _labelled(template: xr.Dataset, sources: list[Source]) -> xr.Dataset:
+def _labelled(template: xr.Dataset, sources: list[Input]) -> xr.Dataset:
     """The template, labelled with what the data say of themselves in place of its own provenance."""
     frames = sorted({source.provenance.specsys for source in sources if source.provenance.specsys})
     if len(frames) > 1 and len(Planes.of(template).frequency) > 1:
@@ -94,7 +94,7 @@ class ImagingRun:
     threads: int | None
     progress: StageProgress | None
 
-    def _check(self, sources: list[Source], operator: MeasurementOperator) -> None:
+    def _check(self, sources: list[Input], operator: MeasurementOperator) -> None:
         settings = self.settings
         _check_bands(sources, operator.planes)
         settings.check_against(operator.sky, operator.planes)
@@ -117,7 +117,7 @@ class ImagingRun:
             self.settings.gridding.epsilon,
         )
 
-    def _imager(self, sources: list[Source], operator: MeasurementOperator) -> Imager:
+    def _imager(self, sources: list[Input], operator: MeasurementOperator) -> Imager:
         settings = self.settings
         store_bytes = settings.gridding.resources().nbytes // _STORE_DIVISOR
         fitting = _part_samples(operator.sky.size, operator.planes, store_bytes, on_cluster=self.client is not None)
@@ -132,7 +132,7 @@ class ImagingRun:
             return Imager(operator, runner, settings.weighting, self.progress)
         return BeamedImager(beamed, runner, settings, self.progress)
 
-    def run(self, sources: list[Source]) -> ContinuumResult:
+    def run(self, sources: list[Input]) -> ContinuumResult:
         settings = self.settings
         sky = sky_of(self.template, disc_centre(self.template) or sources[0].phase_centres[0])
         planes = Planes.of(self.template)

@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeVar
 
 from rascil_hvox.gridder import limit_threads
 from rascil_hvox.io.atomic import uninterrupted
-from rascil_hvox.io.visibilities.source import Part, Source
+from rascil_hvox.io.visibilities.inputs import Input, Part
 from rascil_hvox.progress import Progress, share_of
 
 CHUNK_SAMPLES = 1 << 21  # The fewest samples in a part, unless the user says otherwise. Arbitrary.
@@ -113,7 +113,7 @@ class DaskRunner:
 
 def make_runner(
     context: object,
-    sources: Sequence[Source],
+    sources: Sequence[Input],
     samples: int,
     client: Any,
     threads: int | None = None,

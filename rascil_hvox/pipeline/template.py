@@ -18,9 +18,9 @@ from rascil_hvox.imaging.templates import MeshChoice, Observation, make_template
 from rascil_hvox.imaging.weighting import Weighting
 from rascil_hvox.io.ska_classes import as_ska_class
 from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
-from rascil_hvox.io.visibilities.dataset import DatasetSource
-from rascil_hvox.io.visibilities.formats import open_sources
-from rascil_hvox.io.visibilities.source import Source
+from rascil_hvox.io.visibilities.dataset import DatasetInput
+from rascil_hvox.io.visibilities.formats import open_inputs
+from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.messages import check_choice, check_count, names_unknown_options, warn
 from rascil_hvox.progress import StageProgress, stage_of
 
@@ -31,7 +31,7 @@ _HEALPY_BYTES = 16e9  # A map is often looked at on a smaller machine than made 
 
 
 def _observation(
-    sources: Sequence[Source],
+    sources: Sequence[Input],
     polarisation: tuple[str, ...],
     convention: Convention,
     limits: Weighting,
@@ -160,7 +160,7 @@ def create_template(
         channel_range=channel_range,
         time_range=time_range,
     )
-    sources = open_sources(inputs, data)
+    sources = open_inputs(inputs, data)
     observation = _observation(sources, polarisation, WSCLEAN, limits, client=client, progress=progress)
     planes = observation.planes(int(channels_out), polarisation)
     for band in observation.bands:
@@ -206,7 +206,7 @@ def create_healpix_image_from_visibility(
     HealpixImage
         With `pixels` of shape (nchan, npol, npix), in Jy/pixel.
     """
-    source = DatasetSource(vis, DataChoice())
+    source = DatasetInput(vis, DataChoice())
     choice = MeshChoice(mesh="healpix", fov=positive_angle("fov", fov), nside=nside, order=order, frame=frame)
     (band,) = source.bands
     observation = _observation([source], band.correlations, replace(NG, not_finite="drop"), Weighting())

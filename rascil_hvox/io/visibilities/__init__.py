@@ -1,1 +1,1 @@
-"""Visibilities: a module or a folder for each format, behind the interface of `source.py`."""
+"""Visibilities: a module or a folder for each format, behind the interface of `inputs.py`."""

@@ -39,7 +39,7 @@ def _chosen(chunk: Chunk, choice: DataChoice) -> Chunk:
     return chunk
 
 
-class DatasetSource:
+class DatasetInput:
     def __init__(self, vis: xr.Dataset, choice: DataChoice) -> None:
         self._whole = _chosen(chunk_of(vis), choice)
         self.phase_centres = [self._whole.phase_centre]
@@ -59,7 +59,7 @@ class DatasetSource:
     def times(self) -> np.ndarray:
         return np.unique(self._whole.time)
 
-    def between(self, first: float, last: float) -> "DatasetSource":
+    def between(self, first: float, last: float) -> "DatasetInput":
         source = copy.copy(self)
         source._whole = self._whole.rows((first <= self._whole.time) & (self._whole.time <= last))
         source.provenance = self.provenance._replace(date_obs=iso_date(first))

@@ -9,13 +9,13 @@ from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import is_hdf5
 
 from .choice import DataChoice, FieldChoice
-from .dataset import DatasetSource
+from .dataset import DatasetInput
 from .hdf5 import read_hdf5_visibilities
+from .inputs import Input
 from .measurement_set.datasets import read_measurement_set
 from .measurement_set.source import MeasurementSetSource
 from .row_datasets import read_row_file
 from .row_file import RowFile, RowSource
-from .source import Source
 from .uvfits.file import UvfitsFile, is_fits
 from .uvh5.file import Uvh5File, is_uvh5
 
@@ -32,19 +32,19 @@ def _row_file(path: PathLike) -> RowFile | None:
     return None
 
 
-def _open(item: Any, choice: DataChoice) -> list[Source]:
-    if isinstance(item, Source):
+def _open(item: Any, choice: DataChoice) -> list[Input]:
+    if isinstance(item, Input):
         return [item]
     if not isinstance(item, str | os.PathLike):
-        return [DatasetSource(item, choice)]
+        return [DatasetInput(item, choice)]
     if file := _row_file(item):
         return [RowSource(file, choice)]
     if is_hdf5(item):
-        return [DatasetSource(vis, choice) for vis in read_hdf5_visibilities(item)]
+        return [DatasetInput(vis, choice) for vis in read_hdf5_visibilities(item)]
     return [MeasurementSetSource(item, choice)]
 
 
-def open_sources(inputs: Any, choice: DataChoice) -> list[Source]:
+def open_inputs(inputs: Any, choice: DataChoice) -> list[Input]:
     """From one or a list of: Visibility Datasets, paths of files, and sources that are already open."""
     items = inputs if isinstance(inputs, list | tuple) else [inputs]
     paths = [os.path.realpath(item) for item in items if isinstance(item, str | os.PathLike)]

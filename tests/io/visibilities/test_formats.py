@@ -5,11 +5,11 @@ import numpy as np
 from builders import column, measurement_set, visibility
 from rascil_hvox import read_hdf5_visibility, read_visibilities
 from rascil_hvox.io.visibilities.choice import DataChoice
-from rascil_hvox.io.visibilities.formats import open_sources
+from rascil_hvox.io.visibilities.formats import open_inputs
 
 
 def only_chunk(given):
-    (source,) = open_sources(given, DataChoice())
+    (source,) = open_inputs(given, DataChoice())
     (part,) = source.parts(10**6)
     (chunk,) = part.chunks()
     return chunk

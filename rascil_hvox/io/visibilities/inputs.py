@@ -20,7 +20,7 @@ class Part(Protocol):
 
 
 @runtime_checkable
-class Source(Protocol):
+class Input(Protocol):
     """What is known of an input before its samples are read."""
 
     phase_centres: list[Direction]
@@ -32,7 +32,7 @@ class Source(Protocol):
     def times(self) -> np.ndarray:
         """The distinct ones, rising."""
 
-    def between(self, first: float, last: float) -> "Source":
+    def between(self, first: float, last: float) -> "Input":
         """The rows from one of its times to another, both included."""
 
     def parts(self, samples: int) -> Sequence[Part]:

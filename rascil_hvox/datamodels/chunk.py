@@ -1,7 +1,7 @@
 """A chunk of visibilities: what every reader yields, and all that the measurement operator sees of the data."""
 
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Band:
     width: np.ndarray  # (channel,), Hz
     correlations: tuple[str, ...]
 
-    def channels(self, selection: slice) -> "Band":
+    def channels(self, selection: slice | np.ndarray) -> "Band":
         return replace(self, frequency=self.frequency[selection], width=self.width[selection])
 
 
@@ -47,6 +47,11 @@ class Sampling:
     def rows(self: "AnySampling", selection: slice | np.ndarray) -> "AnySampling":
         arrays = {name: value[selection] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, **arrays)  # type: ignore[arg-type]
+
+    def in_channels(self, selection: slice | np.ndarray) -> "Sampling":
+        """The same rows in some of their channels, without any values."""
+        own: dict[str, Any] = {name: getattr(self, name) for name in Sampling.__dataclass_fields__}
+        return replace(Sampling(**own), band=self.band.channels(selection))
 
     def is_autocorrelation(self) -> np.ndarray:
         """For each row: whether it has one antenna twice, or no baseline."""

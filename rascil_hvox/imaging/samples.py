@@ -9,6 +9,7 @@ from rascil_hvox.compiled.jit import kernel
 from rascil_hvox.compiled.loops import store_first
 from rascil_hvox.compiled.phasor import phasor
 from rascil_hvox.compiled.simd import imag, item, lanes, load, real, zeros
+from rascil_hvox.datamodels.chunk import Sampling
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, rotate
 from rascil_hvox.gridder import Team, even_ranges, read_only
 
@@ -22,10 +23,17 @@ _MOST_LANES = 8  # Of float64, in the widest vector.
 class StokesSamples:
     """Rows of one band, with the channels that fall in one frequency plane. A sample is one channel of one row."""
 
-    uvw: np.ndarray  # (row, 3), metres, finite
-    frequency: np.ndarray  # (channel,), Hz
+    sampling: Sampling  # Its uvw are finite.
     vis: np.ndarray  # (polarisation, row, channel), Jy; 0 where the sample is dropped
     weight: np.ndarray  # likewise
+
+    @property
+    def uvw(self) -> np.ndarray:
+        return self.sampling.uvw
+
+    @property
+    def frequency(self) -> np.ndarray:
+        return self.sampling.band.frequency
 
     @property
     def scales(self) -> np.ndarray:
@@ -35,6 +43,13 @@ class StokesSamples:
     @property
     def nbytes(self) -> int:
         return self.uvw.nbytes + self.vis.nbytes + self.weight.nbytes
+
+    def in_channels(self, numbers: np.ndarray) -> "StokesSamples":
+        """A copy of some channels, which must be rising; or these samples themselves, if that is all of them."""
+        if len(numbers) == len(self.frequency):
+            return self
+        vis = self.vis.take(numbers, axis=2)
+        return StokesSamples(self.sampling.in_channels(numbers), vis=vis, weight=self.weight.take(numbers, axis=2))
 
     def has_weight(self) -> bool:
         return bool(self.weight[:, :_QUICK_ROWS].any() or self.weight.any())
@@ -50,7 +65,7 @@ class StokesSamples:
         offset = np.array([0, 0, 1]) - direction
         if offset.any():
             shift_phases(vis, rotate(self.uvw, offset[:, None])[:, 0], self.frequency)
-        return StokesSamples(self.uvw, self.frequency, vis=vis, weight=self.weight[:1])
+        return StokesSamples(self.sampling, vis=vis, weight=self.weight[:1])
 
     def longest(self, axes: int) -> float:
         """The longest baseline with weight, in wavelengths: in (u, v) for 2 axes, or in (u, v, w) for 3."""

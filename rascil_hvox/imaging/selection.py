@@ -1,6 +1,7 @@
 """Gathers chunks into Stokes samples: for each frequency plane, one array for each band."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,21 +23,40 @@ class Selection(NamedTuple):
 
 
 class _BandSamples:
-    """One band's samples in every plane, which are filled chunk by chunk."""
+    """One band's samples in every plane, which are filled chunk by chunk. The planes share the arrays of the rows."""
 
-    def __init__(self, band: Band, rows: int, planes: Planes, real: type) -> None:
-        self.uvw = np.empty((rows, 3))
+    def __init__(self, first: Chunk, rows: int, planes: Planes, real: type) -> None:
+        """The samples take the band, the phase centre and the site of the `first` chunk."""
+        self.sampling = replace(
+            first.in_channels(slice(None)),
+            uvw=np.empty((rows, 3)),
+            time=np.empty(rows),
+            antenna1=np.empty(rows, np.int32),
+            antenna2=np.empty(rows, np.int32),
+        )
         self.filled = 0
-        self.channels = {plane: np.arange(len(band.frequency))[some] for plane, some in planes.groups(band.frequency)}
+        frequency = first.band.frequency
+        self.channels = {plane: np.arange(len(frequency))[some] for plane, some in planes.groups(frequency)}
         self.samples = {}
         for plane, channels in self.channels.items():
             shape = len(planes.polarisation), rows, len(channels)
             self.samples[plane] = StokesSamples(
-                uvw=self.uvw,
-                frequency=band.frequency[channels],
+                sampling=self.sampling.in_channels(channels),
                 vis=np.empty(shape, np.result_type(real, np.complex64)),
                 weight=np.empty(shape, real),
             )
+
+    def add_rows(self, chunk: Chunk, uvw: np.ndarray) -> slice:
+        """Take the next rows for a chunk, and note where and when they were measured."""
+        rows = slice(self.filled, self.filled + len(uvw))
+        if rows.stop > len(self.sampling.uvw):  # The kernels check no bounds.
+            raise ValueError("an input has more rows than when it was opened: was it changed while it was being read?")
+        self.filled = rows.stop
+        self.sampling.uvw[rows] = uvw
+        self.sampling.time[rows] = chunk.time
+        self.sampling.antenna1[rows] = chunk.antenna1
+        self.sampling.antenna2[rows] = chunk.antenna2
+        return rows
 
 
 def select_samples(
@@ -58,24 +78,21 @@ def select_samples(
         if chunk.band not in bands:
             is_single = allows_single and chunk.data.dtype == np.complex64 and chunk.weight.dtype == np.float32
             real = np.float32 if is_single else np.float64
-            bands[chunk.band] = _BandSamples(chunk.band, rows_of[chunk.band], planes, real)
+            first = chunk if sky is None else replace(chunk, phase_centre=sky.centre)
+            bands[chunk.band] = _BandSamples(first, rows_of[chunk.band], planes, real)
         target = bands[chunk.band]
-        rows = slice(target.filled, target.filled + len(chunk.uvw))
-        target.filled = rows.stop
-        if rows.stop > len(target.uvw):  # The kernels check no bounds.
-            raise ValueError("an input has more rows than when it was opened: was it changed while it was being read?")
         uvw = chunk.placed_uvw()
         delay = None
         if sky is not None:
             uvw, delay = sky.rephase(uvw, chunk.phase_centre)
-        target.uvw[rows] = uvw
+        rows = target.add_rows(chunk, uvw)
         for plane, samples in target.samples.items():
             vis = samples.vis[:, rows]
             channels = target.channels[plane]
             not_finite += write_stokes(chunk, planes.polarisation, convention, channels, vis, samples.weight[:, rows])
             if delay is not None:
                 shift_phases(vis, delay, samples.frequency)
-    if any(target.filled < len(target.uvw) for target in bands.values()):
+    if any(target.filled < len(target.sampling.uvw) for target in bands.values()):
         raise ValueError("an input has fewer rows than when it was opened: was it changed while it was being read?")
     batches: dict[int, list[StokesSamples]] = {}
     for target in bands.values():

@@ -9,12 +9,12 @@ The rank filter then limits each cell's factor to a multiple of the mean factor 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox import defaults, machine
+from rascil_hvox import defaults
 from rascil_hvox.compiled.jit import kernel
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team, read_only
@@ -152,12 +152,3 @@ def _cell_factors(density: Density, weighting: Weighting, team: Team) -> np.ndar
     # The filter keeps a lone sample from dominating the noise. Briggs's formula gives an empty cell a factor of 1.
     means = density.local_means(factors, empty_is_one=weighting.scheme == "briggs", team=team)
     return np.minimum(factors, weighting.rank_filter * means)
-
-
-def weigh(batch: list[StokesSamples], sky: Sky, weighting: Weighting) -> list[StokesSamples]:
-    """All the samples of one frequency plane, with their imaging weights."""
-    weighted = [replace(samples, weight=samples.weight.copy()) for samples in batch]
-    with Team(machine.default_threads()) as team:
-        density = Density.of(batch, sky) if weighting.needs_density else None
-        ImagingWeights(weighting, sky, density, team).apply(weighted, team)
-    return weighted

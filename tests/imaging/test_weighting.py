@@ -4,12 +4,19 @@ import numpy as np
 import pytest
 
 from builders import small_sky
+from rascil_hvox.datamodels.chunk import Band, Sampling
 from rascil_hvox.gridder import Team
 from rascil_hvox.imaging import density
 from rascil_hvox.imaging.density import cells_per_wavelength
 from rascil_hvox.imaging.samples import StokesSamples
-from rascil_hvox.imaging.weighting import Weighting, weigh
+from rascil_hvox.imaging.weighting import ImagingWeights, Weighting
 from reference import C
+
+
+def samples_at(uvw, frequency, weight):
+    band = Band(frequency, np.ones(len(frequency)), ("I",))
+    sampling = Sampling(uvw, *np.zeros((3, len(uvw))), band=band, phase_centre=(0.0, 0.0))
+    return StokesSamples(sampling, vis=weight + 0j, weight=weight)
 
 
 @pytest.mark.parametrize("mesh", ["sin", "healpix"])
@@ -17,20 +24,17 @@ def test_uniform_weights_sum_to_one_in_every_occupied_cell(mesh):
     random = np.random.default_rng(0)
     sky = small_sky(mesh)
     batch = [
-        StokesSamples(
-            uvw=random.normal(0, 20, (200, 3)),
-            frequency=frequency,
-            vis=np.ones((1, 200, len(frequency)), complex),
-            weight=random.uniform(0.1, 2, (1, 200, len(frequency))),
-        )
+        samples_at(random.normal(0, 20, (200, 3)), frequency, random.uniform(0.1, 2, (1, 200, len(frequency))))
         for frequency in (np.array([1e8, 2e8]), np.array([3e8, 2.5e8, 1e8]))
     ]
-    weighted = weigh(batch, sky, Weighting(scheme="uniform", rank_filter=0))
+    uniform = Weighting(scheme="uniform", rank_filter=0)
+    with Team(1) as team:
+        ImagingWeights(uniform, sky, density.Density.of(batch, sky), team).apply(batch, team)
     uv = np.concatenate([(each.uvw[:, None, :2] * each.frequency[:, None] / C).reshape(-1, 2) for each in batch])
     cells = np.floor(uv * np.sign(uv[:, 1:]) * cells_per_wavelength(sky))
     slots = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
     assert 10 < slots.max() < 500
-    np.testing.assert_allclose(np.bincount(slots, np.concatenate([each.weight.ravel() for each in weighted])), 1)
+    np.testing.assert_allclose(np.bincount(slots, np.concatenate([each.weight.ravel() for each in batch])), 1)
 
 
 @pytest.mark.parametrize("longest", [30, 1e7])
@@ -41,9 +45,7 @@ def test_densities_add_and_hold_baselines_of_any_length(monkeypatch, longest):
     sky = small_sky("sin")
     uvw = random.normal(size=(3000, 3)) * longest ** random.random((3000, 1))
     weight = random.random((2, 3000, 1)) * (random.random((2, 3000, 1)) < 0.8)
-    halves = [
-        StokesSamples(uvw[k::2].copy(), np.array([C]), weight[:, k::2] + 0j, weight[:, k::2].copy()) for k in (0, 1)
-    ]
+    halves = [samples_at(uvw[k::2].copy(), np.array([C]), weight[:, k::2].copy()) for k in (0, 1)]
     found = density.Density.of(halves[:1], sky) + density.Density.of(halves[1:], sky)
     used = weight.any(axis=(0, 2))
     x, y = np.floor(uvw[used, :2] * np.sign(uvw[used, 1:2]) * cells_per_wavelength(sky)).astype(int).T

@@ -42,13 +42,6 @@ class Sums(NamedTuple):
     sumwt: np.ndarray  # (frequency, polarisation)
 
 
-def _some_channels(samples: StokesSamples, numbers: np.ndarray) -> StokesSamples:
-    if len(numbers) == len(samples.frequency):
-        return samples
-    vis = samples.vis.take(numbers, axis=2)
-    return StokesSamples(samples.uvw, samples.frequency[numbers], vis, samples.weight.take(numbers, axis=2))
-
-
 @dataclass(frozen=True, eq=False)
 class BeamedOperator:
     plain: MeasurementOperator  # Its response must be 1.
@@ -74,7 +67,7 @@ class BeamedOperator:
                 not_finite.append(selection.not_finite)
             for plane, (samples,) in selection.batches.items():
                 for numbers, view in track.channels(span, samples.frequency):
-                    yield Glimpse(plane, view._replace(feeds=feeds), _some_channels(samples, numbers))
+                    yield Glimpse(plane, view._replace(feeds=feeds), samples.in_channels(numbers))
 
     def gridder(self, rows: Rows, view: View) -> ViewGridder:
         sky = self.plain.sky

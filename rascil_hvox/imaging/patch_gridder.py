@@ -1,0 +1,196 @@
+"""The transforms of one patch, between its samples and the pixels in its footprint: one for each term."""
+
+import itertools
+import operator
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction
+from rascil_hvox.datamodels.sky import Rephased, Sky
+from rascil_hvox.gridder import Options, Points, SinGrid, Transform, UvwBand, check_baselines, read_only
+
+from .response import Footprint, Term, times
+from .samples import shift_phases
+
+# Where a patch sees more than this share of a SIN grid, the whole grid is transformed, being quicker than scattered
+# points. The value is a rough one.
+_GRID_SHARE = 0.3
+
+
+class BandRows(NamedTuple):
+    """The baselines of one band, with their weights."""
+
+    uvw: np.ndarray  # (row, 3), metres
+    frequency: np.ndarray  # (channel,), Hz
+    weight: np.ndarray | None = None  # (polarisation, row, channel); None if every sample is wanted
+
+
+@kernel
+def _add_product(total: np.ndarray, places: np.ndarray, factor: float, first: np.ndarray, second: np.ndarray) -> None:
+    for k in range(len(places)):
+        total[places[k]] += factor * first[k] * second[k]
+
+
+def _as_floats(flux: np.ndarray) -> np.ndarray:
+    if flux.dtype.kind not in "fiub":
+        raise TypeError(f"a model image must hold real numbers, not {flux.dtype}")
+    return np.ascontiguousarray(flux, np.float32 if flux.dtype == np.float32 else np.float64)
+
+
+class PatchGridder:
+    """Visibilities are a list of (polarisation, row, channel), one for each band. Images are (polarisation, size).
+
+    The baselines are about `centre`; None says that they are on the sky's own axes already. Each `add_` method returns
+    the sum of `total` and the patch's share, and may change `total` to do so. None stands for a total of nothing.
+    """
+
+    def __init__(
+        self, bands: Sequence[BandRows], centre: Direction | None, footprint: Footprint, sky: Sky, options: Options
+    ) -> None:
+        self._bands = bands
+        self._footprint = footprint
+        self._sky = sky
+        self._options = options
+        places = footprint.places
+        self._is_on_mesh = places is None or (isinstance(sky.mesh, SinGrid) and len(places) > _GRID_SHARE * sky.size)
+        self._rephased = [Rephased(band.uvw, delay=None) for band in bands]
+        if self._is_on_mesh and centre is not None:
+            self._rephased = [sky.rephase(band.uvw, centre) for band in bands]
+
+    def _transform_to(self, lmn: np.ndarray | None) -> Transform:
+        """To these directions, or else to the sky's mesh."""
+        bands = [
+            UvwBand(np.ascontiguousarray(uvw), band.frequency / SPEED_OF_LIGHT, band.weight)
+            for band, (uvw, _) in zip(self._bands, self._rephased, strict=True)
+        ]
+        for band in bands:
+            check_baselines(band)
+        return Transform(bands, self._sky.mesh if lmn is None else Points(lmn), self._options)
+
+    @cached_property
+    def _transform(self) -> Transform:
+        return self._transform_to(None if self._is_on_mesh else self._footprint.lmn)
+
+    def planned_seconds(self) -> float:
+        """The estimated work of one transform. It makes the plan."""
+        return 0.0 if self._footprint.is_empty else self._transform.plan.seconds
+
+    @property
+    def nbytes(self) -> int:
+        """What it holds between transforms, beside the samples. It makes the plan."""
+        if self._footprint.is_empty:
+            return 0
+        turned = sum(uvw.nbytes + delay.nbytes for uvw, delay in self._rephased if delay is not None)
+        return self._footprint.nbytes + turned + self._transform.plan.held_bytes
+
+    def _zeros_unless(self, total: np.ndarray | None, polarisations: int) -> np.ndarray:
+        return np.zeros((polarisations, self._sky.size)) if total is None else total
+
+    def _add(self, total: np.ndarray | None, scales: np.ndarray, *factors: np.ndarray | None) -> np.ndarray:
+        """Add, for each polarisation, its scale times two factors on the footprint, each (1 or polarisation, place)."""
+        places = self._footprint.places
+        if places is None:
+            share = reduce(times, factors, scales[:, None])
+            return share if total is None else total + share
+        total = self._zeros_unless(total, len(scales))
+        for pol, scale in enumerate(scales):
+            pair = (np.ones(len(places)) if factor is None else factor[pol % len(factor)] for factor in factors)
+            _add_product(total[pol], places, float(scale), *map(read_only, pair))
+        return total
+
+    def _add_images(self, total: np.ndarray | None, term: Term, made: np.ndarray) -> np.ndarray:
+        """Add what a transform made, times its term's factor on the sky."""
+        places = self._footprint.places
+        images = self._sky.from_mesh(made) if self._is_on_mesh else made
+        if places is None and term.on_sky is not None:
+            images *= term.on_sky
+        if places is None:  # A large image is neither copied, nor added to zeros.
+            return images if total is None else total + images
+        seen = images[:, places] if self._is_on_mesh else images
+        return self._add(total, np.ones(len(seen)), term.on_sky, seen)
+
+    def add_dirty(self, vis: Sequence[np.ndarray], total: np.ndarray | None) -> np.ndarray:
+        """The adjoint of `predict`, applied to the weighted visibilities."""
+        if self._footprint.is_empty:
+            return self._zeros_unless(total, len(vis[0]))
+        for term in self._footprint.terms:
+            prepared = []
+            for band, values, (_, delay) in zip(self._bands, vis, self._rephased, strict=True):
+                if term.spectrum is not None:
+                    values = values * term.spectrum(band.frequency).astype(values.real.dtype)
+                if delay is not None:
+                    values = values.copy() if term.spectrum is None else values
+                    shift_phases(values, delay, band.frequency)
+                prepared.append(values)
+            total = self._add_images(total, term, self._transform.invert(prepared))
+        assert total is not None
+        return total
+
+    def add_weights(self, polarisations: int, total: np.ndarray | None) -> np.ndarray:
+        """`add_dirty` of ones in the first polarisations, but quicker. It needs one term, and no rephasing."""
+        (term,) = self._footprint.terms
+        return self._add_images(total, term, self._transform.point_spread(planes=polarisations))
+
+    def add_sensitivity(self, sumwt: np.ndarray, total: np.ndarray | None) -> np.ndarray:
+        """The sum of the weights times the response squared. Where that is the same in every pixel, it has one."""
+        by_channel = []
+        if any(term.spectrum for term in self._footprint.terms):
+            by_channel = [band.weight.sum(axis=1, dtype=float) for band in self._bands if band.weight is not None]
+        for pair in itertools.product(self._footprint.terms, repeat=2):
+            weight = np.zeros(len(sumwt)) if by_channel else sumwt
+            for band, weights in zip(self._bands, by_channel, strict=False):
+                spectra = [term.spectrum(band.frequency) for term in pair if term.spectrum]
+                weight += reduce(times, spectra, weights).sum(axis=1)
+            total = self._add(total, weight, *(term.on_sky for term in pair))
+        assert total is not None
+        return total
+
+    def _flux_seen(self, flux: np.ndarray, pixels: np.ndarray | None, places: np.ndarray) -> np.ndarray:
+        """A model's flux, as (polarisation, place in the footprint)."""
+        if pixels is None:
+            return flux[:, places]
+        found = np.minimum(np.searchsorted(places, pixels), len(places) - 1)
+        is_seen = places[found] == pixels
+        seen = np.zeros((len(flux), len(places)))
+        seen[:, found[is_seen]] = flux[:, is_seen]
+        return seen
+
+    def _predict_term(
+        self, term: Term, flux: np.ndarray, pixels: np.ndarray | None, dtype: DTypeLike
+    ) -> list[np.ndarray]:
+        """The visibilities of the flux times a term's factor on the sky."""
+        places = self._footprint.places
+        if places is None and pixels is not None:  # A few lit pixels need no plan for the whole mesh.
+            transform = self._transform_to(self._sky.lmn(pixels))
+            apparent = flux if term.on_sky is None else flux * term.on_sky[:, pixels]
+        elif places is None:
+            transform = self._transform
+            apparent = self._sky.to_mesh(times(flux, term.on_sky))
+        else:
+            transform = self._transform
+            apparent = seen = times(self._flux_seen(flux, pixels, places), term.on_sky)
+            if self._is_on_mesh:
+                apparent = np.zeros((len(flux), self._sky.size))
+                apparent[:, places] = seen
+        return transform.predict(_as_floats(apparent), dtype, weighted=False)
+
+    def predict(self, flux: np.ndarray, pixels: np.ndarray | None, dtype: DTypeLike) -> list[np.ndarray]:
+        """Of `flux` (polarisation, pixel), in Jy, at some pixels or at all. Samples with no weight may be left 0."""
+        if self._footprint.is_empty:
+            return [np.zeros((len(flux), len(band.uvw), len(band.frequency)), dtype) for band in self._bands]
+        total: list[np.ndarray] = []
+        for term in self._footprint.terms:
+            vis = self._predict_term(term, flux, pixels, dtype)
+            if term.spectrum is not None:
+                for band, values in zip(self._bands, vis, strict=True):
+                    values *= term.spectrum(band.frequency).astype(values.real.dtype)
+            total = list(map(operator.iadd, total, vis)) if total else vis
+        for band, values, (_, delay) in zip(self._bands, total, self._rephased, strict=True):
+            if delay is not None:
+                shift_phases(values, -delay, band.frequency)
+        return total

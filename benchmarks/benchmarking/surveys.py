@@ -23,9 +23,9 @@ from rascil_hvox.gridder import Options
 from rascil_hvox.imaging.beams.beam import PrimaryBeam
 from rascil_hvox.imaging.beams.operator import BeamedOperator
 from rascil_hvox.imaging.beams.patterns import Cosine
-from rascil_hvox.imaging.beams.sensitivity import true_flux
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.operator import MeasurementOperator
+from rascil_hvox.imaging.sensitivity import true_flux
 from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.simulation import simulate_measurement_set, zenith_at

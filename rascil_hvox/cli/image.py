@@ -7,6 +7,7 @@ from argparse import Namespace
 
 import xarray as xr
 
+from rascil_hvox.imaging.runners import dask_client
 from rascil_hvox.io.atomic import check_destinations
 from rascil_hvox.io.images.formats import read_image
 from rascil_hvox.io.visibilities.choice import DataChoice
@@ -17,7 +18,6 @@ from rascil_hvox.messages import warn
 from rascil_hvox.pipeline.continuum import continuum_imaging
 from rascil_hvox.pipeline.intervals import image_intervals, interval_prefix
 from rascil_hvox.pipeline.result import ContinuumResult, product_paths
-from rascil_hvox.pipeline.runners import dask_client
 from rascil_hvox.pipeline.settings import Settings
 from rascil_hvox.pipeline.template import create_template
 

@@ -20,7 +20,7 @@ from rascil_hvox.gridder import Options, working_dtype
 
 from .conventions import Convention, refuse_not_finite, stokes_matrix
 from .gridding import PlaneGridder, Rows
-from .model import Model
+from .image_model import Model
 from .responses import Response, Unity
 from .samples import StokesSamples, shift_phases, sum_of_weights
 from .selection import Selection, select_samples

@@ -6,16 +6,16 @@ import numpy as np
 
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.deconvolution.coverage import Coverage, choose_nodes
+from rascil_hvox.deconvolution.major import Residuals
 from rascil_hvox.imaging.beams.operator import BeamedOperator
-from rascil_hvox.imaging.beams.sensitivity import Sensitivity, is_seen
 from rascil_hvox.imaging.beams.view import View
+from rascil_hvox.imaging.runners import Runner
+from rascil_hvox.imaging.sensitivity import Sensitivity, is_seen
 from rascil_hvox.progress import StageProgress, stage_of
 
 from . import beamed_passes
 from .imager import FirstImages, Imager
-from .major import Residuals
 from .passes import Sketching
-from .runners import Runner
 from .settings import Settings
 from .sums import ByPlane
 

@@ -9,15 +9,15 @@ import numpy as np
 from rascil_hvox.deconvolution.sketch import Sketch
 from rascil_hvox.gridder import Team
 from rascil_hvox.imaging.beams.operator import BeamedOperator, Glimpse
-from rascil_hvox.imaging.beams.overlap import Overlap
 from rascil_hvox.imaging.beams.view import View
 from rascil_hvox.imaging.density import Density
-from rascil_hvox.imaging.model import Model
+from rascil_hvox.imaging.image_model import Model
+from rascil_hvox.imaging.overlap import Overlap
+from rascil_hvox.imaging.runners import Task
 from rascil_hvox.imaging.samples import misfit, sum_of_weights
 from rascil_hvox.imaging.weighting import ImagingWeights
 
 from .passes import Sketching
-from .runners import Task
 from .sums import ByPlane, FirstLook, LongestBaseline, Residual
 
 _TAGS_PER_PART = 1 << 32  # Each part numbers its views in a range of its own, so that tags never clash.

@@ -14,7 +14,7 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import HealpixSky, sky_of
 from rascil_hvox.datamodels.units import KELVIN
-from rascil_hvox.imaging.beams.sensitivity import check_beam_cut, is_seen
+from rascil_hvox.imaging.sensitivity import check_beam_cut, is_seen
 from rascil_hvox.io.atomic import PathLike, check_destinations, replacing
 from rascil_hvox.io.images.formats import image_hdus, read_image
 from rascil_hvox.io.images.weight_fits import Blanked, read_blanked, weight_hdus

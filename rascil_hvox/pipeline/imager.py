@@ -8,19 +8,19 @@ import numpy as np
 from rascil_hvox.angles import format_angle
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.deconvolution.interface import Plane, Psf
+from rascil_hvox.deconvolution.major import Residuals
 from rascil_hvox.deconvolution.sketch import Sketch
 from rascil_hvox.gridder import Team
-from rascil_hvox.imaging.beams.sensitivity import Sensitivity
 from rascil_hvox.imaging.density import Density
-from rascil_hvox.imaging.model import Model
+from rascil_hvox.imaging.image_model import Model
 from rascil_hvox.imaging.operator import MeasurementOperator, normalise_images
+from rascil_hvox.imaging.runners import Runner
+from rascil_hvox.imaging.sensitivity import Sensitivity
 from rascil_hvox.imaging.weighting import ImagingWeights, Weighting
 from rascil_hvox.messages import warn
 from rascil_hvox.progress import StageProgress, stage_of
 
-from .major import Residuals
 from .passes import NO_DATA, Sketching, density_pass, first_pass, residual_pass
-from .runners import Runner
 from .sums import ByPlane, FirstLook, Residual
 
 _COARSEST_PIXEL = 0.75  # Of the finest fringe; coarser pixels draw a warning. Arbitrary.

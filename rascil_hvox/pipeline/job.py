@@ -12,12 +12,14 @@ from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.datamodels.units import JY_PER_BEAM, KELVIN
 from rascil_hvox.deconvolution.clean import Clean
+from rascil_hvox.deconvolution.major import MajorCycles
 from rascil_hvox.imaging.beams.operator import BeamedOperator
-from rascil_hvox.imaging.beams.sensitivity import is_seen
 from rascil_hvox.imaging.conventions import WSCLEAN
+from rascil_hvox.imaging.image_model import warn_of_spectral_frames
 from rascil_hvox.imaging.masks import mask_on
-from rascil_hvox.imaging.model import warn_of_spectral_frames
 from rascil_hvox.imaging.operator import MeasurementOperator, check_invertible
+from rascil_hvox.imaging.runners import CHUNK_SAMPLES, make_runner
+from rascil_hvox.imaging.sensitivity import is_seen
 from rascil_hvox.imaging.templates import require_memory_for
 from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.messages import log, warn
@@ -25,10 +27,8 @@ from rascil_hvox.progress import StageProgress
 
 from .beamed_imager import BeamedImager
 from .imager import Imager
-from .major import MajorCycles
 from .products import Products
 from .result import ContinuumResult
-from .runners import CHUNK_SAMPLES, make_runner
 from .settings import Settings
 
 # The copies of the image that are held at once, counted: the products, partial sums, and the one made for FITS.

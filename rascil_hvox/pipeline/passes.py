@@ -12,14 +12,14 @@ from rascil_hvox.imaging.beams.horizon import HorizonWatch
 from rascil_hvox.imaging.conventions import Convention
 from rascil_hvox.imaging.density import Density
 from rascil_hvox.imaging.gridding import PlaneGridder
-from rascil_hvox.imaging.model import Model
+from rascil_hvox.imaging.image_model import Model
 from rascil_hvox.imaging.operator import MeasurementOperator
+from rascil_hvox.imaging.runners import Task
 from rascil_hvox.imaging.samples import StokesSamples, misfit, sum_of_weights
 from rascil_hvox.imaging.selection import Selection, select_samples
 from rascil_hvox.imaging.weighting import ImagingWeights, Weighting, taper
 from rascil_hvox.progress import Halves, Progress, share_of
 
-from .runners import Task
 from .sums import ByPlane, FirstLook, LongestBaseline, Residual
 
 NO_DATA = (

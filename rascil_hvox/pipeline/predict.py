@@ -19,9 +19,10 @@ from rascil_hvox.imaging.beams.beam import PrimaryBeam
 from rascil_hvox.imaging.beams.operator import BeamedOperator
 from rascil_hvox.imaging.beams.predicting import predict_image, predict_sources
 from rascil_hvox.imaging.conventions import WSCLEAN
-from rascil_hvox.imaging.model import Model, checked_model, warn_of_spectral_frames
+from rascil_hvox.imaging.image_model import Model, checked_model, warn_of_spectral_frames
 from rascil_hvox.imaging.operator import MeasurementOperator
-from rascil_hvox.imaging.source_operator import SourceOperator
+from rascil_hvox.imaging.runners import CHUNK_SAMPLES
+from rascil_hvox.imaging.source_model import SourceOperator
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.images.formats import read_image
 from rascil_hvox.io.source_lists.reading import is_source_list, read_source_list
@@ -33,8 +34,6 @@ from rascil_hvox.io.visibilities.measurement_set.quirks import warn_of_virtual_m
 from rascil_hvox.io.visibilities.measurement_set.target import Target, find_target
 from rascil_hvox.messages import check_choice, log, names_unknown_options, warn
 from rascil_hvox.progress import StageProgress
-
-from .runners import CHUNK_SAMPLES
 
 
 class _Predictor(Protocol):

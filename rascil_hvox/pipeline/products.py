@@ -16,6 +16,7 @@ from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.datamodels.units import JY_PER_PIXEL, KELVIN
 from rascil_hvox.deconvolution.interface import Group, Psf
+from rascil_hvox.deconvolution.major import MajorCycles
 from rascil_hvox.deconvolution.restoring import (
     RestoringBeam,
     beams_on_icrs_axes,
@@ -24,15 +25,14 @@ from rascil_hvox.deconvolution.restoring import (
     restore,
 )
 from rascil_hvox.deconvolution.spectra import polynomial_fit
-from rascil_hvox.imaging.beams.sensitivity import true_flux
 from rascil_hvox.imaging.brightness import janskys_per_kelvin
+from rascil_hvox.imaging.sensitivity import true_flux
 from rascil_hvox.io.component_table import component_table
 from rascil_hvox.io.images.weight_fits import Blanked
 from rascil_hvox.io.source_lists.writing import source_list_text
 from rascil_hvox.messages import log, warn
 
 from .imager import FirstImages
-from .major import MajorCycles
 from .result import ContinuumResult
 from .settings import Settings
 

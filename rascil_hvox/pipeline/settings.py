@@ -9,17 +9,17 @@ from rascil_hvox import defaults
 from rascil_hvox.datamodels.directions import positive_angle
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.deconvolution.major import Stopping
 from rascil_hvox.deconvolution.options import CleanOptions, checked_scales
 from rascil_hvox.deconvolution.restoring import FIELD_SKETCH_SIZE, BeamChoice
 from rascil_hvox.deconvolution.scales import check_drawable
 from rascil_hvox.deconvolution.sketch import SKETCH_SIZE
 from rascil_hvox.gridder import Options
 from rascil_hvox.imaging.beams.beam import PrimaryBeam
-from rascil_hvox.imaging.beams.sensitivity import check_beam_cut
+from rascil_hvox.imaging.sensitivity import check_beam_cut
 from rascil_hvox.imaging.weighting import Weighting
 from rascil_hvox.messages import check_choice, check_count
 
-from .major import Stopping
 from .passes import Sketching
 
 _MOST_CLUSTER_THREADS = 8  # The most threads that a cluster's transforms are planned for, by default. Arbitrary.

@@ -14,6 +14,7 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS, frame_names
 from rascil_hvox.imaging.conventions import NG, WSCLEAN, Convention
 from rascil_hvox.imaging.operator import check_invertible
+from rascil_hvox.imaging.runners import CHUNK_SAMPLES, make_runner
 from rascil_hvox.imaging.templates import MeshChoice, Observation, make_template
 from rascil_hvox.imaging.weighting import Weighting
 from rascil_hvox.io.ska_classes import as_ska_class
@@ -25,7 +26,6 @@ from rascil_hvox.messages import check_choice, check_count, names_unknown_option
 from rascil_hvox.progress import StageProgress, stage_of
 
 from .passes import NO_DATA, baseline_pass
-from .runners import CHUNK_SAMPLES, make_runner
 
 _HEALPY_BYTES = 16e9  # A map is often looked at on a smaller machine than made it. Arbitrary.
 

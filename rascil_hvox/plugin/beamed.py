@@ -12,7 +12,7 @@ import xarray as xr
 
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import sky_of
-from rascil_hvox.imaging.beams.sensitivity import is_seen, true_flux
+from rascil_hvox.imaging.sensitivity import is_seen, true_flux
 
 KEY = "hvox_beam_sums"
 

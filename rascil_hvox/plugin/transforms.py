@@ -21,11 +21,11 @@ from rascil_hvox.gridder import TIGHTEST_EPSILON, Options
 from rascil_hvox.imaging.beams.beam import PrimaryBeam
 from rascil_hvox.imaging.beams.operator import BeamedOperator
 from rascil_hvox.imaging.beams.predicting import predict_image
-from rascil_hvox.imaging.beams.sensitivity import check_beam_cut
 from rascil_hvox.imaging.conventions import CONVENTIONS, Convention
-from rascil_hvox.imaging.model import checked_model, is_brightness
+from rascil_hvox.imaging.image_model import checked_model, is_brightness
 from rascil_hvox.imaging.operator import Inverted, MeasurementOperator, normalise_images
 from rascil_hvox.imaging.responses import OverN, Unity
+from rascil_hvox.imaging.sensitivity import check_beam_cut
 from rascil_hvox.messages import check_choice, keywords_of, near_miss, warn
 
 from .beamed import BeamSums

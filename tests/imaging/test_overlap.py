@@ -6,7 +6,7 @@ from functools import partial
 
 import pytest
 
-from rascil_hvox.imaging.beams.overlap import Overlap
+from rascil_hvox.imaging.overlap import Overlap
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -16,13 +16,13 @@ from rascil_hvox.datamodels.chunk import Chunk
 from rascil_hvox.gridder import working_dtype
 from rascil_hvox.imaging.gridding import Rows
 from rascil_hvox.imaging.operator import MeasurementOperator
+from rascil_hvox.imaging.overlap import Overlap
 from rascil_hvox.imaging.samples import StokesSamples, sum_of_weights
 from rascil_hvox.imaging.selection import select_samples
 
 from .beam import PrimaryBeam
 from .gridding import ViewGridder
 from .grouping import Probes, spans_of
-from .overlap import Overlap
 from .view import View
 
 

@@ -10,8 +10,8 @@ from rascil_hvox.datamodels.chunk import Band, Sampling
 from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS, STOKES, combine, products_from_planes
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.imaging.gridding import Rows
-from rascil_hvox.imaging.model import Model
-from rascil_hvox.imaging.source_operator import SourceOperator
+from rascil_hvox.imaging.image_model import Model
+from rascil_hvox.imaging.source_model import SourceOperator
 
 from .beam import PrimaryBeam
 from .grouping import Probes, spans_of

@@ -20,15 +20,15 @@ from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.datamodels.units import JY_PER_PIXEL
 from rascil_hvox.deconvolution.clean import Clean
 from rascil_hvox.deconvolution.interface import Group, Plane, Psf
+from rascil_hvox.deconvolution.major import MajorCycles, Residuals, Stopping
 from rascil_hvox.deconvolution.peaks import peak_within
 from rascil_hvox.deconvolution.sketch import Baselines, Sketch
 from rascil_hvox.gridder import Options
-from rascil_hvox.imaging.beams.sensitivity import Sensitivity, is_seen
 from rascil_hvox.imaging.gridding import PlaneGridder, Rows
+from rascil_hvox.imaging.image_model import Model
 from rascil_hvox.imaging.masks import mask_on
-from rascil_hvox.imaging.model import Model
 from rascil_hvox.imaging.responses import Unity
-from rascil_hvox.pipeline.major import MajorCycles, Residuals, Stopping
+from rascil_hvox.imaging.sensitivity import Sensitivity, is_seen
 from rascil_hvox.plugin.beamed import BeamSums
 from rascil_hvox.plugin.psf import carrying, required_baselines
 

@@ -11,7 +11,7 @@ from rascil_hvox.datamodels.healpix import disc_centre, is_healpix
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.deconvolution.spectra import polynomial_fit
-from rascil_hvox.imaging.model import is_brightness
+from rascil_hvox.imaging.image_model import is_brightness
 from rascil_hvox.imaging.operator import normalise_images
 from rascil_hvox.messages import check_count
 from rascil_hvox.plugin import beamed, sums

@@ -8,8 +8,8 @@ import pytest
 from rascil_hvox.datamodels.chunk import Band, Sampling
 from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.gridder import Options
-from rascil_hvox.imaging import source_operator
-from rascil_hvox.imaging.source_operator import SourceOperator
+from rascil_hvox.imaging import source_model
+from rascil_hvox.imaging.source_model import SourceOperator
 from reference import C, error, explicit_vis, gaussian_points, lmn_about
 
 CENTRE = 0.3, 0.0  # On the equator, so that the m axis points at the pole.
@@ -53,7 +53,7 @@ def test_an_ellipse_lies_at_its_angle_from_its_own_north(place):
 
 def test_an_orientation_that_is_not_absolute_is_the_angle_in_the_image():
     sources = replace(listed(1.2, -0.9), orientation=np.array([0.6]), is_from_north=np.array([False]))
-    major, _, towards = source_operator._shapes(sources, CENTRE).axes[0]
+    major, _, towards = source_model._shapes(sources, CENTRE).axes[0]
     assert np.arctan2(*major[:2]) == pytest.approx(0.6)
     assert major @ towards == pytest.approx(0, abs=1e-15)
 
@@ -66,7 +66,7 @@ def test_polarised_points_have_their_spectra_by_either_way(count, is_gridded, mo
     indices = random.uniform(-1.2, 0.2, (count, 1))
     sources = replace(listed(ra, dec), stokes=stokes, terms=indices, is_logarithmic=np.ones(count, bool))
     if is_gridded:
-        monkeypatch.delattr(source_operator, "add_direct_sum")
+        monkeypatch.delattr(source_model, "add_direct_sum")
     frequency = np.linspace(5e7, 9e7, 12)
     rows = sampling(("XX", "XY", "YX", "YY"), frequency)
     vis = SourceOperator(sources, Options(1e-5)).predict(rows)

@@ -173,7 +173,7 @@ class Gridder:
 
     def describe(self) -> str:
         """The plan in a few lines: its blocks, their evaluators, and its memory."""
-        return self._transform.describe()
+        return self._transform.describe(self._transform.plan)
 
     def __repr__(self) -> str:
         return f"<Gridder: {self.describe()}>"

@@ -41,6 +41,7 @@ class Options:
     anisotropy: float = defaults.ANISOTROPY
     direct_below: int | None = None
     progress: Progress | None = None
+    logs_plans: bool = False
 
     def __post_init__(self) -> None:
         epsilon: Any = self.epsilon

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rascil_hvox.machine import format_bytes
+from rascil_hvox.messages import log
 from rascil_hvox.progress import share_of
 
 from .executor import BandValues, Execution, NotFiniteError, Survey, measure_pixels, survey
@@ -80,10 +81,12 @@ class Transform:
         mesh = self.mesh
         if isinstance(mesh, LazyPoints):
             mesh = mesh.for_every_pixel(self.options.resources())
-        return make_plan(self._planned, mesh, self.options, epsilon, held_bytes)
+        plan = make_plan(self._planned, mesh, self.options, epsilon, held_bytes)
+        if self.options.logs_plans:
+            log.info("hvox: %s", self.describe(plan))
+        return plan
 
-    def describe(self) -> str:
-        plan = self.plan
+    def describe(self, plan: Plan) -> str:
         given = sum(band.size for band in self.bands)
         gridded = sum(chunk.size for wave in plan.waves for chunk in wave.chunks)
         samples = f"{given} samples" if gridded == given else f"{given} samples (gridded as {gridded})"

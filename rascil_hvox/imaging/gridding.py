@@ -39,7 +39,7 @@ class PlaneGridder:
     def _transform(self) -> Transform:
         transform = Transform(self._bands, self._sky.mesh, self._options)
         if self._logs_plans:
-            log.info("hvox: %s", transform.describe())
+            log.info("hvox: %s", transform.describe(transform.plan))
         return transform
 
     def _finished(self, images: np.ndarray) -> np.ndarray:

@@ -19,16 +19,20 @@ def stage_of(progress: StageProgress | None, stage: str) -> Progress | None:
     return lambda fraction: progress(stage, fraction)
 
 
-class Halves:
-    """Progress through two equal steps, each of which reports from 0 to 1."""
+class Steps:
+    """Progress through equal steps, each of which reports from 0 to 1."""
 
-    def __init__(self, progress: Progress | None) -> None:
+    def __init__(self) -> None:
+        self.start(None, steps=1)
+
+    def start(self, progress: Progress | None, steps: int) -> None:
         self._progress = progress
-        self._step = 0
-
-    def start_second(self) -> None:
-        self._step = 1
+        self._steps = steps
+        self._done = 0
 
     def __call__(self, fraction: float) -> None:
         if self._progress:
-            self._progress((self._step + fraction) / 2)
+            self._progress(min((self._done + fraction) / self._steps, 1.0))
+
+    def advance(self) -> None:
+        self._done += 1

@@ -4,6 +4,7 @@ import math
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -14,18 +15,19 @@ import numpy as np
 
 from rascil_hvox import create_healpix_image, vis2dirty
 from rascil_hvox.datamodels import healpix
-from rascil_hvox.datamodels.chunk import Chunk
+from rascil_hvox.datamodels.chunk import Band, Chunk
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, angles, basis
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.site import DAY
 from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.gridder import Options
-from rascil_hvox.imaging.beams.beam import PrimaryBeam
-from rascil_hvox.imaging.beams.operator import BeamedOperator
-from rascil_hvox.imaging.beams.patterns import Cosine
+from rascil_hvox.imaging import quantities
+from rascil_hvox.imaging.beams.response import response_of
+from rascil_hvox.imaging.bound import BoundOperator
 from rascil_hvox.imaging.conventions import WSCLEAN
-from rascil_hvox.imaging.operator import MeasurementOperator
+from rascil_hvox.imaging.operator import Operator
 from rascil_hvox.imaging.sensitivity import true_flux
+from rascil_hvox.imaging.weighting import Weighting
 from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.simulation import simulate_measurement_set, zenith_at
@@ -130,12 +132,29 @@ def _by_ducc(snapshots: list[Snapshot], survey: Survey, threads: int) -> np.ndar
     return true_flux(numerator, sensitivity, beam_cut=0.05)
 
 
+class _InMemory(NamedTuple):
+    """A part whose chunks have been read."""
+
+    read: list[Chunk]
+
+    def rows_of_bands(self) -> dict[Band, int]:
+        rows: Counter[Band] = Counter()
+        for chunk in self.read:
+            rows[chunk.band] += len(chunk.uvw)
+        return rows
+
+    def chunks(self) -> Iterator[Chunk]:
+        return iter(self.read)
+
+
 def _by_hvox(chunks: list[Chunk], survey: Survey, threads: int) -> np.ndarray:
+    """By the command's own operator, without its reading and its PSF."""
     template = create_healpix_image(survey.nside)
     gridding = Options(epsilon=_EPSILON, threads=threads)
-    plain = MeasurementOperator(sky=sky_of(template), planes=Planes.of(template), convention=WSCLEAN, gridding=gridding)
-    sums = BeamedOperator(plain, PrimaryBeam(Cosine(2), min_elevation=None)).invert(chunks)
-    return true_flux(sums.images, sums.sensitivity, beam_cut=0.05)[0, 0]
+    operator = Operator(response=response_of("cos:2", min_elevation=None), convention=WSCLEAN, gridding=gridding)
+    bound = BoundOperator(operator, [_InMemory(chunks)], sky_of(template), Planes.of(template), weighting=Weighting())
+    sums = bound.sums("imaging", dirty=quantities.dirty, sensitivity=quantities.sensitivity)
+    return true_flux(bound.cube(sums["dirty"]), bound.cube(sums["sensitivity"]), beam_cut=0.05)[0, 0]
 
 
 def _direct_sum(snapshots: list[Snapshot], survey: Survey, pixels: np.ndarray) -> np.ndarray:

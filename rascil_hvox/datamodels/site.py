@@ -50,7 +50,7 @@ def geodetic_position(longitude: float, latitude: float, height: float) -> np.nd
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """What an input says of its array. It may be wrong: see `imaging/horizon.py`."""
+    """What an input says of its array. It may be wrong: see `imaging/beams/horizon.py`."""
 
     name: str  # of the input
     position: np.ndarray = field(default_factory=lambda: np.full(3, np.nan))  # ITRF, metres

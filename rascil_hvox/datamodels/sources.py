@@ -1,6 +1,7 @@
 """A source list: points and elliptical Gaussians anywhere on the sky, with their spectra."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -53,11 +54,6 @@ class SourceList:
     def take(self, chosen: np.ndarray | slice) -> "SourceList":
         return SourceList(**{field.name: getattr(self, field.name)[chosen] for field in fields(self)})
 
-    def times(self, factors: np.ndarray) -> "SourceList":
-        """With each source's flux multiplied, at every frequency."""
-        terms = self.terms * np.where(self.is_logarithmic, 1, factors)[:, None]
-        return replace(self, stokes=self.stokes * factors[:, None], terms=terms)
-
     def has_flux(self) -> np.ndarray:
         """For each of I, Q, U and V: whether any source has flux in it."""
         has_flux = np.count_nonzero(self.stokes, axis=0) > 0
@@ -73,6 +69,11 @@ class SourceList:
         north = [-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec]
         towards = [cos_dec * cos_ra, cos_dec * sin_ra, sin_dec]
         return np.moveaxis(np.array([east, north, towards]), 2, 0)
+
+    @cached_property
+    def icrs_vectors(self) -> np.ndarray:
+        """(source, 3), towards each."""
+        return np.ascontiguousarray(self.axes()[:, 2])
 
     def spectra(self, frequency: np.ndarray) -> np.ndarray:
         """(Stokes parameter, source, channel), in Jy. With x the frequency over the reference and c the terms:

@@ -57,7 +57,7 @@ class _Levels(NamedTuple):
 
 
 class Clean:
-    """A `Deconvolver`. `polarisation` names the planes; `gridding` gives the threads and the memory."""
+    """The minor cycle. `polarisation` names the planes; `gridding` gives the threads and the memory."""
 
     def __init__(self, psf: Psf, polarisation: tuple[str, ...], options: CleanOptions, gridding: Options) -> None:
         self._psf = psf
@@ -77,6 +77,11 @@ class Clean:
         return math.radians(fit_joined_beam(self._psf, group).at_centre()["bmin"])
 
     def deconvolve(self, residual: np.ndarray, mask: np.ndarray, limits: Limits, model: Components) -> Found:
+        """One minor cycle. It may stop above the limits, where only an exact residual can tell what is real.
+
+        `residual` (Jy/beam) and `mask` (True where components may lie) are (frequency, polarisation, size), and are
+        not changed. `model` is what earlier cycles found.
+        """
         parts = [Components.none((residual.shape[0], residual.shape[1]))]
         iterations = {}
         with Team(self._threads) as team:

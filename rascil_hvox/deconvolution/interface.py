@@ -1,7 +1,7 @@
-"""What every deconvolver is given, and what it returns."""
+"""What a minor cycle is given, and what it returns."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,15 +74,3 @@ class Limits(NamedTuple):
 class Found(NamedTuple):
     components: Components  # to be added to the model
     iterations: dict[Group, int]  # Only groups that took any.
-
-
-class Deconvolver(Protocol):
-    @property
-    def groups(self) -> list[Group]: ...
-
-    def deconvolve(self, residual: np.ndarray, mask: np.ndarray, limits: Limits, model: Components) -> Found:
-        """One minor cycle. It may stop above the limits, where only an exact residual can tell what is real.
-
-        `residual` (Jy/beam) and `mask` (True where components may lie) are (frequency, polarisation, size), and are
-        not changed. `model` is what earlier cycles found.
-        """

@@ -11,10 +11,13 @@ from rascil_hvox import defaults
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky
-from rascil_hvox.deconvolution.interface import Deconvolver, Group, Limits
-from rascil_hvox.deconvolution.noise import RobustSigma
-from rascil_hvox.deconvolution.peaks import peak_within
+from rascil_hvox.imaging.bound import Residuals
 from rascil_hvox.messages import check_count, check_number, log, warn
+
+from .clean import Clean
+from .interface import Group, Limits
+from .noise import RobustSigma
+from .peaks import peak_within
 
 # A group is diverging if its peak or its misfit exceeds the best so far by these factors. Both are arbitrary.
 _PEAK_GROWTH = 1.5
@@ -47,11 +50,6 @@ class Stopping:
             )
 
 
-class Residuals(NamedTuple):
-    images: np.ndarray  # (frequency, polarisation, size), Jy/beam
-    misfit: np.ndarray  # (frequency, polarisation), the weighted sum of |data - model|^2
-
-
 class _State(NamedTuple):
     """Of one group, after some major cycle."""
 
@@ -62,12 +60,12 @@ class _State(NamedTuple):
 
 
 class MajorCycles:
-    """`mask` is (frequency, polarisation, size). `epsilon` is that of the residuals."""
+    """`mask` is (frequency, polarisation, size). Residuals are in Jy/beam, and `epsilon` is their error."""
 
     def __init__(
         self,
         *,
-        deconvolver: Deconvolver,
+        clean: Clean,
         sky: Sky,
         planes: Planes,
         mask: np.ndarray,
@@ -75,7 +73,7 @@ class MajorCycles:
         epsilon: float,
         dirty: Residuals,
     ) -> None:
-        self._deconvolver = deconvolver
+        self._clean = clean
         self._planes = planes
         self._mask = mask
         self._stopping = stopping
@@ -84,11 +82,11 @@ class MajorCycles:
         self.model = Components.none(planes.shape)
         self.cycles = 0
         self.diverged = False
-        self._iterations = dict.fromkeys(deconvolver.groups, 0)
-        self._best = {group: self._state(group, dirty.misfit) for group in deconvolver.groups}
+        self._iterations = dict.fromkeys(clean.groups, 0)
+        self._best = {group: self._state(group, dirty.misfit) for group in clean.groups}
         # What is fainter than this is the gridder's error, not sky. The factors are arbitrary.
         self._faintest = 0.01 * max(epsilon, 1e-10) * max(best.peak for best in self._best.values())
-        self._open = list(deconvolver.groups)  # those that are still being cleaned
+        self._open = list(clean.groups)  # those that are still being cleaned
 
     @property
     def iterations(self) -> int:
@@ -140,7 +138,7 @@ class MajorCycles:
         self.diverged = True
 
     def _log_cycle(self) -> None:
-        groups = self._deconvolver.groups
+        groups = self._clean.groups
         log.info(
             "major cycle %d: %d iterations, %d components, model %.6g Jy, residual peak %.3g and sigma %.3g Jy/beam",
             self.cycles,
@@ -154,7 +152,7 @@ class MajorCycles:
     def run(self, residuals_of: Callable[[Components, int], Residuals]) -> None:
         """`residuals_of` is given the model and the number of the cycle."""
         while self.cycles < self._stopping.nmajor:
-            found = self._deconvolver.deconvolve(self.residual, self._mask, self._limits(), self.model)
+            found = self._clean.deconvolve(self.residual, self._mask, self._limits(), self.model)
             self._open = list(found.iterations)
             if not self._open:
                 return

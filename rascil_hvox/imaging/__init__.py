@@ -1,1 +1,1 @@
-"""The measurement operator, with its conventions, responses, weighting and templates."""
+"""The measurement operator, with its responses, models, weighting and passes over the data; and templates."""

@@ -1,43 +1,82 @@
-"""A sky model as the operator takes it, and the checks that an image must pass to be one."""
+"""An image as a model, and the checks that it must pass to be one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from rascil_hvox.datamodels.attributes import attrs_of
+from rascil_hvox.datamodels.chunk import Band, Sampling
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.healpix import is_healpix
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import STOKES, conventions_differ
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL, KELVIN, brightness_unit, standard_unit
+from rascil_hvox.gridder import Options
 from rascil_hvox.messages import warn
 
 from .brightness import janskys_per_kelvin, solid_angles
 from .conventions import Convention
+from .patch_gridder import BandRows, PatchGridder
+from .response import Footprint, Response
 
 _KELVIN_FREQUENCY = 1e8  # Hz, at which a model in Kelvin is turned into Jy. Arbitrary.
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class PixelFlux:
+    """A model on the pixels and planes that are being imaged."""
+
     flux: np.ndarray  # (frequency, polarisation, pixel), Jy
     pixels: np.ndarray | None = None  # which pixels of the sky those are; None for all of them
-    is_temperature: bool = False  # `flux` is then that at `_KELVIN_FREQUENCY`, and rises as the square of the frequency
-
-    def with_spectrum(self, vis: np.ndarray, frequency: np.ndarray) -> np.ndarray:
-        """From the visibilities (row, channel, correlation) of `flux`, to those of each channel's own flux."""
-        if not self.is_temperature:
-            return vis
-        return vis * ((frequency / _KELVIN_FREQUENCY) ** 2)[:, None]
 
     @staticmethod
-    def of(components: Components, sky: Sky) -> "Model":
+    def of(components: Components, sky: Sky) -> "PixelFlux":
         if components.are_points:
-            return Model(flux=components.flux, pixels=components.pixels)
-        return Model(flux=components.image(sky))
+            return PixelFlux(flux=components.flux, pixels=components.pixels)
+        return PixelFlux(flux=components.image(sky))
+
+
+@dataclass(frozen=True, eq=False)
+class ImageModel:
+    """An image as a `Model`."""
+
+    directions: Sky
+    planes: Planes
+    flux: np.ndarray  # (frequency, polarisation, size), Jy
+    is_temperature: bool = False  # `flux` is then that at `_KELVIN_FREQUENCY`, and rises as the square of the frequency
+
+    @property
+    def polarisation(self) -> tuple[str, ...]:
+        return self.planes.polarisation
+
+    @cached_property
+    def has_flux(self) -> np.ndarray:
+        return np.logical_or.reduce(self.flux != 0, axis=(0, 2))
+
+    def check(self, band: Band) -> None:
+        self.planes.assign(band.frequency)
+
+    def planes_of(self, frequency: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
+        return self.planes.groups(frequency)
+
+    def footprint(self, response: Response, view: Any) -> Footprint:
+        return response.pixel_footprint(view, self.directions)
+
+    def visibilities(
+        self, sampling: Sampling, footprint: Footprint, plane: int, polarisations: np.ndarray | slice, gridding: Options
+    ) -> np.ndarray:
+        frequency = sampling.band.frequency
+        bands = [BandRows(sampling.uvw, frequency)]
+        gridder = PatchGridder(bands, sampling.phase_centre, footprint, self.directions, gridding)
+        (vis,) = gridder.predict(self.flux[plane, polarisations], pixels=None, dtype=np.complex128)
+        if self.is_temperature:
+            vis *= (frequency / _KELVIN_FREQUENCY) ** 2
+        return vis
 
 
 def is_brightness(image: xr.Dataset) -> bool:
@@ -118,7 +157,7 @@ def warn_of_spectral_frames(image: xr.Dataset, specsys: str | None) -> None:
 
 def checked_model(
     image: xr.Dataset, sky: Sky, correlations: Iterable[Sequence[str]], convention: Convention, *, strict: bool
-) -> Model:
+) -> ImageModel:
     """An image as a model for data with these sets of correlations. Blank pixels hold no flux.
 
     `strict` is for a prediction that is written into a file: what is doubtful is then refused.
@@ -130,8 +169,9 @@ def checked_model(
     _check_stokes(image, values, correlations, convention.stokes, strict)
     brightness = brightness_unit(str(image.attrs.get("unit") or ""))
     if brightness is None:
-        return Model(flux=values)
+        return ImageModel(sky, Planes.of(image), flux=values)
     unit, factor = brightness
     if unit == KELVIN:
         factor *= float(janskys_per_kelvin(_KELVIN_FREQUENCY))
-    return Model(flux=values * (factor * solid_angles(sky)), is_temperature=unit == KELVIN)
+    flux = values * (factor * solid_angles(sky))
+    return ImageModel(sky, Planes.of(image), flux=flux, is_temperature=unit == KELVIN)

@@ -1,34 +1,126 @@
-"""The measurement operator: the one way from a chunk to images, and from a model to a chunk's visibilities.
+"""The measurement operator: the one way from a model to visibilities, and from samples to images.
 
-    predict:  V = sum over pixels of R I exp(-2 pi i (u l + v m + w (n - 1)))
-    invert:   D = R Re sum over samples of W V exp(+2 pi i (u l + v m + w (n - 1)))
+    forward:  V = sum over directions of R I exp(-2 pi i (u l + v m + w (n - 1)))
+    adjoint:  N = Re sum over samples of R W V exp(+2 pi i (u l + v m + w (n - 1)))
 
-R is the response. The convention says how correlations become the Stokes samples V, and what their weights W are.
+The response R cuts both sums into patches; see `response.py`. The convention says how correlations become the Stokes
+samples V, and what their weights W are. `bound.py` applies the operator to all the data of some inputs.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rascil_hvox.datamodels.chunk import Band, Chunk, Sampling
+from rascil_hvox.datamodels.chunk import Band, Sampling
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import combine, products_from_planes
 from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.gridder import Options, working_dtype
+from rascil_hvox.io.visibilities.inputs import Part
+from rascil_hvox.progress import Steps
 
-from .conventions import Convention, refuse_not_finite, stokes_matrix
-from .gridding import PlaneGridder, Rows
-from .image_model import Model
-from .responses import Response, Unity
-from .samples import StokesSamples, shift_phases, sum_of_weights
-from .selection import Selection, select_samples
+from .conventions import Convention, stokes_matrix
+from .patch_gridder import BandRows, PatchGridder
+from .response import Footprint, Response
+from .samples import StokesSamples, sum_of_weights
+from .selection import select_samples
+
+Index = np.ndarray | slice
 
 
-class Inverted(NamedTuple):
-    images: np.ndarray  # (frequency, polarisation, size), not normalised
-    sumwt: np.ndarray  # (frequency, polarisation)
+class Model(Protocol):
+    """A sky that can be predicted: an image, or a source list."""
+
+    @property
+    def directions(self) -> Sky | SourceList: ...
+
+    @property
+    def polarisation(self) -> tuple[str, ...]: ...
+
+    @property
+    def has_flux(self) -> np.ndarray:
+        """For each polarisation."""
+
+    def check(self, band: Band) -> None:
+        """Refuse frequencies at which it has no flux to give."""
+
+    def planes_of(self, frequency: np.ndarray) -> Iterator[tuple[int, Index]]:
+        """Each frequency plane that serves some of these channels, and which they are."""
+
+    def footprint(self, response: Response, view: Any) -> Footprint: ...
+
+    def visibilities(
+        self, sampling: Sampling, footprint: Footprint, plane: int, polarisations: Index, gridding: Options
+    ) -> np.ndarray:
+        """Of one patch, as (one of `polarisations`, row, channel)."""
+
+
+@dataclass(eq=False)
+class Patch:
+    """Samples of one frequency plane that share a view, and so a plan."""
+
+    operator: "Operator"
+    sky: Sky
+    plane: int
+    view: Any
+    batch: list[StokesSamples]  # one for each band
+    progress: Steps = field(default_factory=Steps)  # Its transforms report to this.
+
+    @cached_property
+    def gridder(self) -> PatchGridder:
+        response = self.operator.response
+        return PatchGridder(
+            bands=[BandRows(samples.uvw, samples.frequency, samples.weight) for samples in self.batch],
+            centre=None if response.is_uniform else self.batch[0].sampling.phase_centre,
+            footprint=response.pixel_footprint(self.view, self.sky),
+            sky=self.sky,
+            options=self.operator.gridding,
+            progress=self.progress,
+        )
+
+    @property
+    def has_gridder(self) -> bool:
+        return "gridder" in vars(self)
+
+    def drop_gridder(self) -> None:
+        vars(self).pop("gridder", None)
+
+    @cached_property
+    def sumwt(self) -> np.ndarray:
+        """For each polarisation. Ask for it only once the samples have their imaging weights."""
+        return sum_of_weights(self.batch)
+
+
+class _Mixing(NamedTuple):
+    """Which transforms of a model give the correlations of a band."""
+
+    polarisations: np.ndarray  # for each transform, the model's polarisation that it takes
+    beams: list[str]  # for each, the polarisation whose beam it has
+    matrix: np.ndarray  # (correlation, transform)
+
+
+@dataclass(frozen=True, eq=False)
+class _NumberedSampling(Sampling):
+    numbers: np.ndarray  # of its rows, among all
+
+
+class _Cut(NamedTuple):
+    """A patch that is to be predicted."""
+
+    sampling: Sampling
+    plane: int
+    view: Any
+    place: tuple[Index, ...]  # its rows and channels, among all
+
+
+def _quickest_index(numbers: np.ndarray, count: int) -> Index:
+    """A slice if the numbers are all of `count`, since that copies nothing."""
+    return slice(None) if np.array_equal(numbers, np.arange(count)) else numbers
 
 
 def check_invertible(band: Band, planes: Planes, convention: Convention) -> None:
@@ -38,82 +130,79 @@ def check_invertible(band: Band, planes: Planes, convention: Convention) -> None
 
 
 @dataclass(frozen=True, eq=False)
-class MeasurementOperator:
-    sky: Sky
-    planes: Planes
+class Operator:
+    response: Response
     convention: Convention
     gridding: Options
-    response: Response = field(default_factory=Unity)
-    logs_plans: bool = False
 
-    def select(self, chunks: Iterable[Chunk], rows_of: Mapping[Band, int]) -> Selection:
-        """The first step of `invert`, for callers that weight the samples, or subtract a model, before `gridder`."""
+    def patches(self, part: Part, sky: Sky, planes: Planes, not_finite: list[int]) -> Iterator[Patch]:
+        """A part's samples with their data weights. Counts of unflagged ones that are dropped go on `not_finite`.
+
+        Under a uniform response the samples are rephased to the sky's centre as they are read. Other patches keep
+        their own phase centres.
+        """
+        onto = sky if self.response.is_uniform else None
         is_single = working_dtype(self.gridding.epsilon) == np.float32
-        return select_samples(chunks, rows_of, self.planes, self.convention, self.sky, allows_single=is_single)
+        for span in self.response.spans(part.chunks(), part.rows_of_bands(), sky):
+            selection = select_samples(
+                span.pieces, span.rows_of, planes, self.convention, onto, allows_single=is_single
+            )
+            not_finite.append(selection.not_finite)
+            for plane, batch in selection.batches.items():
+                cuts = [
+                    (view, samples, numbers)
+                    for samples in batch
+                    for numbers, view in span.channels(samples.frequency, planes.polarisation)
+                ]
+                # Bands that are given the very same view make one patch.
+                for _, same in itertools.groupby(cuts, key=lambda cut: id(cut[0])):
+                    views, bands, channels = zip(*same, strict=True)
+                    sharing = list(map(StokesSamples.in_channels, bands, channels))
+                    yield Patch(self, sky, plane=plane, view=views[0], batch=sharing)
 
-    def gridder(self, batch: list[StokesSamples]) -> PlaneGridder:
-        """The second step of `invert`: the transforms of one frequency plane's samples."""
-        bands = [Rows(samples.uvw, samples.frequency, samples.weight) for samples in batch]
-        return PlaneGridder(bands, self.sky, self.response, self.gridding, logs_plans=self.logs_plans)
-
-    def invert(self, chunk: Chunk) -> Inverted:
-        """The dirty image of every plane."""
-        return self._image(self.select([chunk], {chunk.band: len(chunk.uvw)}), psf_at=None)
-
-    def select_weights(self, chunk: Chunk) -> Selection:
-        """The samples that `invert` would take, were the chunk's data all zero."""
-        zeros = np.broadcast_to(np.zeros((), chunk.data.dtype), chunk.shape)
-        return self.select([replace(chunk, data=zeros)], {chunk.band: len(chunk.uvw)})
-
-    def psf(self, selection: Selection, direction: np.ndarray) -> Inverted:
-        """The image, in the first polarisation, of 1 Jy at (l, m, n)."""
-        return self._image(selection, psf_at=direction)
-
-    def _image(self, selection: Selection, psf_at: np.ndarray | None) -> Inverted:
-        images = np.zeros((*self.planes.shape, self.sky.size))
-        sumwt = np.zeros(self.planes.shape)
-        for plane, batch in selection.batches.items():
-            sumwt[plane] = sum_of_weights(batch)
-            if psf_at is not None:
-                batch = [samples.point_source(psf_at) for samples in batch]
-            made = self.gridder(batch).dirty([samples.vis for samples in batch])
-            if made.size == images.size:  # A large image is not copied.
-                images = made[None]
-            else:
-                images[plane, : len(made)] = made
-        return Inverted(images=images, sumwt=sumwt)
-
-    def check_predictable(self, band: Band) -> None:
+    def check_predictable(self, model: Model, band: Band) -> None:
         """Refuse a band that `predict` would."""
-        self.planes.assign(band.frequency)
-        self._products(band)
+        model.check(band)
+        products_from_planes(band.correlations, model.polarisation, self.convention.stokes)
 
-    def _products(self, band: Band) -> np.ndarray:
-        return products_from_planes(band.correlations, self.planes.polarisation, self.convention.stokes)
+    def _mixing(self, model: Model, band: Band) -> _Mixing:
+        names = np.array(model.polarisation)
+        self.response.check(bands=(), polarisations=names[model.has_flux].tolist())
+        matrix = products_from_planes(band.correlations, model.polarisation, self.convention.stokes) * model.has_flux
+        if not self.response.has_feeds:
+            needed = np.flatnonzero(matrix.any(axis=0))
+            return _Mixing(needed, beams=names[needed].tolist(), matrix=matrix[:, needed])
+        # Each correlation has a beam of its own, and so shares no transform.
+        correlations, needed = np.nonzero(matrix)
+        apart = np.eye(len(matrix))[:, correlations] * matrix[correlations, needed]
+        return _Mixing(needed, beams=[band.correlations[k] for k in correlations], matrix=apart)
+
+    def _cut(self, model: Model, sampling: Sampling, beams: Sequence[str]) -> Iterator[_Cut]:
+        """The patches of the rows whose uvw is finite."""
+        count, channel_count, _ = sampling.shape
+        frequency = sampling.band.frequency
+        numbered = _NumberedSampling(**vars(sampling.in_channels(slice(None))), numbers=np.arange(count))
+        placed = numbered.rows(_quickest_index(np.flatnonzero(sampling.is_placed()), count))
+        for span in self.response.spans([placed], {placed.band: len(placed.uvw)}, model.directions):
+            (piece,) = span.pieces
+            rows = _quickest_index(piece.numbers, count)
+            for plane, in_plane in model.planes_of(frequency):
+                for some, view in span.channels(frequency[in_plane], beams):
+                    channels = _quickest_index(np.arange(channel_count)[in_plane][some], channel_count)
+                    are_lists = isinstance(rows, np.ndarray) and isinstance(channels, np.ndarray)
+                    place = np.ix_(piece.numbers, np.arange(channel_count)[channels]) if are_lists else (rows, channels)
+                    yield _Cut(piece.in_channels(channels), plane, view, place)
 
     def predict(self, model: Model, sampling: Sampling) -> np.ndarray:
         """(row, channel, correlation), whatever the flags and weights; 0 in the rows whose uvw is not finite."""
-        unplaced = ~sampling.is_placed()
-        if self.convention.not_finite == "refuse" and isinstance(sampling, Chunk) and not sampling.flag[unplaced].all():
-            raise refuse_not_finite("uvw")
-        matrix = self._products(sampling.band)
-        is_needed = matrix.any(axis=0)
-        needed = slice(None) if is_needed.all() else np.flatnonzero(is_needed)
-        uvw, delay = self.sky.rephase(sampling.placed_uvw(), sampling.phase_centre)
+        mixing = self._mixing(model, sampling.band)
+        polarisations = _quickest_index(mixing.polarisations, len(model.polarisation))
         out = np.zeros(sampling.shape, complex)
-        for plane, channels in self.planes.groups(sampling.band.frequency):
-            frequency = sampling.band.frequency[channels]
-            bands = [Rows(uvw, frequency)]
-            gridder = PlaneGridder(bands, self.sky, self.response, self.gridding, logs_plans=self.logs_plans)
-            (stokes,) = gridder.predict(model.flux[plane, needed], model.pixels, np.complex128)
-            if delay is not None:
-                shift_phases(stokes, -delay, frequency)
-            for correlation, coefficients in enumerate(matrix[:, needed]):
-                out[:, channels, correlation] = combine(coefficients, np.moveaxis(stokes, 0, -1))
-        out[unplaced] = 0
-        return model.with_spectrum(out, sampling.band.frequency)
-
-
-def normalise_images(images: np.ndarray, sumwt: np.ndarray) -> None:
-    """Divide each plane by its sum of weights, in place. One whose sum is not positive becomes zero."""
-    images *= np.divide(1, sumwt, out=np.zeros(sumwt.shape), where=sumwt > 0)[..., None]
+        for some, plane, view, place in self._cut(model, sampling, mixing.beams):
+            if not mixing.beams:  # The rows have been cut all the same, which refuses what cannot be placed.
+                break
+            footprint = model.footprint(self.response, view)
+            vis = model.visibilities(some, footprint, plane, polarisations, self.gridding)
+            for correlation, factors in enumerate(mixing.matrix):
+                out[..., correlation][place] = combine(factors, np.moveaxis(vis, 0, -1))
+        return out

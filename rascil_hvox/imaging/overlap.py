@@ -1,4 +1,4 @@
-"""Lets one view's transforms run while the next view is prepared, which is work for a single thread."""
+"""Lets one patch's transforms run while the next patch is prepared, which is work for a single thread."""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor

@@ -3,6 +3,7 @@
 import itertools
 import operator
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from rascil_hvox.compiled.jit import kernel
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction
 from rascil_hvox.datamodels.sky import Rephased, Sky
 from rascil_hvox.gridder import Options, Points, SinGrid, Transform, UvwBand, check_baselines, read_only
+from rascil_hvox.progress import Steps
 
 from .response import Footprint, Term, times
 from .samples import shift_phases
@@ -50,12 +52,19 @@ class PatchGridder:
     """
 
     def __init__(
-        self, bands: Sequence[BandRows], centre: Direction | None, footprint: Footprint, sky: Sky, options: Options
+        self,
+        bands: Sequence[BandRows],
+        centre: Direction | None,
+        footprint: Footprint,
+        sky: Sky,
+        options: Options,
+        progress: Steps | None = None,
     ) -> None:
         self._bands = bands
         self._footprint = footprint
         self._sky = sky
-        self._options = options
+        self._progress = progress or Steps()  # Each method that transforms is a step.
+        self._options = replace(options, progress=self._progress)
         places = footprint.places
         self._is_on_mesh = places is None or (isinstance(sky.mesh, SinGrid) and len(places) > _GRID_SHARE * sky.size)
         self._rephased = [Rephased(band.uvw, delay=None) for band in bands]
@@ -128,13 +137,16 @@ class PatchGridder:
                     shift_phases(values, delay, band.frequency)
                 prepared.append(values)
             total = self._add_images(total, term, self._transform.invert(prepared))
+        self._progress.advance()
         assert total is not None
         return total
 
     def add_weights(self, polarisations: int, total: np.ndarray | None) -> np.ndarray:
         """`add_dirty` of ones in the first polarisations, but quicker. It needs one term, and no rephasing."""
         (term,) = self._footprint.terms
-        return self._add_images(total, term, self._transform.point_spread(planes=polarisations))
+        total = self._add_images(total, term, self._transform.point_spread(planes=polarisations))
+        self._progress.advance()
+        return total
 
     def add_sensitivity(self, sumwt: np.ndarray, total: np.ndarray | None) -> np.ndarray:
         """The sum of the weights times the response squared. Where that is the same in every pixel, it has one."""
@@ -193,4 +205,5 @@ class PatchGridder:
         for band, values, (_, delay) in zip(self._bands, total, self._rephased, strict=True):
             if delay is not None:
                 shift_phases(values, -delay, band.frequency)
+        self._progress.advance()
         return total

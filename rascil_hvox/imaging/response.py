@@ -46,11 +46,18 @@ class Footprint(NamedTuple):
         arrays = self.places, self.lmn, *(term.on_sky for term in self.terms)
         return sum(array.nbytes for array in arrays if array is not None)
 
-    def power(self, frequency: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The response at some of its places, as an array that broadcasts to (polarisation, place, channel)."""
+    def take(self, chosen: np.ndarray | slice) -> "Footprint":
+        """Some of its places."""
+        terms = [term if term.on_sky is None else term._replace(on_sky=term.on_sky[:, chosen]) for term in self.terms]
+        if self.places is None or self.lmn is None:
+            return Footprint(terms)
+        return Footprint(terms, self.places[chosen], self.lmn[chosen])
+
+    def power(self, frequency: np.ndarray) -> np.ndarray:
+        """The sum of the terms, as an array that broadcasts to (polarisation, place, channel)."""
         total = np.zeros((1, 1, 1))
         for on_sky, spectrum in self.terms:
-            factor = np.ones((1, 1, 1)) if on_sky is None else on_sky[:, chosen, None]
+            factor = np.ones((1, 1, 1)) if on_sky is None else on_sky[..., None]
             total = total + (factor if spectrum is None else factor * spectrum(frequency))
         return total
 

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from rascil_hvox.gridder import limit_threads
 from rascil_hvox.io.atomic import uninterrupted
@@ -13,7 +13,7 @@ from rascil_hvox.io.visibilities.inputs import Input, Part
 from rascil_hvox.progress import Progress, share_of
 
 CHUNK_SAMPLES = 1 << 21  # The fewest samples in a part, unless the user says otherwise. Arbitrary.
-Sums = TypeVar("Sums")  # What a pass returns: anything that adds.
+Total = TypeVar("Total")  # What a pass returns: anything that adds.
 
 
 @dataclass(eq=False)
@@ -21,7 +21,19 @@ class Store:
     """What passes keep of the parts for later passes, while there is room."""
 
     room: int  # bytes
-    kept: dict[int, Any] = field(default_factory=dict)  # by the part's number
+    _kept: dict[int, tuple[Any, int]] = field(default_factory=dict)  # by the part's number: a value and its bytes
+
+    def take(self, number: int) -> Any:
+        """Remove and return what is kept of a part; None if nothing is."""
+        value, nbytes = self._kept.pop(number, (None, 0))
+        self.room += nbytes
+        return value
+
+    def put(self, number: int, value: Any, nbytes: int) -> None:
+        """Keep it, if it fits."""
+        if nbytes <= self.room:
+            self.room -= nbytes
+            self._kept[number] = value, nbytes
 
 
 @dataclass(frozen=True)
@@ -31,11 +43,16 @@ class Task:
     number: int
     part: Part
     progress: Progress | None = None
-    store: Store | None = None
+    store: Store = field(default_factory=lambda: Store(room=0))
+
+
+class Cluster(NamedTuple):
+    client: Any  # Dask's
+    threads: int = 1  # that each task may use
 
 
 class Runner(Protocol):
-    def reduce(self, function: Callable[..., Sums], *arguments: Any, progress: Progress | None) -> Sums:
+    def reduce(self, function: Callable[..., Total], *arguments: Any, progress: Progress | None) -> Total:
         """The sum of `function(context, task, *arguments)` over the parts."""
 
 
@@ -45,7 +62,7 @@ class SerialRunner:
         self._context = context
         self._parts = parts
 
-    def reduce(self, function: Callable[..., Sums], *arguments: Any, progress: Progress | None) -> Sums:
+    def reduce(self, function: Callable[..., Total], *arguments: Any, progress: Progress | None) -> Total:
         total: Any = None
         for number, part in enumerate(self._parts):
             task = Task(number, part, share_of(progress, number, len(self._parts)), self._store)
@@ -68,8 +85,8 @@ class _Parcel:
 
 
 def _run_on_worker(
-    function: Callable[..., Sums], context: object, task: Task, arguments: tuple[Any, ...], threads: int
-) -> Sums:
+    function: Callable[..., Total], context: object, task: Task, arguments: tuple[Any, ...], threads: int
+) -> Total:
     with limit_threads(threads):
         return function(context, task, *arguments)
 
@@ -77,9 +94,8 @@ def _run_on_worker(
 class DaskRunner:
     """Each worker reads its own rows; only sums come back."""
 
-    def __init__(self, context: object, parts: Sequence[Part], client: Any, threads: int) -> None:
-        self.client = client
-        self.threads = threads
+    def __init__(self, context: object, parts: Sequence[Part], cluster: Cluster) -> None:
+        self.client, self.threads = cluster
         self.context = self._send(context)
         self.tasks = [self._send(Task(number, part)) for number, part in enumerate(parts)]
 
@@ -87,7 +103,7 @@ class DaskRunner:
         """As a task, not by `scatter`, so that the scheduler can make it again when a worker is lost."""
         return self.client.submit(_Parcel.open, _Parcel(value), pure=False)
 
-    def reduce(self, function: Callable[..., Sums], *arguments: Any, progress: Progress | None) -> Sums:
+    def reduce(self, function: Callable[..., Total], *arguments: Any, progress: Progress | None) -> Total:
         from distributed import as_completed
 
         shared = self._send(arguments)
@@ -111,24 +127,17 @@ class DaskRunner:
         return level[0].result()
 
 
-def make_runner(
-    context: object,
-    sources: Sequence[Input],
-    samples: int,
-    client: Any,
-    threads: int | None = None,
-    store_bytes: int = 0,
-) -> Runner:
-    """A runner over parts of about `samples` samples. Every pass is given `context` as its first argument.
-
-    `threads` is what each of a client's tasks may use; by default 1. Without a client, passes may keep `store_bytes`.
-    """
-    parts = [part for source in sources for part in source.parts(samples)]
+def parts_of(inputs: Sequence[Input], samples: int) -> list[Part]:
+    """Of about `samples` samples each."""
+    parts = [part for each in inputs for part in each.parts(samples)]
     if not parts:
         raise ValueError("there is nothing to image: the inputs have no rows")
-    if client is None:
-        return SerialRunner(context, parts, store_bytes)
-    return DaskRunner(context, parts, client, threads or 1)
+    return parts
+
+
+def make_runner(context: object, parts: Sequence[Part], cluster: Cluster | None, store_bytes: int = 0) -> Runner:
+    """Every pass is given `context` as its first argument. Without a cluster, passes may keep `store_bytes`."""
+    return SerialRunner(context, parts, store_bytes) if cluster is None else DaskRunner(context, parts, cluster)
 
 
 @contextmanager

@@ -40,9 +40,10 @@ class StokesSamples:
         """From metres to wavelengths, in each channel."""
         return self.frequency / SPEED_OF_LIGHT
 
-    @property
-    def nbytes(self) -> int:
-        return self.uvw.nbytes + self.vis.nbytes + self.weight.nbytes
+    def arrays(self) -> list[np.ndarray]:
+        """All that take memory in proportion to its rows."""
+        rows = self.sampling
+        return [rows.uvw, rows.time, rows.antenna1, rows.antenna2, self.vis, self.weight]
 
     def in_channels(self, numbers: np.ndarray) -> "StokesSamples":
         """A copy of some channels, which must be rising; or these samples themselves, if that is all of them."""
@@ -59,13 +60,13 @@ class StokesSamples:
         rows = len(self.uvw)
         return [slice(part.start, part.stop) for part in even_ranges(rows, self.weight.size // _TASK_SAMPLES)]
 
-    def point_source(self, direction: np.ndarray) -> "StokesSamples":
-        """The first polarisation, holding 1 Jy at (l, m, n) in place of the data."""
+    def fringes(self, direction: np.ndarray) -> np.ndarray:
+        """The visibilities (1, row, channel) of 1 Jy at (l, m, n)."""
         vis = np.ones_like(self.vis[:1])
         offset = np.array([0, 0, 1]) - direction
         if offset.any():
             shift_phases(vis, rotate(self.uvw, offset[:, None])[:, 0], self.frequency)
-        return StokesSamples(self.sampling, vis=vis, weight=self.weight[:1])
+        return vis
 
     def longest(self, axes: int) -> float:
         """The longest baseline with weight, in wavelengths: in (u, v) for 2 axes, or in (u, v, w) for 3."""

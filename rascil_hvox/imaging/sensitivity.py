@@ -1,4 +1,4 @@
-"""From the sums N and S of `operator.py` to images: in true flux for users, and with even noise for CLEAN."""
+"""From the sums N and S of `quantities.py` to images: in true flux for users, and with even noise for solvers."""
 
 from dataclasses import dataclass, replace
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.messages import check_number
+
+_TINY = 1e-300  # Keeps a plane that has no weight from dividing by zero.
 
 
 def check_beam_cut(beam_cut: float) -> None:
@@ -22,35 +24,62 @@ def true_flux(images: np.ndarray, sensitivity: np.ndarray, beam_cut: float, blan
     return np.divide(images, sensitivity, out=np.full(images.shape, blank), where=is_seen(sensitivity, beam_cut))
 
 
+def normalise_images(images: np.ndarray, sumwt: np.ndarray) -> None:
+    """Divide each plane by its sum of weights, in place. One whose sum is not positive becomes zero."""
+    images *= np.divide(1, sumwt, out=np.zeros(sumwt.shape), where=sumwt > 0)[..., None]
+
+
+def mean_over_frequency(cube: np.ndarray, sumwt: np.ndarray) -> np.ndarray:
+    """The weighted mean of the planes, as a cube of one."""
+    shares = np.divide(sumwt, sumwt.sum(axis=0), out=np.zeros(sumwt.shape), where=sumwt > 0)
+    return np.einsum("fp,fps->ps", shares, cube)[None]
+
+
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """CLEAN sees N / sqrt(S), scaled to be true flux where S peaks. Its components are then `gain` times too faint.
+    """An even image is N / sqrt(S), scaled to be true flux where S peaks. Elsewhere it is `relative` times too faint.
 
-    Joined planes share the gain of their sum, so that a spectrum keeps its shape.
+    Joined planes share the relative sensitivity of their sum, so that a spectrum keeps its shape.
     """
 
-    sums: np.ndarray  # S, as (frequency, polarisation, size)
-    gain: np.ndarray  # (1 or frequency, polarisation, size)
-    scale: np.ndarray  # (frequency, polarisation, 1): N over this and the gain is what CLEAN sees
+    sums: np.ndarray  # S, as (frequency, polarisation, size); or with one pixel that stands for all, if it is uniform
+    relative: np.ndarray | None  # (1 or frequency, polarisation, size); None if it is uniform, and so 1
+    scale: np.ndarray  # (frequency, polarisation): N over this and `relative` is the even image
+
+    @staticmethod
+    def uniform(sumwt: np.ndarray) -> "Sensitivity":
+        return Sensitivity(sums=sumwt[..., None], relative=None, scale=sumwt)
 
     @staticmethod
     def of(sums: np.ndarray, sumwt: np.ndarray, joined: bool) -> "Sensitivity":
         totals = sums.sum(axis=0, keepdims=True) if joined else sums
-        peaks = totals.max(axis=-1, keepdims=True)
-        shares = sumwt / np.maximum(sumwt.sum(axis=0), 1e-300) if joined else np.ones(sumwt.shape)
-        gain = np.sqrt(np.maximum(totals, 0) / np.maximum(peaks, 1e-300))
-        return Sensitivity(sums=sums, gain=gain, scale=shares[..., None] * peaks)
+        peaks = totals.max(axis=-1)
+        shares = sumwt / np.maximum(sumwt.sum(axis=0), _TINY) if joined else np.ones(sumwt.shape)
+        relative = np.sqrt(np.maximum(totals, 0) / np.maximum(peaks, _TINY)[..., None])
+        return Sensitivity(sums=sums, relative=relative, scale=shares * peaks)
 
-    def even_out(self, images: np.ndarray) -> None:
-        """Turn N into what CLEAN sees, in place."""
-        np.divide(images, self.gain, out=images, where=self.gain > 0)
-        np.divide(images, self.scale, out=images, where=self.scale > 0)
+    def even_out(self, images: np.ndarray) -> np.ndarray:
+        """Turn N into the even image, in place."""
+        if self.relative is not None:
+            np.divide(images, self.relative, out=images, where=self.relative > 0)
+        normalise_images(images, self.scale)
+        return images
 
-    def numerator(self, even: np.ndarray) -> np.ndarray:
-        """N, from what CLEAN sees."""
-        return even * self.gain * self.scale
+    def summed(self, whole_band: bool) -> np.ndarray:
+        """S, of every plane or of the whole band."""
+        return self.sums.sum(axis=0, keepdims=True) if whole_band else self.sums
 
-    def in_true_flux(self, components: Components) -> Components:
-        gain = self.gain[..., components.pixels]
-        flux = np.divide(components.flux, gain, out=np.zeros(components.flux.shape), where=gain > 0)
+    def in_true_flux(self, even: np.ndarray, whole_band: bool, beam_cut: float) -> np.ndarray:
+        """N / S from an even image: of every plane, or of the whole band. It is not a copy if the two are the same."""
+        if self.relative is None:
+            return mean_over_frequency(even, self.scale) if whole_band else even
+        images = even * self.relative * self.scale[..., None]
+        return true_flux(images.sum(axis=0, keepdims=True) if whole_band else images, self.summed(whole_band), beam_cut)
+
+    def true_components(self, components: Components) -> Components:
+        """From components that were found in even images."""
+        if self.relative is None:
+            return components
+        relative = self.relative[..., components.pixels]
+        flux = np.divide(components.flux, relative, out=np.zeros(components.flux.shape), where=relative > 0)
         return replace(components, flux=flux)

@@ -1,26 +1,29 @@
-"""The visibilities of a source list. Many points go through the gridder; the rest are summed directly."""
+"""A source list as a model. Many points go through the gridder; the rest are summed directly."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rascil_hvox.datamodels.chunk import Band, Sampling
 from rascil_hvox.datamodels.components import FWHM_PER_SIGMA
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction, basis
-from rascil_hvox.datamodels.polarisation import STOKES, combine, products_from_planes
+from rascil_hvox.datamodels.polarisation import STOKES
 from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.gridder import Options, Points, Team, Transform, UvwBand, working_dtype
 
+from .response import Footprint, Response
 from .source_sums import Shapes, add_direct_sum
 
 _BATCH_VALUES = 1 << 21  # Sources times channels, of the spectra that are made at once. Arbitrary.
 _POINTS_PER_SPECTRUM = 200  # So many are summed in about the time of one transform. Measured.
 
 
-def _batches(sources: SourceList, band: Band) -> Iterator[SourceList]:
+def _batches(sources: SourceList, band: Band) -> Iterator[slice]:
     step = max(_BATCH_VALUES // len(band.frequency), 1)
-    return (sources.take(slice(first, first + step)) for first in range(0, len(sources), step))
+    return (slice(first, first + step) for first in range(0, len(sources), step))
 
 
 def _shapes(sources: SourceList, phase_centre: Direction) -> Shapes:
@@ -37,6 +40,24 @@ def _shapes(sources: SourceList, phase_centre: Direction) -> Shapes:
     return Shapes(axes=axes, sigmas=np.column_stack([sources.major, sources.minor]) / FWHM_PER_SIGMA)
 
 
+class _Apparent(NamedTuple):
+    """The sources that a patch sees, and its response to each."""
+
+    sources: SourceList
+    footprint: Footprint
+    parameters: np.ndarray  # the Stokes parameter that each transform takes
+
+    def take(self, chosen: np.ndarray | slice) -> "_Apparent":
+        return _Apparent(self.sources.take(chosen), self.footprint.take(chosen), self.parameters)
+
+    def spectra(self, band: Band) -> np.ndarray:
+        """(transform, source, channel), in Jy."""
+        return self.sources.spectra(band.frequency)[self.parameters] * self.footprint.power(band.frequency)
+
+    def batches(self, band: Band) -> Iterator["_Apparent"]:
+        return map(self.take, _batches(self.sources, band))
+
+
 @dataclass(frozen=True, eq=False)
 class _Factors:
     """Spectra as the product of two thin matrices."""
@@ -45,76 +66,89 @@ class _Factors:
     spectra: np.ndarray  # (spectrum, channel)
 
     @staticmethod
-    def of(sources: SourceList, band: Band, parameter: int, epsilon: float) -> "_Factors":
-        """The fewest spectra that give those of one Stokes parameter to a tenth of epsilon, by the SVD.
+    def of(points: _Apparent, band: Band, transform: int, epsilon: float) -> "_Factors":
+        """The fewest spectra that give those of one transform to a tenth of epsilon, by the SVD.
 
         The (source, channel) matrix may be too large to hold. The triangle of its QR decomposition can be built a batch
         at a time, and has the same singular values and spectra.
         """
         triangle = np.zeros((0, len(band.frequency)))
-        for some in _batches(sources, band):
-            stacked = np.vstack([triangle, some.spectra(band.frequency)[parameter]])
+        for some in points.batches(band):
+            stacked = np.vstack([triangle, some.spectra(band)[transform]])
             triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
         _, values, spectra = np.linalg.svd(triangle, full_matrices=False)
         tails = np.sqrt(np.cumsum(values[::-1] ** 2))[::-1]  # The error of dropping each spectrum and all after it.
         spectra = spectra[tails > max(0.1 * epsilon, 1e-14) * tails[0]]
-        flux = np.hstack([spectra @ some.spectra(band.frequency)[parameter].T for some in _batches(sources, band)])
+        flux = np.hstack([spectra @ some.spectra(band)[transform].T for some in points.batches(band)])
         return _Factors(flux=flux, spectra=spectra)
 
 
+def _add_summed(apparent: _Apparent, sampling: Sampling, gridding: Options, vis: np.ndarray) -> None:
+    scales = sampling.band.frequency / SPEED_OF_LIGHT
+    dtype = working_dtype(gridding.epsilon)
+    with Team(gridding.resources().threads) as team:
+        for some in apparent.batches(sampling.band):
+            shapes = _shapes(some.sources, sampling.phase_centre)
+            add_direct_sum(sampling.uvw, scales, shapes, some.spectra(sampling.band), vis=vis, dtype=dtype, team=team)
+
+
 @dataclass(frozen=True, eq=False)
-class SourceOperator:
-    """Predicts a source list, whose Stokes parameters are the IAU's."""
+class SourceModel:
+    """A source list as a `Model`. Its Stokes parameters are the IAU's. A Gaussian takes the response at its centre."""
 
-    sources: SourceList
-    gridding: Options
-    _factors: dict[tuple[Band, int], _Factors] = field(default_factory=dict)
+    directions: SourceList
+    _kept: dict[bytes, list[_Factors]] = field(default_factory=dict)  # of the true spectra, which patches share
+    polarisation = STOKES
 
-    def check_predictable(self, band: Band) -> None:
-        products_from_planes(band.correlations, STOKES, "IAU")
-        if not all(np.isfinite(some.spectra(band.frequency)).all() for some in _batches(self.sources, band)):
+    @cached_property
+    def has_flux(self) -> np.ndarray:
+        return self.directions.has_flux()
+
+    def check(self, band: Band) -> None:
+        sources = self.directions
+        if not all(np.isfinite(sources.take(some).spectra(band.frequency)).all() for some in _batches(sources, band)):
             raise ValueError("a source's spectrum overflows at the data's frequencies: check its ReferenceFrequency")
 
-    def predict(self, sampling: Sampling) -> np.ndarray:
-        """(row, channel, correlation); 0 in the rows whose uvw is not finite."""
-        matrix = products_from_planes(sampling.band.correlations, STOKES, "IAU")
-        parameters = np.flatnonzero(matrix.any(axis=0) & self.sources.has_flux())
-        stokes = np.zeros((len(parameters), *sampling.shape[:2]), complex)
-        is_gridded = (self.sources.major == 0) & (self.sources.minor == 0)
-        if not self._add_gridded(self.sources.take(is_gridded), sampling, parameters, stokes):
-            is_gridded[:] = False
-        self._add_summed(self.sources.take(~is_gridded), sampling, parameters, stokes)
-        vis = np.stack([combine(row, np.moveaxis(stokes, 0, -1)) for row in matrix[:, parameters]], axis=-1)
-        vis[~sampling.is_placed()] = 0
+    def planes_of(self, frequency: np.ndarray) -> Iterator[tuple[int, slice]]:
+        yield 0, slice(None)
+
+    def footprint(self, response: Response, view: Any) -> Footprint:
+        return response.footprint(view, self.directions.icrs_vectors)
+
+    def visibilities(
+        self, sampling: Sampling, footprint: Footprint, plane: int, polarisations: np.ndarray | slice, gridding: Options
+    ) -> np.ndarray:
+        seen = self.directions if footprint.places is None else self.directions.take(footprint.places)
+        apparent = _Apparent(seen, footprint, parameters=np.arange(len(STOKES))[polarisations])
+        vis = np.zeros((len(apparent.parameters), *sampling.shape[:2]), complex)
+        is_point = (seen.major == 0) & (seen.minor == 0)
+        if self._add_gridded(apparent.take(is_point), sampling, gridding, vis):
+            apparent = apparent.take(~is_point)
+        _add_summed(apparent, sampling, gridding, vis)
         return vis
 
-    def _add_gridded(self, points: SourceList, sampling: Sampling, parameters: np.ndarray, stokes: np.ndarray) -> bool:
-        """Add the points to `stokes` through the gridder, if that is the quicker way. Returns whether it did."""
-        band = sampling.band
-        if len(points) < _POINTS_PER_SPECTRUM:
+    def _factors(self, points: _Apparent, band: Band, epsilon: float) -> list[_Factors]:
+        key = band.frequency.tobytes() + points.parameters.tobytes()
+        factors = self._kept.get(key) if points.footprint.places is None else None
+        if factors is None:
+            factors = [_Factors.of(points, band, transform, epsilon) for transform in range(len(points.parameters))]
+        if points.footprint.places is None:
+            self._kept[key] = factors
+        return factors
+
+    def _add_gridded(self, points: _Apparent, sampling: Sampling, gridding: Options, vis: np.ndarray) -> bool:
+        """Add the points to `vis` through the gridder, if that is the quicker way. Returns whether it did."""
+        count = len(points.sources)
+        if count < _POINTS_PER_SPECTRUM:
             return False
-        for parameter in parameters:
-            if (band, parameter) not in self._factors:
-                self._factors[band, parameter] = _Factors.of(points, band, parameter, self.gridding.epsilon)
-        factors = [self._factors[band, parameter] for parameter in parameters]
-        if len(points) < _POINTS_PER_SPECTRUM * sum(len(each.spectra) for each in factors):
+        factors = self._factors(points, sampling.band, gridding.epsilon)
+        if count < _POINTS_PER_SPECTRUM * sum(len(each.spectra) for each in factors):
             return False
-        samples = UvwBand(np.ascontiguousarray(sampling.placed_uvw()), band.frequency / SPEED_OF_LIGHT, None)
-        lmn = np.ascontiguousarray(_shapes(points, sampling.phase_centre).axes[:, 2])
-        transform = Transform([samples], Points(lmn), self.gridding)
-        for each, vis in zip(factors, stokes, strict=True):
+        samples = UvwBand(np.ascontiguousarray(sampling.uvw), sampling.band.frequency / SPEED_OF_LIGHT, None)
+        lmn = np.ascontiguousarray(_shapes(points.sources, sampling.phase_centre).axes[:, 2])
+        transform = Transform([samples], Points(lmn), gridding)
+        for each, of_transform in zip(factors, vis, strict=True):
             for flux, spectrum in zip(each.flux, each.spectra, strict=True):
                 (of_band,) = transform.predict(flux[None])
-                vis += of_band[0] * spectrum
+                of_transform += of_band[0] * spectrum
         return True
-
-    def _add_summed(self, sources: SourceList, sampling: Sampling, parameters: np.ndarray, stokes: np.ndarray) -> None:
-        if not len(parameters):
-            return
-        scales = sampling.band.frequency / SPEED_OF_LIGHT
-        dtype = working_dtype(self.gridding.epsilon)
-        with Team(self.gridding.resources().threads) as team:
-            for some in _batches(sources, sampling.band):
-                flux = some.spectra(sampling.band.frequency)[parameters]
-                shapes = _shapes(some, sampling.phase_centre)
-                add_direct_sum(sampling.placed_uvw(), scales, shapes, flux, vis=stokes, dtype=dtype, team=team)

@@ -7,8 +7,7 @@ import numpy as np
 from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.messages import check_count, log, warn
 
-from .beamed_imager import NOTHING_SEEN
-from .passes import NO_DATA
+from .imager import NothingToImageError
 from .result import ContinuumResult
 
 
@@ -39,9 +38,9 @@ def image_intervals(
         log.info("interval %d of %d", number + 1, count)
         try:
             yield image(some)
-        except ValueError as error:
+        except NothingToImageError as error:
             empty += 1
-            if str(error) not in (NO_DATA, NOTHING_SEEN) or empty == count:
+            if empty == count:
                 raise
             warn(f"interval {number} is left out: {error}")
             yield None

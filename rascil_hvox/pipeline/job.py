@@ -9,24 +9,22 @@ from rascil_hvox.datamodels.attributes import attrs_of
 from rascil_hvox.datamodels.healpix import disc_centre
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.provenance import Provenance
-from rascil_hvox.datamodels.sky import sky_of
+from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.datamodels.units import JY_PER_BEAM, KELVIN
-from rascil_hvox.deconvolution.clean import Clean
-from rascil_hvox.deconvolution.major import MajorCycles
-from rascil_hvox.imaging.beams.operator import BeamedOperator
+from rascil_hvox.deconvolution.clean_solver import CleanSolver
+from rascil_hvox.deconvolution.solver import Solver
+from rascil_hvox.imaging.bound import BoundOperator
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.image_model import warn_of_spectral_frames
 from rascil_hvox.imaging.masks import mask_on
-from rascil_hvox.imaging.operator import MeasurementOperator, check_invertible
-from rascil_hvox.imaging.runners import CHUNK_SAMPLES, make_runner
-from rascil_hvox.imaging.sensitivity import is_seen
+from rascil_hvox.imaging.operator import Operator, check_invertible
+from rascil_hvox.imaging.runners import CHUNK_SAMPLES, Cluster, parts_of
 from rascil_hvox.imaging.templates import require_memory_for
 from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.messages import log, warn
 from rascil_hvox.progress import StageProgress
 
-from .beamed_imager import BeamedImager
-from .imager import Imager
+from .imager import first_images
 from .products import Products
 from .result import ContinuumResult
 from .settings import Settings
@@ -34,7 +32,7 @@ from .settings import Settings
 # The copies of the image that are held at once, counted: the products, partial sums, and the one made for FITS.
 _COPIES_TO_IMAGE = 6
 _COPIES_TO_CLEAN = 10
-_COPIES_FOR_BEAM = 8  # More: the pixels' vectors, the weight, the gain, and one view's share of those.
+_COPIES_FOR_BEAM = 8  # More: the pixels' vectors, the weight, its root, and one patch's share of those.
 # Samples are kept from pass to pass in up to a third as much memory as the gridder may take. Arbitrary.
 _STORE_DIVISOR = 3
 _SAMPLES_PER_PIXEL = 4  # In a part; see `_part_samples`. Arbitrary.
@@ -94,18 +92,17 @@ class ImagingRun:
     threads: int | None
     progress: StageProgress | None
 
-    def _check(self, sources: list[Input], operator: MeasurementOperator) -> None:
+    def _check(self, sources: list[Input], sky: Sky, planes: Planes) -> None:
         settings = self.settings
-        _check_bands(sources, operator.planes)
-        settings.check_against(operator.sky, operator.planes)
+        _check_bands(sources, planes)
+        settings.check_against(sky, planes)
         if settings.unit == KELVIN:
-            _check_kelvin_frequency(sources, operator.planes)
+            _check_kelvin_frequency(sources, planes)
+        settings.response.check([band for source in sources for band in source.bands], planes.polarisation)
         copies = _COPIES_TO_CLEAN if settings.stopping.niter else _COPIES_TO_IMAGE
-        if settings.beam:
-            settings.beam.check_bands(band for source in sources for band in source.bands)
-            settings.beam.feeds_of(operator.planes.polarisation, ())  # Refuses planes that the beam cannot serve.
+        if not settings.response.is_uniform:
             copies += _COPIES_FOR_BEAM
-        require_memory_for(operator.sky.size, operator.planes, copies=copies)
+        require_memory_for(sky.size, planes, copies=copies)
 
     def _log(self, planes: Planes) -> None:
         weighting = self.settings.weighting
@@ -117,48 +114,36 @@ class ImagingRun:
             self.settings.gridding.epsilon,
         )
 
-    def _imager(self, sources: list[Input], operator: MeasurementOperator) -> Imager:
+    def _operator(self, sources: list[Input], sky: Sky, planes: Planes) -> BoundOperator:
         settings = self.settings
         store_bytes = settings.gridding.resources().nbytes // _STORE_DIVISOR
-        fitting = _part_samples(operator.sky.size, operator.planes, store_bytes, on_cluster=self.client is not None)
-        samples = int(self.chunk_samples or fitting)
+        fitting = _part_samples(sky.size, planes, store_bytes, on_cluster=self.client is not None)
         if not (settings.stopping.niter or settings.weighting.needs_density):  # There is only one pass.
             store_bytes = 0
-        beamed = None if settings.beam is None else BeamedOperator(operator, settings.beam)
-        runner = make_runner(
-            beamed or operator, sources, samples, client=self.client, threads=self.threads, store_bytes=store_bytes
+        return BoundOperator(
+            Operator(response=settings.response, convention=WSCLEAN, gridding=settings.gridding),
+            parts_of(sources, int(self.chunk_samples or fitting)),
+            sky,
+            planes,
+            weighting=settings.weighting,
+            cluster=None if self.client is None else Cluster(self.client, self.threads or 1),
+            store_bytes=store_bytes,
+            progress=self.progress,
         )
-        if beamed is None:
-            return Imager(operator, runner, settings.weighting, self.progress)
-        return BeamedImager(beamed, runner, settings, self.progress)
 
     def run(self, sources: list[Input]) -> ContinuumResult:
         settings = self.settings
         sky = sky_of(self.template, disc_centre(self.template) or sources[0].phase_centres[0])
         planes = Planes.of(self.template)
-        operator = MeasurementOperator(sky=sky, planes=planes, convention=WSCLEAN, gridding=settings.gridding)
-        self._check(sources, operator)
-        allowed = mask_on(self.mask, sky, planes)
+        self._check(sources, sky, planes)
+        mask = mask_on(self.mask, sky, planes)
         template = _labelled(self.template, sources)
         self._log(planes)
 
-        imager = self._imager(sources, operator)
-        first = imager.first_images(settings.sketching)
+        operator = self._operator(sources, sky, planes)
+        first = first_images(operator, settings.sketching, settings.beam_cut)
         products = Products(template, first, settings)
         if not settings.stopping.niter:
             return products.dirty()
-
-        if first.sensitivity:
-            allowed = allowed & is_seen(first.sensitivity.gain**2, settings.beam_cut)
-            log.info("CLEAN reports flux times the relative sensitivity; the files will hold true flux")
-        cycles = MajorCycles(
-            deconvolver=Clean(first.psf, planes.polarisation, settings.cleaning, settings.gridding),
-            sky=sky,
-            planes=planes,
-            mask=allowed,
-            stopping=settings.stopping,
-            epsilon=settings.gridding.epsilon,
-            dirty=first.dirty,
-        )
-        cycles.run(imager.residuals)
-        return products.cleaned(cycles, allowed)
+        solver: Solver = CleanSolver(settings.cleaning, settings.stopping, mask, settings.beam_cut)
+        return products.solved(solver.solve(operator, first))

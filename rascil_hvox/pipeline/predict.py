@@ -3,26 +3,21 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from rascil_hvox import defaults
-from rascil_hvox.datamodels.chunk import Band, Sampling
 from rascil_hvox.datamodels.directions import basis
-from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.gridder import Options
-from rascil_hvox.imaging.beams.beam import PrimaryBeam
-from rascil_hvox.imaging.beams.operator import BeamedOperator
-from rascil_hvox.imaging.beams.predicting import predict_image, predict_sources
+from rascil_hvox.imaging.beams.response import response_of
 from rascil_hvox.imaging.conventions import WSCLEAN
-from rascil_hvox.imaging.image_model import Model, checked_model, warn_of_spectral_frames
-from rascil_hvox.imaging.operator import MeasurementOperator
+from rascil_hvox.imaging.image_model import ImageModel, checked_model, warn_of_spectral_frames
+from rascil_hvox.imaging.operator import Model, Operator
 from rascil_hvox.imaging.runners import CHUNK_SAMPLES
-from rascil_hvox.imaging.source_model import SourceOperator
+from rascil_hvox.imaging.source_model import SourceModel
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.images.formats import read_image
 from rascil_hvox.io.source_lists.reading import is_source_list, read_source_list
@@ -36,41 +31,7 @@ from rascil_hvox.messages import check_choice, log, names_unknown_options, warn
 from rascil_hvox.progress import StageProgress
 
 
-class _Predictor(Protocol):
-    def check_predictable(self, band: Band) -> None: ...
-    def predict(self, sampling: Sampling) -> np.ndarray: ...
-
-
-@dataclass(frozen=True)
-class _ImagePredictor:
-    operator: MeasurementOperator
-    model: Model
-    beamed: BeamedOperator | None
-
-    def check_predictable(self, band: Band) -> None:
-        self.operator.check_predictable(band)
-
-    def predict(self, sampling: Sampling) -> np.ndarray:
-        if self.beamed:
-            return predict_image(self.beamed, self.model, sampling)
-        return self.operator.predict(self.model, sampling)
-
-
-@dataclass(frozen=True)
-class _ListPredictor:
-    operator: SourceOperator
-    beam: PrimaryBeam | None
-
-    def check_predictable(self, band: Band) -> None:
-        self.operator.check_predictable(band)
-
-    def predict(self, sampling: Sampling) -> np.ndarray:
-        return predict_sources(self.operator, self.beam, sampling) if self.beam else self.operator.predict(sampling)
-
-
-def _image_predictor(
-    ms: MeasurementSet, image: xr.Dataset, unit: str | None, gridding: Options, beam: PrimaryBeam | None
-) -> _ImagePredictor:
+def _image_model(ms: MeasurementSet, image: xr.Dataset, unit: str | None) -> ImageModel:
     sky = sky_of(image, next(iter(ms.fields.values())).centre)
     if unit is not None:
         check_choice("model_unit", unit, defaults.MODEL_UNITS)
@@ -78,8 +39,7 @@ def _image_predictor(
         image.attrs = image.attrs | {"unit": unit}
     model = checked_model(image, sky, [band.correlations for band in ms.bands.values()], WSCLEAN, strict=True)
     warn_of_spectral_frames(image, ms.provenance.specsys)
-    operator = MeasurementOperator(sky=sky, planes=Planes.of(image), convention=WSCLEAN, gridding=gridding)
-    return _ImagePredictor(operator, model, BeamedOperator(operator, beam) if beam else None)
+    return model
 
 
 def _target(ms: MeasurementSet, column: str, overwrite: bool) -> Target:
@@ -104,13 +64,13 @@ def _warn_of_fields_outside(ms: MeasurementSet, sky: Sky, column: str) -> None:
         )
 
 
-def _unpredictable_bands(ms: MeasurementSet, predictor: _Predictor) -> set[int]:
+def _unpredictable_bands(ms: MeasurementSet, operator: Operator, model: Model) -> set[int]:
     """The bands that the model cannot serve, but which hold only autocorrelations. Any other such band is refused."""
     crossed = {number for _, number in ms.crossed}
     unpredictable = set()
     for number, band in ms.bands.items():
         try:
-            predictor.check_predictable(band)
+            operator.check_predictable(model, band)
         except ValueError:
             if number in crossed or not crossed:
                 raise
@@ -120,7 +80,8 @@ def _unpredictable_bands(ms: MeasurementSet, predictor: _Predictor) -> set[int]:
 
 def _predict_rows(
     ms: MeasurementSet,
-    predictor: _Predictor,
+    operator: Operator,
+    model: Model,
     unpredictable: set[int],
     writer: ColumnWriter,
     progress: StageProgress | None,
@@ -132,7 +93,7 @@ def _predict_rows(
             sampling = rows.sampling()
             _, band_number = rows.key
             is_left_zero = band_number in unpredictable
-            writer.add(rows, np.zeros(sampling.shape) if is_left_zero else predictor.predict(sampling))
+            writer.add(rows, np.zeros(sampling.shape) if is_left_zero else operator.predict(model, sampling))
             done += len(sampling.uvw) * len(sampling.band.frequency)
             unplaced += int((~sampling.is_placed()).sum())
             if progress:
@@ -200,25 +161,24 @@ def predict_into(
         Called with "predicting" and the fraction done.
     """
     gridding = Options(epsilon=epsilon, threads=threads, max_memory=max_memory)
-    beam = PrimaryBeam.of(primary_beam, min_elevation)
+    operator = Operator(response=response_of(primary_beam, min_elevation), convention=WSCLEAN, gridding=gridding)
     ms = MeasurementSet(path, DataChoice(field=field))
-    if beam:
-        beam.check_bands(ms.bands.values())
+    operator.response.check(ms.bands.values(), polarisations=())
     target = _target(ms, column, overwrite)
-    predictor: _Predictor
+    sky_model: Model
     if isinstance(model, str | os.PathLike) and is_source_list(model):
         if not (model_unit is None and model_column is None and frame is None):
             raise ValueError("model_unit=, model_column= and frame= are for an image, and the model is a source list")
-        predictor = _ListPredictor(SourceOperator(read_source_list(model), gridding), beam)
+        sky_model = SourceModel(read_source_list(model))
     else:
         if isinstance(model, str | os.PathLike):
             model = read_image(model, frame=frame, columns=model_column)
         elif model_column is not None or frame is not None:
             raise ValueError("model_column= and frame= are for a model that is given as a path")
-        predictor = _image_predictor(ms, model, model_unit, gridding, beam)
-    unpredictable = _unpredictable_bands(ms, predictor)
-    if target.exists and isinstance(predictor, _ImagePredictor):
-        _warn_of_fields_outside(ms, predictor.operator.sky, column)
+        sky_model = _image_model(ms, model, model_unit)
+    unpredictable = _unpredictable_bands(ms, operator, sky_model)
+    if target.exists and isinstance(sky_model, ImageModel):
+        _warn_of_fields_outside(ms, sky_model.directions, column)
     elif target.exists and len(ms.fields) > 1 and field == "all":
         warn(
             f"the {column} of all {len(ms.fields)} fields is about to be replaced: "
@@ -228,5 +188,5 @@ def predict_into(
         warn_of_virtual_models(ms.path, ms.fields)
 
     with writing_column(ms, target) as writer:
-        _predict_rows(ms, predictor, unpredictable, writer, progress)
+        _predict_rows(ms, operator, sky_model, unpredictable, writer, progress)
     log.info("wrote %s samples to column %s of %s", f"{ms.samples:,}", column, ms.name)

@@ -16,40 +16,23 @@ from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.datamodels.units import JY_PER_PIXEL, KELVIN
 from rascil_hvox.deconvolution.interface import Group, Psf
-from rascil_hvox.deconvolution.major import MajorCycles
 from rascil_hvox.deconvolution.restoring import (
     RestoringBeam,
     beams_on_icrs_axes,
     fit_joined_beam,
-    fit_restoring_beams,
     restore,
 )
+from rascil_hvox.deconvolution.solver import FirstImages, Solution
 from rascil_hvox.deconvolution.spectra import polynomial_fit
 from rascil_hvox.imaging.brightness import janskys_per_kelvin
-from rascil_hvox.imaging.sensitivity import true_flux
+from rascil_hvox.imaging.sensitivity import mean_over_frequency
 from rascil_hvox.io.component_table import component_table
 from rascil_hvox.io.images.weight_fits import Blanked
 from rascil_hvox.io.source_lists.writing import source_list_text
-from rascil_hvox.messages import log, warn
+from rascil_hvox.messages import log
 
-from .imager import FirstImages
 from .result import ContinuumResult
 from .settings import Settings
-
-# A grating lobe is where the PSF is above the first share of its peak, and the fitted beam under the second. Arbitrary.
-_GRATING_LOBE = 0.8
-_OUTSIDE_MAIN_LOBE = 0.01
-
-
-def _warn_of_grating_lobes(image: np.ndarray, psf: Psf, mask: np.ndarray, beams: list[RestoringBeam]) -> None:
-    channel, pol = min(psf.sketches)
-    lobes = np.flatnonzero((image[channel, pol] > _GRATING_LOBE) & mask[channel, pol])
-    main_lobe = beams[channel].response(psf.sky.lmn(lobes) - [0, 0, 1])
-    if (main_lobe < _OUTSIDE_MAIN_LOBE).any():
-        warn(
-            f"the PSF has sidelobes above {_GRATING_LOBE:.0%} of its peak, so CLEAN may have put sources on them: "
-            "pass a mask"
-        )
 
 
 def _sources_of(model: Components, psf: Psf, terms: int) -> SourceList:
@@ -98,74 +81,53 @@ class Products:
         self._first = first
         self._settings = settings
         psf = first.psf
-        self._fitted = fit_restoring_beams(psf, len(psf.frequency))
-        self._planes = _Cube(template, psf.sky, [beam.as_chosen(settings.restoring_beam) for beam in self._fitted])
+        chosen = [beam.as_chosen(settings.restoring_beam) for beam in first.fitted_beams]
+        self._planes = _Cube(template, psf.sky, chosen)
         self._whole_band = None
         if settings.cleaning.join_channels:
             groups = Group.all_of(psf, joined=True)
             beams = [fit_joined_beam(psf, groups[0]).as_chosen(settings.restoring_beam)] if groups else []
             self._whole_band = _Cube(with_whole_band(template), psf.sky, beams)
 
-    def _mean(self, cube: np.ndarray) -> np.ndarray:
-        """The weighted mean over frequency, as a cube of one plane."""
-        sumwt = self._first.psf.sumwt
-        shares = np.divide(sumwt, sumwt.sum(axis=0), out=np.zeros(sumwt.shape), where=sumwt > 0)
-        return np.einsum("fp,fps->ps", shares, cube)[None]
-
-    def _sums(self, whole_band: bool) -> np.ndarray:
-        """The sum of the weights times the primary beam squared."""
-        assert self._first.sensitivity
-        return self._first.sensitivity.sums.sum(axis=0, keepdims=True) if whole_band else self._first.sensitivity.sums
-
-    def _shown(self, cube: np.ndarray, whole_band: bool, beam_cut: float | None = None) -> np.ndarray:
-        """Turn the images that CLEAN sees into those for the user: of every plane, or of the whole band."""
-        if self._first.sensitivity is None:
-            return self._mean(cube) if whole_band else cube
-        images = self._first.sensitivity.numerator(cube)
-        images = images.sum(axis=0, keepdims=True) if whole_band else images
-        return true_flux(images, self._sums(whole_band), self._settings.beam_cut if beam_cut is None else beam_cut)
+    def _shown(self, even: np.ndarray, whole_band: bool) -> np.ndarray:
+        return self._first.sensitivity.in_true_flux(even, whole_band, self._settings.beam_cut)
 
     def _dirty(self, cube: _Cube, whole_band: bool) -> ContinuumResult:
-        dirty = self._shown(self._first.dirty.images, whole_band)
-        sumwt = self._first.psf.sumwt
+        first = self._first
+        dirty = self._shown(first.dirty.images, whole_band)
+        sumwt = first.psf.sumwt
         result = ContinuumResult(
             dirty=cube.image(dirty),
-            psf=cube.image(self._shown(self._first.psf_images, whole_band)),
+            psf=cube.image(self._shown(first.psf_images, whole_band)),
             sumwt=sumwt.sum(axis=0, keepdims=True) if whole_band else sumwt,
         )
-        if self._first.sensitivity is None:
+        if first.sensitivity.relative is None:
             return result
-        blanked = Blanked.of(self._shown(self._first.dirty.images, whole_band, beam_cut=0), is_cut=np.isnan(dirty))
-        weight = cube.sky.filled(with_beams(cube.template, None), self._sums(whole_band), unit=None)
-        return replace(result, weight=weight, _blanked=blanked)
+        uncut = first.sensitivity.in_true_flux(first.dirty.images, whole_band, beam_cut=0)
+        weight = cube.sky.filled(with_beams(cube.template, None), first.sensitivity.summed(whole_band), unit=None)
+        return replace(result, weight=weight, _blanked=Blanked.of(uncut, is_cut=np.isnan(dirty)))
 
     def dirty(self) -> ContinuumResult:
         mfs = self._dirty(self._whole_band, whole_band=True) if self._whole_band else None
         return replace(self._dirty(self._planes, whole_band=False), mfs=mfs)
 
-    def cleaned(self, cycles: MajorCycles, mask: np.ndarray) -> ContinuumResult:
+    def solved(self, solution: Solution) -> ContinuumResult:
         psf = self._first.psf
-        _warn_of_grating_lobes(self._first.psf_images, psf, mask, self._fitted)
         shape = (self._whole_band or self._planes).beams[0].at_centre()
         major, minor = (format_angle(math.radians(shape[key])) for key in ("bmaj", "bmin"))
         log.info("restoring beam at the centre: %s by %s", major, minor)
-        sensitivity = self._first.sensitivity
-        components = cycles.model if sensitivity is None else sensitivity.in_true_flux(cycles.model)
-        model = components.image(psf.sky)
-        # Without a major cycle the residual is still the dirty image's own array.
-        residual = cycles.residual if cycles.cycles else cycles.residual.copy()
         unit = self._settings.unit
-        result = self._planes.cleaned(self.dirty(), model, self._shown(residual, whole_band=False), unit)
+        residual = self._shown(solution.residual, whole_band=False)
+        result = self._planes.cleaned(self.dirty(), solution.model, residual, unit)
         if self._whole_band and result.mfs:
-            mfs = self._whole_band.cleaned(result.mfs, self._mean(model), self._shown(residual, whole_band=True), unit)
-            result = replace(result, mfs=mfs)
-        if self._settings.save_source_list:
-            sources = _sources_of(components, psf, terms=int(self._settings.cleaning.fit_spectral_pol or 1))
-            result = replace(result, source_list=source_list_text(sources))
+            model = mean_over_frequency(solution.model, psf.sumwt)
+            residual = self._shown(solution.residual, whole_band=True)
+            result = replace(result, mfs=self._whole_band.cleaned(result.mfs, model, residual, unit))
+        if solution.components is not None:
+            result = replace(result, components=component_table(solution.components, psf.sky, Planes.of(result.dirty)))
+            if self._settings.save_source_list:
+                terms = int(self._settings.cleaning.fit_spectral_pol or 1)
+                result = replace(result, source_list=source_list_text(_sources_of(solution.components, psf, terms)))
         return replace(
-            result,
-            components=component_table(components, psf.sky, Planes.of(result.dirty)),
-            iterations=cycles.iterations,
-            major_cycles=cycles.cycles,
-            diverged=cycles.diverged,
+            result, iterations=solution.iterations, major_cycles=solution.major_cycles, diverged=solution.diverged
         )

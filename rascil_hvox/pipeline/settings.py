@@ -14,13 +14,13 @@ from rascil_hvox.deconvolution.options import CleanOptions, checked_scales
 from rascil_hvox.deconvolution.restoring import FIELD_SKETCH_SIZE, BeamChoice
 from rascil_hvox.deconvolution.scales import check_drawable
 from rascil_hvox.deconvolution.sketch import SKETCH_SIZE
+from rascil_hvox.deconvolution.sketching import Sketching
 from rascil_hvox.gridder import Options
-from rascil_hvox.imaging.beams.beam import PrimaryBeam
+from rascil_hvox.imaging.beams.response import response_of
+from rascil_hvox.imaging.response import Response
 from rascil_hvox.imaging.sensitivity import check_beam_cut
 from rascil_hvox.imaging.weighting import Weighting
 from rascil_hvox.messages import check_choice, check_count
-
-from .passes import Sketching
 
 _MOST_CLUSTER_THREADS = 8  # The most threads that a cluster's transforms are planned for, by default. Arbitrary.
 _WIDEST_BEAM = math.radians(15)  # A wider one would be cut off where it is drawn.
@@ -60,7 +60,7 @@ class Settings:
     restoring_beam: BeamChoice
     save_source_list: bool
     gridding: Options
-    beam: PrimaryBeam | None
+    response: Response
     beam_cut: float
     unit: str  # of the restored images
 
@@ -82,14 +82,14 @@ class Settings:
             restoring_beam=_beam_choice(keywords.get("restoring_beam")),
             save_source_list=bool(keywords.get("save_source_list")),
             gridding=_gridding(keywords),
-            beam=PrimaryBeam.of(keywords.get("primary_beam"), keywords.get("min_elevation")),
+            response=response_of(keywords.get("primary_beam"), keywords.get("min_elevation")),
             beam_cut=keywords.get("beam_cut", defaults.BEAM_CUT),
             unit=keywords.get("unit", defaults.UNIT),
         )
 
     def __post_init__(self) -> None:
         check_beam_cut(self.beam_cut)
-        if self.beam is None and self.beam_cut != defaults.BEAM_CUT:
+        if self.response.is_uniform and self.beam_cut != defaults.BEAM_CUT:
             raise ValueError("beam_cut= needs primary_beam= or min_elevation=")
         check_choice("unit", self.unit, defaults.UNITS)
         if self.unit != defaults.UNIT and not self.stopping.niter:
@@ -102,7 +102,7 @@ class Settings:
             every_polarisation=is_cleaned,
             by_length=is_cleaned and self.cleaning.multiscale,
             planes_differ=is_cleaned and self.cleaning.join_channels,
-            capacity=SKETCH_SIZE if is_cleaned else FIELD_SKETCH_SIZE,
+            view_capacity=SKETCH_SIZE if is_cleaned else FIELD_SKETCH_SIZE,
         )
 
     def check_against(self, sky: Sky, planes: Planes) -> None:

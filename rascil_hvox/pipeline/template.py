@@ -14,9 +14,11 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS, frame_names
 from rascil_hvox.imaging.conventions import NG, WSCLEAN, Convention
 from rascil_hvox.imaging.operator import check_invertible
-from rascil_hvox.imaging.runners import CHUNK_SAMPLES, make_runner
+from rascil_hvox.imaging.quantities import LongestBaseline
+from rascil_hvox.imaging.runners import CHUNK_SAMPLES, Cluster, Task, make_runner, parts_of
+from rascil_hvox.imaging.selection import select_samples
 from rascil_hvox.imaging.templates import MeshChoice, Observation, make_template
-from rascil_hvox.imaging.weighting import Weighting
+from rascil_hvox.imaging.weighting import Weighting, taper
 from rascil_hvox.io.ska_classes import as_ska_class
 from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
 from rascil_hvox.io.visibilities.dataset import DatasetInput
@@ -25,9 +27,21 @@ from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.messages import check_choice, check_count, names_unknown_options, warn
 from rascil_hvox.progress import StageProgress, stage_of
 
-from .passes import NO_DATA, baseline_pass
+from .imager import NO_DATA, NothingToImageError
 
 _HEALPY_BYTES = 16e9  # A map is often looked at on a smaller machine than made it. Arbitrary.
+
+
+def _baseline_pass(planes: Planes, task: Task, convention: Convention, limits: Weighting) -> LongestBaseline:
+    """The longest baseline in (u, v, w), among the samples that would be imaged."""
+    longest = 0.0
+    for chunk in task.part.chunks():
+        rows_of = {chunk.band: len(chunk.uvw)}
+        selection = select_samples([chunk], rows_of, planes, convention, sky=None, allows_single=True)
+        for (samples,) in selection.batches.values():
+            taper(samples, limits)
+            longest = max(longest, samples.longest(axes=3))
+    return LongestBaseline(longest)
 
 
 def _observation(
@@ -42,10 +56,10 @@ def _observation(
 
     def longest_baseline() -> float:
         whole_band = Planes(frequency=np.array([np.nan]), polarisation=polarisation)
-        runner = make_runner(whole_band, sources, CHUNK_SAMPLES, client)
-        longest = runner.reduce(baseline_pass, convention, limits, progress=stage_of(progress, "measuring baselines"))
+        runner = make_runner(whole_band, parts_of(sources, CHUNK_SAMPLES), None if client is None else Cluster(client))
+        longest = runner.reduce(_baseline_pass, convention, limits, progress=stage_of(progress, "measuring baselines"))
         if not longest.wavelengths:
-            raise ValueError(NO_DATA)
+            raise NothingToImageError(NO_DATA)
         return longest.wavelengths
 
     return Observation(

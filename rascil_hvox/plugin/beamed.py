@@ -1,6 +1,6 @@
 """The sums N and S that a dirty image carries if it was made through a primary beam.
 
-`imaging/beams/operator.py` defines them, and `psf.py` says how they are carried.
+`imaging/quantities.py` defines them, and `psf.py` says how they are carried.
 """
 
 from collections.abc import Sequence

@@ -19,9 +19,7 @@ from rascil_hvox.datamodels.directions import Direction, basis
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.deconvolution.interface import Plane
 from rascil_hvox.deconvolution.sketch import Sketch
-from rascil_hvox.imaging.operator import MeasurementOperator
-from rascil_hvox.imaging.samples import StokesSamples
-from rascil_hvox.imaging.selection import Selection
+from rascil_hvox.imaging.quantities import Addition, Visit, plus
 
 from . import beamed
 
@@ -41,17 +39,19 @@ def _labels(planes: Planes) -> dict[Plane, str]:
     }
 
 
-def _sketches(samples: StokesSamples, capacity: int, w_term: bool) -> list[Sketch]:
-    """For each polarisation; one serves those of equal weights."""
-    uvw = samples.uvw if w_term else samples.uvw * [1, 1, 0]
+def draw_sketches(visit: Visit, planes: int) -> Addition:
+    """A quantity: a sketch for each polarisation of one of so many planes. One serves those of equal weights."""
+    (samples,) = visit.patch.batch
+    capacity = int(np.clip(_CUBE_CAPACITY // planes, _LEAST_CAPACITY, _PLANE_CAPACITY))
+    uvw = samples.uvw if visit.patch.operator.gridding.w_term else samples.uvw * [1, 1, 0]
     seed = zlib.crc32(uvw.tobytes()), zlib.crc32(samples.frequency.tobytes())  # Different data must draw differently.
-    sketches: list[Sketch] = []
+    drawn: list[Sketch] = []
     for weight in samples.weight:
-        if sketches and np.array_equal(weight, samples.weight[0]):
-            sketches.append(sketches[0])
+        if drawn and np.array_equal(weight, samples.weight[0]):
+            drawn.append(drawn[0])
         else:
-            sketches.append(Sketch.drawn(uvw, samples.scales, weight, seed, by_length=True, capacity=capacity))
-    return sketches
+            drawn.append(Sketch.drawn(uvw, samples.scales, weight, seed, by_length=True, capacity=capacity))
+    return plus(drawn)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +63,13 @@ class PsfBaselines:
         return self
 
     @staticmethod
-    def drawn(selection: Selection, operator: MeasurementOperator) -> "PsfBaselines":
-        labels = _labels(operator.planes)
-        capacity = int(np.clip(_CUBE_CAPACITY // len(operator.planes.frequency), _LEAST_CAPACITY, _PLANE_CAPACITY))
-        sketches = dict.fromkeys(labels.values(), _NO_DATA)
-        for channel, (samples,) in selection.batches.items():
-            for pol, sketch in enumerate(_sketches(samples, capacity, operator.gridding.w_term)):
-                sketches[labels[channel, pol]] = sketch
-        return PsfBaselines(operator.sky.centre, sketches)
+    def labelled(drawn: dict[int, list[Sketch]], planes: Planes, centre: Direction) -> "PsfBaselines":
+        """From the totals of `draw_sketches`."""
+        sketches = {
+            label: drawn[channel][pol] if channel in drawn else _NO_DATA
+            for (channel, pol), label in _labels(planes).items()
+        }
+        return PsfBaselines(centre, sketches)
 
     @staticmethod
     def of(image: xr.Dataset) -> "PsfBaselines | None":

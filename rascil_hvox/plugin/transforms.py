@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,26 +14,27 @@ from rascil_hvox.datamodels.chunk import Chunk
 from rascil_hvox.datamodels.directions import Direction
 from rascil_hvox.datamodels.image import SinGeometry
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.datamodels.sky import Rephased, SinSky, delay_towards, sky_of
+from rascil_hvox.datamodels.sky import Rephased, SinSky, Sky, delay_towards, sky_of
 from rascil_hvox.datamodels.units import JY_PER_BEAM
 from rascil_hvox.datamodels.visibility import chunk_of, with_vis
 from rascil_hvox.gridder import TIGHTEST_EPSILON, Options
-from rascil_hvox.imaging.beams.beam import PrimaryBeam
-from rascil_hvox.imaging.beams.operator import BeamedOperator
-from rascil_hvox.imaging.beams.predicting import predict_image
-from rascil_hvox.imaging.conventions import CONVENTIONS, Convention
+from rascil_hvox.imaging import quantities
+from rascil_hvox.imaging.beams.response import response_of
+from rascil_hvox.imaging.bound import BoundOperator
+from rascil_hvox.imaging.conventions import CONVENTIONS, Convention, refuse_not_finite
 from rascil_hvox.imaging.image_model import checked_model, is_brightness
-from rascil_hvox.imaging.operator import Inverted, MeasurementOperator, normalise_images
-from rascil_hvox.imaging.responses import OverN, Unity
-from rascil_hvox.imaging.sensitivity import check_beam_cut
+from rascil_hvox.imaging.operator import Operator
+from rascil_hvox.imaging.response import Response, Uniform
+from rascil_hvox.imaging.sensitivity import check_beam_cut, normalise_images
+from rascil_hvox.imaging.weighting import Weighting
+from rascil_hvox.io.visibilities.dataset import MemoryPart
 from rascil_hvox.messages import check_choice, keywords_of, near_miss, warn
 
 from .beamed import BeamSums
-from .psf import PsfBaselines, carrying
+from .psf import PsfBaselines, carrying, draw_sketches
 
 # Keywords of `vis2dirty` and `dirty2vis`, with the names that they have here.
 _OTHER_NAMES = {"w_term": "do_wstacking", "method": "hvox_method"}
-_CENTRE = np.array([0.0, 0.0, 1.0])  # (l, m, n)
 _RASCILS_OWN = ("wstacking",)  # It looks like a misspelling of ours, but rascil_imager always passes it.
 
 
@@ -67,41 +68,41 @@ def _convention(name: str, polarisation_convention: str | None, match_ng: bool) 
     return replace(convention, flagged_correlation="zero") if match_ng else convention
 
 
-def _gridding(epsilon: float, threads: int | None, max_memory: float | None, method: str, w_term: bool) -> Options:
+def _gridding(
+    epsilon: float, threads: int | None, max_memory: float | None, *, method: str, w_term: bool, verbosity: int
+) -> Options:
     if isinstance(epsilon, float) and 0 < epsilon < TIGHTEST_EPSILON:
         warn(f"epsilon={epsilon} is beyond float64 gridding; using {TIGHTEST_EPSILON}")
         epsilon = TIGHTEST_EPSILON
-    return Options(epsilon=epsilon, threads=threads or None, max_memory=max_memory, method=method, w_term=bool(w_term))
-
-
-def _beam(primary_beam: Any, min_elevation: Any, chunk: Chunk) -> PrimaryBeam | None:
-    beam = PrimaryBeam.of(primary_beam, min_elevation)
-    if beam:
-        beam.check_bands([chunk.band])
-    return beam
-
-
-def _operator(
-    chunk: Chunk,
-    model: xr.Dataset,
-    convention: Convention,
-    gridding: Options,
-    *,
-    divide_by_n: bool,
-    match_ng: bool,
-    verbosity: int,
-) -> MeasurementOperator:
-    sky = sky_of(model, chunk.phase_centre)
-    if match_ng and isinstance(sky, SinSky):
-        sky = _NgSky(sky)
-    return MeasurementOperator(
-        sky=sky,
-        planes=Planes.of(model),
-        convention=convention,
-        gridding=gridding,
-        response=OverN(sky) if isinstance(sky, SinSky) and divide_by_n and gridding.w_term else Unity(),
+    return Options(
+        epsilon=epsilon,
+        threads=threads or None,
+        max_memory=max_memory,
+        method=method,
+        w_term=bool(w_term),
         logs_plans=bool(verbosity),
     )
+
+
+def _as_ng_sees(
+    model: xr.Dataset, chunk: Chunk, response: Response, *, divide_by_n: bool, match_ng: bool
+) -> tuple[Sky, Response]:
+    """The sky of a model, and the response on it. ng's habits hold only on a grid, and without a beam."""
+    response.check([chunk.band], polarisations=())
+    sky = sky_of(model, chunk.phase_centre)
+    if not (isinstance(sky, SinSky) and response.is_uniform):
+        return sky, response
+    grid = _NgSky(sky) if match_ng else sky
+    return grid, Uniform.over_n(grid) if divide_by_n else response
+
+
+def _check_placed(chunk: Chunk, operator: Operator) -> None:
+    """Of unflagged rows whose uvw is not finite, under a convention that does not just drop them."""
+    if operator.convention.not_finite != "refuse" or chunk.flag[~chunk.is_placed()].all():
+        return
+    if operator.response.is_uniform:
+        raise refuse_not_finite("uvw")
+    warn("some unflagged rows have a uvw that is not finite; their model is 0")
 
 
 def predict_hvox(
@@ -168,46 +169,72 @@ def predict_hvox(
     _warn_of_near_misses(predict_hvox, kwargs)
     chunk = chunk_of(vis)
     rules = _convention(convention, polarisation_convention, match_ng)
-    gridding = _gridding(epsilon, threads, max_memory, method=hvox_method, w_term=do_wstacking)
-    beam = _beam(primary_beam, min_elevation, chunk)
-    match_ng = match_ng and beam is None
+    gridding = _gridding(epsilon, threads, max_memory, method=hvox_method, w_term=do_wstacking, verbosity=verbosity)
     # A pixel's solid angle already holds the 1/n.
-    divide_by_n = divide_by_n and beam is None and not is_brightness(model)
-    operator = _operator(chunk, model, rules, gridding, divide_by_n=divide_by_n, match_ng=match_ng, verbosity=verbosity)
-    predict = partial(predict_image, BeamedOperator(operator, beam)) if beam else operator.predict
+    divide_by_n = divide_by_n and gridding.w_term and not is_brightness(model)
+    beam = response_of(primary_beam, min_elevation)
+    sky, response = _as_ng_sees(model, chunk, beam, divide_by_n=divide_by_n, match_ng=match_ng)
+    operator = Operator(response=response, convention=rules, gridding=gridding)
     # A caller who states the convention has answered any doubt about the model's label.
     doubted = [chunk.band.correlations] if polarisation_convention is None else []
-    sky_model = checked_model(model, operator.sky, doubted, rules, strict=False)
-    predicted = predict(replace(sky_model, flux=sky_model.flux.real), chunk)
-    if np.iscomplexobj(sky_model.flux) and sky_model.flux.imag.any() and not match_ng:
-        predicted += 1j * predict(replace(sky_model, flux=sky_model.flux.imag), chunk)
+    sky_model = checked_model(model, sky, doubted, rules, strict=False)
+    _check_placed(chunk, operator)
+    predicted = operator.predict(replace(sky_model, flux=sky_model.flux.real), chunk)
+    if np.iscomplexobj(sky_model.flux) and not (match_ng and response.is_uniform):
+        predicted += 1j * operator.predict(replace(sky_model, flux=sky_model.flux.imag), chunk)
     return with_vis(vis, predicted)
 
 
-def _psf(operator: MeasurementOperator, chunk: Chunk) -> tuple[Inverted, PsfBaselines | None]:
+class _Inverted(NamedTuple):
+    images: np.ndarray  # (frequency, polarisation, size)
+    sumwt: np.ndarray  # (frequency, polarisation)
+    baselines: PsfBaselines | None = None
+    sums: BeamSums | None = None
+
+
+def _psf(operator: BoundOperator, normalise: bool) -> _Inverted:
     """At the phase centre on HEALPix. On a grid, at the middle pixel, where RASCIL's CLEAN looks for the peak."""
     sky = operator.sky
-    selection = operator.select_weights(chunk)
+    direction = sky.middle() if isinstance(sky, SinSky) and not sky.geometry.is_centred else quantities.CENTRE
+    wanted: dict[str, quantities.Quantity] = {"sumwt": quantities.sumwt}
+    wanted["psf"] = partial(quantities.psf, direction=direction, is_first_only=True)
     if not isinstance(sky, SinSky):
-        return operator.psf(selection, _CENTRE), PsfBaselines.drawn(selection, operator)
-    psf = operator.psf(selection, _CENTRE if sky.geometry.is_centred else sky.middle())
-    # The peak is known exactly, and RASCIL's CLEAN refuses one that is off by a loose epsilon.
-    peak = np.array([sky.middle_pixel])
-    psf.images[:, 0, peak] = operator.response.apply(psf.sumwt[:, :1], peak)
-    return psf, None
+        wanted["sketches"] = partial(draw_sketches, planes=len(operator.planes.frequency))
+    sums = operator.sums("imaging", **wanted)
+    images = operator.cube(sums.pop("psf"))
+    images[:, 1:] = 0
+    sumwt = operator.by_plane(sums["sumwt"])
+    baselines = None
+    if isinstance(sky, SinSky):
+        # The peak is known exactly, and RASCIL's CLEAN refuses one that is off by a loose epsilon.
+        peak = np.array([sky.middle_pixel])
+        at_peak = operator.operator.response.pixel_footprint(None, sky).take(peak).power(operator.planes.frequency)
+        images[:, 0, peak] = sumwt[:, :1] * at_peak.item()
+    else:
+        baselines = PsfBaselines.labelled(sums["sketches"], operator.planes, sky.centre)
+    if normalise:
+        normalise_images(images, sumwt)
+    return _Inverted(images, sumwt, baselines=baselines)
 
 
-def _through_beam(
-    operator: BeamedOperator, chunk: Chunk, normalise: bool, beam_cut: float
-) -> tuple[Inverted, BeamSums | None]:
-    check_beam_cut(beam_cut)
-    images, sensitivity, sumwt = operator.invert([chunk])
-    if sumwt.any() and not sensitivity.any():
+def _dirty(operator: BoundOperator, normalise: bool, beam_cut: float) -> _Inverted:
+    """As in ng, the 1/n is left out of the normalisation. A beam is not."""
+    has_beam = not operator.operator.response.is_uniform
+    wanted = {"dirty": quantities.dirty, "sumwt": quantities.sumwt}
+    if has_beam:
+        check_beam_cut(beam_cut)
+        wanted["sensitivity"] = quantities.sensitivity
+    sums = operator.sums("imaging", **wanted)
+    images = operator.cube(sums.pop("dirty"))
+    sumwt = operator.by_plane(sums["sumwt"])
+    if has_beam and sumwt.any() and not any(total.any() for total in sums["sensitivity"].values()):
         warn("no pixel of the image is inside the primary beam and above the horizon at the Visibility's times")
-    if not normalise:
-        return Inverted(images, sumwt), None
-    sums = BeamSums(images, sensitivity, beam_cut)
-    return Inverted(sums.true_flux(), sumwt), sums
+    if normalise and has_beam:
+        carried = BeamSums(images, operator.cube(sums.pop("sensitivity")), beam_cut)
+        return _Inverted(carried.true_flux(), sumwt, sums=carried)
+    if normalise:
+        normalise_images(images, sumwt)
+    return _Inverted(images, sumwt)
 
 
 def invert_hvox(
@@ -288,22 +315,20 @@ def invert_hvox(
     _warn_of_near_misses(invert_hvox, kwargs)
     chunk = chunk_of(vis)
     rules = _convention(convention, polarisation_convention, match_ng)
-    gridding = _gridding(epsilon, threads, max_memory, method=hvox_method, w_term=do_wstacking)
-    beam = _beam(primary_beam, min_elevation, chunk)
-    match_ng = match_ng and beam is None
-    divide_by_n = divide_by_n and beam is None
-    operator = _operator(chunk, model, rules, gridding, divide_by_n=divide_by_n, match_ng=match_ng, verbosity=verbosity)
-    baselines = None
-    sums = None
-    if beam and not dopsf:
-        inverted, sums = _through_beam(BeamedOperator(operator, beam), chunk, normalise, beam_cut)
-    else:
-        if dopsf:
-            inverted, baselines = _psf(operator, chunk)
-        else:
-            inverted = operator.invert(chunk)
-        if normalise:
-            normalise_images(inverted.images, inverted.sumwt)
+    gridding = _gridding(epsilon, threads, max_memory, method=hvox_method, w_term=do_wstacking, verbosity=verbosity)
+    beam = response_of(primary_beam, min_elevation)
+    sky, response = _as_ng_sees(model, chunk, beam, divide_by_n=divide_by_n and gridding.w_term, match_ng=match_ng)
+    if dopsf:  # It takes no beam, and no notice of the data.
+        response = response if response.is_uniform else Uniform()
+        chunk = replace(chunk, data=np.broadcast_to(np.zeros((), chunk.data.dtype), chunk.shape))
+    operator = BoundOperator(
+        Operator(response=response, convention=rules, gridding=gridding),
+        [MemoryPart(chunk)],
+        sky,
+        Planes.of(model),
+        weighting=Weighting(),
+    )
+    inverted = _psf(operator, normalise) if dopsf else _dirty(operator, normalise, beam_cut)
     attrs = {}
     # RASCIL's own Images have neither attribute, and get one only where they would be misread without.
     if "unit" in model.attrs:
@@ -312,4 +337,5 @@ def invert_hvox(
     label = rules.stokes if differ else "IAU"
     if "polarisation_convention" in model.attrs or label == "RASCIL":
         attrs["polarisation_convention"] = label
-    return carrying(operator.sky.filled(model, inverted.images, **attrs), baselines, sums), inverted.sumwt
+    image = sky.filled(model, inverted.images, **attrs)
+    return carrying(image, inverted.baselines, inverted.sums), inverted.sumwt

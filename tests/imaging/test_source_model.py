@@ -9,7 +9,9 @@ from rascil_hvox.datamodels.chunk import Band, Sampling
 from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.gridder import Options
 from rascil_hvox.imaging import source_model
-from rascil_hvox.imaging.source_model import SourceOperator
+from rascil_hvox.imaging.conventions import WSCLEAN
+from rascil_hvox.imaging.operator import Operator
+from rascil_hvox.imaging.response import Uniform
 from reference import C, error, explicit_vis, gaussian_points, lmn_about
 
 CENTRE = 0.3, 0.0  # On the equator, so that the m axis points at the pole.
@@ -29,6 +31,10 @@ def listed(ra, dec, width=0.0):
     )
 
 
+def predict(sources, rows, epsilon):
+    return Operator(Uniform(), WSCLEAN, Options(epsilon)).predict(source_model.SourceModel(sources), rows)
+
+
 def summed(lmn, flux):
     return np.stack([explicit_vis(sampling().uvw * hertz / C, flux, lmn) for hertz in FREQUENCY], axis=1)
 
@@ -37,7 +43,7 @@ def summed(lmn, flux):
 @pytest.mark.parametrize("sigma", [1e-4, 0.01, 0.1])
 @pytest.mark.parametrize("place", [(0.3, 0.01), (1.2, -0.9), (3.0, 0.5)])
 def test_a_round_gaussian_is_exact_anywhere(place, sigma, epsilon):
-    vis = SourceOperator(listed(*place, sigma * np.sqrt(8 * np.log(2))), Options(epsilon)).predict(sampling())
+    vis = predict(listed(*place, sigma * np.sqrt(8 * np.log(2))), sampling(), epsilon)
     # The sum's own error is from its five sigmas.
     assert error(vis[..., 0], summed(*gaussian_points(lmn_about(*place, *CENTRE), [sigma] * 2, steps=121))) < 1e-5
 
@@ -47,7 +53,7 @@ def test_an_ellipse_lies_at_its_angle_from_its_own_north(place):
     sigmas = np.array([0.03, 0.01])
     major, minor = sigmas[:, None] * np.sqrt(8 * np.log(2))
     sources = replace(listed(*place), major=major, minor=minor, orientation=np.array([0.6]))
-    vis = SourceOperator(sources, Options(1e-5)).predict(sampling())
+    vis = predict(sources, sampling(), 1e-5)
     assert error(vis[..., 0], summed(*gaussian_points(lmn_about(*place, *CENTRE), sigmas, 0.6))) < 3e-4
 
 
@@ -69,7 +75,7 @@ def test_polarised_points_have_their_spectra_by_either_way(count, is_gridded, mo
         monkeypatch.delattr(source_model, "add_direct_sum")
     frequency = np.linspace(5e7, 9e7, 12)
     rows = sampling(("XX", "XY", "YX", "YY"), frequency)
-    vis = SourceOperator(sources, Options(1e-5)).predict(rows)
+    vis = predict(sources, rows, 1e-5)
     lmn = np.array([lmn_about(*place, *CENTRE) for place in zip(ra, dec, strict=True)])
     for channel, hertz in enumerate(frequency):
         i, q, _, v = explicit_vis(rows.uvw * hertz / C, (stokes * (hertz / 6e7) ** indices).T, lmn)

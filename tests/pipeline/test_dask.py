@@ -10,8 +10,9 @@ from distributed import Client, LocalCluster
 
 from builders import CENTRE, FREQUENCY, image, pixels
 from rascil_hvox import continuum_imaging
+from rascil_hvox.imaging.passes import Sums
+from rascil_hvox.imaging.quantities import Residual
 from rascil_hvox.io.visibilities.measurement_set.source import FilePart
-from rascil_hvox.pipeline.sums import ByPlane, Residual
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import cap, error
 
@@ -97,7 +98,7 @@ def test_each_worker_plans_within_its_own_limit(ms):
 
 
 def test_dask_is_told_the_size_of_sums_and_images():
-    assert sizeof(ByPlane({0: Residual(image=np.zeros(10**6), misfit=np.zeros(1))})) > 8e6
+    assert sizeof(Sums({("residual", 0): Residual(image=np.zeros(10**6), misfit=np.zeros(1))})) > 8e6
     assert sizeof(image((1000, 1000))) > 8e6
 
 

@@ -10,7 +10,7 @@ import rascil_hvox
 from builders import change, column
 from rascil_hvox import continuum_imaging, create_template
 from rascil_hvox.datamodels.sky import sky_of
-from rascil_hvox.imaging.beams.gridding import ViewGridder
+from rascil_hvox.imaging.beams.response import BeamResponse
 from reference import error
 from surveys import Snapshot, airy, cos2, direct_sums, scattered_array, vectors, write_snapshots
 
@@ -51,13 +51,13 @@ def test_three_pointings_give_the_direct_sum_and_true_fluxes(tmp_path, mesh):
 def views(monkeypatch):
     """Those that are gridded."""
     seen = []
-    original = ViewGridder.__init__
+    original = BeamResponse.pixel_footprint
 
-    def noting(self, rows, view, *others):
+    def noting(self, view, sky):
         seen.append(view)
-        original(self, rows, view, *others)
+        return original(self, view, sky)
 
-    monkeypatch.setattr(ViewGridder, "__init__", noting)
+    monkeypatch.setattr(BeamResponse, "pixel_footprint", noting)
     return seen
 
 

@@ -1,1 +1,1 @@
-"""Primary beams and the horizon, and the measurement operator that sees the sky through them."""
+"""Primary beams and the horizon, as a response of the measurement operator."""

@@ -15,6 +15,8 @@ from rascil_hvox.datamodels.chunk import AnySampling, Band
 from rascil_hvox.datamodels.directions import Direction, basis, rotate
 from rascil_hvox.datamodels.site import are_dates
 from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.datamodels.sources import SourceList
+from rascil_hvox.imaging.response import Channels
 
 from .beam import FAINTEST, PrimaryBeam
 from .view import View, cosines
@@ -29,7 +31,7 @@ _FLAT = 1e-5  # A beam that changes less over a group's channels is given no slo
 _PROBES = 4096  # Directions from all over the sky.
 _POINTING_PROBES = 512  # More about the pointing, since a narrow beam could fall between the others.
 _FREQUENCIES_TRIED = 5  # From a group's first channel to its last.
-_LONG_SPAN_SECONDS = 10 * _HORIZON_SECONDS
+_LONG_STRETCH_SECONDS = 10 * _HORIZON_SECONDS
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -53,8 +55,10 @@ class Probes(NamedTuple):
         return Probes(directions, np.ones(len(directions)))
 
     @staticmethod
-    def of_sources(directions: np.ndarray, flux: np.ndarray) -> "Probes":
+    def of_sources(sources: SourceList) -> "Probes":
         """The brightest, and others from all through the list."""
+        directions = sources.icrs_vectors
+        flux = abs(sources.stokes).max(axis=1)
         brightest = np.argsort(-flux)[: _PROBES // 2]
         spaced = np.arange(0, len(flux), 2 * len(flux) // _PROBES + 1)
         chosen = np.union1d(brightest, spaced)
@@ -73,15 +77,15 @@ class _Look(NamedTuple):
 
 
 @dataclass(eq=False)
-class Span(Generic[AnySampling]):
-    """Rows of one band and phase centre, at times that share a beam."""
+class Stretch(Generic[AnySampling]):
+    """Rows of one band and phase centre, at times that share a beam. Once closed, it is a span."""
 
     first_look: _Look
     times: list[float]
     pieces: list[AnySampling] = field(default_factory=list)
 
     def takes(self, time: float, look: _Look) -> bool:
-        """Whether the beam and the horizon at this time are near enough to those at the span's first."""
+        """Whether the beam and the horizon at this time are near enough to those at the stretch's first."""
         tolerance = TIME_TOLERANCE * _peak(look.power[look.is_up | self.first_look.is_up])
         if abs(look.power - self.first_look.power).max(initial=0) > tolerance:
             return False
@@ -91,35 +95,29 @@ class Span(Generic[AnySampling]):
     def middle(self) -> float:
         """The time at which its beam is taken.
 
-        A long span uses one of its own times: the middle may fall between two nights, when the field has set.
+        A long stretch uses one of its own times: the middle may fall between two nights, when the field has set.
         """
         first = min(self.times)
         middle = (first + max(self.times)) / 2
-        if middle - first < _LONG_SPAN_SECONDS / 2:
+        if middle - first < _LONG_STRETCH_SECONDS / 2:
             return middle
         return min(self.times, key=lambda time: abs(time - middle))
 
 
-class Channels(NamedTuple):
-    """Channels that share a view."""
-
-    numbers: np.ndarray
-    view: View
-
-
 class Track(Generic[AnySampling]):
-    """The spans of one band and phase centre that may still get rows."""
+    """The stretches of one band and phase centre that may still get rows."""
 
-    def __init__(self, first: AnySampling, beam: PrimaryBeam, probes: Probes, sky: Sky | None) -> None:
+    def __init__(self, first: AnySampling, beam: PrimaryBeam, probes: Probes, seen: Sky | SourceList) -> None:
+        self.band = first.band
         self._beam = beam
         self._no_rows = first.rows(np.arange(0))
         self._has_ground = beam.has_ground(first)
-        self._span_of: dict[float, Span[AnySampling]] = {}
-        self.spans: list[Span[AnySampling]] = []
+        self._stretch_of: dict[float, Stretch[AnySampling]] = {}
+        self.stretches: list[Stretch[AnySampling]] = []
         view = self._view_at(first.time[0])
-        if sky is not None:
+        if isinstance(seen, Sky):
             near = rotate(_spiral(), basis(*first.pointing or first.phase_centre))
-            near = near[sky.nearest(rotate(near, sky.basis.T)) >= 0]
+            near = near[seen.nearest(rotate(near, seen.basis.T)) >= 0]
             probes = Probes(np.concatenate([probes.directions, near]), np.r_[probes.weights, np.ones(len(near))])
         self._probes = rotate(probes.directions, view.axes.T)
         self._weights = probes.weights
@@ -138,37 +136,37 @@ class Track(Generic[AnySampling]):
             return _Look(power, is_up=np.ones(len(power), bool))
         return _Look(power, is_up=cosines(self._probes, view.ground[2]) >= self._beam.lowest_sine)
 
-    def _span_for(self, time: float) -> Span[AnySampling]:
-        if time not in self._span_of:
+    def _stretch_for(self, time: float) -> Stretch[AnySampling]:
+        if time not in self._stretch_of:
             look = self._look(time)
-            if self.spans and self.spans[-1].takes(time, look):
-                self.spans[-1].times.append(time)
+            if self.stretches and self.stretches[-1].takes(time, look):
+                self.stretches[-1].times.append(time)
             else:
-                self.spans.append(Span(look, [time]))
-            self._span_of[time] = self.spans[-1]
-        return self._span_of[time]
+                self.stretches.append(Stretch(look, [time]))
+            self._stretch_of[time] = self.stretches[-1]
+        return self._stretch_of[time]
 
     def add(self, chunk: AnySampling) -> None:
         if self._has_ground and not are_dates(chunk.time):
             raise ValueError(f"some times of {chunk.site.name} are not between 1950 and 2100, so no beam can be placed")
         times, inverse = np.unique(chunk.time if self._has_ground else np.zeros(len(chunk.time)), return_inverse=True)
-        spans = [self._span_for(time) for time in times.tolist()]
-        for span in dict.fromkeys(spans):
-            is_in_span = np.array([each is span for each in spans])[inverse]
-            span.pieces.append(chunk if is_in_span.all() else chunk.rows(is_in_span))
+        stretches = [self._stretch_for(time) for time in times.tolist()]
+        for stretch in dict.fromkeys(stretches):
+            is_in_stretch = np.array([each is stretch for each in stretches])[inverse]
+            stretch.pieces.append(chunk if is_in_stretch.all() else chunk.rows(is_in_stretch))
 
-    def close_before(self, time: float) -> list[Span[AnySampling]]:
-        """Remove and return the spans that end before this time."""
-        closed = [span for span in self.spans if max(span.times) < time]
-        self.spans = [span for span in self.spans if span not in closed]
-        for span in closed:
-            for closed_time in span.times:
-                del self._span_of[closed_time]
+    def close_before(self, time: float) -> list[Stretch[AnySampling]]:
+        """Remove and return the stretches that end before this time."""
+        closed = [stretch for stretch in self.stretches if max(stretch.times) < time]
+        self.stretches = [stretch for stretch in self.stretches if stretch not in closed]
+        for stretch in closed:
+            for closed_time in stretch.times:
+                del self._stretch_of[closed_time]
         return closed
 
-    def channels(self, span: Span[AnySampling], frequency: np.ndarray) -> list[Channels]:
+    def channels(self, stretch: Stretch[AnySampling], frequency: np.ndarray) -> list[Channels]:
         """These frequencies in groups, each with its view."""
-        view = self._view_at(span.middle())
+        view = self._view_at(stretch.middle())
         if not self._beam.pattern.is_chromatic:
             return [Channels(np.arange(len(frequency)), view._replace(frequency=float(frequency.mean())))]
         return list(self._halved(view, frequency, np.argsort(frequency, kind="stable")))
@@ -189,24 +187,25 @@ class Track(Generic[AnySampling]):
         yield Channels(np.sort(rising), view._replace(frequency=float(own.mean()), spread=spread))
 
 
-def spans_of(
-    chunks: Iterable[AnySampling], beam: PrimaryBeam, probes: Probes, sky: Sky | None
-) -> Iterator[tuple[Track[AnySampling], Span[AnySampling]]]:
-    """Each span as soon as the chunks have gone past it, so that a night of snapshots is never held at once.
+def stretches_of(
+    chunks: Iterable[AnySampling], beam: PrimaryBeam, seen: Sky | SourceList
+) -> Iterator[tuple[Track[AnySampling], Stretch[AnySampling]]]:
+    """Each stretch as soon as the chunks have gone past it, so that a night of snapshots is never held at once.
 
-    Dishes may come back to a pointing, so their spans stay open to the end.
+    Dishes may come back to a pointing, so their stretches stay open to the end.
     """
+    probes = Probes.of_sky(seen) if isinstance(seen, Sky) else Probes.of_sources(seen)
     tracks: dict[tuple[Band, Direction, Direction | None, bool], Track[AnySampling]] = {}
     for chunk in chunks:
         if not len(chunk.uvw):
             continue
         key = chunk.band, chunk.phase_centre, chunk.pointing, chunk.is_drifting
         if key not in tracks:
-            tracks[key] = Track(chunk, beam, probes, sky)
+            tracks[key] = Track(chunk, beam, probes, seen)
         tracks[key].add(chunk)
         if beam.moves_over_the_sky(chunk):
             for track in tracks.values():
-                yield from ((track, span) for span in track.close_before(chunk.time.min() - _HORIZON_SECONDS))
-            tracks = {key: track for key, track in tracks.items() if track.spans}
+                yield from ((track, stretch) for stretch in track.close_before(chunk.time.min() - _HORIZON_SECONDS))
+            tracks = {key: track for key, track in tracks.items() if track.stretches}
     for track in tracks.values():
-        yield from ((track, span) for span in track.close_before(math.inf))
+        yield from ((track, stretch) for stretch in track.close_before(math.inf))

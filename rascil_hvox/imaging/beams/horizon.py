@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rascil_hvox.datamodels.chunk import AnySampling, Sampling
+from rascil_hvox.datamodels.chunk import Sampling
 from rascil_hvox.datamodels.directions import basis
 from rascil_hvox.datamodels.site import are_dates, is_on_earth, to_itrf
 from rascil_hvox.datamodels.sky import Sky
@@ -15,6 +15,7 @@ _ROWS_CHECKED = 32  # Arbitrary.
 # Radians: what the Earth turns in seven minutes. A simulator that leaves out precession errs less.
 _MOST_MISMATCH = 0.03
 _PIXELS_WATCHED = 2048  # Arbitrary.
+_TIMES_WATCHED = 32  # Arbitrary.
 _WELL_BELOW = math.sin(math.radians(-1))  # A disc of 180 degrees about the zenith only touches the horizon.
 
 
@@ -46,19 +47,15 @@ def ground_fault(sampling: Sampling) -> str | None:
     return None
 
 
-class HorizonWatch:
-    """Notes whether the horizon runs through an image at the first or the last time of any chunk."""
-
-    def __init__(self, sky: Sky) -> None:
-        lmn = sky.lmn(np.linspace(0, sky.size - 1, _PIXELS_WATCHED).astype(int))
-        self._directions = np.einsum("ki,ij->kj", lmn[np.isfinite(lmn[:, 2])], sky.basis)
-        self.is_crossed = False
-
-    def seeing(self, chunk: AnySampling) -> AnySampling:
-        """Returns the chunk unchanged, so that this can be mapped over a stream of them."""
-        can_tell = len(chunk.time) and len(self._directions) and is_on_earth(chunk.site.position)
-        if not self.is_crossed and can_tell and are_dates(chunk.time):
-            for time in {chunk.time.min(), chunk.time.max()}:
-                heights = cosines(self._directions, chunk.site.ground_axes(time)[2])
-                self.is_crossed |= bool(heights.min() < _WELL_BELOW and heights.max() > 0)
-        return chunk
+def crosses_horizon(sampling: Sampling, sky: Sky) -> bool:
+    """Whether the horizon runs through an image, at any of some times that are spread over the rows."""
+    if not (len(sampling.time) and is_on_earth(sampling.site.position) and are_dates(sampling.time)):
+        return False
+    lmn = sky.lmn(np.linspace(0, sky.size - 1, _PIXELS_WATCHED).astype(int))
+    directions = np.einsum("ki,ij->kj", lmn[np.isfinite(lmn[:, 2])], sky.basis)
+    spread = sampling.time[np.linspace(0, len(sampling.time) - 1, _TIMES_WATCHED).astype(int)]
+    for time in {sampling.time.min(), sampling.time.max(), *spread.tolist()}:
+        heights = cosines(directions, sampling.site.ground_axes(time)[2])
+        if heights.min(initial=1) < _WELL_BELOW and heights.max() > 0:
+            return True
+    return False

@@ -4,7 +4,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rascil_hvox.datamodels.directions import Direction
 from rascil_hvox.datamodels.site import Site
 
 # The feeds whose mean beam a plane has, such as ("X", "Y") for Stokes I; () for all that there are.
@@ -14,7 +13,6 @@ Feeds = tuple[str, ...]
 class View(NamedTuple):
     """Vectors are on the (l, m, n) axes of the samples' phase centre."""
 
-    centre: Direction
     axes: np.ndarray  # rows: l, m and n, as ICRS vectors
     pointing: np.ndarray
     ground: np.ndarray | None  # rows: east, north and up; None where the horizon is not known

@@ -20,14 +20,15 @@ from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.datamodels.units import JY_PER_PIXEL
 from rascil_hvox.deconvolution.clean import Clean
 from rascil_hvox.deconvolution.interface import Group, Plane, Psf
-from rascil_hvox.deconvolution.major import MajorCycles, Residuals, Stopping
+from rascil_hvox.deconvolution.major import MajorCycles, Stopping
 from rascil_hvox.deconvolution.peaks import peak_within
 from rascil_hvox.deconvolution.sketch import Baselines, Sketch
 from rascil_hvox.gridder import Options
-from rascil_hvox.imaging.gridding import PlaneGridder, Rows
-from rascil_hvox.imaging.image_model import Model
+from rascil_hvox.imaging.bound import Residuals
+from rascil_hvox.imaging.image_model import PixelFlux
 from rascil_hvox.imaging.masks import mask_on
-from rascil_hvox.imaging.responses import Unity
+from rascil_hvox.imaging.patch_gridder import BandRows, PatchGridder
+from rascil_hvox.imaging.response import Uniform, times
 from rascil_hvox.imaging.sensitivity import Sensitivity, is_seen
 from rascil_hvox.plugin.beamed import BeamSums
 from rascil_hvox.plugin.psf import carrying, required_baselines
@@ -66,10 +67,10 @@ def _only(psf: Psf, group: Group) -> Psf:
     return replace(psf, sketches=sketches, sumwt=sumwt, frequency=psf.frequency[group.channels])
 
 
-def _gridder(baselines: Baselines, sky: Sky, gridding: Options) -> PlaneGridder:
+def _gridder(baselines: Baselines, sky: Sky, gridding: Options) -> PatchGridder:
     # At this frequency a metre is a wavelength, which is the sketch's unit.
-    rows = Rows(baselines.uvw, frequency=np.array([SPEED_OF_LIGHT]), weight=baselines.weight[None, :, None])
-    return PlaneGridder([rows], sky, Unity(), gridding, logs_plans=False)
+    rows = BandRows(baselines.uvw, frequency=np.array([SPEED_OF_LIGHT]), weight=baselines.weight[None, :, None])
+    return PatchGridder([rows], None, Uniform().pixel_footprint(None, sky), sky, gridding)
 
 
 def _clean_group(psf: Psf, name: str, dirty: np.ndarray, mask: np.ndarray, keywords: CleanKeywords) -> MajorCycles:
@@ -84,14 +85,14 @@ def _clean_group(psf: Psf, name: str, dirty: np.ndarray, mask: np.ndarray, keywo
     unknown_misfit = np.zeros(psf.sumwt.shape)
 
     def residuals_of(components: Components, cycle: int) -> Residuals:
-        model = Model.of(components, psf.sky)
+        model = PixelFlux.of(components, psf.sky)
         images = dirty.copy()
         for gridder, flux, image in zip(gridders, model.flux, images, strict=True):
-            image -= gridder.dirty(gridder.predict(flux, model.pixels, np.complex128))
+            image -= gridder.add_dirty(gridder.predict(flux, model.pixels, np.complex128), total=None)
         return Residuals(images=images, misfit=unknown_misfit)
 
     cycles = MajorCycles(
-        deconvolver=clean,
+        clean=clean,
         sky=psf.sky,
         planes=Planes(psf.frequency, (name,)),
         mask=mask,
@@ -107,15 +108,14 @@ def _cube(sky: Sky, images: Sequence[xr.Dataset]) -> np.ndarray:
     return np.concatenate([sky.values(image) for image in images], dtype=float)
 
 
-def _beam_gain(dirty_list: Sequence[xr.Dataset], joined: bool) -> np.ndarray:
+def _relative_sensitivity(dirty_list: Sequence[xr.Dataset], joined: bool) -> np.ndarray:
     """What evens out the noise of images that were made through a primary beam; 0 where they are blank."""
     carried = BeamSums.of_all(dirty_list)
     if not carried:
         return np.ones((1, 1, 1))
     sums = np.concatenate([each.sensitivity for each in carried])
     is_shown = is_seen(sums, carried[0].beam_cut)
-    gain = Sensitivity.of(sums, sums.max(axis=-1), joined).gain
-    return gain * is_shown
+    return times(is_shown, Sensitivity.of(sums, sums.max(axis=-1), joined).relative)
 
 
 def _residual(sky: Sky, dirty: xr.Dataset, values: np.ndarray) -> xr.Dataset:
@@ -148,9 +148,9 @@ def deconvolve_list(
     if sensitivity_list:
         mask &= _cube(sky, sensitivity_list) > 0
     residual[is_blank] = 0
-    gain = _beam_gain(dirty_list, joined=keywords.options.join_channels)
-    residual *= gain
-    mask &= (gain > 0).all(axis=0) if keywords.options.join_channels else gain > 0
+    relative = _relative_sensitivity(dirty_list, joined=keywords.options.join_channels)
+    residual *= relative
+    mask &= (relative > 0).all(axis=0) if keywords.options.join_channels else relative > 0
 
     model = np.zeros(residual.shape)
     for group in Group.all_of(psf, joined=keywords.options.join_channels):
@@ -159,7 +159,7 @@ def deconvolve_list(
         model[planes] = cycles.model.image(sky)
         residual[planes] = cycles.residual
     for images in model, residual:
-        images *= np.divide(1, gain, out=np.zeros(gain.shape), where=gain > 0)
+        images *= np.divide(1, relative, out=np.zeros(relative.shape), where=relative > 0)
     residual[is_blank] = np.nan
 
     cuts = np.cumsum([len(Planes.of(image).frequency) for image in dirty_list])[:-1]

@@ -12,7 +12,7 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.deconvolution.spectra import polynomial_fit
 from rascil_hvox.imaging.image_model import is_brightness
-from rascil_hvox.imaging.operator import normalise_images
+from rascil_hvox.imaging.sensitivity import normalise_images
 from rascil_hvox.messages import check_count
 from rascil_hvox.plugin import beamed, sums
 from rascil_hvox.plugin.psf import carrying, gathered_baselines

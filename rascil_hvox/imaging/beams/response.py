@@ -1,0 +1,131 @@
+"""A primary beam as a response. Its patches are views: each keeps its own phase centre, and sees only some pixels.
+
+In a patch the beam is a straight line in frequency: power + slope (frequency - mean) / spread. That is two terms.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.datamodels.chunk import AnySampling, Band
+from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS
+from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.datamodels.sources import SourceList
+from rascil_hvox.gridder import read_only
+from rascil_hvox.imaging.response import Channels, Footprint, Response, Span, Term, Uniform
+
+from .beam import FAINTEST, PrimaryBeam
+from .grouping import Stretch, Track, stretches_of
+from .tabulated import Tabulated
+from .view import Feeds, View
+
+_NEARLY_ALL = 0.9  # Where the beam sees this share of a footprint, dropping the rest is not worth a copy. Arbitrary.
+
+
+@kernel
+def _turn_above(
+    vectors: np.ndarray, axes: np.ndarray, up: np.ndarray, lowest: float, places: np.ndarray, lmn: np.ndarray
+) -> int:
+    """List the vectors whose height along `up` is at least `lowest`, and return their number.
+
+    `places` gets their indices, and `lmn` their components along the rows of `axes`.
+    """
+    count = 0
+    for k in range(len(vectors)):
+        x = vectors[k, 0]
+        y = vectors[k, 1]
+        z = vectors[k, 2]
+        if x * up[0] + y * up[1] + z * up[2] >= lowest and math.isfinite(z):
+            places[count] = k
+            for axis in range(3):
+                lmn[count, axis] = x * axes[axis, 0] + y * axes[axis, 1] + z * axes[axis, 2]
+            count += 1
+    return count
+
+
+def _drained(pieces: list[AnySampling]) -> Iterator[AnySampling]:
+    """Each piece, let go of as soon as it has been used."""
+    pieces.reverse()
+    while pieces:
+        yield pieces.pop()
+
+
+@dataclass(frozen=True, eq=False)
+class BeamResponse:
+    beam: PrimaryBeam
+    is_uniform = False
+
+    @property
+    def has_feeds(self) -> bool:
+        return self.beam.pattern.has_feeds
+
+    def check(self, bands: Iterable[Band], polarisations: Sequence[str]) -> None:
+        frequencies = [band.frequency for band in bands]
+        if frequencies and isinstance(self.beam.pattern, Tabulated):
+            self.beam.pattern.check_frequencies(np.concatenate(frequencies))
+        self._feeds_of(polarisations, correlations=())
+
+    def _feeds_of(self, polarisations: Sequence[str], correlations: Sequence[str]) -> tuple[Feeds, ...]:
+        """The feeds whose beam each polarisation has. One that needs a Jones matrix is refused."""
+        if not self.has_feeds:
+            return ((),)
+        others = [name for name in polarisations if name not in ("I", *PARALLEL_HANDS)]
+        if others:
+            raise ValueError(
+                f"{' '.join(others)} through a beamfits file would need its full Jones matrix, which is not supported: "
+                "use Stokes I or a parallel hand"
+            )
+        hands = tuple(name[0] for name in correlations if name in PARALLEL_HANDS)
+        return tuple(hands if name == "I" else (name[0],) for name in polarisations)
+
+    def _channels(
+        self, track: Track, stretch: Stretch, frequency: np.ndarray, polarisations: Sequence[str]
+    ) -> list[Channels]:
+        feeds = self._feeds_of(polarisations, track.band.correlations)
+        return [Channels(numbers, view._replace(feeds=feeds)) for numbers, view in track.channels(stretch, frequency)]
+
+    def spans(
+        self, pieces: Iterable[AnySampling], rows_of: Mapping[Band, int], seen: Sky | SourceList
+    ) -> Iterator[Span[AnySampling]]:
+        for track, stretch in stretches_of(pieces, self.beam, seen):
+            rows = {track.band: sum(len(piece.uvw) for piece in stretch.pieces)}
+            yield Span(_drained(stretch.pieces), rows, channels=partial(self._channels, track, stretch))
+
+    def _power(self, lmn: np.ndarray, view: View, frequency: float) -> np.ndarray:
+        powers = [self.beam.pattern.power(lmn, view._replace(frequency=frequency), feeds) for feeds in view.feeds]
+        return powers[0][None] if len(powers) == 1 else np.array(powers)
+
+    def footprint(self, view: View, directions: np.ndarray) -> Footprint:
+        places = np.empty(len(directions), np.int64)
+        lmn = np.empty((len(directions), 3))
+        up = np.zeros(3) if view.ground is None else view.ground[2] @ view.axes
+        lowest = 0.0 if view.ground is None else self.beam.lowest_sine
+        count = _turn_above(read_only(directions), view.axes, up, lowest, places, lmn)
+        places = places[:count]
+        lmn = lmn[:count]
+        if not count:
+            return Footprint([Term(np.zeros((len(view.feeds), 0)))], places, lmn)
+        power = self._power(lmn, view, view.frequency + view.spread)
+        terms = [Term(power)]
+        if view.spread:
+            slope = (power - self._power(lmn, view, view.frequency - view.spread)) / 2
+            power -= slope
+            terms.append(Term(slope, spectrum=lambda frequency: (frequency - view.frequency) / view.spread))
+        footprint = Footprint(terms, places, lmn)
+        is_seen = (abs(power) > FAINTEST).any(axis=0)
+        return footprint if is_seen.mean() > _NEARLY_ALL else footprint.take(np.flatnonzero(is_seen))
+
+    def pixel_footprint(self, view: View, sky: Sky) -> Footprint:
+        return self.footprint(view, sky.icrs_vectors)
+
+
+def response_of(primary_beam: Any, min_elevation: Any) -> Response:
+    """From the keywords of those names."""
+    if primary_beam is None and min_elevation is None:
+        return Uniform()
+    return BeamResponse(PrimaryBeam.of(primary_beam, min_elevation))

@@ -1,0 +1,99 @@
+"""The operator, bound to some data, their weights and the pixels of an image. This is what a solver is handed."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.gridder import Team
+from rascil_hvox.io.visibilities.inputs import Part
+from rascil_hvox.progress import StageProgress, stage_of
+
+from . import quantities
+from .density import Density
+from .image_model import PixelFlux
+from .operator import Operator
+from .passes import PassContext, Sums, sum_part
+from .quantities import Quantity
+from .runners import Cluster, make_runner
+from .weighting import ImagingWeights, Weighting
+
+
+class Residuals(NamedTuple):
+    """Of the data less a model."""
+
+    images: np.ndarray  # (frequency, polarisation, size)
+    misfit: np.ndarray  # (frequency, polarisation), the weighted sum of |data - model|^2
+
+
+class BoundOperator:
+    """Each method is one pass over the parts, here or on a cluster. Its images are not normalised.
+
+    Without a cluster, samples are kept from pass to pass in up to `store_bytes`; and so are plans, if it `keeps_plans`.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        parts: Sequence[Part],
+        sky: Sky,
+        planes: Planes,
+        *,
+        weighting: Weighting,
+        cluster: Cluster | None = None,
+        store_bytes: int = 0,
+        keeps_plans: bool = False,
+        progress: StageProgress | None = None,
+    ) -> None:
+        self.operator = operator
+        self.sky = sky
+        self.planes = planes
+        self.weighting = weighting
+        self._runner = make_runner(PassContext(operator, sky, planes, keeps_plans), parts, cluster, store_bytes)
+        self._progress = progress
+
+    @cached_property
+    def _weights(self) -> dict[int, ImagingWeights]:
+        """By frequency plane. Those that depend on the density of samples take a pass of their own."""
+        weighting = self.weighting
+        with Team(self.operator.gridding.resources().threads) as team:
+            if not weighting.needs_density:
+                return dict.fromkeys(range(len(self.planes.frequency)), ImagingWeights(weighting, self.sky, None, team))
+            progress = stage_of(self._progress, "weighting")
+            sums = self._runner.reduce(sum_part, None, {"density": quantities.density}, progress=progress)
+            densities = sums["density"]
+            if weighting.join_channels and densities:
+                joined = Density.summed(list(densities.values()))
+                return dict.fromkeys(densities, ImagingWeights(weighting, self.sky, joined, team))
+            return {plane: ImagingWeights(weighting, self.sky, density, team) for plane, density in densities.items()}
+
+    def sums(self, stage: str, **wanted: Quantity) -> Sums:
+        """Some quantities, summed over all the weighted samples. `stage` names the pass in reports of progress."""
+        return self._runner.reduce(sum_part, self._weights, wanted, progress=stage_of(self._progress, stage))
+
+    def by_plane(self, totals: Mapping[int, np.ndarray], *trailing: int) -> np.ndarray:
+        """One quantity's totals as (frequency, polarisation, *trailing); 0 in a plane that has none."""
+        shape = *self.planes.shape, *trailing
+        if shape[0] == 1 and 0 in totals and totals[0].shape == shape[1:]:  # A large image is not copied.
+            return np.require(totals[0], requirements="W")[None]
+        array = np.zeros(shape)
+        for plane, total in totals.items():
+            array[plane] = total
+        return array
+
+    def cube(self, images: Mapping[int, np.ndarray]) -> np.ndarray:
+        return self.by_plane(images, self.sky.size)
+
+    def normal(self, model: PixelFlux, stage: str) -> np.ndarray:
+        """The dirty image of a model's visibilities."""
+        return self.cube(self.sums(stage, normal=partial(quantities.normal, model=model))["normal"])
+
+    def residuals(self, model: PixelFlux, stage: str) -> Residuals:
+        totals = self.sums(stage, residual=partial(quantities.residual, model=model))["residual"]
+        return Residuals(
+            images=self.cube({plane: total.image for plane, total in totals.items()}),
+            misfit=self.by_plane({plane: total.misfit for plane, total in totals.items()}),
+        )

@@ -1,0 +1,135 @@
+"""What a pass can sum over the patches. The sum is taken for each frequency plane; images are (polarisation, size).
+
+A quantity is a function in two steps. The first is given a `Visit`, and runs on the thread that reads the files and
+calls the user's beam. It returns the second, which adds the patch's share to a total, and may run beside the first step
+of the next patch. A total starts as None, and totals of different parts are joined with `+`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rascil_hvox.gridder import Team
+
+from .density import Density
+from .image_model import PixelFlux
+from .operator import Patch
+from .samples import misfit
+
+CENTRE = np.array([0.0, 0.0, 1.0])  # (l, m, n)
+
+
+class Visit(NamedTuple):
+    """A patch, as a pass meets it."""
+
+    patch: Patch
+    part: int
+    number: int  # among the part's patches
+    team: Team
+
+
+Addition = Callable[[Any], Any]  # From a total to a greater one.
+Quantity = Callable[[Visit], Addition]
+
+
+def plus(share: Any) -> Addition:
+    return lambda total: share if total is None else total + share
+
+
+def nothing(total: Any) -> Any:
+    """The addition of a patch that has no share."""
+    return total
+
+
+@dataclass(frozen=True)
+class LongestBaseline:
+    wavelengths: float
+
+    def __add__(self, other: "LongestBaseline") -> "LongestBaseline":
+        return LongestBaseline(max(self.wavelengths, other.wavelengths))
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """Of the data less a model."""
+
+    image: np.ndarray  # not normalised
+    misfit: np.ndarray  # (polarisation,), the weighted sum of |data - model|^2
+
+    def __add__(self, other: "Residual") -> "Residual":
+        return Residual(image=self.image + other.image, misfit=self.misfit + other.misfit)
+
+
+def density(visit: Visit) -> Addition:
+    """Each sample counts at its uv about its patch's phase centre."""
+    return plus(Density.of(visit.patch.batch, visit.patch.sky))
+
+
+def sumwt(visit: Visit) -> Addition:
+    return plus(visit.patch.sumwt)
+
+
+def longest_baseline(visit: Visit) -> Addition:
+    """In (u, v)."""
+    return plus(LongestBaseline(max(samples.longest(axes=2) for samples in visit.patch.batch)))
+
+
+def data_power(visit: Visit) -> Addition:
+    """The weighted sum of |data|^2, which is the misfit of an empty model."""
+    return plus(misfit(visit.patch.batch, None, visit.team))
+
+
+def dirty(visit: Visit) -> Addition:
+    """N, the adjoint of the weighted data."""
+    patch = visit.patch
+    return partial(patch.gridder.add_dirty, [samples.vis for samples in patch.batch])
+
+
+def sensitivity(visit: Visit) -> Addition:
+    """S, the sum of the weights times the response squared."""
+    return partial(visit.patch.gridder.add_sensitivity, visit.patch.sumwt)
+
+
+def psf(visit: Visit, direction: np.ndarray = CENTRE, is_first_only: bool = False) -> Addition:
+    """The dirty image of 1 Jy at an (l, m, n) of the sky. One image may stand for all polarisations."""
+    patch = visit.patch
+    seen = patch.operator.response.footprint(patch.view, (direction @ patch.sky.basis)[None])
+    if seen.is_empty:
+        return nothing
+    weights = [samples.weight for samples in patch.batch]
+    polarisations = 1 if is_first_only else len(weights[0])
+    if patch.operator.response.is_uniform and np.array_equal(direction, CENTRE):  # Every visibility is 1.
+        are_alike = all(np.array_equal(plane, weight[0]) for weight in weights for plane in weight[1:polarisations])
+        return partial(patch.gridder.add_weights, 1 if are_alike else polarisations)
+    vis = []
+    for samples in patch.batch:
+        fringes = samples.fringes(direction if seen.lmn is None else seen.lmn[0])
+        apparent = fringes * seen.power(samples.frequency)[:polarisations].astype(fringes.real.dtype)
+        vis.append(np.require(np.broadcast_to(apparent, (polarisations, *fringes.shape[1:])), requirements=["C", "W"]))
+    return partial(patch.gridder.add_dirty, vis)
+
+
+def _predicted(patch: Patch, model: PixelFlux) -> list[np.ndarray]:
+    return patch.gridder.predict(model.flux[patch.plane], model.pixels, patch.batch[0].vis.dtype)
+
+
+def normal(visit: Visit, model: PixelFlux) -> Addition:
+    """The dirty image of a model's visibilities."""
+    return partial(visit.patch.gridder.add_dirty, _predicted(visit.patch, model))
+
+
+def residual(visit: Visit, model: PixelFlux) -> Addition:
+    """The `Residual` of a model."""
+    gridder = visit.patch.gridder
+    vis = _predicted(visit.patch, model)
+    left = misfit(visit.patch.batch, vis, visit.team)  # `vis` now holds the data less the model.
+
+    def add(total: Residual | None) -> Residual:
+        if total is None:
+            return Residual(image=gridder.add_dirty(vis, None), misfit=left)
+        return Residual(image=gridder.add_dirty(vis, total.image), misfit=total.misfit + left)
+
+    return add

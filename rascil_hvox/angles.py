@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import Any
 
 _UNITS = {  # The names of each unit, by its size in radians.
     1.0: "rad radian radians",
@@ -19,6 +20,18 @@ def parse_angle(text: str) -> float:
         if match and match[2] in names.split():
             return float(match[1]) * radians
     raise ValueError(f"{text!r} is not an angle with a unit, such as 30deg, 4arcmin or 15arcsec")
+
+
+def positive_angle(name: str, angle: Any, most: float = 2 * math.pi) -> float:
+    """Radians, from a Quantity, a string with a unit, or a number of radians."""
+    import astropy.units as u  # Not at the top, since --help needs this module.
+
+    value = parse_angle(angle) if isinstance(angle, str) else float(u.Quantity(angle, u.rad).value)
+    if not 0 < value <= most * (1 + 1e-12):  # The slack is for the rounding of degrees to radians.
+        raise ValueError(
+            f"{name} must be above 0 and at most {math.degrees(most):g} degrees, not {angle} (a bare number is radians)"
+        )
+    return value
 
 
 def format_angle(radians: float) -> str:

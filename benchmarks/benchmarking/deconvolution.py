@@ -18,9 +18,9 @@ from rascil_hvox.datamodels.image import SinGeometry
 from rascil_hvox.datamodels.sky import SinSky
 from rascil_hvox.deconvolution.clean import Clean
 from rascil_hvox.deconvolution.interface import Limits, Psf
-from rascil_hvox.deconvolution.options import CleanOptions
 from rascil_hvox.deconvolution.sketch import Sketch
 from rascil_hvox.gridder import Options
+from rascil_hvox.options.clean import CleanOptions
 from rascil_hvox.simulation import snapshots
 
 from .cases import CENTRE

@@ -10,7 +10,7 @@ import xarray as xr
 from rascil_hvox.imaging.runners import dask_client
 from rascil_hvox.io.atomic import check_destinations
 from rascil_hvox.io.images.formats import read_image
-from rascil_hvox.io.visibilities.choice import DataChoice
+from rascil_hvox.io.images.healpix_fits import UnstatedFrameError
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.machine import require_disk
@@ -21,24 +21,9 @@ from rascil_hvox.pipeline.result import ContinuumResult, product_paths
 from rascil_hvox.pipeline.settings import Settings
 from rascil_hvox.pipeline.template import create_template
 
+from .arguments import IMAGE_OPTIONS
 from .console import Ticker
-from .keywords import keywords_for
-
-# The options that are refused without --niter.
-_FOR_CLEAN = (
-    "gain",
-    "mgain",
-    "threshold",
-    "auto_threshold",
-    "nmajor",
-    "mask",
-    "multiscale",
-    "auto_mask",
-    "local_rms",
-    "no_negative",
-    "fit_spectral_pol",
-    "save_source_list",
-)
+from .keywords import given_options, keywords_for
 
 
 def _paths(args: Namespace, prefix: str) -> list[str]:
@@ -57,11 +42,9 @@ def _prefixes(args: Namespace) -> list[str]:
 
 
 def _check(args: Namespace) -> None:
-    if args.robust is not None and args.weighting not in (None, "briggs"):
-        raise ValueError(f"--robust is for --weight briggs, not {args.weighting}")
-    given = [name for name in _FOR_CLEAN if getattr(args, name) is not None]
-    if given and args.niter is None:
-        raise ValueError(f"{given[0]}= is for CLEAN, which needs --niter")
+    idle = [reason for record in IMAGE_OPTIONS.values() for reason in record.idle(given_options(args))]
+    if idle:
+        raise ValueError(idle[0])
     if not os.path.basename(args.out):
         raise ValueError(f"--out is the start of the files' names, not a folder: try {os.path.join(args.out, 'sky')}")
     check_destinations([path for prefix in _prefixes(args) for path in _paths(args, prefix)], args.overwrite)
@@ -77,8 +60,10 @@ def _check_disk(args: Namespace, template: xr.Dataset) -> None:
 def _read_mask(args: Namespace) -> xr.Dataset:
     try:
         return read_image(args.mask, frame=args.mask_frame)
-    except ValueError as error:  # Its advice names frame=, but for a mask the option is --mask-frame.
-        raise ValueError(str(error).replace(" frame=", " mask_frame=")) from None
+    except UnstatedFrameError:
+        raise ValueError(
+            f'the mask {args.mask} states no sky frame: pass mask_frame= with "icrs" or "galactic"'
+        ) from None
 
 
 def _warn_of_other_intervals(out: str, written: list[str]) -> None:
@@ -92,12 +77,10 @@ def run(args: Namespace) -> None:
     _check(args)
     options = keywords_for(continuum_imaging, args)
     options.pop("intervals_out", None)  # Each is written as soon as it is made.
-    if args.robust is not None:
-        options["weighting"] = "briggs"
     if args.mask:
         options["mask"] = _read_mask(args)
-    Settings.of(options)  # A bad option is refused before the data are read.
-    sources = open_inputs(args.inputs, DataChoice(**keywords_for(DataChoice, args)))
+    settings = Settings.of(options)  # A bad option is refused before the data are read.
+    sources = open_inputs(args.inputs, settings.data)
     with dask_client(args.scheduler, args.workers) as client:
         ticker = Ticker()
         template = create_template(sources, client=client, progress=ticker, **keywords_for(create_template, args))

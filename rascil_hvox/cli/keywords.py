@@ -10,9 +10,13 @@ from rascil_hvox.messages import keywords_of
 _KEYWORD = re.compile(r"""(?<!\S)([a-z_]+)=(?:True|"([^"]*)"|(\d*))(?=$|[\s,;:])""")
 
 
+def given_options(args: Namespace) -> dict[str, Any]:
+    return {name: value for name, value in vars(args).items() if value is not None}
+
+
 def keywords_for(function: Callable[..., Any], args: Namespace) -> dict[str, Any]:
     """The options that were given, and that the function has a keyword for. The rest keep the library's defaults."""
-    given = {name: value for name, value in vars(args).items() if value is not None}
+    given = given_options(args)
     return {name: given[name] for name in keywords_of(function) if name in given}
 
 

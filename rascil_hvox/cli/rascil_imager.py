@@ -1,7 +1,7 @@
 """`rascil-hvox rascil-imager`."""
 
 from rascil_hvox import defaults
-from rascil_hvox.datamodels.directions import positive_angle
+from rascil_hvox.angles import positive_angle
 from rascil_hvox.datamodels.healpix import check_scheme
 from rascil_hvox.plugin.imager import Disc, run_imager
 

@@ -2,26 +2,13 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.coordinates import CartesianRepresentation, SkyCoord
 
-from rascil_hvox.angles import parse_angle
 from rascil_hvox.gridder import SPEED_OF_LIGHT as SPEED_OF_LIGHT
 
 Direction = tuple[float, float]  # Right ascension and declination; ICRS, radians.
-
-
-def positive_angle(name: str, angle: Any, most: float = 2 * math.pi) -> float:
-    """Radians, from a Quantity, a string with a unit, or a number of radians."""
-    value = parse_angle(angle) if isinstance(angle, str) else float(u.Quantity(angle, u.rad).value)
-    if not 0 < value <= most * (1 + 1e-12):  # The slack is for the rounding of degrees to radians.
-        raise ValueError(
-            f"{name} must be above 0 and at most {math.degrees(most):g} degrees, not {angle} (a bare number is radians)"
-        )
-    return value
 
 
 def ra_dec(direction: SkyCoord) -> tuple[float, float]:

@@ -11,9 +11,10 @@ from astropy.coordinates import SkyCoord
 from numpy.typing import ArrayLike
 
 from rascil_hvox import defaults, machine
+from rascil_hvox.angles import positive_angle
 
 from .attributes import ImageDataset, attrs_of, remember_attrs
-from .directions import basis, frame_axes, positive_angle, ra_dec
+from .directions import basis, frame_axes, ra_dec
 from .planes import Planes
 from .polarisation import frame_names, frame_of
 from .schema import variable

@@ -8,12 +8,12 @@ import numpy as np
 
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.gridder import LEAST_MEMORY, Options, Team
+from rascil_hvox.options.clean import CleanOptions
 
 from .candidates import Search
 from .coverage import Illumination
 from .interface import Found, Group, Limits, Psf
 from .noise import LocalRms, Noise, RobustSigma
-from .options import CleanOptions
 from .pursuit import Pursuit
 from .restoring import fit_joined_beam
 from .scales import choose_scales
@@ -47,9 +47,9 @@ class _Levels(NamedTuple):
     entry: float  # what a new component needs to enter the automatic mask; 0 without one
 
     @staticmethod
-    def of(limits: Limits, noise: Noise) -> "_Levels":
-        threshold = max(limits.threshold, limits.auto_threshold * noise.sigma)
-        return _Levels(threshold=threshold, entry=limits.auto_mask * noise.sigma)
+    def of(options: CleanOptions, limits: Limits, noise: Noise) -> "_Levels":
+        threshold = max(limits.faintest, options.threshold, options.auto_threshold * noise.sigma)
+        return _Levels(threshold=threshold, entry=options.auto_mask * noise.sigma)
 
     def floor(self, peak: float, mgain: float) -> float:
         """Where a minor cycle that starts at this peak stops."""
@@ -62,7 +62,7 @@ class Clean:
     def __init__(self, psf: Psf, polarisation: tuple[str, ...], options: CleanOptions, gridding: Options) -> None:
         self._psf = psf
         self._polarisation = polarisation
-        self._options = options
+        self.options = options
         self._threads, self._nbytes = gridding.resources()
         self._gridding = replace(gridding, max_memory=max(self._nbytes // 2, LEAST_MEMORY))
         self.groups = Group.all_of(psf, joined=options.join_channels)
@@ -95,12 +95,12 @@ class Clean:
         return Found(components=Components.merged(parts), iterations=iterations)
 
     def _rules(self, group: Group, entry: float) -> Rules:
-        terms = self._options.fit_spectral_pol
+        terms = self.options.fit_spectral_pol
         projection = np.zeros((0, 0))
         if terms is not None and terms < len(group.channels):
             projection = polynomial_projection(self._psf.frequency[group.channels], group.shares, int(terms))
-        is_positive = bool(self._options.no_negative) and self._polarisation[group.pol] in _POSITIVE
-        return Rules(gain=float(self._options.gain), entry=float(entry), is_positive=is_positive, projection=projection)
+        is_positive = bool(self.options.no_negative) and self._polarisation[group.pol] in _POSITIVE
+        return Rules(gain=float(self.options.gain), entry=float(entry), is_positive=is_positive, projection=projection)
 
     def _samples(self, group: Group) -> PsfSamples:
         size = int(np.clip(2 * SKETCH_SIZE // len(group.channels), _FEWEST_BASELINES, SKETCH_SIZE))
@@ -123,16 +123,17 @@ class Clean:
     ) -> tuple[Components | None, int]:
         """One minor cycle of one group. Returns the new components, if any, and the number of iterations."""
         mean = group.mean(residual)
-        is_noise_needed = limits.auto_threshold or limits.auto_mask or self._options.local_rms
+        options = self.options
+        is_noise_needed = options.auto_threshold or options.auto_mask or options.local_rms
         noise = self._noise(mean) if is_noise_needed else Noise(sigma=0.0)
-        levels = _Levels.of(limits, noise)
+        levels = _Levels.of(options, limits, noise)
         rules = self._rules(group, levels.entry)
         search = Search(self._psf.sky, group, residual, noise.evenness, team)
         search.look(mean, self._scales, mask, rules.is_positive)
         # Earlier components stay candidates where they have rights of their own: to lose flux, or to be in the mask.
         is_model_needed = rules.is_positive or rules.entry > 0
         known = model.take(np.flatnonzero(model.flux[group.channels, group.pol].any(axis=0) & is_model_needed))
-        floor = max(levels.floor(search.peak(), limits.mgain), levels.entry)
+        floor = max(levels.floor(search.peak(), options.mgain), levels.entry)
         candidates, left_out = search.candidates(floor, self._most_candidates(group), known)
         if not len(candidates.pixels):
             return None, 0
@@ -145,7 +146,7 @@ class Clean:
         peak = pursuit.strengths(rules).max()
         if not peak > levels.threshold * (_MASK_SLACK if rules.entry == math.inf else 1):
             return None, 0
-        floor = max(levels.floor(peak, limits.mgain), min(left_out, _SHALLOWEST * peak))
+        floor = max(levels.floor(peak, options.mgain), min(left_out, _SHALLOWEST * peak))
         final_sweeps = _FINAL_SWEEPS if floor < levels.threshold else _INTERIM_SWEEPS
         steps = pursuit.clean(rules, floor, limit=limits.iterations[group], final_sweeps=final_sweeps)
 

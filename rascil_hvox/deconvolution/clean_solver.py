@@ -9,10 +9,10 @@ from rascil_hvox.imaging.bound import BoundOperator, Residuals
 from rascil_hvox.imaging.image_model import PixelFlux
 from rascil_hvox.imaging.sensitivity import is_seen
 from rascil_hvox.messages import log, warn
+from rascil_hvox.options.clean import CleanOptions
 
 from .clean import Clean
-from .major import MajorCycles, Stopping
-from .options import CleanOptions
+from .major import MajorCycles
 from .solver import FirstImages, Solution
 
 # A grating lobe is where the PSF is above the first share of its peak, and the fitted beam under the second. Arbitrary.
@@ -34,7 +34,6 @@ def _warn_of_grating_lobes(first: FirstImages, mask: np.ndarray) -> None:
 @dataclass(frozen=True, eq=False)
 class CleanSolver:
     options: CleanOptions
-    stopping: Stopping
     mask: np.ndarray  # (frequency, polarisation, size): True where components may lie
     beam_cut: float
 
@@ -57,7 +56,6 @@ class CleanSolver:
             sky=operator.sky,
             planes=operator.planes,
             mask=mask,
-            stopping=self.stopping,
             epsilon=gridding.epsilon,
             dirty=first.dirty,
         )

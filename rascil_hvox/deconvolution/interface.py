@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox import defaults
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.sky import Sky
 
@@ -62,13 +61,10 @@ class Group:
 
 
 class Limits(NamedTuple):
-    """Where a minor cycle stops; see `continuum_imaging`."""
+    """Where a minor cycle stops, whatever its options say."""
 
     iterations: dict[Group, int]  # A group that is not here is left alone.
-    mgain: float = defaults.MGAIN
-    threshold: float = defaults.THRESHOLD
-    auto_threshold: float = defaults.AUTO_THRESHOLD
-    auto_mask: float = defaults.AUTO_MASK
+    faintest: float = 0.0  # Jy/beam
 
 
 class Found(NamedTuple):

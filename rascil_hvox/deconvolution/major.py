@@ -1,18 +1,15 @@
 """The major cycle: a minor cycle, then an exact residual from the data, until every group of planes is done."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox import defaults
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.imaging.bound import Residuals
-from rascil_hvox.messages import check_count, check_number, log, warn
+from rascil_hvox.messages import log, warn
 
 from .clean import Clean
 from .interface import Group, Limits
@@ -23,31 +20,6 @@ from .peaks import peak_within
 _PEAK_GROWTH = 1.5
 _MISFIT_GROWTH = 1.001
 _MOST_ITERATIONS = 1 << 62  # The kernels count in int64.
-
-
-@dataclass(frozen=True)
-class Stopping:
-    """When CLEAN stops; see `continuum_imaging`."""
-
-    niter: int = defaults.NITER
-    nmajor: int = defaults.NMAJOR
-    mgain: float = defaults.MGAIN
-    threshold: float = defaults.THRESHOLD
-    auto_threshold: float = defaults.AUTO_THRESHOLD
-    auto_mask: float = defaults.AUTO_MASK
-
-    def __post_init__(self) -> None:
-        check_count("niter", self.niter, least=0)
-        check_count("nmajor", self.nmajor)
-        check_number("mgain", self.mgain, "above 0 and at most 1", lambda share: 0 < share <= 1)
-        check_number("threshold", self.threshold, "0 or more", lambda flux: 0 <= flux < math.inf)
-        check_number("auto_threshold", self.auto_threshold, "0 or more", lambda sigmas: 0 <= sigmas < math.inf)
-        check_number("auto_mask", self.auto_mask, "0 or more", lambda sigmas: 0 <= sigmas < math.inf)
-        if 0 < self.auto_mask <= self.auto_threshold:
-            raise ValueError(
-                f"auto_mask= must be above auto_threshold= ({self.auto_threshold:g}), since CLEAN goes on inside the "
-                f"mask down to that, but is {self.auto_mask:g}"
-            )
 
 
 class _State(NamedTuple):
@@ -69,14 +41,12 @@ class MajorCycles:
         sky: Sky,
         planes: Planes,
         mask: np.ndarray,
-        stopping: Stopping,
         epsilon: float,
         dirty: Residuals,
     ) -> None:
         self._clean = clean
         self._planes = planes
         self._mask = mask
-        self._stopping = stopping
         self._noise = RobustSigma(sky)
         self.residual = dirty.images
         self.model = Components.none(planes.shape)
@@ -102,15 +72,8 @@ class MajorCycles:
         return _State(peak=self._peak(group), misfit=total, residual=residual, model=self.model)
 
     def _limits(self) -> Limits:
-        stopping = self._stopping
-        niter = min(int(stopping.niter), _MOST_ITERATIONS)
-        return Limits(
-            iterations={group: niter - self._iterations[group] for group in self._open},
-            mgain=stopping.mgain,
-            threshold=max(stopping.threshold, self._faintest),
-            auto_threshold=stopping.auto_threshold,
-            auto_mask=stopping.auto_mask,
-        )
+        niter = min(self._clean.options.niter, _MOST_ITERATIONS)
+        return Limits({group: niter - self._iterations[group] for group in self._open}, faintest=self._faintest)
 
     def _place_of(self, group: Group) -> str:
         if len(self._iterations) == 1:
@@ -151,7 +114,7 @@ class MajorCycles:
 
     def run(self, residuals_of: Callable[[Components, int], Residuals]) -> None:
         """`residuals_of` is given the model and the number of the cycle."""
-        while self.cycles < self._stopping.nmajor:
+        while self.cycles < self._clean.options.nmajor:
             found = self._clean.deconvolve(self.residual, self._mask, self._limits(), self.model)
             self._open = list(found.iterations)
             if not self._open:

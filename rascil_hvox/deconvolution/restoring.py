@@ -5,7 +5,6 @@ The PSF depends on d alone, so this one form follows the PSF's main lobe as it s
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from rascil_hvox.datamodels.directions import angles, basis, rotate
 from rascil_hvox.datamodels.pixel_tree import Gaussians
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import exponential_sum
+from rascil_hvox.options.products import BeamChoice
 
 from .coverage import Coverage
 from .interface import Group, Psf
@@ -35,7 +35,6 @@ _WELL_SEEN = 0.1
 FIELD_SKETCH_SIZE = 4096  # Baselines in each of those fits.
 
 # A round beam of the fitted beam's area; a round beam of this FWHM in radians; or the beam as fitted.
-BeamChoice = Literal["circular"] | float | None
 
 
 def _hemisphere(count: int) -> np.ndarray:

@@ -13,9 +13,9 @@ from rascil_hvox.datamodels.components import FWHM_PER_SIGMA
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team
 from rascil_hvox.messages import log, warn
+from rascil_hvox.options.clean import LARGEST_SCALE, CleanOptions
 
 from .interface import Psf
-from .options import LARGEST_SCALE, CleanOptions
 
 SIGMA_PER_SIZE = 3 / 16
 _FIRST_SIZE = 4  # The smallest automatic size, in beams.

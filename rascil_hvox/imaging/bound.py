@@ -10,6 +10,7 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team
 from rascil_hvox.io.visibilities.inputs import Part
+from rascil_hvox.options.weighting import Weighting
 from rascil_hvox.progress import StageProgress, stage_of
 
 from . import quantities
@@ -19,7 +20,7 @@ from .operator import Operator
 from .passes import PassContext, Sums, sum_part
 from .quantities import Quantity
 from .runners import Cluster, make_runner
-from .weighting import ImagingWeights, Weighting
+from .weighting import ImagingWeights
 
 
 class Residuals(NamedTuple):

@@ -5,13 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rascil_hvox.datamodels.components import Components
-from rascil_hvox.messages import check_number
 
 _TINY = 1e-300  # Keeps a plane that has no weight from dividing by zero.
-
-
-def check_beam_cut(beam_cut: float) -> None:
-    check_number("beam_cut", beam_cut, "from 0 to under 1", lambda cut: 0 <= cut < 1)
 
 
 def is_seen(sensitivity: np.ndarray, beam_cut: float) -> np.ndarray:

@@ -7,51 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from rascil_hvox import defaults, machine
+from rascil_hvox import machine
 from rascil_hvox.angles import format_angle
 from rascil_hvox.datamodels import healpix
 from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction, angles, basis
 from rascil_hvox.datamodels.image import SinGeometry, make_image
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.messages import check_choice, check_count, log, warn
+from rascil_hvox.messages import log, warn
+from rascil_hvox.options.pixels import PixelOptions
 
-_ONLY_FOR = {"healpix": ("nside", "order", "frame"), "sin": ("size", "scale")}
 _PLACEHOLDER_DIAMETER = 1.0  # Metres. OSKAR writes it for every station.
-
-
-@dataclass(frozen=True)
-class MeshChoice:
-    """What the user has said of the pixels; see `create_template`. Angles are in radians."""
-
-    mesh: str
-    fov: float | None = None
-    nside: int | None = None
-    order: str | None = None
-    frame: str | None = None
-    size: tuple[int, ...] | None = None  # pixels across, or width and height
-    scale: float | None = None
-
-    def __post_init__(self) -> None:
-        check_choice("mesh", self.mesh, _ONLY_FOR)
-        for mesh, names in _ONLY_FOR.items():
-            given = [name for name in names if getattr(self, name) is not None]
-            if given and mesh != self.mesh:
-                raise ValueError(f'{given[0]}= is for mesh="{mesh}", not {self.mesh}')
-        if self.size is not None:
-            if len(self.size) not in (1, 2) or (self.scale and self.fov):
-                raise ValueError("size= takes one or two numbers, and either scale= or fov=")
-            for side in self.size:
-                check_count("size", side)
-        if self.mesh == "sin" and self.fov and self.fov > math.pi * (1 + 1e-12):
-            raise ValueError('a SIN grid covers at most fov="180deg"; use mesh="healpix"')
-        healpix.check_scheme(1 if self.nside is None else self.nside, *self.order_and_frame)
-
-    @property
-    def order_and_frame(self) -> tuple[str, str]:
-        order = defaults.ORDER if self.order is None else self.order
-        frame = defaults.FRAME if self.frame is None else self.frame
-        return order, frame
 
 
 @dataclass(frozen=True)
@@ -96,12 +62,13 @@ def require_memory_for(pixels: int, planes: Planes, copies: int) -> None:
     )
 
 
-def _healpix_template(choice: MeshChoice, observation: Observation, planes: Planes) -> tuple[xr.Dataset, str]:
+def _healpix_template(choice: PixelOptions, observation: Observation, planes: Planes) -> tuple[xr.Dataset, str]:
     """The template, and a description for the log."""
+    order, frame = choice.order_and_frame
+    healpix.check_scheme(1 if choice.nside is None else choice.nside, order, frame)
     centre, spread = observation.centre_and_spread()
     fov = min((choice.fov or observation.field_of_view()) + 2 * spread, 2 * math.pi)
     nside = choice.nside or healpix.nside_for(observation.longest_baseline())
-    order, frame = choice.order_and_frame
     require_memory_for(healpix.disc_pixel_count(nside, fov), planes, copies=1)
     template = healpix.empty_healpix_image(nside, planes, order, frame, disc=(centre, fov))
     description = (
@@ -111,7 +78,7 @@ def _healpix_template(choice: MeshChoice, observation: Observation, planes: Plan
     return template, description
 
 
-def _sin_template(choice: MeshChoice, observation: Observation, planes: Planes) -> tuple[xr.Dataset, str]:
+def _sin_template(choice: PixelOptions, observation: Observation, planes: Planes) -> tuple[xr.Dataset, str]:
     """The template, and a description for the log."""
     centre, spread = observation.centre_and_spread()
 
@@ -138,9 +105,9 @@ def _sin_template(choice: MeshChoice, observation: Observation, planes: Planes) 
     return template, f"SIN grid, {columns} x {rows} pixels of {format_angle(cell)}"
 
 
-def make_template(choice: MeshChoice, observation: Observation, planes: Planes) -> xr.Dataset:
+def make_template(choice: PixelOptions, observation: Observation, planes: Planes) -> xr.Dataset:
     """An image of zeros, which covers the chosen field about every phase centre."""
-    make = _healpix_template if choice.mesh == "healpix" else _sin_template
+    make = _healpix_template if choice.chosen_mesh == "healpix" else _sin_template
     template, description = make(choice, observation, planes)
     (ra, dec), _ = observation.centre_and_spread()
     log.info("mesh: %s, about RA %.6f, Dec %.6f", description, math.degrees(ra) % 360, math.degrees(dec))

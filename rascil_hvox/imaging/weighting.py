@@ -9,51 +9,19 @@ The rank filter then limits each cell's factor to a multiple of the mean factor 
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox import defaults
 from rascil_hvox.compiled.jit import kernel
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team, read_only
-from rascil_hvox.messages import check_choice, check_number
+from rascil_hvox.options.weighting import Weighting
 
 from .density import CellLookup, CellTable, Density, cell_at, cells_per_wavelength, mirrored, slot_of
 from .samples import StokesSamples
 
-SCHEMES = ("natural", "uniform", "briggs")
 _TINY = 1e-300  # Keeps a polarisation that has no weight from dividing by zero.
-
-
-@dataclass(frozen=True)
-class Weighting:
-    """See `continuum_imaging`."""
-
-    scheme: str = defaults.WEIGHTING
-    robust: float = defaults.ROBUST
-    rank_filter: float = defaults.RANK_FILTER
-    taper: float | None = None  # FWHM on the sky, radians
-    min_uv: float = defaults.MIN_UV
-    max_uv: float = defaults.MAX_UV
-    # All frequency planes then share one density, so that their mean is weighted as one plane of the whole band is.
-    join_channels: bool = False
-
-    def __post_init__(self) -> None:
-        check_choice("weighting", self.scheme, SCHEMES)
-        check_number("robust", self.robust, "from -10 to 10", lambda robust: abs(robust) <= 10)
-        check_number("rank_filter", self.rank_filter, "0 or more", lambda level: 0 <= level < math.inf)
-        check_number("min_uv", self.min_uv, "0 or more wavelengths", lambda limit: 0 <= limit < math.inf)
-        check_number("max_uv", self.max_uv, "more wavelengths than min_uv", lambda limit: limit > self.min_uv)
-
-    @property
-    def needs_density(self) -> bool:
-        return self.scheme != "natural"
-
-    @property
-    def is_tapered(self) -> bool:
-        return bool(self.taper or self.min_uv or self.max_uv < math.inf)
 
 
 @kernel
@@ -146,7 +114,7 @@ def _cell_factors(density: Density, weighting: Weighting, team: Team) -> np.ndar
     if weighting.scheme == "uniform":
         factors = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
     else:
-        factors = _briggs_factors(sums, weighting.robust)
+        factors = _briggs_factors(sums, weighting.robustness)
     if not weighting.rank_filter:
         return factors
     # The filter keeps a lone sample from dominating the noise. Briggs's formula gives an empty cell a factor of 1.

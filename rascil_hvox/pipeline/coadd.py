@@ -7,18 +7,19 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from rascil_hvox import defaults
 from rascil_hvox.datamodels.attributes import Beams, attrs_of, beams_of, with_beams
 from rascil_hvox.datamodels.healpix import is_healpix, make_healpix_image, scheme_of
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import HealpixSky, sky_of
 from rascil_hvox.datamodels.units import KELVIN
-from rascil_hvox.imaging.sensitivity import check_beam_cut, is_seen
+from rascil_hvox.imaging.sensitivity import is_seen
 from rascil_hvox.io.atomic import PathLike, check_destinations, replacing
 from rascil_hvox.io.images.formats import image_hdus, read_image
 from rascil_hvox.io.images.weight_fits import Blanked, read_blanked, weight_hdus
 from rascil_hvox.messages import log, names_unknown_options, warn
+from rascil_hvox.options.products import ProductOptions
+from rascil_hvox.options.record import documents
 
 _CLEANED = ("model", "residual", "image")
 _ALIKE = 0.1  # Restoring beams may differ by this share without a warning. Arbitrary.
@@ -166,8 +167,9 @@ def _cleaned_products(prefixes: Sequence[PathLike], out: PathLike) -> list[str]:
 
 
 @names_unknown_options
+@documents(ProductOptions)
 def coadd_products(
-    prefixes: Sequence[PathLike], out: PathLike, *, beam_cut: float = defaults.BEAM_CUT, overwrite: bool = False
+    prefixes: Sequence[PathLike], out: PathLike, *, beam_cut: float = ProductOptions.beam_cut, overwrite: bool = False
 ) -> None:
     """Add up runs of `continuum_imaging` that had a primary beam or `min_elevation`, by their files.
 
@@ -181,12 +183,11 @@ def coadd_products(
         The starts of the parts' names. HEALPix parts may cover different pixels of one nside, order and frame.
     out : str or Path
         The start of the names of the sums.
-    beam_cut : float
-        Pixels are blank where the summed weight is under the square of this times its peak.
+    {options}
     overwrite : bool
         Replace files that exist.
     """
-    check_beam_cut(beam_cut)
+    ProductOptions(beam_cut=beam_cut)  # Checks it.
     _check_prefixes(prefixes, out)
     products = ["dirty", *_cleaned_products(prefixes, out), "weight"]
     paths = [_path(out, product) for product in products]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from rascil_hvox.io.visibilities.inputs import Input
-from rascil_hvox.messages import check_count, log, warn
+from rascil_hvox.messages import log, warn
 
 from .imager import NothingToImageError
 from .result import ContinuumResult
@@ -17,7 +17,6 @@ def interval_prefix(prefix: str, number: int) -> str:
 
 def _split_in_time(sources: Sequence[Input], count: int) -> Iterator[list[Input]]:
     """As in WSClean, each interval has an equal number of the distinct times of all the inputs."""
-    check_count("intervals_out", count)
     times_of = [source.times() for source in sources]
     times = np.unique(np.concatenate(times_of))
     if count > len(times) or not np.isfinite(times).all():

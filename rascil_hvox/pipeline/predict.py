@@ -1,18 +1,14 @@
 """`predict_into`: a model's visibilities, written to a column of a MeasurementSet."""
 
 import os
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from rascil_hvox import defaults
 from rascil_hvox.datamodels.directions import basis
 from rascil_hvox.datamodels.sky import Sky, sky_of
-from rascil_hvox.gridder import Options
-from rascil_hvox.imaging.beams.response import response_of
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.image_model import ImageModel, checked_model, warn_of_spectral_frames
 from rascil_hvox.imaging.operator import Model, Operator
@@ -27,14 +23,19 @@ from rascil_hvox.io.visibilities.measurement_set.main_table import MeasurementSe
 from rascil_hvox.io.visibilities.measurement_set.opening import open_table
 from rascil_hvox.io.visibilities.measurement_set.quirks import warn_of_virtual_models
 from rascil_hvox.io.visibilities.measurement_set.target import Target, find_target
-from rascil_hvox.messages import check_choice, log, names_unknown_options, warn
+from rascil_hvox.messages import log, names_unknown_options, warn
+from rascil_hvox.options.instrument import InstrumentOptions
+from rascil_hvox.options.predicting import PredictOptions
+from rascil_hvox.options.record import documents
+from rascil_hvox.options.running import RunOptions
 from rascil_hvox.progress import StageProgress
+
+from .settings import operator_of
 
 
 def _image_model(ms: MeasurementSet, image: xr.Dataset, unit: str | None) -> ImageModel:
     sky = sky_of(image, next(iter(ms.fields.values())).centre)
     if unit is not None:
-        check_choice("model_unit", unit, defaults.MODEL_UNITS)
         image = xr.Dataset.copy(image, deep=False)
         image.attrs = image.attrs | {"unit": unit}
     model = checked_model(image, sky, [band.correlations for band in ms.bands.values()], WSCLEAN, strict=True)
@@ -43,11 +44,9 @@ def _image_model(ms: MeasurementSet, image: xr.Dataset, unit: str | None) -> Ima
 
 
 def _target(ms: MeasurementSet, column: str, overwrite: bool) -> Target:
-    if not (isinstance(column, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", column)):
-        raise ValueError(f"column= must be a name of letters, digits and underscores, not {column!r}")
     ms.require("FLAG")
     target = find_target(ms, column)
-    if target.exists and column != defaults.MODEL_COLUMN and not overwrite:
+    if target.exists and column != PredictOptions.column and not overwrite:
         raise FileExistsError(f"{ms.name} has a column {column}: pass overwrite=True to replace it")
     return target
 
@@ -103,21 +102,22 @@ def _predict_rows(
 
 
 @names_unknown_options
+@documents(PredictOptions, InstrumentOptions, RunOptions)
 def predict_into(
     path: PathLike,
     model: xr.Dataset | PathLike,
-    column: str = defaults.MODEL_COLUMN,
+    column: str = PredictOptions.column,
     *,
-    field: FieldChoice = "all",
+    field: FieldChoice = PredictOptions.field,
     overwrite: bool = False,
     model_unit: str | None = None,
     model_column: Sequence[str | int] | str | int | None = None,
     frame: str | None = None,
     primary_beam: Any = None,
     min_elevation: Any = None,
-    epsilon: float = defaults.PIPELINE_EPSILON,
+    epsilon: float = RunOptions.epsilon,
     threads: int | None = None,
-    max_memory: float | None = None,
+    max_memory: float | str | None = None,
     progress: StageProgress | None = None,
 ) -> None:
     """Write a model's visibilities into a MeasurementSet, as WSClean would: no 1/n, and IAU Stokes parameters.
@@ -134,34 +134,13 @@ def predict_into(
         Stokes parameters in Jy/pixel, Jy/sr or Kelvin (Rayleigh-Jeans, at each channel's frequency).
         One frequency plane serves every channel. NaN pixels predict nothing.
         A source list is in the text format of WSClean and DP3.
-    column : str
-        The column to write. Replacing an existing one other than MODEL_DATA needs `overwrite`.
-    field : int, str or a list of them
-        Numbers or names, or "all". Other fields keep their values; in a new column they get zeros, or DATA if it is
-        CORRECTED_DATA.
+    {options}
     overwrite : bool
         Allow an existing column other than MODEL_DATA to be replaced.
-    model_unit : {"Jy/pixel", "Jy/sr", "K"}, optional
-        Take the model to be in this unit, whatever it says.
-    model_column : str, int or a list of them, optional
-        The columns to read, if the model is a HEALPix file with several.
-    frame : {"icrs", "galactic"}, optional
-        The frame of a HEALPix file that does not state one.
-    primary_beam : str, path or callable, optional
-        As for `continuum_imaging`. The model is then of the true sky.
-    min_elevation : angle, optional
-        The sky below it predicts nothing; by default 0 if there is a primary beam.
-    epsilon : float
-        The relative error of each transform.
-    threads : int, optional
-        By default the job's cores.
-    max_memory : float, optional
-        The gridder's working memory, in bytes; by default a quarter of the job's.
-    progress : callable, optional
-        Called with "predicting" and the fraction done.
     """
-    gridding = Options(epsilon=epsilon, threads=threads, max_memory=max_memory)
-    operator = Operator(response=response_of(primary_beam, min_elevation), convention=WSCLEAN, gridding=gridding)
+    keywords = dict(locals())
+    PredictOptions.of(keywords)  # Checks them.
+    operator = operator_of(InstrumentOptions.of(keywords), RunOptions.of(keywords))
     ms = MeasurementSet(path, DataChoice(field=field))
     operator.response.check(ms.bands.values(), polarisations=())
     target = _target(ms, column, overwrite)
@@ -184,7 +163,7 @@ def predict_into(
             f"the {column} of all {len(ms.fields)} fields is about to be replaced: "
             "to keep some, choose the others with field="
         )
-    if column == defaults.MODEL_COLUMN:
+    if column == PredictOptions.column:
         warn_of_virtual_models(ms.path, ms.fields)
 
     with writing_column(ms, target) as writer:

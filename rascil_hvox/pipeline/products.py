@@ -81,16 +81,16 @@ class Products:
         self._first = first
         self._settings = settings
         psf = first.psf
-        chosen = [beam.as_chosen(settings.restoring_beam) for beam in first.fitted_beams]
+        chosen = [beam.as_chosen(settings.products.restoring_beam) for beam in first.fitted_beams]
         self._planes = _Cube(template, psf.sky, chosen)
         self._whole_band = None
         if settings.cleaning.join_channels:
             groups = Group.all_of(psf, joined=True)
-            beams = [fit_joined_beam(psf, groups[0]).as_chosen(settings.restoring_beam)] if groups else []
+            beams = [fit_joined_beam(psf, groups[0]).as_chosen(settings.products.restoring_beam)] if groups else []
             self._whole_band = _Cube(with_whole_band(template), psf.sky, beams)
 
     def _shown(self, even: np.ndarray, whole_band: bool) -> np.ndarray:
-        return self._first.sensitivity.in_true_flux(even, whole_band, self._settings.beam_cut)
+        return self._first.sensitivity.in_true_flux(even, whole_band, self._settings.products.beam_cut)
 
     def _dirty(self, cube: _Cube, whole_band: bool) -> ContinuumResult:
         first = self._first
@@ -116,7 +116,7 @@ class Products:
         shape = (self._whole_band or self._planes).beams[0].at_centre()
         major, minor = (format_angle(math.radians(shape[key])) for key in ("bmaj", "bmin"))
         log.info("restoring beam at the centre: %s by %s", major, minor)
-        unit = self._settings.unit
+        unit = self._settings.products.unit
         residual = self._shown(solution.residual, whole_band=False)
         result = self._planes.cleaned(self.dirty(), solution.model, residual, unit)
         if self._whole_band and result.mfs:
@@ -125,7 +125,7 @@ class Products:
             result = replace(result, mfs=self._whole_band.cleaned(result.mfs, model, residual, unit))
         if solution.components is not None:
             result = replace(result, components=component_table(solution.components, psf.sky, Planes.of(result.dirty)))
-            if self._settings.save_source_list:
+            if self._settings.products.save_source_list:
                 terms = int(self._settings.cleaning.fit_spectral_pol or 1)
                 result = replace(result, source_list=source_list_text(_sources_of(solution.components, psf, terms)))
         return replace(

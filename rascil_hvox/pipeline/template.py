@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from rascil_hvox import defaults, machine
-from rascil_hvox.datamodels.directions import positive_angle
+from rascil_hvox.angles import positive_angle
 from rascil_hvox.datamodels.healpix import HealpixImage
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS, frame_names
@@ -17,14 +17,18 @@ from rascil_hvox.imaging.operator import check_invertible
 from rascil_hvox.imaging.quantities import LongestBaseline
 from rascil_hvox.imaging.runners import CHUNK_SAMPLES, Cluster, Task, make_runner, parts_of
 from rascil_hvox.imaging.selection import select_samples
-from rascil_hvox.imaging.templates import MeshChoice, Observation, make_template
-from rascil_hvox.imaging.weighting import Weighting, taper
+from rascil_hvox.imaging.templates import Observation, make_template
+from rascil_hvox.imaging.weighting import taper
 from rascil_hvox.io.ska_classes import as_ska_class
 from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
 from rascil_hvox.io.visibilities.dataset import DatasetInput
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.io.visibilities.inputs import Input
-from rascil_hvox.messages import check_choice, check_count, names_unknown_options, warn
+from rascil_hvox.messages import names_unknown_options, warn
+from rascil_hvox.options.pixels import PixelOptions
+from rascil_hvox.options.record import documents
+from rascil_hvox.options.running import RunOptions
+from rascil_hvox.options.weighting import Weighting
 from rascil_hvox.progress import StageProgress, stage_of
 
 from .imager import NO_DATA, NothingToImageError
@@ -80,6 +84,7 @@ def _warn_if_too_fine_for_healpy(nside: int) -> None:
 
 
 @names_unknown_options
+@documents(PixelOptions, DataChoice, Weighting, RunOptions)
 def create_template(
     inputs: Any,
     *,
@@ -90,16 +95,16 @@ def create_template(
     frame: str | None = None,
     size: int | Sequence[int] | None = None,
     scale: Any = None,
-    pol: str = defaults.POL,
-    channels_out: int = defaults.CHANNELS_OUT,
+    pol: str = PixelOptions.pol,
+    channels_out: int = PixelOptions.channels_out,
     field: FieldChoice = None,
     data_column: str | None = None,
     weight_column: str | None = None,
     spw: WindowChoice = None,
     channel_range: RangeChoice = None,
     time_range: RangeChoice = None,
-    min_uv: float = defaults.MIN_UV,
-    max_uv: float = defaults.MAX_UV,
+    min_uv: float = Weighting.min_uv,
+    max_uv: float = Weighting.max_uv,
     client: Any = None,
     progress: StageProgress | None = None,
 ) -> xr.Dataset:
@@ -107,80 +112,30 @@ def create_template(
 
     By default the field is 2 lambda / D across, with at least three pixels per fringe of the longest baseline. If the
     phase centres differ, the image lies between them, and covers the field about each. An angle is a Quantity, a
-    string such as "30deg", or radians.
+    string such as "30deg", or radians. The data are read only if the longest baseline is needed.
 
     Parameters
     ----------
     inputs : Visibility, path, or a list of them
         The data, as for `continuum_imaging`.
-    mesh : {"healpix", "sin"}, optional
-        By default HEALPix, unless `size` or `scale` is given.
-    fov : angle, optional
-        The field's diameter.
-    nside : int, optional
-        For HEALPix: the resolution. By default it follows from the longest baseline.
-    order : {"ring", "nested"}, optional
-        For HEALPix: the order of the pixels; by default "ring".
-    frame : {"icrs", "galactic"}, optional
-        For HEALPix: the frame of the pixels; by default "icrs".
-    size : int or (int, int), optional
-        For a SIN grid: pixels across, or width and height.
-    scale : angle, optional
-        For a SIN grid: the side of a pixel.
-    pol : str
-        "I", "Q", "U", "V", "IQ", "IV", "IQUV", or a parallel hand such as "XX".
-    channels_out : int
-        The number of frequency planes, each of an equal number of channels.
-    field : int, str or a list of them, optional
-        The fields, by number or name, or "all".
-    data_column, weight_column : str, optional
-        The columns of a MeasurementSet, as for `continuum_imaging`.
-    spw : int or list of int, optional
-        The spectral windows; by default all.
-    channel_range, time_range : (int, int), optional
-        The first channel or time step, counted from 0, and the one after the last.
-    min_uv, max_uv : float
-        Limits on the uv distance, in wavelengths, within which the longest baseline is sought.
-    client : distributed.Client, optional
-        Its workers then read the data. The data are read only if the longest baseline is needed.
-    progress : callable, optional
-        Called with the name of the pass and the fraction done.
+    {options}
 
     Returns
     -------
     HealpixImage or Image
         With `pixels` as (channels_out, npol, npix) or (channels_out, npol, height, width).
     """
-    if mesh is None:
-        mesh = "healpix" if size is None and scale is None else "sin"
-    choice = MeshChoice(
-        mesh=mesh,
-        fov=None if fov is None else positive_angle("fov", fov),
-        nside=nside,
-        order=order,
-        frame=frame,
-        size=None if size is None else tuple(np.ravel(size).tolist()),
-        scale=None if scale is None else positive_angle("scale", scale),
-    )
-    check_choice("pol", pol, defaults.POLS)
-    check_count("channels_out", channels_out)
-    limits = Weighting(min_uv=min_uv, max_uv=max_uv)
-    polarisation = (pol,) if pol in PARALLEL_HANDS else tuple(pol)
-    data = DataChoice(
-        field=field,
-        data_column=data_column,
-        weight_column=weight_column,
-        spw=spw,
-        channel_range=channel_range,
-        time_range=time_range,
-    )
-    sources = open_inputs(inputs, data)
+    keywords = dict(locals())
+    choice = PixelOptions.of(keywords)
+    limits = Weighting.of(keywords)
+    polarisation = (choice.pol,) if choice.pol in PARALLEL_HANDS else tuple(choice.pol)
+    sources = open_inputs(inputs, DataChoice.of(keywords))
     observation = _observation(sources, polarisation, WSCLEAN, limits, client=client, progress=progress)
-    planes = observation.planes(int(channels_out), polarisation)
+    planes = observation.planes(choice.channels_out, polarisation)
     for band in observation.bands:
         check_invertible(band, planes, WSCLEAN)
     template = make_template(choice, observation, planes)
-    if mesh == "healpix":
+    if choice.chosen_mesh == "healpix":
         _warn_if_too_fine_for_healpy(template.attrs["nside"])
         return template
     return as_ska_class(template)
@@ -191,7 +146,7 @@ def create_healpix_image_from_visibility(
     *,
     fov: Any,
     nside: int | None = None,
-    nchan: int = defaults.CHANNELS_OUT,
+    nchan: int = PixelOptions.channels_out,
     order: str = defaults.ORDER,
     frame: str = defaults.FRAME,
     polarisation_frame: Any = defaults.POLARISATION_FRAME,
@@ -221,7 +176,7 @@ def create_healpix_image_from_visibility(
         With `pixels` of shape (nchan, npol, npix), in Jy/pixel.
     """
     source = DatasetInput(vis, DataChoice())
-    choice = MeshChoice(mesh="healpix", fov=positive_angle("fov", fov), nside=nside, order=order, frame=frame)
+    choice = PixelOptions(mesh="healpix", fov=positive_angle("fov", fov), nside=nside, order=order, frame=frame)
     (band,) = source.bands
     observation = _observation([source], band.correlations, replace(NG, not_finite="drop"), Weighting())
     planes = observation.planes(nchan, frame_names(polarisation_frame))

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 
-from rascil_hvox import defaults
-from rascil_hvox.datamodels.healpix import SKY_FRAMES
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.images.formats import read_image
-from rascil_hvox.messages import check_choice, check_number, names_unknown_options
+from rascil_hvox.messages import check_number, names_unknown_options
+from rascil_hvox.options.products import PictureOptions
+from rascil_hvox.options.record import documents
 
 from .graticule import draw_graticule
 from .picture import Picture, make_picture
@@ -64,14 +64,15 @@ def draw_picture(figure: Figure, picture: Picture, scale: Normalize, *, colours:
 
 
 @names_unknown_options
+@documents(PictureOptions)
 def plot_image(
     image: xr.Dataset | PathLike,
     *,
-    channel: int = 0,
+    channel: int = PictureOptions.channel,
     pol: str | None = None,
     vmin: float | None = None,
     vmax: float | None = None,
-    stretch: str = defaults.STRETCH,
+    stretch: str = PictureOptions.stretch,
     frame: str | None = None,
 ) -> Figure:
     """Draw one plane of an image. Where several pixels fall on one of the picture's, the strongest is shown.
@@ -80,25 +81,14 @@ def plot_image(
     ----------
     image : HealpixImage, Image, str or Path
         The image, or a file that `read_image` can read.
-    channel : int
-        The frequency plane, from 0.
-    pol : str, optional
-        The polarisation, such as "Q"; by default the first.
-    vmin, vmax : float, optional
-        The ends of the colour scale, in the image's unit; by default its least and greatest values.
-    stretch : {"linear", "log"}
-        "log" is linear near zero, so that it shows negative values too.
-    frame : {"icrs", "galactic"}, optional
-        Draw a HEALPix map in this frame; by default in its own. It is also that of a file that does not say.
+    {options}
 
     Returns
     -------
     matplotlib.figure.Figure
         Not known to pyplot: call its `savefig`, or let a notebook show it.
     """
-    check_choice("stretch", stretch, defaults.STRETCHES)
-    if frame is not None:
-        check_choice("frame", frame, SKY_FRAMES)
+    pol = PictureOptions.of(locals()).pol  # The record checks them all.
     title = ""
     if isinstance(image, str | os.PathLike):
         title = f"{Path(image).name}: "

@@ -25,10 +25,11 @@ from rascil_hvox.imaging.conventions import CONVENTIONS, Convention, refuse_not_
 from rascil_hvox.imaging.image_model import checked_model, is_brightness
 from rascil_hvox.imaging.operator import Operator
 from rascil_hvox.imaging.response import Response, Uniform
-from rascil_hvox.imaging.sensitivity import check_beam_cut, normalise_images
-from rascil_hvox.imaging.weighting import Weighting
+from rascil_hvox.imaging.sensitivity import normalise_images
 from rascil_hvox.io.visibilities.dataset import MemoryPart
 from rascil_hvox.messages import check_choice, keywords_of, near_miss, warn
+from rascil_hvox.options.products import ProductOptions
+from rascil_hvox.options.weighting import Weighting
 
 from .beamed import BeamSums
 from .psf import PsfBaselines, carrying, draw_sketches
@@ -222,7 +223,7 @@ def _dirty(operator: BoundOperator, normalise: bool, beam_cut: float) -> _Invert
     has_beam = not operator.operator.response.is_uniform
     wanted = {"dirty": quantities.dirty, "sumwt": quantities.sumwt}
     if has_beam:
-        check_beam_cut(beam_cut)
+        ProductOptions(beam_cut=beam_cut)  # Checks it.
         wanted["sensitivity"] = quantities.sensitivity
     sums = operator.sums("imaging", **wanted)
     images = operator.cube(sums.pop("dirty"))
@@ -253,7 +254,7 @@ def invert_hvox(
     polarisation_convention: str | None = None,
     primary_beam: Any = None,
     min_elevation: Any = None,
-    beam_cut: float = defaults.BEAM_CUT,
+    beam_cut: float = ProductOptions.beam_cut,
     max_memory: float | None = None,
     hvox_method: str = defaults.METHOD,
     **kwargs: Any,

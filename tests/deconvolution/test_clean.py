@@ -7,10 +7,10 @@ from builders import small_sky
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.deconvolution.clean import Clean
 from rascil_hvox.deconvolution.interface import Limits, Psf
-from rascil_hvox.deconvolution.options import CleanOptions
 from rascil_hvox.deconvolution.restoring import fit_restoring_beams, restore
 from rascil_hvox.deconvolution.sketch import Sketch
 from rascil_hvox.gridder import Options
+from rascil_hvox.options.clean import CleanOptions
 from reference import explicit_dirty, explicit_vis
 
 PIXELS = [700, 2000]
@@ -34,8 +34,8 @@ def problem(request):
 
 
 def cleaned(dirty, psf):
-    clean = Clean(psf, ("I",), CleanOptions(), Options())
-    limits = Limits(iterations=dict(zip(clean.groups, [999, 999, 0], strict=True)), mgain=1, threshold=1e-3)
+    clean = Clean(psf, ("I",), CleanOptions(mgain=1, threshold=1e-3), Options())
+    limits = Limits(iterations=dict(zip(clean.groups, [999, 999, 0], strict=True)))
     return clean.deconvolve(dirty, np.ones(dirty.shape, bool), limits, Components.none((3, 1)))
 
 

@@ -9,7 +9,8 @@ from rascil_hvox.gridder import Team
 from rascil_hvox.imaging import density
 from rascil_hvox.imaging.density import cells_per_wavelength
 from rascil_hvox.imaging.samples import StokesSamples
-from rascil_hvox.imaging.weighting import ImagingWeights, Weighting
+from rascil_hvox.imaging.weighting import ImagingWeights
+from rascil_hvox.options.weighting import Weighting
 from reference import C
 
 
@@ -27,7 +28,7 @@ def test_uniform_weights_sum_to_one_in_every_occupied_cell(mesh):
         samples_at(random.normal(0, 20, (200, 3)), frequency, random.uniform(0.1, 2, (1, 200, len(frequency))))
         for frequency in (np.array([1e8, 2e8]), np.array([3e8, 2.5e8, 1e8]))
     ]
-    uniform = Weighting(scheme="uniform", rank_filter=0)
+    uniform = Weighting(weighting="uniform", rank_filter=0)
     with Team(1) as team:
         ImagingWeights(uniform, sky, density.Density.of(batch, sky), team).apply(batch, team)
     uv = np.concatenate([(each.uvw[:, None, :2] * each.frequency[:, None] / C).reshape(-1, 2) for each in batch])

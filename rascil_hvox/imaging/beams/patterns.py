@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.special import j1
 
-from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, positive_angle, rotate
+from rascil_hvox.angles import positive_angle
+from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, rotate
 from rascil_hvox.datamodels.units import conversion
 
 from .tabulated import Tabulated

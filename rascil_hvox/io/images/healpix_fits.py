@@ -113,12 +113,16 @@ def find_healpix_table(hdus: fits.HDUList) -> Any:
     return next((hdu for hdu in tables if {"NSIDE", "ORDERING", "PIXTYPE"} & set(hdu.header)), None)
 
 
+class UnstatedFrameError(ValueError):
+    """A map does not say in which frame its pixels are, and neither did the caller."""
+
+
 def _frame(header: fits.Header, given: str | None) -> str:
     stated = str(header.get("COORDSYS", "")).strip().upper()
     found = next((frame for frame, spellings in _FRAMES.items() if stated in spellings), None)
     if stated in ("", "UNKNOWN"):
         if given is None:
-            raise ValueError('its sky frame is not stated (no COORDSYS): pass frame= with "icrs" or "galactic"')
+            raise UnstatedFrameError('its sky frame is not stated (no COORDSYS): pass frame= with "icrs" or "galactic"')
         return given
     if found is None:
         meaning = " (ecliptic)" if stated.startswith("E") else ""
@@ -290,4 +294,5 @@ def read_healpix_image(
                 raise ValueError("it holds no HEALPix table")
             return read_healpix_table(hdus, table, frame=frame, columns=columns)
         except ValueError as error:
-            raise ValueError(f"cannot read {path}: {error}") from None
+            kind = UnstatedFrameError if isinstance(error, UnstatedFrameError) else ValueError
+            raise kind(f"cannot read {path}: {error}") from None

@@ -1,41 +1,18 @@
 """Which of an input's data are wanted."""
 
-import numbers
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
-FieldChoice = int | str | Sequence[int | str] | None
-WindowChoice = int | Sequence[int] | None
-RangeChoice = Sequence[int] | None
+from rascil_hvox.options import data
+from rascil_hvox.options.data import FieldChoice as FieldChoice
+from rascil_hvox.options.data import RangeChoice as RangeChoice
+from rascil_hvox.options.data import WindowChoice as WindowChoice
+
 MOST_LISTED = 12  # Fields that a message names. Arbitrary.
 
 
-def _are_indices(values: object) -> bool:
-    return all(isinstance(value, numbers.Integral) and int(value) >= 0 for value in np.ravel(np.array(values, object)))
-
-
-@dataclass(frozen=True)
-class DataChoice:
-    """See `read_measurement_set`."""
-
-    field: FieldChoice = None
-    data_column: str | None = None
-    weight_column: str | None = None
-    spw: WindowChoice = None
-    channel_range: RangeChoice = None
-    time_range: RangeChoice = None
-
-    def __post_init__(self) -> None:
-        if self.weight_column not in (None, "WEIGHT", "WEIGHT_SPECTRUM"):
-            raise ValueError(f"the weight column must be WEIGHT or WEIGHT_SPECTRUM, not {self.weight_column!r}")
-        if self.spw is not None and not (np.size(self.spw) and _are_indices(self.spw)):
-            raise ValueError(f"spw= takes the numbers of spectral windows, from 0, not {self.spw!r}")
-        for name, pair in ("channel_range", self.channel_range), ("time_range", self.time_range):
-            if pair is not None and not (np.shape(pair) == (2,) and _are_indices(pair) and pair[0] < pair[1]):
-                raise ValueError(f"{name}= takes the first index, from 0, and one beyond the last, not {pair!r}")
-
+class DataChoice(data.DataChoice):
     def channels(self, count: int) -> range:
         """The wanted channels of a window that has `count`; perhaps none."""
         return range(count) if self.channel_range is None else range(count)[slice(*self.channel_range)]

@@ -20,7 +20,7 @@ from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.datamodels.units import JY_PER_PIXEL
 from rascil_hvox.deconvolution.clean import Clean
 from rascil_hvox.deconvolution.interface import Group, Plane, Psf
-from rascil_hvox.deconvolution.major import MajorCycles, Stopping
+from rascil_hvox.deconvolution.major import MajorCycles
 from rascil_hvox.deconvolution.peaks import peak_within
 from rascil_hvox.deconvolution.sketch import Baselines, Sketch
 from rascil_hvox.gridder import Options
@@ -75,13 +75,13 @@ def _gridder(baselines: Baselines, sky: Sky, gridding: Options) -> PatchGridder:
 
 def _clean_group(psf: Psf, name: str, dirty: np.ndarray, mask: np.ndarray, keywords: CleanKeywords) -> MajorCycles:
     """Clean one group of planes, in the polarisation `name`. Arrays are (frequency, 1, size)."""
-    clean = Clean(psf, (name,), keywords.options, keywords.gridding)
-    (group,) = clean.groups
+    (group,) = Group.all_of(psf, joined=keywords.options.join_channels)
     baselines = [psf.sketches[channel, 0].best_estimate() for channel in group.channels]
     gridders = [_gridder(of_plane, psf.sky, keywords.gridding) for of_plane in baselines]
     error = math.sqrt(Baselines.combined(baselines, group.shares).variance.sum() / 2)
     fraction = max(keywords.fractional_threshold, _ERROR_SIGMAS * error)
     threshold = max(keywords.threshold, fraction * peak_within(group.mean(dirty), group.mask(mask)))
+    clean = Clean(psf, (name,), replace(keywords.options, mgain=_MGAIN, threshold=threshold), keywords.gridding)
     unknown_misfit = np.zeros(psf.sumwt.shape)
 
     def residuals_of(components: Components, cycle: int) -> Residuals:
@@ -96,7 +96,6 @@ def _clean_group(psf: Psf, name: str, dirty: np.ndarray, mask: np.ndarray, keywo
         sky=psf.sky,
         planes=Planes(psf.frequency, (name,)),
         mask=mask,
-        stopping=Stopping(niter=keywords.niter, mgain=_MGAIN, threshold=threshold),
         epsilon=keywords.gridding.epsilon,
         dirty=Residuals(images=dirty, misfit=unknown_misfit),
     )

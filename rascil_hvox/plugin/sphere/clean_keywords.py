@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rascil_hvox import defaults
 from rascil_hvox.datamodels.healpix import disc_centre
 from rascil_hvox.datamodels.sky import sky_of
-from rascil_hvox.deconvolution.options import LARGEST_SCALE, CleanOptions
 from rascil_hvox.deconvolution.scales import SMALLEST_SIZE
 from rascil_hvox.gridder import Options
 from rascil_hvox.messages import check_choice, check_count, check_number
+from rascil_hvox.options.clean import LARGEST_SCALE, CleanOptions
+from rascil_hvox.options.running import RunOptions
 
 _JOINED = ("mmclean", "msmfsclean", "mfsmsclean")
 _ALGORITHMS = ("hogbom", "msclean", *_JOINED)
@@ -42,7 +42,6 @@ def _scales(pixels: Any, pixel_size: float) -> tuple[float, ...]:
 class CleanKeywords:
     options: CleanOptions
     gridding: Options
-    niter: int
     threshold: float  # Jy/beam
     fractional_threshold: float  # of the dirty image's peak
 
@@ -50,7 +49,6 @@ class CleanKeywords:
     def of(keywords: Mapping[str, Any], pixel_size: float) -> "CleanKeywords":
         given: dict[str, Any] = _DEFAULTS | dict(keywords)
         check_choice("on HEALPix, algorithm=", given["algorithm"], _ALGORITHMS)
-        check_count("niter", given["niter"], least=0)
         check_number("threshold", given["threshold"], "0 or more", lambda flux: flux >= 0)
         check_number(
             "fractional_threshold", given["fractional_threshold"], "from 0 to 1", lambda share: 0 <= share <= 1
@@ -60,6 +58,7 @@ class CleanKeywords:
             check_count("nmoment", given["nmoment"])
         scales = (0.0,) if given["algorithm"] == "hogbom" else _scales(given["scales"], pixel_size)
         options = CleanOptions(
+            niter=given["niter"],
             gain=given.get("gain", _JOINED_GAIN if is_joined else _GAIN),
             multiscale=any(scales),
             scales=scales if any(scales) else None,
@@ -67,12 +66,11 @@ class CleanKeywords:
             fit_spectral_pol=given["nmoment"] if is_joined else None,
         )
         gridding = Options(
-            epsilon=defaults.PIPELINE_EPSILON, threads=given.get("threads") or None, max_memory=given.get("max_memory")
+            epsilon=RunOptions.epsilon, threads=given.get("threads") or None, max_memory=given.get("max_memory")
         )
         return CleanKeywords(
             options=options,
             gridding=gridding,
-            niter=given["niter"],
             threshold=given["threshold"],
             fractional_threshold=given["fractional_threshold"],
         )

@@ -18,11 +18,25 @@ from .tabulated import Tabulated
 from .view import Feeds, Pattern, View, cosines
 
 _NUMBER = r"(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)"
-_SPELLINGS = "cos:P, airy, airy:13.5m, gaussian:1.2deg@1.4GHz, or a beamfits file"
+
+
+def _quantity(text: str, unit: str) -> float | None:
+    """The value in `unit` of text such as "13.5m"; None unless it is such a quantity, and above 0."""
+    match = re.fullmatch(rf"{_NUMBER}\s*([a-z]+)", text.strip())
+    if match is None:
+        return None
+    number, given_unit = match.groups()
+    factor = conversion(given_unit, unit)
+    if not factor:
+        return None
+    return float(number) * factor or None
 
 
 class _Formula:
-    """The usual answers to what `Pattern` asks."""
+    """The usual answers to what `Pattern` asks.
+
+    One that is listed in `_FORMULAS` also has its `spelling`, and `parsed`, which returns None for wrong parameters.
+    """
 
     needs_ground = False
     is_steady = True
@@ -44,9 +58,14 @@ class Cosine(_Formula):
     """A power of the cosine of the zenith angle."""
 
     exponent: float
+    spelling = "cos:P"
     needs_ground = True
     is_steady = False
     is_chromatic = False
+
+    @staticmethod
+    def parsed(parameters: str) -> "Cosine | None":
+        return Cosine(float(parameters)) if re.fullmatch(_NUMBER, parameters) else None
 
     def power(self, lmn: np.ndarray, view: View, feeds: Feeds) -> np.ndarray:
         assert view.ground is not None
@@ -64,6 +83,12 @@ class Airy(_Formula):
     """The beam of an evenly lit dish; 0 behind it."""
 
     diameter: float | None  # metres; None for that of the data
+    spelling = "airy, airy:13.5m"
+
+    @staticmethod
+    def parsed(parameters: str) -> "Airy | None":
+        diameter = _quantity(parameters, "m")
+        return Airy(diameter) if diameter or not parameters else None
 
     def power(self, lmn: np.ndarray, view: View, feeds: Feeds) -> np.ndarray:
         diameter = self.diameter or view.site.dish_diameter
@@ -81,6 +106,13 @@ class Gaussian(_Formula):
 
     width: float  # FWHM, radians
     frequency: float  # Hz
+    spelling = "gaussian:1.2deg@1.4GHz"
+
+    @staticmethod
+    def parsed(parameters: str) -> "Gaussian | None":
+        width, _, frequency = parameters.partition("@")
+        hertz = _quantity(frequency, "Hz")
+        return Gaussian(positive_angle("a Gaussian beam's FWHM", width), hertz) if hertz else None
 
     def power(self, lmn: np.ndarray, view: View, feeds: Feeds) -> np.ndarray:
         angles = 2 * np.arcsin(np.minimum(_chords(lmn, view) / 2, 1))
@@ -102,28 +134,13 @@ class UsersFunction(_Formula):
         return np.broadcast_to(power, len(lmn)).astype(float)
 
 
-def _quantity(text: str, unit: str) -> float | None:
-    """The value in `unit` of text such as "13.5m"; None unless it is such a quantity, and above 0."""
-    match = re.fullmatch(rf"{_NUMBER}\s*([a-z]+)", text.strip())
-    if match is None:
-        return None
-    number, given_unit = match.groups()
-    factor = conversion(given_unit, unit)
-    if not factor:
-        return None
-    return float(number) * factor or None
+_FORMULAS: dict[str, Any] = {"cos": Cosine, "airy": Airy, "gaussian": Gaussian}
 
 
 def _formula(text: str) -> Pattern | None:
-    name, _, rest = text.strip().lower().partition(":")
-    if name == "cos" and re.fullmatch(_NUMBER, rest):
-        return Cosine(float(rest))
-    if name == "airy" and (not rest or _quantity(rest, "m")):
-        return Airy(_quantity(rest, "m"))
-    width, _, frequency = rest.partition("@")
-    if name == "gaussian" and (hertz := _quantity(frequency, "Hz")):
-        return Gaussian(positive_angle("a Gaussian beam's FWHM", width), hertz)
-    return None
+    """From its name, and any parameters after a colon."""
+    name, _, parameters = text.strip().lower().partition(":")
+    return _FORMULAS[name].parsed(parameters) if name in _FORMULAS else None
 
 
 def pattern_of(given: Any) -> Pattern:
@@ -137,4 +154,5 @@ def pattern_of(given: Any) -> Pattern:
         return formula
     if isinstance(given, str | os.PathLike) and os.path.isfile(given):
         return Tabulated(given)
-    raise ValueError(f"primary_beam= must be {_SPELLINGS}; {given!r} is none of these")
+    spellings = ", ".join(formula.spelling for formula in _FORMULAS.values())
+    raise ValueError(f"primary_beam= must be {spellings}, or a beamfits file; {given!r} is none of these")

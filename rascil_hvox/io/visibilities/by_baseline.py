@@ -1,6 +1,6 @@
-"""A chunk as a Visibility, which has a place for every time and pair of antennas."""
+"""A file's rows as Visibility Datasets, which have a place for every time and pair of antennas."""
 
-from typing import Any
+from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
@@ -13,6 +13,10 @@ from rascil_hvox.datamodels.polarisation import FRAMES, is_lone_hand
 from rascil_hvox.datamodels.visibility import make_configuration, make_visibility
 from rascil_hvox.io.ska_classes import as_ska_class
 from rascil_hvox.messages import warn
+
+from .file_input import FileInput
+from .row_file import Key
+from .selection import RowSelection
 
 _BYTES_PER_VALUE = 64  # A value, its weight and its flag take 32 in a Visibility; twice that allows for copies.
 
@@ -33,18 +37,11 @@ def _configuration(telescope: str, frame: str, columns: dict[str, np.ndarray]) -
     return make_configuration(telescope, location, "ITRF", receptor, vp_type=[""] * len(columns["xyz"]), **columns)
 
 
-def visibility_of(
-    chunk: Chunk,
-    *,
-    intervals: np.ndarray,
-    antennas: np.ndarray,
-    antenna_columns: dict[str, np.ndarray],
-    telescope: str,
-    autocorrelations: bool,
-    **attrs: Any,
-) -> xr.Dataset:
-    """`intervals` are the rows' integration times. `antennas` are rising numbers, which the columns describe."""
-    path = chunk.site.name
+def _visibility(opened: FileInput, key: Key, chunk: Chunk, numbers: np.ndarray, autocorrelations: bool) -> xr.Dataset:
+    """`numbers` are those of the chunk's rows in the file."""
+    file = opened.selection.file
+    in_rows = np.union1d(chunk.antenna1, chunk.antenna2)
+    antennas, antenna_columns = file.antennas(in_rows=in_rows, in_file=opened.survey.antennas)
     frame, products = frame_and_order(chunk.band.correlations)
     first = chunk.antenna1
     second = chunk.antenna2
@@ -56,7 +53,7 @@ def visibility_of(
     shape = len(times), pairs, len(chunk.band.frequency), len(products)
     if len(np.unique(time * pairs + baseline)) < len(time):
         raise ValueError(
-            f"{path} has two rows for one time and baseline, which a Visibility cannot hold; "
+            f"{file.name} has two rows for one time and baseline, which a Visibility cannot hold; "
             "continuum_imaging can read it"
         )
     machine.require_memory(
@@ -71,7 +68,7 @@ def visibility_of(
     weight = chunk.weight[..., products]
     bad = ~(np.isfinite(vis) & np.isfinite(weight) & chunk.is_placed()[:, None, None])
     if (bad & ~flags).any():
-        warn(f"{path}: flagged {(bad & ~flags).sum()} values whose data, weight or UVW are not finite")
+        warn(f"{file.name}: flagged {(bad & ~flags).sum()} values whose data, weight or UVW are not finite")
     vis[bad] = 0  # As well as flagged, because RASCIL applies flags by multiplying.
     flags[bad] = True
     is_unwanted = np.zeros(len(first), bool) if autocorrelations else first == second
@@ -91,10 +88,11 @@ def visibility_of(
         grid[time, baseline] = values
         return grid
 
+    intervals = file.intervals(numbers[first_rows])
     return as_ska_class(
         make_visibility(
-            time=times - np.median(intervals[first_rows]) / 2,
-            integration_time=intervals[first_rows],
+            time=times - np.median(intervals) / 2,
+            integration_time=intervals,
             frequency=chunk.band.frequency,
             channel_bandwidth=chunk.band.width,
             uvw=on_grid(uvw),
@@ -103,16 +101,44 @@ def visibility_of(
             flags=on_grid(flags),
             polarisation_frame=frame,
             phasecentre=SkyCoord(*chunk.phase_centre, unit="rad"),
-            configuration=_configuration(telescope, frame, antenna_columns),
-            **attrs,
+            configuration=_configuration(file.telescope or "", frame, antenna_columns),
+            source=opened.selection.fields[key.field].name,
+            meta=file.meta(key),
         )
     )
 
 
-def require_memory_for_rows(rows: int, channels: int, correlations: int) -> None:
-    """Refuse rows that could not fit in memory, before they are read."""
-    machine.require_memory(
-        _BYTES_PER_VALUE * float(rows) * channels * correlations,
-        f"a Visibility of {rows:,} rows",
-        "read a part with channel_range= or time_range=, or let continuum_imaging read the file",
-    )
+def _require_memory_for_rows(selection: RowSelection) -> None:
+    """Refuse rows that could not fit in memory, before they are read. A window with its own rows is judged alone."""
+    all_rows = sum(tally.rows for tally in selection.tallies.values())
+    for key, tally in selection.tallies.items():
+        rows = tally.rows if selection.file.has_window_per_row else all_rows
+        correlations = selection.windows[key.setup][0].band.correlations
+        machine.require_memory(
+            _BYTES_PER_VALUE * float(rows) * selection.channels(key) * len(correlations),
+            f"a Visibility of {rows:,} rows",
+            "read a part with channel_range= or time_range=, or let continuum_imaging read the file",
+        )
+
+
+def _joined(chunks: list[Chunk]) -> Chunk:
+    names = [name for name, value in vars(chunks[0]).items() if isinstance(value, np.ndarray)]
+    arrays = {name: np.concatenate([getattr(chunk, name) for chunk in chunks]) for name in names}
+    return replace(chunks[0], **arrays)  # type: ignore[arg-type]
+
+
+def read_datasets(opened: FileInput, autocorrelations: bool = False) -> list[xr.Dataset]:
+    """One for each field and window."""
+    selection = opened.selection
+    _require_memory_for_rows(selection)
+    (whole,) = opened.parts(selection.samples)
+    chunks: dict[tuple[Key, int], list[Chunk]] = {}
+    numbers: dict[tuple[Key, int], list[np.ndarray]] = {}
+    for group in selection.groups(selection.file.pages(whole.rows)):
+        chunks.setdefault((group.key, group.window.number), []).append(group.chunk())
+        numbers.setdefault((group.key, group.window.number), []).append(group.numbers)
+    datasets = []
+    for key, window in sorted(chunks):
+        chunk = _joined(chunks.pop((key, window)))
+        datasets.append(_visibility(opened, key, chunk, np.concatenate(numbers[key, window]), autocorrelations))
+    return datasets

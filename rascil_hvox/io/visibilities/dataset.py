@@ -1,4 +1,4 @@
-"""A Visibility in memory, as a source of chunks."""
+"""A Visibility in memory, as an input."""
 
 import copy
 from collections.abc import Iterator
@@ -12,6 +12,8 @@ from rascil_hvox.datamodels.provenance import Provenance, iso_date
 from rascil_hvox.datamodels.visibility import chunk_of
 
 from .choice import DataChoice
+from .selection import chosen_channels, chosen_times
+from .survey import is_within
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,23 +27,21 @@ class MemoryPart:
         yield self.chunk
 
 
-def _chosen(chunk: Chunk, choice: DataChoice) -> Chunk:
+def chosen_in_visibility(choice: DataChoice, time: np.ndarray, channels: int) -> tuple[slice | np.ndarray, slice]:
+    """Indices of the wanted items of `time`, and of the wanted channels. Where all are wanted, they copy nothing."""
     if choice.spw is not None:
         raise ValueError("spw= is for MeasurementSets, UVFITS and UVH5: a Visibility is one window")
-    if choice.channel_range is not None:
-        count = len(chunk.band.frequency)
-        if not choice.channels(count):
-            raise ValueError(f"channel_range= leaves none of the {count} channels of a Visibility")
-        chunk = chunk.channels(slice(*choice.channel_range))
-    if choice.time_range is not None:
-        first, last = choice.time_limits(chunk.time, "a Visibility")
-        chunk = chunk.rows((first <= chunk.time) & (chunk.time <= last))
-    return chunk
+    wanted = chosen_channels(choice, channels, "a Visibility")
+    if choice.time_range is None:
+        return slice(None), wanted
+    return np.flatnonzero(is_within(time, chosen_times(choice, np.unique(time), "a Visibility"))), wanted
 
 
 class DatasetInput:
     def __init__(self, vis: xr.Dataset, choice: DataChoice) -> None:
-        self._whole = _chosen(chunk_of(vis), choice)
+        chunk = chunk_of(vis)
+        rows, channels = chosen_in_visibility(choice, chunk.time, len(chunk.band.frequency))
+        self._whole = chunk.channels(channels).rows(rows)
         self.phase_centres = [self._whole.phase_centre]
         self.bands = [self._whole.band]
         self.has_baselines = not self._whole.is_autocorrelation().all()
@@ -60,10 +60,10 @@ class DatasetInput:
         return np.unique(self._whole.time)
 
     def between(self, first: float, last: float) -> "DatasetInput":
-        source = copy.copy(self)
-        source._whole = self._whole.rows((first <= self._whole.time) & (self._whole.time <= last))
-        source.provenance = self.provenance._replace(date_obs=iso_date(first))
-        return source
+        interval = copy.copy(self)
+        interval._whole = self._whole.rows(is_within(self._whole.time, (first, last)))
+        interval.provenance = self.provenance._replace(date_obs=iso_date(first))
+        return interval
 
     def parts(self, samples: int) -> list[MemoryPart]:
         rows, channels, _ = self._whole.shape

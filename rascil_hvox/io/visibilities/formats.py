@@ -7,29 +7,45 @@ import xarray as xr
 
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import is_hdf5
+from rascil_hvox.messages import log
 
+from .by_baseline import read_datasets
 from .choice import DataChoice, FieldChoice
 from .dataset import DatasetInput
+from .file_input import FileInput
 from .hdf5 import read_hdf5_visibilities
 from .inputs import Input
 from .measurement_set.datasets import read_measurement_set
-from .measurement_set.source import MeasurementSetSource
-from .row_datasets import read_row_file
-from .row_file import RowFile, RowSource
+from .measurement_set.main_table import MainTable
+from .row_file import RowFile
 from .uvfits.file import UvfitsFile, is_fits
 from .uvh5.file import Uvh5File, is_uvh5
 
 
-def _row_file(path: PathLike) -> RowFile | None:
-    if is_fits(path):
-        return UvfitsFile(path)
-    if is_hdf5(path):
-        return Uvh5File(path) if is_uvh5(path) else None
-    if os.path.isfile(path):
+def _is_rascils(path: PathLike) -> bool:
+    return is_hdf5(path) and not is_uvh5(path)
+
+
+def _row_file(path: PathLike, choice: DataChoice) -> RowFile:
+    if not os.path.isfile(path):
+        return MainTable(path, choice)
+    if not (is_fits(path) or is_hdf5(path)):
         raise ValueError(
             f"{path} is not a MeasurementSet, UVFITS, UVH5 or RASCIL's HDF5; if it is compressed, unpack it"
         )
-    return None
+    file = UvfitsFile(path) if is_fits(path) else Uvh5File(path)
+    if choice.data_column not in (None, "DATA") or choice.weight_column is not None:
+        raise ValueError(f"data_column= and weight_column= are for MeasurementSets, and {file.name} is not one")
+    return file
+
+
+def _open_file(path: PathLike, choice: DataChoice) -> FileInput:
+    file = _row_file(path, choice)
+    # A window of autocorrelations, such as a radiometer's, would otherwise set the image's frequencies.
+    opened = FileInput(file, choice, needs_baselines=file.has_window_per_row)
+    fields = [f"{number} ({field.name})" for number, field in opened.selection.fields.items()]
+    log.info("%s: %s, %s samples", file.name, file.summary(fields), f"{opened.selection.samples:,}")
+    return opened
 
 
 def _open(item: Any, choice: DataChoice) -> list[Input]:
@@ -37,23 +53,21 @@ def _open(item: Any, choice: DataChoice) -> list[Input]:
         return [item]
     if not isinstance(item, str | os.PathLike):
         return [DatasetInput(item, choice)]
-    if file := _row_file(item):
-        return [RowSource(file, choice)]
-    if is_hdf5(item):
+    if _is_rascils(item):
         return [DatasetInput(vis, choice) for vis in read_hdf5_visibilities(item)]
-    return [MeasurementSetSource(item, choice)]
+    return [_open_file(item, choice)]
 
 
 def open_inputs(inputs: Any, choice: DataChoice) -> list[Input]:
-    """From one or a list of: Visibility Datasets, paths of files, and sources that are already open."""
+    """From one or a list of: Visibility Datasets, paths of files, and inputs that are already open."""
     items = inputs if isinstance(inputs, list | tuple) else [inputs]
     paths = [os.path.realpath(item) for item in items if isinstance(item, str | os.PathLike)]
     if len(set(paths)) < len(paths):
         raise ValueError(f"{max(paths, key=paths.count)} is given twice")
-    sources = [source for item in items for source in _open(item, choice)]
-    if not sources:
+    opened = [each for item in items for each in _open(item, choice)]
+    if not opened:
         raise ValueError("there are no inputs to image")
-    return [source for source in sources if source.has_baselines] or sources
+    return [each for each in opened if each.has_baselines] or opened
 
 
 def read_visibilities(
@@ -78,9 +92,9 @@ def read_visibilities(
         A Visibility for each field and spectral window, with `vis` (Jy), `weight` and `flags` as
         (time, baselines, frequency, polarisation), and `uvw` in metres.
     """
-    if file := _row_file(path):
-        choice = DataChoice(field=field, data_column=data_column, weight_column=weight_column)
-        return read_row_file(RowSource(file, choice))
-    if is_hdf5(path):
+    if _is_rascils(path):
         return read_hdf5_visibilities(path)
-    return read_measurement_set(path, field=field, data_column=data_column, weight_column=weight_column)
+    if not os.path.isfile(path):
+        return read_measurement_set(path, field=field, data_column=data_column, weight_column=weight_column)
+    choice = DataChoice(field=field, data_column=data_column, weight_column=weight_column)
+    return read_datasets(_open_file(path, choice))

@@ -11,7 +11,7 @@ from rascil_hvox.datamodels.provenance import Provenance
 
 
 class Part(Protocol):
-    """Some of a source's rows. It holds nothing open, so it can be sent to a worker."""
+    """Some of an input's rows. It holds nothing open, so it can be sent to a worker."""
 
     def rows_of_bands(self) -> dict[Band, int]:
         """How many rows its chunks have in each band, so that their samples can be given one array."""

@@ -15,13 +15,13 @@ import numpy as np
 
 from rascil_hvox.io.atomic import uninterrupted
 from rascil_hvox.io.spool import Spool, open_spool
+from rascil_hvox.io.visibilities.selection import RowGroup
 from rascil_hvox.messages import warn
 
 from .create import tiled_column
 from .main_table import MeasurementSet, same_shaped_rows
 from .marks import KEYWORD, marks_of, refuse_unfinished, set_marks
 from .opening import Locked, get_cells, locked_table, put_cells
-from .rows import Rows
 from .target import Target, survey_column
 
 PATIENCE = 10.0  # Seconds to wait for a lock; arbitrary. After the work, the wait may last as long as the work did.
@@ -51,7 +51,7 @@ def _fill_cells(part: Any, name: str, source: str | None) -> None:
 def _source_column(ms: MeasurementSet, target: Target) -> str | None:
     """The column that fills the rows which are not predicted, if any. Imaging reads CORRECTED_DATA, so it gets DATA."""
     is_needed = target.name == "CORRECTED_DATA" and not target.is_covered
-    return "DATA" if is_needed and "DATA" in ms.columns else None
+    return "DATA" if is_needed and "DATA" in ms.file.column_names else None
 
 
 class ColumnWriter:
@@ -66,11 +66,11 @@ class ColumnWriter:
         self._start = time.monotonic()
         self._has_begun = False  # whether any old value is gone
 
-    def add(self, rows: Rows, values: np.ndarray) -> None:
+    def add(self, rows: RowGroup, values: np.ndarray) -> None:
         """`values` is (row, channel, correlation), in Jy."""
         spool = self._spool
         cells: np.ndarray = values.astype(self._target.dtype)
-        cells /= self._target.janskys * rows.hands_factor
+        cells /= self._target.janskys * self._ms.file.hands_factor(rows.window.band)
         self._pieces.append(_Piece(rows=spool.put(rows.numbers), values=spool.put(cells), shape=cells.shape))
 
     def _put(self, locked: Locked, pieces: list[_Piece]) -> None:
@@ -204,7 +204,7 @@ def writing_column(ms: MeasurementSet, target: Target) -> Iterator[ColumnWriter]
     if not target.is_exact:
         warn(f"column {target.name} of {ms.name} is compressed, so it may not hold the model exactly")
     cell_sizes = {number: len(band.frequency) * len(band.correlations) for number, band in ms.bands.items()}
-    values = sum(count * cell_sizes[key.description] for key, count in ms.counts.items())
+    values = sum(tally.rows * cell_sizes[key.setup] for key, tally in ms.selection.tallies.items())
     nbytes = values * np.dtype(target.dtype).itemsize
     # Either the old values are saved too, or the new column takes as much again.
     with open_spool(ms.path, 2 * nbytes) as spool:

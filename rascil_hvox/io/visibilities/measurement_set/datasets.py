@@ -1,53 +1,13 @@
 """A whole MeasurementSet as Visibility Datasets, for scripts."""
 
-import numpy as np
 import xarray as xr
 
 from rascil_hvox.io.atomic import PathLike
-from rascil_hvox.io.visibilities.by_baseline import require_memory_for_rows, visibility_of
+from rascil_hvox.io.visibilities.by_baseline import read_datasets
 from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
+from rascil_hvox.io.visibilities.file_input import FileInput
 
-from .main_table import MeasurementSet
-from .opening import open_table
-from .quirks import telescope_name
-from .rows import Columns, Rows
-from .tables import unit_factor
-
-
-def _antennas(path: str, used: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The antennas that have a name or data, and their rows in the table."""
-    with open_table(path, "ANTENNA") as table:
-        if used.min() < 0 or used.max() >= table.nrows():
-            raise ValueError(f"the data of {path} refer to antennas that are not among its {table.nrows()}")
-        rows = np.union1d(np.flatnonzero([bool(name) for name in table.getcol("NAME")]), used)
-        columns = {
-            "names": "NAME",
-            "xyz": "POSITION",
-            "diameter": "DISH_DIAMETER",
-            "mount": "MOUNT",
-            "offset": "OFFSET",
-            "stations": "STATION",
-        }
-        antennas = {key: np.asarray(table.getcol(column))[rows] for key, column in columns.items()}
-        for key in "xyz", "diameter", "offset":
-            antennas[key] = antennas[key] * unit_factor(table, columns[key], "m")
-    return antennas, rows
-
-
-def _visibility(path: str, rows: Rows, columns: Columns, autocorrelations: bool) -> xr.Dataset:
-    require_memory_for_rows(len(rows.numbers), len(rows.band.frequency), len(rows.band.correlations))
-    chunk = rows.chunk(columns)
-    antenna_columns, antennas = _antennas(path, np.union1d(chunk.antenna1, chunk.antenna2))
-    return visibility_of(
-        chunk,
-        intervals=rows.column("INTERVAL") * unit_factor(rows.table, "INTERVAL", "s"),
-        antennas=antennas,
-        antenna_columns=antenna_columns,
-        telescope=telescope_name(path) or "",
-        autocorrelations=autocorrelations,
-        source=rows.field.name,
-        meta={"MSV2": {"FIELD_ID": rows.key.field, "DATA_DESC_ID": rows.key.description}},
-    )
+from .main_table import MainTable
 
 
 def read_measurement_set(
@@ -98,7 +58,4 @@ def read_measurement_set(
         channel_range=channel_range,
         time_range=time_range,
     )
-    ms = MeasurementSet(path, choice)
-    columns = ms.choose_columns()
-    with open_table(path) as table:
-        return [_visibility(ms.name, rows, columns, autocorrelations) for rows in ms.groups(table, range(ms.nrows))]
+    return read_datasets(FileInput(MainTable(path, choice), choice), autocorrelations)

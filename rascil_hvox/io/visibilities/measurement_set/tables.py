@@ -3,8 +3,7 @@
 import math
 import os
 import warnings
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -13,6 +12,7 @@ from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.directions import basis, frame_axes, ra_dec
 from rascil_hvox.datamodels.units import conversion
 from rascil_hvox.io.atomic import PathLike
+from rascil_hvox.io.visibilities.row_file import Field, SpectralWindow
 
 from .opening import open_table
 
@@ -47,29 +47,12 @@ def unit_factor(table: Any, column: str, unit: str) -> float:
     return factor
 
 
-@dataclass(frozen=True, eq=False)
-class Field:
-    name: str
-    centre: tuple[float, float]  # ICRS
-    pointing: tuple[float, float] | None  # ICRS; None if it is the centre, or is not known
-    is_j2000: bool
-    turn: np.ndarray | None  # from the UVW column to axes towards ICRS east and north, where they differ
-
-
-class Window(NamedTuple):
-    """A data description."""
-
-    number: int  # of the spectral window
-    band: Band
-    specsys: str | None
-
-
 def _check_row(table: Any, row: int, name: str) -> None:
     if not 0 <= row < table.nrows():
         raise ValueError(f"the data refer to row {row} of the {name} table, which has {table.nrows()} rows")
 
 
-def read_window(path: PathLike, description: int) -> Window:
+def read_window(path: PathLike, description: int) -> SpectralWindow:
     with open_table(path, "DATA_DESCRIPTION") as table:
         _check_row(table, description, "DATA_DESCRIPTION")
         window = table.getcell("SPECTRAL_WINDOW_ID", description)
@@ -85,7 +68,27 @@ def read_window(path: PathLike, description: int) -> Window:
         _check_row(table, setup, "POLARIZATION")
         codes = table.getcell("CORR_TYPE", setup)
     band = Band(frequency, width, tuple(CORRELATIONS.get(code, f"type{code}") for code in codes))
-    return Window(number=window, band=band, specsys=_SPECTRAL_FRAMES.get(frame or 0))
+    return SpectralWindow(number=window, band=band, stored=len(frequency), specsys=_SPECTRAL_FRAMES.get(frame or 0))
+
+
+def read_antennas(path: str, used: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The rows and columns of the antennas that have a name or are `used`."""
+    with open_table(path, "ANTENNA") as table:
+        if used.min() < 0 or used.max() >= table.nrows():
+            raise ValueError(f"the data of {path} refer to antennas that are not among its {table.nrows()}")
+        rows = np.union1d(np.flatnonzero([bool(name) for name in table.getcol("NAME")]), used)
+        columns = {
+            "names": "NAME",
+            "xyz": "POSITION",
+            "diameter": "DISH_DIAMETER",
+            "mount": "MOUNT",
+            "offset": "OFFSET",
+            "stations": "STATION",
+        }
+        antennas = {key: np.asarray(table.getcol(column))[rows] for key, column in columns.items()}
+        for key in "xyz", "diameter", "offset":
+            antennas[key] = antennas[key] * unit_factor(table, columns[key], "m")
+    return rows, antennas
 
 
 def _frame_name(table: Any, column: str, row: int) -> str:
@@ -174,4 +177,4 @@ def read_field(path: PathLike, row: int) -> Field:
         raise ValueError(f"field {row} of {path} has an impossible phase centre {terms[0]}")
     centre = ra_dec(SkyCoord(longitude, np.clip(latitude, -math.pi / 2, math.pi / 2), unit="rad", frame=_FRAMES[frame]))
     turn = _uvw_turn(path, stated=(longitude, latitude), centre_frame=frame, centre=centre)
-    return Field(name=name, centre=centre, pointing=pointing, is_j2000=frame == "J2000", turn=turn)
+    return Field(name=name, centre=centre, pointing=pointing, radesys="FK5" if frame == "J2000" else None, turn=turn)

@@ -55,7 +55,7 @@ def survey_column(table: Any, parts: list[Any], ms: MeasurementSet, name: str) -
         dtype=np.complex128 if holders and holders[0].coldatatype(name) == "dcomplex" else np.complex64,
         is_exact=all(part.getdminfo(name)["TYPE"].startswith(_EXACT_MANAGERS) for part in holders),
         is_plain=[os.path.realpath(part.name()) for part in parts] == [os.path.realpath(table.name())],
-        is_covered=sum(ms.counts.values()) == sum(part.nrows() for part in parts),
+        is_covered=sum(tally.rows for tally in ms.selection.tallies.values()) == sum(part.nrows() for part in parts),
     )
 
 

@@ -2,19 +2,21 @@
 
 import os
 import re
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, rotate
+from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT
 from rascil_hvox.datamodels.polarisation import factor_to_mean_hands
-from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.site import DAY
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.images.fits_common import open_fits
-from rascil_hvox.io.visibilities.row_file import Block, Index, Values
+from rascil_hvox.io.visibilities.all_windows import AllWindowsFile
+from rascil_hvox.io.visibilities.row_file import RowIndex, RowPage, SpectralWindow, Values
 
 from .groups import Groups
-from .tables import read_antennas, read_sources, read_windows, warn_of_flag_tables
+from .tables import read_antennas, read_fields, read_windows, warn_of_flag_tables
 
 _SIGNATURE = b"SIMPLE  ="
 _WIDE_BASELINES = 1 << 16  # A BASELINE above this is 2048 first + second + this; otherwise it is 256 first + second.
@@ -36,34 +38,31 @@ def _uvw_names(groups: Groups) -> list[str]:
     return names
 
 
-class UvfitsFile:
+class UvfitsFile(AllWindowsFile):
     def __init__(self, path: PathLike) -> None:
-        self.path = os.fspath(path)
+        self.name = os.fspath(path)
         with open_fits(path) as hdus:
             header = hdus[0].header
             try:
                 if not header.get("GROUPS"):
                     raise ValueError("it is a FITS file without random groups, so it is an image or FITS-IDI")
-                self._groups = groups = Groups(self.path, header, offset=hdus.fileinfo(0)["datLoc"])
+                self._groups = groups = Groups(self.name, header, offset=hdus.fileinfo(0)["datLoc"])
                 self._uvw_names = _uvw_names(groups)
                 if "DATE" not in groups.names or not {"BASELINE", "ANTENNA1"} & set(groups.names):
                     raise ValueError("its groups lack a DATE, or a BASELINE or antennas")
                 self.nrows = groups.count
                 self._setup = self._setups(groups.read(slice(0, min(self.nrows, 1)))).max(initial=1)
-                self.windows = read_windows(hdus, groups, self._setup)
-                self._sources = read_sources(hdus, groups)
-                self.site, self.antenna_names, self._clock_ahead = read_antennas(hdus, self.path)
-                warn_of_flag_tables(hdus, self.path)
-                self._factor = factor_to_mean_hands(header.get("POLCONV", "avg"), self.windows[0].correlations)
+                self._windows = read_windows(hdus, groups, self._setup)
+                fields = read_fields(hdus, groups)
+                self.site, self._antenna_names, self._clock_ahead = read_antennas(hdus, self.name)
+                warn_of_flag_tables(hdus, self.name)
+                self._factor = factor_to_mean_hands(header.get("POLCONV", "avg"), self._windows[0].band.correlations)
             except (KeyError, ValueError) as error:
-                raise ValueError(f"cannot read {self.path} as UVFITS: {error}") from None
-        self.targets = {number: placed.target for number, placed in self._sources.items()}
-        is_j2000 = all(placed.turn is None for placed in self._sources.values())
-        self.provenance = Provenance(
-            telescope=str(header.get("TELESCOP", "")).strip() or None,
-            specsys=str(header.get("SPECSYS", "")).strip() or None,
-            radesys="FK5" if is_j2000 and str(header.get("RADESYS", "")).strip().upper() != "ICRS" else None,
-        )
+                raise ValueError(f"cannot read {self.name} as UVFITS: {error}") from None
+        self.telescope = str(header.get("TELESCOP", "")).strip() or None
+        is_j2000 = all(field.turn is None for field in fields.values())
+        radesys = "FK5" if is_j2000 and str(header.get("RADESYS", "")).strip().upper() != "ICRS" else None
+        self._fields = {number: field._replace(radesys=radesys) for number, field in fields.items()}
 
     def _whole(self, stored: np.ndarray, name: str) -> np.ndarray:
         """A parameter that is a whole number, though it may be stored as a float."""
@@ -81,30 +80,32 @@ class UvfitsFile:
         baseline[is_wide] -= _WIDE_BASELINES
         return np.divmod(baseline, np.where(is_wide, 2048, 256))
 
-    def _index(self, stored: np.ndarray) -> Index:
+    def _index(self, stored: np.ndarray) -> RowIndex:
         if (self._setups(stored) != self._setup).any():
-            raise ValueError(f"{self.path} has several frequency setups (FREQSEL): split it into a file for each")
+            raise ValueError(f"{self.name} has several frequency setups (FREQSEL): split it into a file for each")
         first, second = self._antennas(stored)
-        return Index(
+        return RowIndex(
             time=self._groups.parameter(stored, "DATE") * DAY - self._clock_ahead,
-            interval=self._groups.parameter(stored, "INTTIM"),
-            field=np.zeros(len(stored), int) if self._sources.keys() == {0} else self._whole(stored, "SOURCE"),
+            field=np.zeros(len(stored), int) if self._fields.keys() == {0} else self._whole(stored, "SOURCE"),
             antenna1=first,
             antenna2=second,
         )
 
-    def index(self, rows: slice) -> Index:
+    def index(self, rows: slice) -> RowIndex:
         return self._index(self._groups.read_parameters(rows))
 
-    def read(self, rows: slice) -> Block:
-        stored = self._groups.read(rows)
-        index = self._index(stored)
-        uvw = -SPEED_OF_LIGHT * np.column_stack([self._groups.parameter(stored, name) for name in self._uvw_names])
-        for number, placed in self._sources.items():
-            if placed.turn is not None:
-                uvw[index.field == number] = rotate(uvw[index.field == number], placed.turn)
-        values = self._groups.values(stored)
+    def _values(self, scaled: np.ndarray, places: np.ndarray, window: SpectralWindow) -> Values:
+        values = scaled[places, window.number, window.channels]
         data = (values[..., 0] + 1j * values[..., 1]) * self._factor
-        weight = values[..., 2] if values.shape[-1] == 3 else np.ones(data.shape, values.dtype)
-        windows = {k: Values(data[:, k], weight[:, k], flag=weight[:, k] <= 0) for k in self.windows}
-        return Block(index, uvw, windows)
+        weight = values[..., 2].copy() if values.shape[-1] == 3 else np.ones(data.shape, values.dtype)
+        return Values(data, weight, flag=weight <= 0)
+
+    def pages(self, rows: range) -> Iterator[RowPage]:
+        for some in self._page_slices(rows):
+            stored = self._groups.read(some)
+            uvw = -SPEED_OF_LIGHT * np.column_stack([self._groups.parameter(stored, name) for name in self._uvw_names])
+            yield RowPage(some.start, self._index(stored), uvw, partial(self._values, self._groups.values(stored)))
+
+    def intervals(self, numbers: np.ndarray) -> np.ndarray:
+        stored = [self._groups.read_parameters(slice(number, number + 1)) for number in numbers.tolist()]
+        return self._groups.parameter(np.concatenate(stored), "INTTIM")

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from rascil_hvox.io.visibilities.row_file import slices
+
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _AXES = ("IF", "FREQ", "STOKES", "COMPLEX")  # in the order in which they are returned
 _MJD_ZERO = 2400000.5  # as a Julian date
@@ -59,8 +61,7 @@ class Groups:
 
     def read_parameters(self, rows: slice) -> np.ndarray:
         """The first columns of `read`, without holding the rest."""
-        step = max(_READ_NUMBERS // self._width, 1)
-        parts = (slice(start, min(start + step, rows.stop)) for start in range(rows.start, rows.stop, step))
+        parts = slices(range(rows.start, rows.stop), _READ_NUMBERS // self._width)
         return np.concatenate([self.read(part)[:, : len(self._names)].copy() for part in parts])
 
     def parameter(self, stored: np.ndarray, name: str) -> np.ndarray:

@@ -12,7 +12,7 @@ from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.directions import basis, ra_dec
 from rascil_hvox.datamodels.polarisation import names_of_codes
 from rascil_hvox.datamodels.site import Site, is_on_earth, median_diameter
-from rascil_hvox.io.visibilities.row_file import Target
+from rascil_hvox.io.visibilities.row_file import Field, SpectralWindow
 from rascil_hvox.messages import warn
 
 from .groups import Groups
@@ -29,7 +29,7 @@ def warn_of_flag_tables(hdus: fits.HDUList, name: str) -> None:
         warn(f"the flags in the table AIPS FG of {name} are not applied: if they matter, apply them with AIPS's SPLIT")
 
 
-def read_windows(hdus: fits.HDUList, groups: Groups, setup: int) -> dict[int, Band]:
+def read_windows(hdus: fits.HDUList, groups: Groups, setup: int) -> list[SpectralWindow]:
     """One for each IF, numbered from 0."""
     count = groups.length("IF")
     offsets = np.zeros(1)
@@ -51,30 +51,22 @@ def read_windows(hdus: fits.HDUList, groups: Groups, setup: int) -> dict[int, Ba
     correlations = names_of_codes(np.rint(codes).astype(int).tolist())
     pixels = groups.pixels("FREQ")
     reference = groups.card("CRVAL", "FREQ", 0)
-    return {
-        number: Band(
-            frequency=reference + offset + pixels * width,
-            width=np.full(len(pixels), abs(width)),
-            correlations=correlations,
-        )
-        for number, (offset, width) in enumerate(zip(offsets, widths, strict=True))
-    }
+    specsys = str(hdus[0].header.get("SPECSYS", "")).strip() or None
+    windows = []
+    for number, (offset, width) in enumerate(zip(offsets, widths, strict=True)):
+        frequency = reference + offset + pixels * width
+        band = Band(frequency=frequency, width=np.full(len(pixels), abs(width)), correlations=correlations)
+        windows.append(SpectralWindow(number, band, stored=len(pixels), specsys=specsys))
+    return windows
 
 
-class Placed(NamedTuple):
-    """A source of the file."""
-
-    target: Target
-    turn: np.ndarray | None  # from the file's uvw to axes towards ICRS east and north, where they differ
-
-
-def _usable_place(name: str, ra: float, dec: float, equinox: float) -> Placed:
+def _usable_field(name: str, ra: float, dec: float, equinox: float) -> Field:
     """`ra` and `dec` are in degrees. J2000 is taken for ICRS."""
     if not (math.isfinite(ra) and abs(dec) <= 90 + 1e-6):
         raise ValueError(f"its source {name!r} has an impossible position, RA {ra} and Dec {dec}")
     dec = min(max(dec, -90), 90)
     if equinox in (0, 2000):
-        return Placed(Target(name, (math.radians(ra) % math.tau, math.radians(dec))), turn=None)
+        return Field(name, centre=(math.radians(ra) % math.tau, math.radians(dec)))
     if not 1800 < equinox < 2500:  # AIPS writes -1 for apparent coordinates. The bounds are arbitrary.
         raise ValueError(f"its source {name!r} has apparent coordinates (epoch {equinox:g}), which cannot be imaged")
     if equinox < _FK5_BEGINS:
@@ -86,18 +78,18 @@ def _usable_place(name: str, ra: float, dec: float, equinox: float) -> Placed:
     northward = SkyCoord(stated.directional_offset_by(0 * u.deg, 1 * u.arcmin).data, **frame)
     sin, cos, _ = basis(*centre) @ basis(*ra_dec(northward))[2]
     turn = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, math.hypot(sin, cos)]]) / math.hypot(sin, cos)
-    return Placed(Target(name, centre), turn)
+    return Field(name, centre, turn=turn)
 
 
-def _placed(name: str, ra: float, dec: float, equinox: float) -> Placed:
+def _field(name: str, ra: float, dec: float, equinox: float) -> Field:
     """A source that cannot be imaged is kept with its reason, so that the file's others still can be."""
     try:
-        return _usable_place(name, ra, dec, equinox)
+        return _usable_field(name, ra, dec, equinox)
     except ValueError as error:
-        return Placed(Target(name, centre=(0.0, 0.0), refusal=str(error)), turn=None)
+        return Field(name, centre=(0.0, 0.0), refusal=str(error))
 
 
-def read_sources(hdus: fits.HDUList, groups: Groups) -> dict[int, Placed]:
+def read_fields(hdus: fits.HDUList, groups: Groups) -> dict[int, Field]:
     """By their numbers. The one source of a file that has no SOURCE parameter is 0."""
     header = hdus[0].header
     frame = str(header.get("RADESYS", header.get("PHSFRAME", "FK5"))).strip().upper()
@@ -108,7 +100,7 @@ def read_sources(hdus: fits.HDUList, groups: Groups) -> dict[int, Placed]:
         if "FREQOFF" in table.columns.names and table.data["FREQOFF"].any():
             warn(f"a UVFITS source's frequency offset of {abs(table.data['FREQOFF']).max():.3g} Hz is ignored")
         return {
-            int(row["ID. NO."]): _placed(
+            int(row["ID. NO."]): _field(
                 str(row["SOURCE"]).strip(), row["RAEPO"], row["DECEPO"], 2000 if frame == "ICRS" else row["EPOCH"]
             )
             for row in table.data
@@ -119,7 +111,7 @@ def read_sources(hdus: fits.HDUList, groups: Groups) -> dict[int, Placed]:
     ra, dec = (groups.card("CRVAL", axes[name], math.nan) for name in ("RA", "DEC"))
     stated = header.get("EQUINOX", header.get("EPOCH", 1950 if frame == "FK4" else 2000))
     equinox = 2000 if frame == "ICRS" else float(str(stated).strip().lstrip("JB"))
-    return {0: _placed(str(header.get("OBJECT", "")).strip(), ra, dec, equinox)}
+    return {0: _field(str(header.get("OBJECT", "")).strip(), ra, dec, equinox)}
 
 
 class Antennas(NamedTuple):

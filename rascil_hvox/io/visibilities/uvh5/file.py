@@ -4,25 +4,25 @@ import contextlib
 import importlib
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT
 from rascil_hvox.datamodels.polarisation import factor_to_mean_hands
-from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.site import DAY, are_dates, is_on_earth
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import text_of
-from rascil_hvox.io.visibilities.row_file import Block, Index, Target, Values
+from rascil_hvox.io.visibilities.all_windows import AllWindowsFile
+from rascil_hvox.io.visibilities.row_file import INDEX_ROWS, Field, RowIndex, RowPage, SpectralWindow, Values, slices
 from rascil_hvox.messages import warn
 
 from .drift import Drift, ut1_minus_utc
 from .header import read_phasings, read_site, read_windows, text
 
 _MJD_ZERO = 2400000.5  # as a Julian date
-_TIME_ROWS = 1 << 20  # Times that are read at once. Arbitrary: it bounds the memory.
 
 
 def is_uvh5(path: PathLike) -> bool:
@@ -42,33 +42,32 @@ def _complex(stored: np.ndarray) -> np.ndarray:
     return stored if stored.dtype.names is None else stored["r"] + 1j * stored["i"]
 
 
-class Uvh5File:
+class Uvh5File(AllWindowsFile):
     """pyuvdata's baselines have our sign, and its visibilities are the conjugates of ours, as of UVFITS's."""
 
     def __init__(self, path: PathLike) -> None:
-        self.path = os.fspath(path)
+        self.name = os.fspath(path)
         self._absolute = os.path.abspath(path)
         with self._open() as file:
             header = file["Header"]
             self.nrows = len(header["time_array"])
-            self._windows = read_windows(header)
-            self.windows = {number: window.band for number, window in self._windows.items()}
-            correlations = next(iter(self.windows.values())).correlations
+            self._windows, self._window_of_channel = read_windows(header)
+            correlations = self._windows[0].band.correlations
             self._shape = header["freq_array"].size, len(correlations)
             self._check_shapes(file)
             self._factor = factor_to_mean_hands(text(header, "pol_convention", "avg"), correlations)
-            self.site = read_site(header, self.path)
+            self.site = read_site(header, self.name)
             names = map(text_of, header["antenna_names"])
-            self.antenna_names = dict(zip(np.ravel(header["antenna_numbers"]).tolist(), names, strict=True))
-            self.provenance = Provenance(telescope=text(header, "telescope_name") or None)
+            self._antenna_names = dict(zip(np.ravel(header["antenna_numbers"]).tolist(), names, strict=True))
+            self.telescope = text(header, "telescope_name") or None
             self._phasings = read_phasings(header)
             is_drifting = any(phasing.centre is None for phasing in self._phasings.values())
             self._drift = self._drift_of(header) if is_drifting and self.nrows else None
             if text(header, "vis_units").lower().startswith("k"):
-                warn(f"the data of {self.path} are in {text(header, 'vis_units')}, which is taken for Jy")
+                warn(f"the data of {self.name} are in {text(header, 'vis_units')}, which is taken for Jy")
         zenith = self._drift.centre if self._drift else (0.0, 0.0)
-        self.targets = {
-            number: Target(each.name, each.centre or zenith, is_drifting=each.centre is None, refusal=each.refusal)
+        self._fields = {
+            number: Field(each.name, each.centre or zenith, is_drifting=each.centre is None, refusal=each.refusal)
             for number, each in self._phasings.items()
         }
 
@@ -85,7 +84,7 @@ class Uvh5File:
                 hint = ""
                 if isinstance(error, OSError):
                     hint = " (if it is compressed with bitshuffle: pip install hdf5plugin)"
-                raise ValueError(f"cannot read {self.path} as UVH5: {error}{hint}") from None
+                raise ValueError(f"cannot read {self.name} as UVH5: {error}{hint}") from None
 
     def _check_shapes(self, file: Any) -> None:
         for name in "visdata", "flags", "nsamples":
@@ -96,7 +95,7 @@ class Uvh5File:
     def _drift_of(self, header: Any) -> Drift:
         """The phasing of rows that drift. Their centre is the zenith at the median time."""
         stored = header["time_array"]
-        parts = [np.unique(stored[start : start + _TIME_ROWS]) for start in range(0, self.nrows, _TIME_ROWS)]
+        parts = [np.unique(stored[rows]) for rows in slices(range(self.nrows), INDEX_ROWS)]
         times = _seconds(np.unique(np.concatenate(parts)))
         if not (are_dates(times) and is_on_earth(self.site.position)):
             raise ValueError("it is not phased, and its times or its place on the Earth cannot be right")
@@ -105,23 +104,21 @@ class Uvh5File:
             clock_error = ut1_minus_utc(self.site, float(_seconds(stored[0])), float(header["lst_array"][0]))
         return Drift.to_zenith(self.site, float(np.median(times)), clock_error)
 
-    def _index(self, header: Any, rows: slice) -> Index:
+    def _index(self, header: Any, rows: slice) -> RowIndex:
         time = _seconds(header["time_array"][rows])
-        interval = header["integration_time"]
         has_ids = "phase_center_catalog" in header and "phase_center_id_array" in header
-        return Index(
+        return RowIndex(
             time=time,
-            interval=interval[rows] if interval.size == self.nrows > 1 else np.full(len(time), np.ravel(interval)[0]),
             field=header["phase_center_id_array"][rows] if has_ids else np.full(len(time), min(self._phasings)),
             antenna1=header["ant_1_array"][rows].astype(int),
             antenna2=header["ant_2_array"][rows].astype(int),
         )
 
-    def index(self, rows: slice) -> Index:
+    def index(self, rows: slice) -> RowIndex:
         with self._open() as file:
             return self._index(file["Header"], rows)
 
-    def _phase(self, uvw: np.ndarray, index: Index) -> np.ndarray:
+    def _phase(self, uvw: np.ndarray, index: RowIndex) -> np.ndarray:
         """Turn the uvw of drifting rows, in place. Returns the delay, in metres, by which their phases advance."""
         delay = np.zeros(len(uvw))
         for number, phasing in self._phasings.items():
@@ -132,17 +129,34 @@ class Uvh5File:
                 delay[rows] = uvw[rows, 2] - taken_out
         return delay
 
-    def read(self, rows: slice) -> Block:
+    def _stored(self, rows: slice) -> list[np.ndarray]:
         with self._open() as file:
-            index = self._index(file["Header"], rows)
-            uvw = file["Header/uvw_array"][rows].astype(float)
-            stored = [file["Data"][name][rows].reshape(-1, *self._shape) for name in ("visdata", "nsamples", "flags")]
-        delay = self._phase(uvw, index)
-        windows = {}
-        for number, (band, channels) in self._windows.items():
-            data, weight, flag = (array.take(channels, axis=1) for array in stored)
-            data = _complex(data).conj() * self._factor
-            if delay.any():
-                data *= np.exp(2j * np.pi * np.outer(delay, band.frequency / SPEED_OF_LIGHT))[..., None]
-            windows[number] = Values(data, weight, flag.astype(bool))
-        return Block(index, uvw, windows)
+            return [file["Data"][name][rows].reshape(-1, *self._shape) for name in ("visdata", "nsamples", "flags")]
+
+    def _values(
+        self, stored: Callable[[], list[np.ndarray]], delay: np.ndarray, places: np.ndarray, window: SpectralWindow
+    ) -> Values:
+        channels = np.flatnonzero(self._window_of_channel == window.number)[window.channels]
+        data, weight, flag = (array.take(channels, axis=1) for array in stored())
+        if len(places) < len(data):
+            data, weight, flag = data[places], weight[places], flag[places]
+        data = _complex(data).conj() * self._factor
+        if delay.any():
+            data *= np.exp(2j * np.pi * np.outer(delay[places], window.band.frequency / SPEED_OF_LIGHT))[..., None]
+        return Values(data, weight, flag.astype(bool))
+
+    def pages(self, rows: range) -> Iterator[RowPage]:
+        with self._open() as file:
+            for some in self._page_slices(rows):
+                index = self._index(file["Header"], some)
+                uvw = file["Header/uvw_array"][some].astype(float)
+                delay = self._phase(uvw, index)
+                stored = cache(partial(self._stored, some))  # No value is read of a page that has no selected row.
+                yield RowPage(some.start, index, uvw, partial(self._values, stored, delay))
+
+    def intervals(self, numbers: np.ndarray) -> np.ndarray:
+        with self._open() as file:
+            stated = file["Header/integration_time"]
+            if stated.size == self.nrows > 1:
+                return np.array([stated[number] for number in numbers.tolist()], float)
+            return np.full(len(numbers), np.ravel(stated)[0], float)

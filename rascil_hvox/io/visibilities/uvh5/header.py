@@ -11,19 +11,15 @@ from rascil_hvox.datamodels.directions import Direction
 from rascil_hvox.datamodels.polarisation import names_of_codes
 from rascil_hvox.datamodels.site import Site, geodetic_position, median_diameter
 from rascil_hvox.io.hdf5 import text_of
+from rascil_hvox.io.visibilities.row_file import SpectralWindow
 
 
 def text(header: Any, key: str, default: str = "") -> str:
     return text_of(header[key][()]).strip() if key in header else default
 
 
-class Window(NamedTuple):
-    band: Band
-    channels: np.ndarray  # among all of a row's
-
-
-def read_windows(header: Any) -> dict[int, Window]:
-    """By the file's own numbers. Old files have an axis for the window, and newer ones a list."""
+def read_windows(header: Any) -> tuple[list[SpectralWindow], np.ndarray]:
+    """The windows, and the window's number for each of a row's channels. Old files have an axis for the window."""
     if "flex_spw_polarization_array" in header:
         raise ValueError("its windows hold different polarisations: use pyuvdata's remove_flex_pol")
     frequency = np.array(header["freq_array"], float)
@@ -33,11 +29,12 @@ def read_windows(header: Any) -> dict[int, Window]:
     else:
         numbers = np.repeat(np.ravel(header["spw_array"]), frequency.shape[-1])[: frequency.size]
     correlations = names_of_codes(np.ravel(header["polarization_array"]).tolist())
-    windows = {}
+    windows = []
     for number in np.unique(numbers).tolist():
         channels = np.flatnonzero(numbers == number)
-        windows[number] = Window(Band(frequency.ravel()[channels], widths[channels], correlations), channels)
-    return windows
+        band = Band(frequency.ravel()[channels], widths[channels], correlations)
+        windows.append(SpectralWindow(number, band, stored=len(channels)))
+    return windows, numbers
 
 
 class Phasing(NamedTuple):

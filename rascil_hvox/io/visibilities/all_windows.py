@@ -1,0 +1,42 @@
+"""What UVFITS and UVH5 share: each row holds all the windows, and the header describes every field."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .row_file import READ_SAMPLES, Field, RowFile, SpectralWindow, slices
+
+
+class AllWindowsFile(RowFile):
+    has_window_per_row = False
+    _antenna_names: dict[int, str]
+    _fields: dict[int, Field]
+    _windows: list[SpectralWindow]
+
+    def _page_slices(self, rows: range) -> Iterator[slice]:
+        return slices(rows, READ_SAMPLES // sum(window.stored for window in self._windows))
+
+    def field_name(self, number: int) -> str:
+        if number not in self._fields:
+            raise ValueError(f"{self.name} has rows of source {number}, and does not list it")
+        return self._fields[number].name
+
+    def field(self, number: int) -> Field:
+        if refusal := self._fields[number].refusal:
+            raise ValueError(f"cannot read {self.name}: {refusal}")
+        return self._fields[number]
+
+    def windows(self, setup: int) -> list[SpectralWindow]:
+        return self._windows
+
+    def antennas(self, in_rows: np.ndarray, in_file: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        numbers = in_file.tolist()
+        names = np.array([self._antenna_names.get(number, str(number)) for number in numbers])
+        return in_file, {
+            "names": names,
+            "stations": names,
+            "xyz": np.nan_to_num([self.site.antennas.get(number, np.zeros(3)) for number in numbers]),
+            "diameter": np.full(len(numbers), self.site.dish_diameter or 0.0),
+            "mount": np.full(len(numbers), ""),
+            "offset": np.zeros((len(numbers), 3)),
+        }

@@ -1,6 +1,7 @@
 """Opens visibilities of any format, by what the file is."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -10,12 +11,11 @@ from rascil_hvox.io.hdf5 import is_hdf5
 from rascil_hvox.messages import log
 
 from .by_baseline import read_datasets
-from .choice import DataChoice, FieldChoice
+from .choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
 from .dataset import DatasetInput
 from .file_input import FileInput
 from .hdf5 import read_hdf5_visibilities
 from .inputs import Input
-from .measurement_set.datasets import read_measurement_set
 from .measurement_set.main_table import MainTable
 from .row_file import RowFile
 from .uvfits.file import UvfitsFile, is_fits
@@ -39,12 +39,13 @@ def _row_file(path: PathLike, choice: DataChoice) -> RowFile:
     return file
 
 
-def _open_file(path: PathLike, choice: DataChoice) -> FileInput:
+def _open_file(path: PathLike, choice: DataChoice, is_imaged: bool) -> FileInput:
     file = _row_file(path, choice)
     # A window of autocorrelations, such as a radiometer's, would otherwise set the image's frequencies.
-    opened = FileInput(file, choice, needs_baselines=file.has_window_per_row)
-    fields = [f"{number} ({field.name})" for number, field in opened.selection.fields.items()]
-    log.info("%s: %s, %s samples", file.name, file.summary(fields), f"{opened.selection.samples:,}")
+    opened = FileInput(file, choice, needs_baselines=is_imaged and file.has_window_per_row)
+    if is_imaged or not file.has_window_per_row:  # Like `read_measurement_set`, which logs nothing.
+        fields = [f"{number} ({field.name})" for number, field in opened.selection.fields.items()]
+        log.info("%s: %s, %s samples", file.name, file.summary(fields), f"{opened.selection.samples:,}")
     return opened
 
 
@@ -54,8 +55,8 @@ def _open(item: Any, choice: DataChoice) -> list[Input]:
     if not isinstance(item, str | os.PathLike):
         return [DatasetInput(item, choice)]
     if _is_rascils(item):
-        return [DatasetInput(vis, choice) for vis in read_hdf5_visibilities(item)]
-    return [_open_file(item, choice)]
+        return [DatasetInput(vis, choice) for vis in read_hdf5_visibilities(item, DataChoice())]
+    return [_open_file(item, choice, is_imaged=True)]
 
 
 def open_inputs(inputs: Any, choice: DataChoice) -> list[Input]:
@@ -71,9 +72,16 @@ def open_inputs(inputs: Any, choice: DataChoice) -> list[Input]:
 
 
 def read_visibilities(
-    path: PathLike, *, field: FieldChoice = "all", data_column: str | None = None, weight_column: str | None = None
+    path: PathLike,
+    *,
+    field: FieldChoice = "all",
+    data_column: str | None = None,
+    weight_column: str | None = None,
+    spw: WindowChoice = None,
+    channel_range: RangeChoice = None,
+    time_range: RangeChoice = None,
 ) -> list[xr.Dataset]:
-    """Read, whole, any file that `continuum_imaging` takes: a MeasurementSet, UVFITS, UVH5 or RASCIL's HDF5.
+    """Read into memory any file that `continuum_imaging` takes: a MeasurementSet, UVFITS, UVH5 or RASCIL's HDF5.
 
     Parameters
     ----------
@@ -85,6 +93,8 @@ def read_visibilities(
         Only for a MeasurementSet. By default CORRECTED_DATA if it exists, and otherwise DATA.
     weight_column : {"WEIGHT", "WEIGHT_SPECTRUM"}, optional
         Only for a MeasurementSet. By default WEIGHT_SPECTRUM where it has values, and otherwise WEIGHT.
+    spw, channel_range, time_range : optional
+        As for `read_measurement_set`: only what they choose is read. RASCIL's HDF5 takes no `spw`.
 
     Returns
     -------
@@ -92,9 +102,8 @@ def read_visibilities(
         A Visibility for each field and spectral window, with `vis` (Jy), `weight` and `flags` as
         (time, baselines, frequency, polarisation), and `uvw` in metres.
     """
+    choice = DataChoice(spw=spw, channel_range=channel_range, time_range=time_range)
     if _is_rascils(path):
-        return read_hdf5_visibilities(path)
-    if not os.path.isfile(path):
-        return read_measurement_set(path, field=field, data_column=data_column, weight_column=weight_column)
-    choice = DataChoice(field=field, data_column=data_column, weight_column=weight_column)
-    return read_datasets(_open_file(path, choice))
+        return read_hdf5_visibilities(path, choice)
+    choice = replace(choice, field=field, data_column=data_column, weight_column=weight_column)
+    return read_datasets(_open_file(path, choice, is_imaged=False))

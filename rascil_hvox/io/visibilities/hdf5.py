@@ -11,6 +11,9 @@ from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import one_of, open_groups, text_of
 from rascil_hvox.io.ska_classes import as_ska_class
 
+from .choice import DataChoice
+from .dataset import chosen_in_visibility
+
 
 def _configuration(group: Any) -> xr.Dataset:
     attrs = {key: text_of(value) for key, value in group.attrs.items()}
@@ -22,13 +25,15 @@ def _configuration(group: Any) -> xr.Dataset:
     return make_configuration(attrs["name"], location, attrs["frame"], attrs["receptor_frame"], **antennas)
 
 
-def _visibility(group: Any) -> xr.Dataset:
+def _visibility(group: Any, choice: DataChoice) -> xr.Dataset:
     attrs = group.attrs
-    names = "time", "integration_time", "frequency", "channel_bandwidth", "uvw", "vis", "weight", "flags"
+    times, channels = chosen_in_visibility(choice, group["data_time"][()], len(group["data_frequency"]))
     longitude, latitude = map(float, text_of(attrs["phasecentre_coords"]).split())
     meta = text_of(attrs.get("meta", "None"))
     vis = make_visibility(
-        **{name: group[f"data_{name}"][()] for name in names},
+        **{name: group[f"data_{name}"][times] for name in ("time", "integration_time", "uvw")},
+        **{name: group[f"data_{name}"][channels] for name in ("frequency", "channel_bandwidth")},
+        **{name: group[f"data_{name}"][times, :, channels] for name in ("vis", "weight", "flags")},
         **{name: attrs[name] for name in ("source", "scan_id", "scan_intent", "execblock_id") if name in attrs},
         polarisation_frame=text_of(attrs["polarisation_frame"]),
         phasecentre=SkyCoord(longitude, latitude, unit="deg", frame=text_of(attrs["phasecentre_frame"])),
@@ -37,13 +42,13 @@ def _visibility(group: Any) -> xr.Dataset:
     )
     vis = as_ska_class(vis)
     if "data_imaging_weight" in group:
-        set_imaging_weight(vis, group["data_imaging_weight"][()])
+        set_imaging_weight(vis, group["data_imaging_weight"][times, :, channels])
     return vis
 
 
-def read_hdf5_visibilities(path: PathLike) -> list[xr.Dataset]:
+def read_hdf5_visibilities(path: PathLike, choice: DataChoice) -> list[xr.Dataset]:
     with open_groups(path, "Visibility", "BlockVisibility") as groups:
-        return [_visibility(group) for group in groups]
+        return [_visibility(group, choice) for group in groups]
 
 
 def read_hdf5_visibility(path: PathLike, *, index: int | None = None) -> xr.Dataset:
@@ -62,4 +67,4 @@ def read_hdf5_visibility(path: PathLike, *, index: int | None = None) -> xr.Data
         With `vis` (Jy), `weight` and `flags` as (time, baselines, frequency, polarisation), and `uvw` in metres.
     """
     with open_groups(path, "Visibility", "BlockVisibility") as groups:
-        return _visibility(one_of(groups, index))
+        return _visibility(one_of(groups, index), DataChoice())

@@ -12,7 +12,7 @@ from astropy.time import Time
 
 import rascil_hvox
 from builders import column
-from rascil_hvox import continuum_imaging, create_healpix_image, invert_hvox, read_visibilities
+from rascil_hvox import continuum_imaging, create_healpix_image, invert_hvox, machine, read_visibilities
 from rascil_hvox.io.beamfits import read_beam_file
 from reference import C, error, noise
 from surveys import PLACE, Snapshot, ground_axes, pixel_vectors, scattered_array, write_snapshots
@@ -116,6 +116,45 @@ def test_several_sources_and_windows_and_choices_among_them(tmp_path, suffix):
     with pytest.raises(ValueError, match=r"\(one\), . \(two\): choose"):
         dirty(path, field=None)
     assert np.isfinite(dirty(path, primary_beam="cos:1")).any()
+
+
+@pytest.fixture(scope="module")
+def three_formats(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("formats")
+    data = phased()
+    data.reorder_blts("baseline")
+    data.write_ms(str(folder / "a.ms"))
+    return folder / "a.ms", write(data, folder / "a.uvfits"), write(data, folder / "a.uvh5")
+
+
+@pytest.mark.parametrize(
+    ("choice", "shapes"),
+    [
+        ({"spw": 1}, [(2, 3)] * 2),
+        ({"channel_range": (1, 9), "time_range": (1, 4)}, [(1, 2), (1, 2), (2, 2), (2, 2)]),
+        ({"field": "two", "spw": [0], "channel_range": (0, 1), "time_range": (1, 3)}, [(1, 1)]),
+    ],
+)
+def test_one_choice_gives_one_result_in_all_three_formats(three_formats, choice, shapes):
+    ms, *others = three_formats
+    wanted = read_visibilities(ms, **choice)
+    assert [(vis.sizes["time"], vis.sizes["frequency"]) for vis in wanted] == shapes
+    for path in others:
+        for found, vis in zip(read_visibilities(path, **choice), wanted, strict=True):
+            np.testing.assert_array_equal(found["frequency"], vis["frequency"])
+            np.testing.assert_allclose(found["time"], vis["time"], rtol=0, atol=1e-2)
+            for name in "uvw", "vis":
+                assert error(found[name].values, vis[name].values) < 1e-6
+        assert error(dirty(path, chunk_samples=25, **choice), dirty(ms, chunk_samples=25, **choice)) < 1e-5
+
+
+@pytest.mark.parametrize("number", range(3))
+def test_the_advice_for_a_file_that_does_not_fit_works(three_formats, number, monkeypatch):
+    path = three_formats[number]
+    monkeypatch.setattr(machine, "total_memory", lambda: 10_000)
+    with pytest.raises(MemoryError, match="channel_range= or time_range="):
+        read_visibilities(path)
+    assert len(read_visibilities(path, channel_range=(0, 1), time_range=(0, 1))) == 2
 
 
 def test_the_formats_agree_in_every_stokes_parameter_and_in_any_order_of_rows(tmp_path):

@@ -1,6 +1,7 @@
 """Every reader yields the same chunk."""
 
 import numpy as np
+import pytest
 
 from builders import column, measurement_set, visibility
 from rascil_hvox import read_hdf5_visibility, read_visibilities
@@ -36,3 +37,14 @@ def test_read_visibilities_knows_hdf5(shared):
     path = shared / "rascil/02_mfs/vis.h5"
     (vis,) = read_visibilities(path)
     np.testing.assert_array_equal(vis["vis"], read_hdf5_visibility(path)["vis"])
+
+
+def test_read_visibilities_takes_ranges_of_hdf5_and_refuses_a_window(shared):
+    path = shared / "rascil/02_mfs/vis.h5"
+    (vis,) = read_visibilities(path, channel_range=(1, 3), time_range=(1, 9))
+    wanted = read_hdf5_visibility(path)
+    for name, variable in wanted.variables.items():
+        some = variable.isel(frequency=slice(1, 3), time=slice(1, 9), missing_dims="ignore")
+        assert vis.variables[name].equals(some)
+    with pytest.raises(ValueError, match="a Visibility is one window"):
+        read_visibilities(path, spw=0)

@@ -41,7 +41,7 @@ class DatasetInput:
     def __init__(self, vis: xr.Dataset, choice: DataChoice) -> None:
         chunk = chunk_of(vis)
         rows, channels = chosen_in_visibility(choice, chunk.time, len(chunk.band.frequency))
-        self._whole = chunk.channels(channels).rows(rows)
+        self._whole = (chunk if choice.channel_range is None else chunk.channels(channels)).rows(rows)
         self.phase_centres = [self._whole.phase_centre]
         self.bands = [self._whole.band]
         self.has_baselines = not self._whole.is_autocorrelation().all()

@@ -93,10 +93,7 @@ class RowSurvey:
 
     def times(self, limits: TimeLimits = None, keys: list[Key] | None = None) -> np.ndarray:
         """The distinct ones, rising."""
-        times = np.zeros(0)
-        for runs in self.runs(limits, keys):
-            times = np.union1d(times, runs.time)
-        return times
+        return np.unique(np.concatenate([np.unique(runs.time) for runs in self.runs(limits, keys)]))
 
     def tallies(self, limits: TimeLimits = None, keys: list[Key] | None = None) -> dict[Key, Tally]:
         """For each key that has rows, in rising order."""

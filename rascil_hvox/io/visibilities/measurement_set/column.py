@@ -51,7 +51,7 @@ def _fill_cells(part: Any, name: str, source: str | None) -> None:
 def _source_column(ms: MeasurementSet, target: Target) -> str | None:
     """The column that fills the rows which are not predicted, if any. Imaging reads CORRECTED_DATA, so it gets DATA."""
     is_needed = target.name == "CORRECTED_DATA" and not target.is_covered
-    return "DATA" if is_needed and "DATA" in ms.file.column_names else None
+    return "DATA" if is_needed and "DATA" in ms.columns else None
 
 
 class ColumnWriter:
@@ -70,7 +70,7 @@ class ColumnWriter:
         """`values` is (row, channel, correlation), in Jy."""
         spool = self._spool
         cells: np.ndarray = values.astype(self._target.dtype)
-        cells /= self._target.janskys * self._ms.file.hands_factor(rows.window.band)
+        cells /= self._target.janskys * self._ms.hands_factor(rows.window.band)
         self._pieces.append(_Piece(rows=spool.put(rows.numbers), values=spool.put(cells), shape=cells.shape))
 
     def _put(self, locked: Locked, pieces: list[_Piece]) -> None:

@@ -66,7 +66,7 @@ class MainTable(RowFile):
         self.path = os.path.abspath(path)
         self._choice = choice
         with open_table(path) as table:
-            self.column_names = table.colnames()
+            self.columns = table.colnames()
             self.nrows = table.nrows()
             self.require("UVW", "TIME", "FIELD_ID", "DATA_DESC_ID", "ANTENNA1", "ANTENNA2")
             self._metres = unit_factor(table, "UVW", "m")
@@ -81,17 +81,17 @@ class MainTable(RowFile):
 
     def require(self, *columns: str) -> None:
         for column in columns:
-            if column not in self.column_names:
-                data = ", ".join(name for name in self.column_names if name.endswith("DATA"))
+            if column not in self.columns:
+                data = ", ".join(name for name in self.columns if name.endswith("DATA"))
                 raise ValueError(
                     f"{self.name} has no column {column}" + (f"; its data columns are {data}" if data else "")
                 )
 
     @cached_property
-    def columns(self) -> Columns:
+    def _columns(self) -> Columns:
         """Chosen when they are first needed, because a prediction needs none. CORRECTED_DATA comes before DATA."""
         weight_column = self._choice.weight_column
-        column = self._choice.data_column or ("CORRECTED_DATA" if "CORRECTED_DATA" in self.column_names else "DATA")
+        column = self._choice.data_column or ("CORRECTED_DATA" if "CORRECTED_DATA" in self.columns else "DATA")
         self.require(column, "FLAG", weight_column or "WEIGHT")
         with open_table(self.path) as table:
             if table.coldatatype(column) not in ("complex", "dcomplex") and column != "FLOAT_DATA":
@@ -119,16 +119,16 @@ class MainTable(RowFile):
 
     def _values(self, table: Any, start: int, places: np.ndarray, window: SpectralWindow) -> Values:
         with table.selectrows(start + places) as rows:
-            return read_values(rows, self.columns, window, self.hands_factor(window.band))
+            return read_values(rows, self._columns, window, self.hands_factor(window.band))
 
-    def pages_of(self, table: Any, rows: range, size: int) -> Iterator[RowPage]:
+    def _pages(self, table: Any, rows: range, size: int) -> Iterator[RowPage]:
         for some in slices(rows, size):
             uvw = -self._metres * table.getcol("UVW", some.start, some.stop - some.start)
             yield RowPage(some.start, self._index(table, some), uvw, partial(self._values, table, some.start))
 
     def pages(self, rows: range) -> Iterator[RowPage]:
         with open_table(self.path) as table:
-            yield from self.pages_of(table, rows, INDEX_ROWS)
+            yield from self._pages(table, rows, INDEX_ROWS)
 
     def intervals(self, numbers: np.ndarray) -> np.ndarray:
         with open_table(self.path) as table, table.selectrows(numbers) as rows:
@@ -147,7 +147,7 @@ class MainTable(RowFile):
         return dish_diameter(self.name)
 
     def summary(self, fields: list[str]) -> str:
-        return f"column {self.columns.data}, field {', '.join(fields)}"
+        return f"column {self._columns.data}, field {', '.join(fields)}"
 
     def antennas(self, in_rows: np.ndarray, in_file: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         return read_antennas(self.name, in_rows)
@@ -156,17 +156,13 @@ class MainTable(RowFile):
         return {"MSV2": {"FIELD_ID": key.field, "DATA_DESC_ID": key.setup}}
 
 
-class MeasurementSet:
-    """The rows that a prediction is for, with their bands by data description."""
+class MeasurementSet(MainTable):
+    """With the rows that a prediction is for, and their bands by data description."""
 
     def __init__(self, path: PathLike, choice: DataChoice) -> None:
-        self.file = file = MainTable(path, choice)
-        self.name = file.name
-        self.path = file.path
-        self.nrows = file.nrows
-        self.require = file.require
-        survey = RowSurvey(file)
-        self.selection = selection = select_rows(file, survey, choice)
+        super().__init__(path, choice)
+        survey = RowSurvey(self)
+        self.selection = selection = select_rows(self, survey, choice)
         self.fields = selection.fields
         self.has_all_fields = all(key.field in self.fields for key in survey.tallies())
         self.bands = {setup: window.band for setup, (window,) in selection.windows.items()}
@@ -175,4 +171,4 @@ class MeasurementSet:
         self.provenance = selection.provenance()
 
     def groups(self, table: Any, rows: range, samples: int) -> Iterator[RowGroup]:
-        return self.selection.groups(self.file.pages_of(table, rows, size=max(samples, INDEX_ROWS)), samples)
+        return self.selection.groups(self._pages(table, rows, size=max(samples, INDEX_ROWS)), samples)

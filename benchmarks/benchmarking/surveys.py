@@ -27,8 +27,8 @@ from rascil_hvox.imaging.bound import BoundOperator
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.operator import Operator
 from rascil_hvox.imaging.sensitivity import true_flux
-from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.io.visibilities.formats import open_inputs
+from rascil_hvox.options.data import DataChoice
 from rascil_hvox.options.weighting import Weighting
 from rascil_hvox.simulation import simulate_measurement_set, zenith_at
 

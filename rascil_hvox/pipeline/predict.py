@@ -17,13 +17,13 @@ from rascil_hvox.imaging.source_model import SourceModel
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.images.formats import read_image
 from rascil_hvox.io.source_lists.reading import is_source_list, read_source_list
-from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice
 from rascil_hvox.io.visibilities.measurement_set.column import ColumnWriter, writing_column
 from rascil_hvox.io.visibilities.measurement_set.main_table import MeasurementSet
 from rascil_hvox.io.visibilities.measurement_set.opening import open_table
 from rascil_hvox.io.visibilities.measurement_set.quirks import warn_of_virtual_models
 from rascil_hvox.io.visibilities.measurement_set.target import Target, find_target
 from rascil_hvox.messages import log, names_unknown_options, warn
+from rascil_hvox.options.data import DataChoice, FieldChoice
 from rascil_hvox.options.instrument import InstrumentOptions
 from rascil_hvox.options.predicting import PredictOptions
 from rascil_hvox.options.record import documents

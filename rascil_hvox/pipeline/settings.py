@@ -14,8 +14,8 @@ from rascil_hvox.gridder import Options
 from rascil_hvox.imaging.beams.response import response_of
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.operator import Operator
-from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.options.clean import CleanOptions
+from rascil_hvox.options.data import DataChoice
 from rascil_hvox.options.instrument import InstrumentOptions
 from rascil_hvox.options.products import ProductOptions
 from rascil_hvox.options.running import RunOptions

@@ -20,11 +20,11 @@ from rascil_hvox.imaging.selection import select_samples
 from rascil_hvox.imaging.templates import Observation, make_template
 from rascil_hvox.imaging.weighting import taper
 from rascil_hvox.io.ska_classes import as_ska_class
-from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
 from rascil_hvox.io.visibilities.dataset import DatasetInput
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.messages import names_unknown_options, warn
+from rascil_hvox.options.data import DataChoice, FieldChoice, RangeChoice, WindowChoice
 from rascil_hvox.options.pixels import PixelOptions
 from rascil_hvox.options.record import documents
 from rascil_hvox.options.running import RunOptions

@@ -14,7 +14,7 @@ from scipy.ndimage import map_coordinates
 from builders import CENTRE, change, column, image, measurement_set, pixels
 from rascil_hvox import HealpixImage, continuum_imaging, create_healpix_image, read_image, read_measurement_set
 from rascil_hvox.deconvolution.clean import Clean
-from rascil_hvox.io.visibilities.measurement_set.source import FilePart
+from rascil_hvox.io.visibilities.file_input import FilePart
 from rascil_hvox.pipeline import binding
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import C, error, explicit_dirty, grid_lmn, healpix_lmn, lmn_about

@@ -12,7 +12,7 @@ from builders import CENTRE, FREQUENCY, image, pixels
 from rascil_hvox import continuum_imaging
 from rascil_hvox.imaging.passes import Sums
 from rascil_hvox.imaging.quantities import Residual
-from rascil_hvox.io.visibilities.measurement_set.source import FilePart
+from rascil_hvox.io.visibilities.file_input import FilePart
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import cap, error
 

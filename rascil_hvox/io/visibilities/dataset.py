@@ -10,8 +10,8 @@ import xarray as xr
 from rascil_hvox.datamodels.chunk import Band, Chunk
 from rascil_hvox.datamodels.provenance import Provenance, iso_date
 from rascil_hvox.datamodels.visibility import chunk_of
+from rascil_hvox.options.data import DataChoice
 
-from .choice import DataChoice
 from .selection import chosen_channels, chosen_times
 from .survey import is_within
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rascil_hvox.datamodels.chunk import Band, Chunk
+from rascil_hvox.options.data import DataChoice
 
-from .choice import DataChoice
 from .row_file import INDEX_ROWS, Key, RowFile
 from .selection import RowSelection, select_rows
 from .survey import RowSurvey, places_of_keys

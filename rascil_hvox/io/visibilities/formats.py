@@ -9,9 +9,10 @@ import xarray as xr
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import is_hdf5
 from rascil_hvox.messages import log
+from rascil_hvox.options.data import DataChoice, FieldChoice, RangeChoice, WindowChoice
+from rascil_hvox.options.record import documents
 
 from .by_baseline import read_datasets
-from .choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
 from .dataset import DatasetInput
 from .file_input import FileInput
 from .hdf5 import read_hdf5_visibilities
@@ -71,6 +72,7 @@ def open_inputs(inputs: Any, choice: DataChoice) -> list[Input]:
     return [each for each in opened if each.has_baselines] or opened
 
 
+@documents(DataChoice)
 def read_visibilities(
     path: PathLike,
     *,
@@ -83,18 +85,15 @@ def read_visibilities(
 ) -> list[xr.Dataset]:
     """Read into memory any file that `continuum_imaging` takes: a MeasurementSet, UVFITS, UVH5 or RASCIL's HDF5.
 
+    Only the chosen windows, channels and times are read. RASCIL's HDF5 takes no `spw`.
+
     Parameters
     ----------
     path : str or Path
         The file or folder. Its format is told from its contents.
     field : int, str or a list of them
         The fields' numbers or names, or "all". It is ignored for RASCIL's HDF5, of which every Visibility is read.
-    data_column : str, optional
-        Only for a MeasurementSet. By default CORRECTED_DATA if it exists, and otherwise DATA.
-    weight_column : {"WEIGHT", "WEIGHT_SPECTRUM"}, optional
-        Only for a MeasurementSet. By default WEIGHT_SPECTRUM where it has values, and otherwise WEIGHT.
-    spw, channel_range, time_range : optional
-        As for `read_measurement_set`: only what they choose is read. RASCIL's HDF5 takes no `spw`.
+    {options}
 
     Returns
     -------

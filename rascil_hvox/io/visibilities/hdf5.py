@@ -10,8 +10,8 @@ from rascil_hvox.datamodels.visibility import make_configuration, make_visibilit
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import one_of, open_groups, text_of
 from rascil_hvox.io.ska_classes import as_ska_class
+from rascil_hvox.options.data import DataChoice
 
-from .choice import DataChoice
 from .dataset import chosen_in_visibility
 
 

@@ -10,8 +10,8 @@ from rascil_hvox.datamodels.chunk import Chunk, Sampling
 from rascil_hvox.datamodels.directions import rotate
 from rascil_hvox.datamodels.provenance import Provenance, iso_date, only_one
 from rascil_hvox.datamodels.site import Site
+from rascil_hvox.options.data import DataChoice
 
-from .choice import DataChoice
 from .row_file import MOST_LISTED, READ_SAMPLES, Field, Key, RowFile, RowPage, SpectralWindow, slices
 from .survey import RowSurvey, Tally, TimeLimits, is_within, places_of_keys
 

@@ -5,8 +5,8 @@ import pytest
 
 from builders import column, measurement_set, visibility
 from rascil_hvox import read_hdf5_visibility, read_visibilities
-from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.io.visibilities.formats import open_inputs
+from rascil_hvox.options.data import DataChoice
 
 
 def only_chunk(given):

@@ -10,10 +10,10 @@ from builders import image, measurement_set
 from rascil_hvox import continuum_imaging
 from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.site import Site
-from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.io.visibilities.file_input import FileInput
 from rascil_hvox.io.visibilities.measurement_set.main_table import MainTable
 from rascil_hvox.io.visibilities.row_file import INDEX_ROWS, Field, RowFile, RowIndex, SpectralWindow
+from rascil_hvox.options.data import DataChoice
 
 TIMES, BASELINES, SETUPS = 500, 400, 3
 ROWS = TIMES * BASELINES * SETUPS

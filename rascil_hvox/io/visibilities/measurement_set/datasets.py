@@ -4,12 +4,14 @@ import xarray as xr
 
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.visibilities.by_baseline import read_datasets
-from rascil_hvox.io.visibilities.choice import DataChoice, FieldChoice, RangeChoice, WindowChoice
 from rascil_hvox.io.visibilities.file_input import FileInput
+from rascil_hvox.options.data import DataChoice, FieldChoice, RangeChoice, WindowChoice
+from rascil_hvox.options.record import documents
 
 from .main_table import MainTable
 
 
+@documents(DataChoice)
 def read_measurement_set(
     path: PathLike,
     *,
@@ -31,16 +33,7 @@ def read_measurement_set(
         The MeasurementSet's folder.
     field : int, str or a list of them
         The fields' numbers or names, or "all".
-    data_column : str, optional
-        By default CORRECTED_DATA if it exists, and otherwise DATA.
-    weight_column : {"WEIGHT", "WEIGHT_SPECTRUM"}, optional
-        By default WEIGHT_SPECTRUM where it has values, and otherwise WEIGHT.
-    spw : int or a list of them, optional
-        The numbers of the spectral windows, from 0. By default, all.
-    channel_range : (int, int), optional
-        The first channel, and one beyond the last; counted from 0 in each window, in the file's order.
-    time_range : (int, int), optional
-        The first time, and one beyond the last; counted from 0 among the file's distinct times, in rising order.
+    {options}
     autocorrelations : bool
         Keep the weights of autocorrelations; by default they are set to 0.
 
@@ -50,12 +43,5 @@ def read_measurement_set(
         With `vis` (Jy), `weight` and `flags` as (time, baselines, frequency, polarisation), and `uvw` in metres.
         Each has the class of ska-sdp-datamodels, if that is installed.
     """
-    choice = DataChoice(
-        field=field,
-        data_column=data_column,
-        weight_column=weight_column,
-        spw=spw,
-        channel_range=channel_range,
-        time_range=time_range,
-    )
+    choice = DataChoice.of(locals())
     return read_datasets(FileInput(MainTable(path, choice), choice), autocorrelations)

@@ -11,7 +11,6 @@ from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.polarisation import STOKES
 from rascil_hvox.datamodels.units import conversion
 from rascil_hvox.io.atomic import PathLike
-from rascil_hvox.io.visibilities.choice import DataChoice
 from rascil_hvox.io.visibilities.row_file import (
     INDEX_ROWS,
     Field,
@@ -26,6 +25,7 @@ from rascil_hvox.io.visibilities.row_file import (
 from rascil_hvox.io.visibilities.selection import RowGroup, select_rows
 from rascil_hvox.io.visibilities.survey import RowSurvey
 from rascil_hvox.messages import warn
+from rascil_hvox.options.data import DataChoice
 
 from .marks import refuse_unfinished
 from .opening import open_table

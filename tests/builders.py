@@ -18,6 +18,8 @@ from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import C, noise
 
 CENTRE = np.radians(15.0), np.radians(-45.0)
+# The keywords that keep every socket of a LocalCluster on this machine.
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 
 
 def visibility(frame="stokesI", frequency=(1e8,), centre=CENTRE, antennas=9, times=3, scale=60.0, seed=0):

@@ -156,11 +156,18 @@ def dask_client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         with Client(scheduler, timeout=10) as client:
             yield client
         return
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    # Without an address of its own, a worker's web server listens on every interface in older releases of Dask.
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with ExitStack() as stack:
         with uninterrupted():  # A cluster that is half started cannot be closed.
             cluster = stack.enter_context(
-                LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **local)
+                LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    silence_logs=logging.CRITICAL,
+                    scheduler_kwargs={"dashboard": False},
+                    **local,
+                )
             )
             client = stack.enter_context(Client(cluster))
         yield client

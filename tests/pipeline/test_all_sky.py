@@ -9,7 +9,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import rascil_hvox
-from builders import change, column, fatal_warnings
+from builders import LOOPBACK, change, column, fatal_warnings
 from rascil_hvox import continuum_imaging, create_healpix_image, read_image
 from rascil_hvox.plugin.beamed import BeamSums
 from rascil_hvox.plugin.sphere.clean import deconvolve_list
@@ -76,8 +76,7 @@ def test_the_restoring_beam_is_near_the_main_lobe_at_the_zenith(day, cleaned):
 
 
 def test_workers_give_the_serial_result(day, cleaned):
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
         result = continuum_imaging(day.paths, sphere(), client=client, **CLEAN)
     np.testing.assert_allclose(values(result.image), values(cleaned.image), atol=2e-3)
 

@@ -20,7 +20,7 @@ from rascil.data_models import PolarisationFrame
 from rascil.workflows.rsexecute.execution_support.rsexecute import rsexecute
 
 import rascil_hvox
-from builders import measurement_set
+from builders import LOOPBACK, measurement_set
 from no_ducc import forbidden
 from reference import error
 
@@ -90,7 +90,7 @@ restored_by_ng = cache(restored)
 
 @contextmanager
 def cluster_without_ducc():
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "preload": [str(ROOT / "tests/no_ducc.py")]}
+    local = LOOPBACK | {"preload": [str(ROOT / "tests/no_ducc.py")]}
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
         rsexecute.set_client(client)
         yield client

@@ -17,7 +17,7 @@ from rascil.processing_components.skycomponent.operations import restore_skycomp
 from rascil.workflows.rsexecute.execution_support.rsexecute import rsexecute
 
 import rascil_hvox
-from builders import measurement_set
+from builders import LOOPBACK, measurement_set
 from reference import error
 
 STOKES_I = PolarisationFrame("stokesI")
@@ -40,8 +40,7 @@ def anywhere(request):
     if request.param == "serial":
         yield
         return
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
         rsexecute.set_client(client)
         yield
         rsexecute.set_client(use_dask=False)

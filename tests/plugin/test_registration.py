@@ -11,12 +11,10 @@ import pytest
 from distributed import Client, LocalCluster
 
 import rascil_hvox
-from builders import image, visibility
+from builders import LOOPBACK, image, visibility
 from mock_rascil import LAYOUTS
 from rascil_hvox import create_healpix_image, invert_hvox, machine, predict_hvox, register, unregister
 from rascil_hvox.plugin import layouts, routing
-
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 
 pytestmark = pytest.mark.skipif(
     any(map(layouts._installed, layouts._DISPATCHERS)), reason="the mock would clash with the real RASCIL"
@@ -105,7 +103,7 @@ def test_workers_of_earlier_and_later_clients_and_late_workers(install):
             for name in workers
         ]
 
-    with LocalCluster(n_workers=1, **LOOPBACK) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
         assert on_every_worker(client)[0][0] == "ng"
         register()
         assert is_ours(*on_every_worker(client))
@@ -113,7 +111,7 @@ def test_workers_of_earlier_and_later_clients_and_late_workers(install):
         unregister()
         assert on_every_worker(client)[0][0] == "ng"
     register(epsilon=1e-12)
-    with LocalCluster(n_workers=1, **LOOPBACK) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
         cluster.scale(2)
         client.wait_for_workers(2, timeout=60)
         assert list(map(is_ours, on_every_worker(client))) == [True, True]
@@ -125,7 +123,7 @@ def test_workers_are_reached_without_the_private_parts_of_dask(install, monkeypa
     start = Client._start
     monkeypatch.setattr(Client, "_start", lambda *args, **kwargs: start(*args, **kwargs))  # No longer a coroutine.
     register()
-    with LocalCluster(n_workers=1, **LOOPBACK) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
         assert is_ours(client.submit(invert, visibility(), image(), gridder="hvox").result())
     unregister()
 
@@ -137,7 +135,7 @@ def test_every_public_name_resolves():
 def test_a_late_worker_that_cannot_register_takes_no_tasks(install, tmp_path):
     invert = install("1.x")("invert")
     register()
-    with LocalCluster(n_workers=0, **LOOPBACK) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=0, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
         source = Path(inspect.getfile(inspect.unwrap(invert)))
         source.write_text(source.read_text() + "\npredict_ng = None\n")  # A layout that the worker will not know.
         future = client.submit(invert, visibility(), image(), gridder="hvox")

@@ -21,6 +21,7 @@ _HOMES = {
     ".io.visibilities.measurement_set.datasets": ("read_measurement_set",),
     ".pipeline.coadd": ("coadd_products",),
     ".pipeline.continuum": ("continuum_imaging",),
+    ".pipeline.measurement_operator": ("MeasurementOperator",),
     ".pipeline.predict": ("predict_into",),
     ".pipeline.result": ("ContinuumResult",),
     ".pipeline.template": ("create_healpix_image_from_visibility", "create_template"),
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from .io.visibilities.measurement_set.datasets import read_measurement_set as read_measurement_set
     from .pipeline.coadd import coadd_products as coadd_products
     from .pipeline.continuum import continuum_imaging as continuum_imaging
+    from .pipeline.measurement_operator import MeasurementOperator as MeasurementOperator
     from .pipeline.predict import predict_into as predict_into
     from .pipeline.result import ContinuumResult as ContinuumResult
     from .pipeline.template import create_healpix_image_from_visibility as create_healpix_image_from_visibility

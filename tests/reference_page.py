@@ -19,10 +19,15 @@ TOPICS = {
     "In RASCIL": "register unregister invert_hvox predict_hvox sum_invert_results",
     "Images": "HealpixImage create_healpix_image create_healpix_image_from_visibility resample_image plot_image",
     "Whole jobs": "create_template continuum_imaging ContinuumResult predict_into coadd_products",
+    "Your own solver": "MeasurementOperator",
     "Files": "read_visibilities read_measurement_set read_hdf5_visibility read_image write_image read_healpix_image "
     "write_healpix_image read_hdf5_image",
 }
-MEMBERS = {"Gridder": ("invert", "predict", "describe", "blocks", "memory"), "ContinuumResult": ("write",)}
+MEMBERS = {
+    "Gridder": ("invert", "predict", "describe", "blocks", "memory"),
+    "ContinuumResult": ("write",),
+    "MeasurementOperator": ("dirty", "sensitivity", "normal", "as_linear_operator"),
+}
 NOT_CONSTRUCTED = ("HealpixImage", "ContinuumResult")
 
 

@@ -109,7 +109,7 @@ class _NumberedSampling(Sampling):
     numbers: np.ndarray  # of its rows, among all
 
 
-class _Cut(NamedTuple):
+class _PredictedPatch(NamedTuple):
     """A patch that is to be predicted."""
 
     sampling: Sampling
@@ -177,7 +177,7 @@ class Operator:
         apart = np.eye(len(matrix))[:, correlations] * matrix[correlations, needed]
         return _Mixing(needed, beams=[band.correlations[k] for k in correlations], matrix=apart)
 
-    def _cut(self, model: Model, sampling: Sampling, beams: Sequence[str]) -> Iterator[_Cut]:
+    def _cut(self, model: Model, sampling: Sampling, beams: Sequence[str]) -> Iterator[_PredictedPatch]:
         """The patches of the rows whose uvw is finite."""
         count, channel_count, _ = sampling.shape
         frequency = sampling.band.frequency
@@ -191,7 +191,7 @@ class Operator:
                     channels = _quickest_index(np.arange(channel_count)[in_plane][some], channel_count)
                     are_lists = isinstance(rows, np.ndarray) and isinstance(channels, np.ndarray)
                     place = np.ix_(piece.numbers, np.arange(channel_count)[channels]) if are_lists else (rows, channels)
-                    yield _Cut(piece.in_channels(channels), plane, view, place)
+                    yield _PredictedPatch(piece.in_channels(channels), plane, view, place)
 
     def predict(self, model: Model, sampling: Sampling) -> np.ndarray:
         """(row, channel, correlation), whatever the flags and weights; 0 in the rows whose uvw is not finite."""

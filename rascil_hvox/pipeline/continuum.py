@@ -143,8 +143,7 @@ def continuum_imaging(
     keywords = dict(locals())
     del keywords["inputs"], keywords["template"]
     settings = Settings.of(keywords)
-    for reason in settings.idle():
-        warn(reason)
+    settings.warn_of_idle_options()
     opened = open_inputs(inputs, settings.data)
     image = partial(_image, template=template, settings=settings)
     count = settings.products.intervals_out

@@ -1,6 +1,6 @@
 """The options of continuum imaging, in their records, with the rules that tie one record to another."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from rascil_hvox.gridder import Options
 from rascil_hvox.imaging.beams.response import response_of
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.operator import Operator
+from rascil_hvox.messages import warn
 from rascil_hvox.options.clean import CleanOptions
 from rascil_hvox.options.data import DataChoice
 from rascil_hvox.options.instrument import InstrumentOptions
@@ -74,10 +75,11 @@ class Settings:
         if "save_source_list" in changed and not self.cleaning.niter:
             raise ValueError("save_source_list=True is for CLEAN, which needs niter=")
 
-    def idle(self) -> Iterator[str]:
-        """Why some of the options will do nothing."""
+    def warn_of_idle_options(self) -> None:
+        """The command refuses these. Python cannot: released programs pass them, and get a right result."""
         for record in self.weighting, self.cleaning:
-            yield from record.idle(record.changed())
+            for reason in record.idle(record.changed()):
+                warn(reason)
 
     @property
     def sketching(self) -> Sketching:

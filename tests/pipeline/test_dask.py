@@ -8,8 +8,8 @@ import pytest
 from dask.sizeof import sizeof
 from distributed import Client, LocalCluster
 
-from builders import CENTRE, FREQUENCY, image, pixels
-from rascil_hvox import continuum_imaging
+from builders import CENTRE, FREQUENCY, LOOPBACK, image, pixels
+from rascil_hvox import MeasurementOperator, continuum_imaging
 from rascil_hvox.imaging.passes import Sums
 from rascil_hvox.imaging.quantities import Residual
 from rascil_hvox.io.visibilities.file_input import FilePart
@@ -38,7 +38,7 @@ def ms(tmp_path_factory):
 @pytest.fixture
 def client():
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster) as client,
     ):
         yield client
@@ -57,6 +57,12 @@ def test_two_workers_give_the_serial_result_and_read_their_own_rows(ms, client, 
     assert not victims
     for name in "dirty", "psf", "model", "residual", "image":
         assert error(getattr(result, name)["pixels"].values, getattr(serial, name)["pixels"].values) < 1e-5
+
+
+def test_workers_give_the_serial_normal_map_through_a_beam(ms, client):
+    options = {"robust": 0, "primary_beam": "airy:20m", "chunk_samples": 9000}
+    serial, spread = (MeasurementOperator(ms, image(), client=each, **options) for each in (None, client))
+    assert error(spread.normal(spread.dirty()), serial.normal(serial.dirty())) < 1e-6
 
 
 def test_the_command_with_workers_and_with_a_scheduler(ms, client, hvox, tmp_path):
@@ -86,9 +92,8 @@ def test_each_worker_plans_within_its_own_limit(ms):
 
         transform.make_plan = noting
 
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=1, threads_per_worker=2, memory_limit=4e9, **local) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=2, memory_limit=4e9, **LOOPBACK) as cluster,
         Client(cluster) as client,
     ):
         client.run(memory_of_plans)

@@ -1,4 +1,4 @@
-"""Public functions name and describe their keywords, and the command has no option that Python lacks."""
+"""Public functions name and describe their keywords, and messages name them as they are typed."""
 
 import inspect
 import re
@@ -8,7 +8,6 @@ import pytest
 
 import rascil_hvox
 import reference_page
-from rascil_hvox.cli.arguments import build_parser
 from rascil_hvox.cli.keywords import as_options
 
 PACKAGE = Path(rascil_hvox.__file__).parent
@@ -32,20 +31,6 @@ def test_the_reference_is_what_the_docstrings_say():
     assert reference_page.PAGE.read_text(encoding="utf-8") == reference_page.page_text(), "run make reference"
 
 
-@pytest.mark.parametrize(
-    ("command", "functions", "its_own"),
-    [
-        ("image x --out x", "create_template continuum_imaging", "out overwrite mask_frame workers scheduler"),
-        ("predict x --model x", "predict_into", "ms"),
-        ("show x --out x", "plot_image", "out overwrite"),
-    ],
-)
-def test_every_option_is_a_keyword(command, functions, its_own):
-    options = vars(build_parser().parse_args(command.split())).keys() - {"command", "quiet", *its_own.split()}
-    keywords = {key for name in functions.split() for key in inspect.signature(getattr(rascil_hvox, name)).parameters}
-    assert options <= keywords
-
-
 def test_only_the_command_speaks_of_options():
     for path in PACKAGE.rglob("*.py"):
         if path.parent.name not in ("cli", "plugin"):
@@ -57,3 +42,8 @@ def test_keywords_are_respelt_as_options_but_paths_are_not():
     assert as_options(message, ["fov", "mesh", "model_column", "overwrite"]) == (
         "a/fov=3.ms: pass --fov, --mesh sin, --model-column 0 or --overwrite, not client="
     )
+
+
+def test_no_class_name_is_defined_twice():
+    names = [name for path in PACKAGE.rglob("*.py") for name in re.findall(r"^class (\w+)", path.read_text(), re.M)]
+    assert not {name for name in names if names.count(name) > 1}

@@ -41,6 +41,14 @@ def test_a_plan_outlives_changes_to_its_inputs():
     np.testing.assert_array_equal(gridder.invert(VIS), before)
 
 
+def test_a_borrowing_plan_copies_nothing():
+    uvw = np.random.default_rng(0).normal(0, 30, (500, 3))
+    grid = SinGrid((16, 16), 1e-3)
+    borrowing, copying = Gridder.borrowing(uvw, grid), Gridder(uvw, grid)
+    assert borrowing.memory == copying.memory - uvw.nbytes
+    np.testing.assert_array_equal(borrowing.invert(np.ones(500)), copying.invert(np.ones(500)))
+
+
 def test_inputs_of_any_layout_and_type():
     expected = vis2dirty(UVW, VIS, POINTS)
     assert error(vis2dirty(np.asfortranarray(UVW), np.repeat(VIS, 2)[::2], POINTS.tolist()), expected) == 0

@@ -12,7 +12,7 @@ from rascil_hvox import continuum_imaging, create_template
 from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.imaging.beams.response import BeamResponse
 from reference import error
-from surveys import Snapshot, airy, cos2, direct_sums, scattered_array, vectors, write_snapshots
+from surveys import Snapshot, airy, cos2, direct_sums, pixel_vectors, scattered_array, vectors, write_snapshots
 
 ARRAY = scattered_array(14, 150)
 FREQUENCY = np.linspace(1.0e9, 1.3e9, 24)
@@ -75,7 +75,7 @@ def test_a_wide_band_is_within_its_tolerance_in_few_views(tmp_path, views):
     rascil_hvox.predict_into(path, sources, primary_beam="airy:13.5m")
     assert abs(column(path, "MODEL_DATA") - column(path, "DATA")).max() < 1e-3
     continuum_imaging(path, create_template(path, fov="3deg", nside=2048), primary_beam="airy:13.5m")
-    assert len(views) <= 32
+    assert 1 < len(views) <= 32
     assert len({view.time for view in views}) == 1
 
 
@@ -100,8 +100,14 @@ def test_a_drift_is_within_its_tolerance_in_few_views(tmp_path, views, order):
     rascil_hvox.predict_into(path, sources, primary_beam="cos:2")
     assert abs(column(path, "MODEL_DATA") - column(path, "DATA")).max() < 0.005
     template = rascil_hvox.create_healpix_image(32, frequency=6e7)
-    continuum_imaging(path, template, primary_beam="cos:2")
-    assert len(views) <= math.ceil(60 / 4)
+    result = continuum_imaging(path, template, primary_beam="cos:2")
+    assert 1 < len(views) <= math.ceil(60 / 4)
+    dirty = result.dirty["pixels"].values[0, 0]
+    some = np.flatnonzero(np.isfinite(dirty))[::13]
+    numerator, sensitivity = direct_sums(snapshots, frequency, vis, pixel_vectors(32, some), cos2)
+    weight = result.weight["pixels"].values[0, 0, some]
+    assert abs(weight - sensitivity).max() < 0.01 * sensitivity.max()
+    assert abs(dirty[some] * weight - numerator).max() < 0.01 * abs(numerator).max()
 
 
 def test_a_bright_source_in_a_faint_part_of_the_beam_still_moves_and_sets(tmp_path):

@@ -75,26 +75,27 @@ class BoundOperator:
         """Some quantities, summed over all the weighted samples. `stage` names the pass in reports of progress."""
         return self._runner.reduce(sum_part, self._weights, wanted, progress=stage_of(self._progress, stage))
 
-    def by_plane(self, totals: Mapping[int, np.ndarray], *trailing: int) -> np.ndarray:
-        """One quantity's totals as (frequency, polarisation, *trailing); 0 in a plane that has none."""
+    def by_plane(self, totals: dict[int, np.ndarray], *trailing: int, is_first_only: bool = False) -> np.ndarray:
+        """One quantity's totals as (frequency, polarisation, *trailing); 0 in a plane that has none.
+
+        A total of one polarisation stands for all, unless it `is_first_only`. `totals` is emptied as it is copied.
+        """
         shape = *self.planes.shape, *trailing
         if shape[0] == 1 and 0 in totals and totals[0].shape == shape[1:]:  # A large image is not copied.
-            return np.require(totals[0], requirements="W")[None]
+            return np.require(totals.pop(0), requirements="W")[None]
         array = np.zeros(shape)
-        for plane, total in totals.items():
-            array[plane] = total
+        for plane in list(totals):
+            array[plane, : 1 if is_first_only else None] = totals.pop(plane)
         return array
 
-    def cube(self, images: Mapping[int, np.ndarray]) -> np.ndarray:
+    def cube(self, images: dict[int, np.ndarray]) -> np.ndarray:
         return self.by_plane(images, self.sky.size)
 
     def normal(self, model: PixelFlux, stage: str) -> np.ndarray:
         """The dirty image of a model's visibilities."""
-        return self.cube(self.sums(stage, normal=partial(quantities.normal, model=model))["normal"])
+        return self.cube(self.sums(stage, normal=partial(quantities.normal, model=model)).pop("normal"))
 
     def residuals(self, model: PixelFlux, stage: str) -> Residuals:
-        totals = self.sums(stage, residual=partial(quantities.residual, model=model))["residual"]
-        return Residuals(
-            images=self.cube({plane: total.image for plane, total in totals.items()}),
-            misfit=self.by_plane({plane: total.misfit for plane, total in totals.items()}),
-        )
+        totals = self.sums(stage, residual=partial(quantities.residual, model=model)).pop("residual")
+        misfit = self.by_plane({plane: total.misfit for plane, total in totals.items()})
+        return Residuals(images=self.cube({plane: totals.pop(plane).image for plane in list(totals)}), misfit=misfit)

@@ -73,7 +73,9 @@ class ImageModel:
         frequency = sampling.band.frequency
         bands = [BandRows(sampling.uvw, frequency)]
         gridder = PatchGridder(bands, sampling.phase_centre, footprint, self.directions, gridding)
-        (vis,) = gridder.predict(self.flux[plane, polarisations], pixels=None, dtype=np.complex128)
+        # Only what the patch sees is copied.
+        seen = self.flux[plane] if footprint.places is None else self.flux[plane].take(footprint.places, axis=1)
+        (vis,) = gridder.predict(seen[polarisations], pixels=footprint.places, dtype=np.complex128)
         if self.is_temperature:
             vis *= (frequency / _KELVIN_FREQUENCY) ** 2
         return vis

@@ -18,9 +18,8 @@ from .quantities import Addition, Quantity, Visit
 from .runners import Task
 from .weighting import ImagingWeights
 
-_TRANSFORMS = (
-    2  # Of a patch, in the passes whose progress matters: a dirty image and a PSF, or a predict and an invert.
-)
+# Of a patch, in the passes whose progress matters: a dirty image and a PSF, or a predict and an invert.
+_TRANSFORMS = 2
 
 
 def _array_bytes(value: Any) -> int:

@@ -166,6 +166,8 @@ class PatchGridder:
         """A model's flux, as (polarisation, place in the footprint)."""
         if pixels is None:
             return flux[:, places]
+        if pixels is places:
+            return flux
         found = np.minimum(np.searchsorted(places, pixels), len(places) - 1)
         is_seen = places[found] == pixels
         seen = np.zeros((len(flux), len(places)))
@@ -189,6 +191,7 @@ class PatchGridder:
             if self._is_on_mesh:
                 apparent = np.zeros((len(flux), self._sky.size))
                 apparent[:, places] = seen
+                apparent = self._sky.to_mesh(apparent)
         return transform.predict(_as_floats(apparent), dtype, weighted=False)
 
     def predict(self, flux: np.ndarray, pixels: np.ndarray | None, dtype: DTypeLike) -> list[np.ndarray]:

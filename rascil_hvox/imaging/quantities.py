@@ -107,8 +107,8 @@ def psf(visit: Visit, direction: np.ndarray = CENTRE, is_first_only: bool = Fals
     vis = []
     for samples in patch.batch:
         fringes = samples.fringes(direction if seen.lmn is None else seen.lmn[0])
-        apparent = fringes * seen.power(samples.frequency)[:polarisations].astype(fringes.real.dtype)
-        vis.append(np.require(np.broadcast_to(apparent, (polarisations, *fringes.shape[1:])), requirements=["C", "W"]))
+        power = seen.power(samples.frequency)[:polarisations].astype(fringes.real.dtype)
+        vis.append(fringes * np.broadcast_to(power, (polarisations, *power.shape[1:])))
     return partial(patch.gridder.add_dirty, vis)
 
 

@@ -11,7 +11,8 @@ from .kinds import COUNT, NOT_NEGATIVE, SHARE, SWITCH, Kind, count, parse_angle_
 from .record import Record, option
 
 LARGEST_SCALE = math.radians(60)  # The pursuit takes a component to lie on a paraboloid, which fails for larger ones.
-_USEFUL_WITHOUT_CLEAN = ("niter", "join_channels")
+# Joining also weights the planes as one. The options of scales are refused without multiscale, which is idle itself.
+_NEVER_IDLE = ("niter", "join_channels", "scales", "scale_bias")
 
 
 def _scales(name: str, scales: Any) -> tuple[float, ...]:
@@ -95,5 +96,5 @@ class CleanOptions(Record):
     @classmethod
     def idle(cls, given: Mapping[str, Any]) -> Iterator[str]:
         for name in cls.options():
-            if name in given and name not in _USEFUL_WITHOUT_CLEAN and "niter" not in given:
+            if name in given and name not in _NEVER_IDLE and "niter" not in given:
                 yield f"{name}= is for CLEAN, which needs niter="

@@ -202,8 +202,7 @@ def _psf(operator: BoundOperator, normalise: bool) -> _Inverted:
     if not isinstance(sky, SinSky):
         wanted["sketches"] = partial(draw_sketches, planes=len(operator.planes.frequency))
     sums = operator.sums("imaging", **wanted)
-    images = operator.cube(sums.pop("psf"))
-    images[:, 1:] = 0
+    images = operator.by_plane(sums.pop("psf"), sky.size, is_first_only=True)
     sumwt = operator.by_plane(sums["sumwt"])
     baselines = None
     if isinstance(sky, SinSky):

@@ -8,6 +8,8 @@ METHOD = "auto"
 ANISOTROPY = 1.0
 
 ORDER = "ring"
+ORDERS = ("ring", "nested")
 FRAME = "icrs"
+FRAMES = ("icrs", "galactic")
 POLARISATION_FRAME = "stokesI"
 CONVENTION = "ng"

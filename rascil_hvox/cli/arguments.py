@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Collection
 from typing import Any, NoReturn
 
-from rascil_hvox import __version__
+from rascil_hvox import __version__, defaults
 from rascil_hvox.options.clean import CleanOptions
 from rascil_hvox.options.data import DataChoice
 from rascil_hvox.options.instrument import InstrumentOptions
@@ -88,7 +88,7 @@ def _add_image(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument("--out", required=True, metavar="PREFIX", help="writes PREFIX-dirty.fits, PREFIX-psf.fits, ...")
     groups = {title: _add_options(parser.add_argument_group(title), record) for title, record in IMAGE_OPTIONS.items()}
     groups["CLEAN"].add_argument(
-        "--mask-frame", choices=("icrs", "galactic"), help="The frame of a HEALPix mask that does not state one."
+        "--mask-frame", choices=defaults.FRAMES, help="The frame of a HEALPix mask that does not state one."
     )
     cluster = groups["running"].add_mutually_exclusive_group()
     cluster.add_argument(

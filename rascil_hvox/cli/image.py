@@ -80,16 +80,16 @@ def run(args: Namespace) -> None:
     if args.mask:
         options["mask"] = _read_mask(args)
     settings = Settings.of(options)  # A bad option is refused before the data are read.
-    sources = open_inputs(args.inputs, settings.data)
+    opened = open_inputs(args.inputs, settings.data)
     with dask_client(args.scheduler, args.workers) as client:
         ticker = Ticker()
-        template = create_template(sources, client=client, progress=ticker, **keywords_for(create_template, args))
+        template = create_template(opened, client=client, progress=ticker, **keywords_for(create_template, args))
         _check_disk(args, template)
 
         def image(some: list[Input]) -> ContinuumResult:
             return continuum_imaging(some, template, client=client, progress=ticker, **options)
 
-        results = image_intervals(image, sources, args.intervals_out) if args.intervals_out else [image(sources)]
+        results = image_intervals(image, opened, args.intervals_out) if args.intervals_out else [image(opened)]
         written = []
         for prefix, result in zip(_prefixes(args), results, strict=True):
             if result:

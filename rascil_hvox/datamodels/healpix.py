@@ -20,8 +20,6 @@ from .polarisation import frame_names, frame_of
 from .schema import variable
 
 DIMS = ("frequency", "polarisation", "pixel")
-ORDERS = ("ring", "nested")
-SKY_FRAMES = ("icrs", "galactic")
 MAX_NSIDE = 1 << 29  # HEALPix's own limit, from its 64-bit indices.
 PIXELS_PER_FRINGE = 3  # The default's least across the finest fringe. Conventional; Nyquist's limit is 2.
 
@@ -96,9 +94,9 @@ def disc_pixel_count(nside: int, fov: float) -> int:
 def check_scheme(nside: Any, order: Any, frame: Any) -> None:
     if not isinstance(nside, numbers.Integral) or isinstance(nside, bool) or not 1 <= int(nside) <= MAX_NSIDE:
         raise ValueError(f"nside must be an integer from 1 to 2**29, not {nside!r}")
-    if order not in ORDERS:
+    if order not in defaults.ORDERS:
         raise ValueError(f"order must be 'ring' or 'nested', not {order!r}")
-    if frame not in SKY_FRAMES:
+    if frame not in defaults.FRAMES:
         raise ValueError(f"frame must be 'icrs' or 'galactic', not {frame!r}")
     if order == "nested" and nside & (nside - 1):
         raise ValueError(f"nside must be a power of two for nested order, not {nside}")

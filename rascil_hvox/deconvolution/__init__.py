@@ -1,1 +1,1 @@
-"""Deconvolvers, their description of the PSF, and the restoring beam; on either mesh."""
+"""Solvers: CLEAN, its description of the PSF, and the restoring beam; on either mesh."""

@@ -1,6 +1,6 @@
 """The operator, bound to some data, their weights and the pixels of an image. This is what a solver is handed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from rascil_hvox import defaults
 from rascil_hvox.angles import parse_angle, positive_angle
 from rascil_hvox.messages import check_choice, check_count, check_number
 
@@ -95,4 +96,4 @@ TEXT = Kind("str", {"metavar": "NAME"})
 ANGLE = Kind("angle", {"type": parse_positive_angle}, positive_angle)
 SHARE = number("above 0 and at most 1", lambda share: 0 < share <= 1)
 NOT_NEGATIVE = number("0 or more", lambda value: 0 <= value < math.inf)
-SKY_FRAME = choice("icrs", "galactic")
+SKY_FRAME = choice(*defaults.FRAMES)

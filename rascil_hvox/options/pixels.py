@@ -37,7 +37,7 @@ class PixelOptions(Record):
         "For HEALPix: the resolution. By default it follows from the longest baseline.",
     )
     order: str | None = option(
-        None, choice("ring", "nested"), f"For HEALPix: the order of the pixels; by default {defaults.ORDER}."
+        None, choice(*defaults.ORDERS), f"For HEALPix: the order of the pixels; by default {defaults.ORDER}."
     )
     frame: str | None = option(None, SKY_FRAME, f"For HEALPix: the frame of the pixels; by default {defaults.FRAME}.")
     size: tuple[int, ...] | None = option(

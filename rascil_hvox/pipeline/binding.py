@@ -27,8 +27,8 @@ _SAMPLES_PER_PIXEL = 4  # In a part; see `_part_samples`. Arbitrary.
 _SAMPLE_BYTES = 24  # In each polarisation: the data, the weight and the model.
 
 
-def _check_bands(sources: list[Input], planes: Planes) -> None:
-    for band in (band for source in sources for band in source.bands):
+def _check_bands(opened: list[Input], planes: Planes) -> None:
+    for band in (band for each in opened for band in each.bands):
         check_invertible(band, planes, WSCLEAN)
         if len(band.correlations) == 1 and band.correlations != planes.polarisation:
             warn(f"the only correlation present is {band.correlations[0]}; it is taken for Stokes I")
@@ -54,15 +54,15 @@ def _log(settings: Settings, planes: Planes) -> None:
     )
 
 
-def bind(sources: list[Input], template: xr.Dataset, settings: Settings, *, iterates: bool = False) -> BoundOperator:
+def bind(opened: list[Input], template: xr.Dataset, settings: Settings, *, iterates: bool = False) -> BoundOperator:
     """`iterates` is for a solver that applies the normal map many times: it gets fixed linear maps, and keeps plans."""
-    sky = sky_of(template, disc_centre(template) or sources[0].phase_centres[0])
+    sky = sky_of(template, disc_centre(template) or opened[0].phase_centres[0])
     planes = Planes.of(template)
     operator = replace(settings.operator, gridding=replace(settings.operator.gridding, linear=iterates))
     running = settings.running
-    _check_bands(sources, planes)
+    _check_bands(opened, planes)
     settings.check_against(sky, planes)
-    operator.response.check([band for source in sources for band in source.bands], planes.polarisation)
+    operator.response.check([band for each in opened for band in each.bands], planes.polarisation)
     copies = _COPIES_TO_CLEAN if settings.cleaning.niter else _COPIES_TO_IMAGE
     require_memory_for(sky.size, planes, copies=copies if operator.response.is_uniform else copies + _COPIES_FOR_BEAM)
     _log(settings, planes)
@@ -72,7 +72,7 @@ def bind(sources: list[Input], template: xr.Dataset, settings: Settings, *, iter
     has_later_passes = iterates or settings.cleaning.niter or settings.weighting.needs_density
     return BoundOperator(
         operator,
-        parts_of(sources, running.chunk_samples or fitting),
+        parts_of(opened, running.chunk_samples or fitting),
         sky,
         planes,
         weighting=settings.weighting,

@@ -33,9 +33,9 @@ from .result import ContinuumResult as ContinuumResult  # Pickles of release 79e
 from .settings import RECORDS, Settings
 
 
-def _check_kelvin_frequency(sources: list[Input], planes: Planes) -> None:
+def _check_kelvin_frequency(opened: list[Input], planes: Planes) -> None:
     """One plane takes data of any frequency, but a temperature follows from the plane's own."""
-    bands = [band for source in sources for band in source.bands]
+    bands = [band for each in opened for band in each.bands]
     low = min((band.frequency - abs(band.width) / 2).min() for band in bands)
     high = max((band.frequency + abs(band.width) / 2).max() for band in bands)
     if len(planes.frequency) == 1 and not low * (1 - 1e-6) <= planes.frequency[0] <= high * (1 + 1e-6):
@@ -45,12 +45,12 @@ def _check_kelvin_frequency(sources: list[Input], planes: Planes) -> None:
         )
 
 
-def _labelled(template: xr.Dataset, sources: list[Input]) -> xr.Dataset:
+def _labelled(template: xr.Dataset, opened: list[Input]) -> xr.Dataset:
     """The template, labelled with what the data say of themselves in place of its own provenance."""
-    frames = sorted({source.provenance.specsys for source in sources if source.provenance.specsys})
+    frames = sorted({each.provenance.specsys for each in opened if each.provenance.specsys})
     if len(frames) > 1 and len(Planes.of(template).frequency) > 1:
         warn(f"the inputs' frequencies are in the frames {' and '.join(frames)}, and are not shifted to one")
-    provenance = Provenance.common([source.provenance for source in sources])
+    provenance = Provenance.common([each.provenance for each in opened])
     warn_of_spectral_frames(template, provenance.specsys)
     labelled = xr.Dataset.copy(template, deep=False)
     kept = {name: value for name, value in attrs_of(template).items() if name not in Provenance._fields}
@@ -58,12 +58,12 @@ def _labelled(template: xr.Dataset, sources: list[Input]) -> xr.Dataset:
     return labelled
 
 
-def _image(sources: list[Input], template: xr.Dataset, settings: Settings) -> ContinuumResult:
+def _image(opened: list[Input], template: xr.Dataset, settings: Settings) -> ContinuumResult:
     if settings.products.unit == KELVIN:
-        _check_kelvin_frequency(sources, Planes.of(template))
-    operator = bind(sources, template, settings)
+        _check_kelvin_frequency(opened, Planes.of(template))
+    operator = bind(opened, template, settings)
     mask = mask_on(settings.cleaning.mask, operator.sky, operator.planes)
-    labelled = _labelled(template, sources)
+    labelled = _labelled(template, opened)
     first = first_images(operator, settings.sketching, settings.products.beam_cut)
     products = Products(labelled, first, settings)
     if not settings.cleaning.niter:

@@ -15,9 +15,9 @@ def interval_prefix(prefix: str, number: int) -> str:
     return f"{prefix}-t{number:04d}"
 
 
-def _split_in_time(sources: Sequence[Input], count: int) -> Iterator[list[Input]]:
+def _split_in_time(opened: Sequence[Input], count: int) -> Iterator[list[Input]]:
     """As in WSClean, each interval has an equal number of the distinct times of all the inputs."""
-    times_of = [source.times() for source in sources]
+    times_of = [each.times() for each in opened]
     times = np.unique(np.concatenate(times_of))
     if count > len(times) or not np.isfinite(times).all():
         raise ValueError(f"intervals_out={count} needs as many times, and the data have {np.isfinite(times).sum()}")
@@ -25,15 +25,15 @@ def _split_in_time(sources: Sequence[Input], count: int) -> Iterator[list[Input]
         first = times[number * len(times) // count]
         last = times[(number + 1) * len(times) // count - 1]
         within = [own[(first <= own) & (own <= last)] for own in times_of]
-        yield [source.between(own[0], own[-1]) for source, own in zip(sources, within, strict=True) if len(own)]
+        yield [each.between(own[0], own[-1]) for each, own in zip(opened, within, strict=True) if len(own)]
 
 
 def image_intervals(
-    image: Callable[[list[Input]], ContinuumResult], sources: Sequence[Input], count: int
+    image: Callable[[list[Input]], ContinuumResult], opened: Sequence[Input], count: int
 ) -> Iterator[ContinuumResult | None]:
     """Image each interval in turn. One with nothing to image gives None; if none has anything, that is an error."""
     empty = 0
-    for number, some in enumerate(_split_in_time(sources, count)):
+    for number, some in enumerate(_split_in_time(opened, count)):
         log.info("interval %d of %d", number + 1, count)
         try:
             yield image(some)

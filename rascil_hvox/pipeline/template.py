@@ -49,7 +49,7 @@ def _baseline_pass(planes: Planes, task: Task, convention: Convention, limits: W
 
 
 def _observation(
-    sources: Sequence[Input],
+    opened: Sequence[Input],
     polarisation: tuple[str, ...],
     convention: Convention,
     limits: Weighting,
@@ -60,16 +60,16 @@ def _observation(
 
     def longest_baseline() -> float:
         whole_band = Planes(frequency=np.array([np.nan]), polarisation=polarisation)
-        runner = make_runner(whole_band, parts_of(sources, CHUNK_SAMPLES), None if client is None else Cluster(client))
+        runner = make_runner(whole_band, parts_of(opened, CHUNK_SAMPLES), None if client is None else Cluster(client))
         longest = runner.reduce(_baseline_pass, convention, limits, progress=stage_of(progress, "measuring baselines"))
         if not longest.wavelengths:
             raise NothingToImageError(NO_DATA)
         return longest.wavelengths
 
     return Observation(
-        phase_centres=[centre for source in sources for centre in source.phase_centres],
-        bands=[band for source in sources for band in source.bands],
-        dish_diameter=min(source.dish_diameter or 0 for source in sources),
+        phase_centres=[centre for each in opened for centre in each.phase_centres],
+        bands=[band for each in opened for band in each.bands],
+        dish_diameter=min(each.dish_diameter or 0 for each in opened),
         longest_baseline=longest_baseline,
     )
 
@@ -129,8 +129,8 @@ def create_template(
     choice = PixelOptions.of(keywords)
     limits = Weighting.of(keywords)
     polarisation = (choice.pol,) if choice.pol in PARALLEL_HANDS else tuple(choice.pol)
-    sources = open_inputs(inputs, DataChoice.of(keywords))
-    observation = _observation(sources, polarisation, WSCLEAN, limits, client=client, progress=progress)
+    opened = open_inputs(inputs, DataChoice.of(keywords))
+    observation = _observation(opened, polarisation, WSCLEAN, limits, client=client, progress=progress)
     planes = observation.planes(choice.channels_out, polarisation)
     for band in observation.bands:
         check_invertible(band, planes, WSCLEAN)
@@ -175,9 +175,9 @@ def create_healpix_image_from_visibility(
     HealpixImage
         With `pixels` of shape (nchan, npol, npix), in Jy/pixel.
     """
-    source = DatasetInput(vis, DataChoice())
+    each = DatasetInput(vis, DataChoice())
     choice = PixelOptions(mesh="healpix", fov=positive_angle("fov", fov), nside=nside, order=order, frame=frame)
-    (band,) = source.bands
-    observation = _observation([source], band.correlations, replace(NG, not_finite="drop"), Weighting())
+    (band,) = each.bands
+    observation = _observation([each], band.correlations, replace(NG, not_finite="drop"), Weighting())
     planes = observation.planes(nchan, frame_names(polarisation_frame))
     return cast(HealpixImage, make_template(choice, observation, planes))

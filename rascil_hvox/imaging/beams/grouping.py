@@ -31,7 +31,7 @@ _FLAT = 1e-5  # A beam that changes less over a group's channels is given no slo
 _PROBES = 4096  # Directions from all over the sky.
 _POINTING_PROBES = 512  # More about the pointing, since a narrow beam could fall between the others.
 _FREQUENCIES_TRIED = 5  # From a group's first channel to its last.
-_LONG_STRETCH_SECONDS = 10 * _HORIZON_SECONDS
+_LONG_SPAN_SECONDS = 10 * _HORIZON_SECONDS
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -77,15 +77,15 @@ class _Look(NamedTuple):
 
 
 @dataclass(eq=False)
-class Stretch(Generic[AnySampling]):
-    """Rows of one band and phase centre, at times that share a beam. Once closed, it is a span."""
+class OpenSpan(Generic[AnySampling]):
+    """Rows of one band and phase centre, at times that share a beam. More rows may come."""
 
     first_look: _Look
     times: list[float]
     pieces: list[AnySampling] = field(default_factory=list)
 
     def takes(self, time: float, look: _Look) -> bool:
-        """Whether the beam and the horizon at this time are near enough to those at the stretch's first."""
+        """Whether the beam and the horizon at this time are near enough to those at the span's first."""
         tolerance = TIME_TOLERANCE * _peak(look.power[look.is_up | self.first_look.is_up])
         if abs(look.power - self.first_look.power).max(initial=0) > tolerance:
             return False
@@ -95,25 +95,25 @@ class Stretch(Generic[AnySampling]):
     def middle(self) -> float:
         """The time at which its beam is taken.
 
-        A long stretch uses one of its own times: the middle may fall between two nights, when the field has set.
+        A long span uses one of its own times: the middle may fall between two nights, when the field has set.
         """
         first = min(self.times)
         middle = (first + max(self.times)) / 2
-        if middle - first < _LONG_STRETCH_SECONDS / 2:
+        if middle - first < _LONG_SPAN_SECONDS / 2:
             return middle
         return min(self.times, key=lambda time: abs(time - middle))
 
 
 class Track(Generic[AnySampling]):
-    """The stretches of one band and phase centre that may still get rows."""
+    """The spans of one band and phase centre that may still get rows."""
 
     def __init__(self, first: AnySampling, beam: PrimaryBeam, probes: Probes, seen: Sky | SourceList) -> None:
         self.band = first.band
         self._beam = beam
         self._no_rows = first.rows(np.arange(0))
         self._has_ground = beam.has_ground(first)
-        self._stretch_of: dict[float, Stretch[AnySampling]] = {}
-        self.stretches: list[Stretch[AnySampling]] = []
+        self._span_of: dict[float, OpenSpan[AnySampling]] = {}
+        self.spans: list[OpenSpan[AnySampling]] = []
         view = self._view_at(first.time[0])
         if isinstance(seen, Sky):
             near = rotate(_spiral(), basis(*first.pointing or first.phase_centre))
@@ -136,37 +136,37 @@ class Track(Generic[AnySampling]):
             return _Look(power, is_up=np.ones(len(power), bool))
         return _Look(power, is_up=cosines(self._probes, view.ground[2]) >= self._beam.lowest_sine)
 
-    def _stretch_for(self, time: float) -> Stretch[AnySampling]:
-        if time not in self._stretch_of:
+    def _span_for(self, time: float) -> OpenSpan[AnySampling]:
+        if time not in self._span_of:
             look = self._look(time)
-            if self.stretches and self.stretches[-1].takes(time, look):
-                self.stretches[-1].times.append(time)
+            if self.spans and self.spans[-1].takes(time, look):
+                self.spans[-1].times.append(time)
             else:
-                self.stretches.append(Stretch(look, [time]))
-            self._stretch_of[time] = self.stretches[-1]
-        return self._stretch_of[time]
+                self.spans.append(OpenSpan(look, [time]))
+            self._span_of[time] = self.spans[-1]
+        return self._span_of[time]
 
     def add(self, chunk: AnySampling) -> None:
         if self._has_ground and not are_dates(chunk.time):
             raise ValueError(f"some times of {chunk.site.name} are not between 1950 and 2100, so no beam can be placed")
         times, inverse = np.unique(chunk.time if self._has_ground else np.zeros(len(chunk.time)), return_inverse=True)
-        stretches = [self._stretch_for(time) for time in times.tolist()]
-        for stretch in dict.fromkeys(stretches):
-            is_in_stretch = np.array([each is stretch for each in stretches])[inverse]
-            stretch.pieces.append(chunk if is_in_stretch.all() else chunk.rows(is_in_stretch))
+        spans = [self._span_for(time) for time in times.tolist()]
+        for span in dict.fromkeys(spans):
+            is_in_span = np.array([each is span for each in spans])[inverse]
+            span.pieces.append(chunk if is_in_span.all() else chunk.rows(is_in_span))
 
-    def close_before(self, time: float) -> list[Stretch[AnySampling]]:
-        """Remove and return the stretches that end before this time."""
-        closed = [stretch for stretch in self.stretches if max(stretch.times) < time]
-        self.stretches = [stretch for stretch in self.stretches if stretch not in closed]
-        for stretch in closed:
-            for closed_time in stretch.times:
-                del self._stretch_of[closed_time]
+    def close_before(self, time: float) -> list[OpenSpan[AnySampling]]:
+        """Remove and return the spans that end before this time."""
+        closed = [span for span in self.spans if max(span.times) < time]
+        self.spans = [span for span in self.spans if span not in closed]
+        for span in closed:
+            for closed_time in span.times:
+                del self._span_of[closed_time]
         return closed
 
-    def channels(self, stretch: Stretch[AnySampling], frequency: np.ndarray) -> list[Channels]:
+    def channels(self, span: OpenSpan[AnySampling], frequency: np.ndarray) -> list[Channels]:
         """These frequencies in groups, each with its view."""
-        view = self._view_at(stretch.middle())
+        view = self._view_at(span.middle())
         if not self._beam.pattern.is_chromatic:
             return [Channels(np.arange(len(frequency)), view._replace(frequency=float(frequency.mean())))]
         return list(self._halved(view, frequency, np.argsort(frequency, kind="stable")))
@@ -187,12 +187,12 @@ class Track(Generic[AnySampling]):
         yield Channels(np.sort(rising), view._replace(frequency=float(own.mean()), spread=spread))
 
 
-def stretches_of(
+def closed_spans(
     chunks: Iterable[AnySampling], beam: PrimaryBeam, seen: Sky | SourceList
-) -> Iterator[tuple[Track[AnySampling], Stretch[AnySampling]]]:
-    """Each stretch as soon as the chunks have gone past it, so that a night of snapshots is never held at once.
+) -> Iterator[tuple[Track[AnySampling], OpenSpan[AnySampling]]]:
+    """Each span as soon as the chunks have gone past it, so that a night of snapshots is never held at once.
 
-    Dishes may come back to a pointing, so their stretches stay open to the end.
+    Dishes may come back to a pointing, so their spans stay open to the end.
     """
     probes = Probes.of_sky(seen) if isinstance(seen, Sky) else Probes.of_sources(seen)
     tracks: dict[tuple[Band, Direction, Direction | None, bool], Track[AnySampling]] = {}
@@ -205,7 +205,7 @@ def stretches_of(
         tracks[key].add(chunk)
         if beam.moves_over_the_sky(chunk):
             for track in tracks.values():
-                yield from ((track, stretch) for stretch in track.close_before(chunk.time.min() - _HORIZON_SECONDS))
-            tracks = {key: track for key, track in tracks.items() if track.stretches}
+                yield from ((track, span) for span in track.close_before(chunk.time.min() - _HORIZON_SECONDS))
+            tracks = {key: track for key, track in tracks.items() if track.spans}
     for track in tracks.values():
-        yield from ((track, stretch) for stretch in track.close_before(math.inf))
+        yield from ((track, span) for span in track.close_before(math.inf))

@@ -20,7 +20,7 @@ from rascil_hvox.gridder import read_only
 from rascil_hvox.imaging.response import Channels, Footprint, Response, Span, Term, Uniform
 
 from .beam import FAINTEST, PrimaryBeam
-from .grouping import Stretch, Track, stretches_of
+from .grouping import OpenSpan, Track, closed_spans
 from .tabulated import Tabulated
 from .view import Feeds, View
 
@@ -84,17 +84,17 @@ class BeamResponse:
         return tuple(hands if name == "I" else (name[0],) for name in polarisations)
 
     def _channels(
-        self, track: Track, stretch: Stretch, frequency: np.ndarray, polarisations: Sequence[str]
+        self, track: Track, span: OpenSpan, frequency: np.ndarray, polarisations: Sequence[str]
     ) -> list[Channels]:
         feeds = self._feeds_of(polarisations, track.band.correlations)
-        return [Channels(numbers, view._replace(feeds=feeds)) for numbers, view in track.channels(stretch, frequency)]
+        return [Channels(numbers, view._replace(feeds=feeds)) for numbers, view in track.channels(span, frequency)]
 
     def spans(
         self, pieces: Iterable[AnySampling], rows_of: Mapping[Band, int], seen: Sky | SourceList
     ) -> Iterator[Span[AnySampling]]:
-        for track, stretch in stretches_of(pieces, self.beam, seen):
-            rows = {track.band: sum(len(piece.uvw) for piece in stretch.pieces)}
-            yield Span(_drained(stretch.pieces), rows, channels=partial(self._channels, track, stretch))
+        for track, span in closed_spans(pieces, self.beam, seen):
+            rows = {track.band: sum(len(piece.uvw) for piece in span.pieces)}
+            yield Span(_drained(span.pieces), rows, channels=partial(self._channels, track, span))
 
     def _power(self, lmn: np.ndarray, view: View, frequency: float) -> np.ndarray:
         powers = [self.beam.pattern.power(lmn, view._replace(frequency=frequency), feeds) for feeds in view.feeds]

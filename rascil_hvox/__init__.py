@@ -24,10 +24,11 @@ _HOMES = {
     ".pipeline.measurement_operator": ("MeasurementOperator",),
     ".pipeline.predict": ("predict_into",),
     ".pipeline.result": ("ContinuumResult",),
-    ".pipeline.template": ("create_healpix_image_from_visibility", "create_template"),
+    ".pipeline.template": ("create_template",),
     ".plotting.figure": ("plot_image",),
     ".plugin.registration": ("register", "unregister"),
     ".plugin.sums": ("sum_invert_results",),
+    ".plugin.templates": ("create_healpix_image_from_visibility",),
     ".plugin.transforms": ("invert_hvox", "predict_hvox"),
 }
 __all__ = [name for names in _HOMES.values() for name in names]
@@ -53,12 +54,12 @@ if TYPE_CHECKING:
     from .pipeline.measurement_operator import MeasurementOperator as MeasurementOperator
     from .pipeline.predict import predict_into as predict_into
     from .pipeline.result import ContinuumResult as ContinuumResult
-    from .pipeline.template import create_healpix_image_from_visibility as create_healpix_image_from_visibility
     from .pipeline.template import create_template as create_template
     from .plotting.figure import plot_image as plot_image
     from .plugin.registration import register as register
     from .plugin.registration import unregister as unregister
     from .plugin.sums import sum_invert_results as sum_invert_results
+    from .plugin.templates import create_healpix_image_from_visibility as create_healpix_image_from_visibility
     from .plugin.transforms import invert_hvox as invert_hvox
     from .plugin.transforms import predict_hvox as predict_hvox
 

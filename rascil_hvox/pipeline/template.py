@@ -1,18 +1,15 @@
 """Templates for some data: empty images whose pixels and planes suit them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from rascil_hvox import defaults, machine
-from rascil_hvox.angles import positive_angle
-from rascil_hvox.datamodels.healpix import HealpixImage
+from rascil_hvox import machine
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS, frame_names
-from rascil_hvox.imaging.conventions import NG, WSCLEAN, Convention
+from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS
+from rascil_hvox.imaging.conventions import WSCLEAN, Convention
 from rascil_hvox.imaging.operator import check_invertible
 from rascil_hvox.imaging.quantities import LongestBaseline
 from rascil_hvox.imaging.runners import CHUNK_SAMPLES, Cluster, Task, make_runner, parts_of
@@ -20,7 +17,6 @@ from rascil_hvox.imaging.selection import select_samples
 from rascil_hvox.imaging.templates import Observation, make_template
 from rascil_hvox.imaging.weighting import taper
 from rascil_hvox.io.ska_classes import as_ska_class
-from rascil_hvox.io.visibilities.dataset import DatasetInput
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.messages import names_unknown_options, warn
@@ -48,7 +44,7 @@ def _baseline_pass(planes: Planes, task: Task, convention: Convention, limits: W
     return LongestBaseline(longest)
 
 
-def _observation(
+def observation_of(
     opened: Sequence[Input],
     polarisation: tuple[str, ...],
     convention: Convention,
@@ -130,7 +126,7 @@ def create_template(
     limits = Weighting.of(keywords)
     polarisation = (choice.pol,) if choice.pol in PARALLEL_HANDS else tuple(choice.pol)
     opened = open_inputs(inputs, DataChoice.of(keywords))
-    observation = _observation(opened, polarisation, WSCLEAN, limits, client=client, progress=progress)
+    observation = observation_of(opened, polarisation, WSCLEAN, limits, client=client, progress=progress)
     planes = observation.planes(choice.channels_out, polarisation)
     for band in observation.bands:
         check_invertible(band, planes, WSCLEAN)
@@ -139,45 +135,3 @@ def create_template(
         _warn_if_too_fine_for_healpy(template.attrs["nside"])
         return template
     return as_ska_class(template)
-
-
-def create_healpix_image_from_visibility(
-    vis: xr.Dataset,
-    *,
-    fov: Any,
-    nside: int | None = None,
-    nchan: int = PixelOptions.channels_out,
-    order: str = defaults.ORDER,
-    frame: str = defaults.FRAME,
-    polarisation_frame: Any = defaults.POLARISATION_FRAME,
-) -> HealpixImage:
-    """A disc of zeros about the phase centre: `create_template` with the keywords of RASCIL's own such function.
-
-    Parameters
-    ----------
-    vis : Visibility
-        Gives the phase centre, the frequencies and the baselines.
-    fov : angle
-        The disc's diameter: a Quantity, a string such as "30deg", or radians.
-    nside : int, optional
-        By default the least power of two with three pixels across the finest fringe of the unflagged data.
-    nchan : int
-        The number of planes, each of an equal number of channels.
-    order : {"ring", "nested"}
-        The order of the pixels.
-    frame : {"icrs", "galactic"}
-        The frame of the pixels.
-    polarisation_frame : str or PolarisationFrame
-        The polarisation planes, by RASCIL's name for them, such as "stokesI" or "stokesIQUV".
-
-    Returns
-    -------
-    HealpixImage
-        With `pixels` of shape (nchan, npol, npix), in Jy/pixel.
-    """
-    each = DatasetInput(vis, DataChoice())
-    choice = PixelOptions(mesh="healpix", fov=positive_angle("fov", fov), nside=nside, order=order, frame=frame)
-    (band,) = each.bands
-    observation = _observation([each], band.correlations, replace(NG, not_finite="drop"), Weighting())
-    planes = observation.planes(nchan, frame_names(polarisation_frame))
-    return cast(HealpixImage, make_template(choice, observation, planes))

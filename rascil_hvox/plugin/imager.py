@@ -12,7 +12,7 @@ import xarray as xr
 from rascil_hvox.datamodels import healpix
 from rascil_hvox.io.visibilities.measurement_set.main_table import MeasurementSet
 from rascil_hvox.options.data import DataChoice
-from rascil_hvox.pipeline.template import create_healpix_image_from_visibility
+from rascil_hvox.plugin.templates import create_healpix_image_from_visibility
 
 from .registration import register_with, rules_for
 

@@ -9,13 +9,14 @@ samples V, and what their weights W are. `bound.py` applies the operator to all 
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from rascil_hvox.datamodels.chunk import Band, Sampling
+from rascil_hvox.datamodels.directions import rotate
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import combine, products_from_planes
 from rascil_hvox.datamodels.sky import Sky
@@ -69,6 +70,7 @@ class Patch:
     plane: int
     view: Any
     batch: list[StokesSamples]  # one for each band
+    uv_axes: np.ndarray | None = None  # see `Channels`
     progress: Steps = field(default_factory=Steps)  # Its transforms report to this.
 
     @cached_property
@@ -82,6 +84,13 @@ class Patch:
             options=self.operator.gridding,
             progress=self.progress,
         )
+
+    def as_weighted(self) -> list[StokesSamples]:
+        """Its samples, with their baselines on the axes on which they are weighted. The weights are not copied."""
+        if self.uv_axes is None:
+            return self.batch
+        turned = [replace(samples.sampling, uvw=rotate(samples.uvw, self.uv_axes.T)) for samples in self.batch]
+        return [replace(samples, sampling=sampling) for samples, sampling in zip(self.batch, turned, strict=True)]
 
     @property
     def has_gridder(self) -> bool:
@@ -150,15 +159,14 @@ class Operator:
             not_finite.append(selection.not_finite)
             for plane, batch in selection.batches.items():
                 cuts = [
-                    (view, samples, numbers)
-                    for samples in batch
-                    for numbers, view in span.channels(samples.frequency, planes.polarisation)
+                    (cut, samples) for samples in batch for cut in span.channels(samples.frequency, planes.polarisation)
                 ]
                 # Bands that are given the very same view make one patch.
-                for _, same in itertools.groupby(cuts, key=lambda cut: id(cut[0])):
-                    views, bands, channels = zip(*same, strict=True)
-                    sharing = list(map(StokesSamples.in_channels, bands, channels))
-                    yield Patch(self, sky, plane=plane, view=views[0], batch=sharing)
+                for _, same in itertools.groupby(cuts, key=lambda pair: id(pair[0].view)):
+                    pairs = list(same)
+                    sharing = [samples.in_channels(cut.numbers) for cut, samples in pairs]
+                    first, _ = pairs[0]
+                    yield Patch(self, sky, plane=plane, view=first.view, batch=sharing, uv_axes=first.uv_axes)
 
     def check_predictable(self, model: Model, band: Band) -> None:
         """Refuse a band that `predict` would."""
@@ -187,7 +195,7 @@ class Operator:
             (piece,) = span.pieces
             rows = _quickest_index(piece.numbers, count)
             for plane, in_plane in model.planes_of(frequency):
-                for some, view in span.channels(frequency[in_plane], beams):
+                for some, view, _ in span.channels(frequency[in_plane], beams):
                     channels = _quickest_index(np.arange(channel_count)[in_plane][some], channel_count)
                     are_lists = isinstance(rows, np.ndarray) and isinstance(channels, np.ndarray)
                     place = np.ix_(piece.numbers, np.arange(channel_count)[channels]) if are_lists else (rows, channels)

@@ -64,8 +64,7 @@ class Residual:
 
 
 def density(visit: Visit) -> Addition:
-    """Each sample counts at its uv about its patch's phase centre."""
-    return plus(Density.of(visit.patch.batch, visit.patch.sky))
+    return plus(Density.of(visit.patch.as_weighted(), visit.patch.sky))
 
 
 def sumwt(visit: Visit) -> Addition:

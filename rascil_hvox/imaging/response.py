@@ -67,6 +67,8 @@ class Channels(NamedTuple):
 
     numbers: np.ndarray  # rising
     view: Any  # What the response needs to make the patch's footprint. It is small, and can be sent to a worker.
+    # Rows: the axes of the uv plane in which it is weighted, and their normal. None for those of its phase centre.
+    uv_axes: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,6 +32,7 @@ _PROBES = 4096  # Directions from all over the sky.
 _POINTING_PROBES = 512  # More about the pointing, since a narrow beam could fall between the others.
 _FREQUENCIES_TRIED = 5  # From a group's first channel to its last.
 _LONG_SPAN_SECONDS = 10 * _HORIZON_SECONDS
+_SAME_DIRECTION = math.cos(math.radians(1))  # A phase centre so near the zenith is taken to be at it.
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -115,6 +116,8 @@ class Track(Generic[AnySampling]):
         self._span_of: dict[float, OpenSpan[AnySampling]] = {}
         self.spans: list[OpenSpan[AnySampling]] = []
         view = self._view_at(first.time[0])
+        self._is_moving = beam.moves_over_the_sky(first)
+        self._spread_probes = slice(len(probes.weights))  # Those that follow crowd about the pointing.
         if isinstance(seen, Sky):
             near = rotate(_spiral(), basis(*first.pointing or first.phase_centre))
             near = near[seen.nearest(rotate(near, seen.basis.T)) >= 0]
@@ -164,12 +167,26 @@ class Track(Generic[AnySampling]):
                 del self._span_of[closed_time]
         return closed
 
+    def _uv_axes(self, span: OpenSpan[AnySampling], view: View) -> np.ndarray | None:
+        """The ground's, if most of what the span sees is nearer to the zenith than to the phase centre.
+
+        Over a drift scan the array turns edge-on to its one phase centre. Its density there says nothing of the PSF
+        overhead, and would make that depend on right ascension.
+        """
+        if not self._is_moving or view.ground is None or view.ground[2, 2] > _SAME_DIRECTION:
+            return None
+        power, is_up = (array[self._spread_probes] for array in span.first_look)
+        middle = np.einsum("k,ki->i", power**2 * is_up, self._probes[self._spread_probes])
+        return view.ground if middle @ view.ground[2] > middle[2] else None
+
     def channels(self, span: OpenSpan[AnySampling], frequency: np.ndarray) -> list[Channels]:
         """These frequencies in groups, each with its view."""
         view = self._view_at(span.middle())
-        if not self._beam.pattern.is_chromatic:
-            return [Channels(np.arange(len(frequency)), view._replace(frequency=float(frequency.mean())))]
-        return list(self._halved(view, frequency, np.argsort(frequency, kind="stable")))
+        groups = [Channels(np.arange(len(frequency)), view._replace(frequency=float(frequency.mean())))]
+        if self._beam.pattern.is_chromatic:
+            groups = list(self._halved(view, frequency, np.argsort(frequency, kind="stable")))
+        uv_axes = self._uv_axes(span, view)
+        return [group._replace(uv_axes=uv_axes) for group in groups]
 
     def _halved(self, view: View, frequency: np.ndarray, rising: np.ndarray) -> Iterator[Channels]:
         """Halve the channels `rising`, which are in order of frequency, until the beam is straight in each group."""

@@ -87,7 +87,7 @@ class BeamResponse:
         self, track: Track, span: OpenSpan, frequency: np.ndarray, polarisations: Sequence[str]
     ) -> list[Channels]:
         feeds = self._feeds_of(polarisations, track.band.correlations)
-        return [Channels(numbers, view._replace(feeds=feeds)) for numbers, view in track.channels(span, frequency)]
+        return [each._replace(view=each.view._replace(feeds=feeds)) for each in track.channels(span, frequency)]
 
     def spans(
         self, pieces: Iterable[AnySampling], rows_of: Mapping[Band, int], seen: Sky | SourceList

@@ -20,6 +20,7 @@ class FirstImages(NamedTuple):
     psf: Psf
     fitted_beams: list[RestoringBeam]  # for each frequency plane
     sensitivity: Sensitivity
+    variance: np.ndarray  # (frequency, polarisation); see `quantities.variance`
 
 
 class Solution(NamedTuple):

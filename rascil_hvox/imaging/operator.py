@@ -71,6 +71,7 @@ class Patch:
     view: Any
     batch: list[StokesSamples]  # one for each band
     uv_axes: np.ndarray | None = None  # see `Channels`
+    variance: np.ndarray | None = None  # what `ImagingWeights.apply` returned for it
     progress: Steps = field(default_factory=Steps)  # Its transforms report to this.
 
     @cached_property

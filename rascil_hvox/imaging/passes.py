@@ -130,7 +130,7 @@ def sum_part(
     with Team(threads) as team, Overlap(1 if is_uniform else threads) as overlap:
         for patch in kept.patches if recalled else _read(context, task, kept):
             if weights is not None and not kept.has_imaging_weights:
-                weights[patch.plane].apply(patch.as_weighted(), team)
+                patch.variance = weights[patch.plane].apply(patch.as_weighted(), team)
             progress = task.progress and partial(_share, task.progress, done, _sample_count(patch), total)
             patch.progress.start(progress if is_uniform else None, steps=_TRANSFORMS)
             had_gridder = patch.has_gridder

@@ -71,6 +71,12 @@ def sumwt(visit: Visit) -> Addition:
     return plus(visit.patch.sumwt)
 
 
+def variance(visit: Visit) -> Addition:
+    """Of a dirty image with no beam, before it is normalised, if the data weights are inverse variances."""
+    patch = visit.patch
+    return plus(patch.sumwt if patch.variance is None else patch.variance)
+
+
 def longest_baseline(visit: Visit) -> Addition:
     """In (u, v)."""
     return plus(LongestBaseline(max(samples.longest(axes=2) for samples in visit.patch.batch)))

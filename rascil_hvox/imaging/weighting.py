@@ -57,6 +57,16 @@ def _apply_factors(
                 weight[row, channel] *= factors[slot_of(x, y, table)]
 
 
+@kernel
+def _variance(imaging: np.ndarray, given: np.ndarray) -> float:
+    """The sum of the imaging weights squared, over the data weights; both are flat."""
+    total = 0.0
+    for k in range(len(given)):
+        if given[k] != 0:
+            total += np.float64(imaging[k]) ** 2 / given[k]
+    return total
+
+
 def taper(samples: StokesSamples, weighting: Weighting, rows: slice = slice(None)) -> None:
     """Apply the taper and the uv limits to some rows, in place."""
     if not weighting.is_tapered:
@@ -84,20 +94,30 @@ class ImagingWeights:
             self._cell_scales = cells_per_wavelength(sky)
             self._factors = _CellFactors(cells=density.cells, factors=_cell_factors(density, weighting, team))
 
-    def apply(self, batch: list[StokesSamples], team: Team) -> None:
-        """Turn data weights into imaging weights, in place."""
+    def apply(self, batch: list[StokesSamples], team: Team) -> np.ndarray | None:
+        """Turn data weights w into imaging weights W, in place.
+
+        Returns, for each polarisation, the sum of W^2 / w: the variance of an image before it is normalised, if w is
+        that of the noise inverted. None says that W is w.
+        """
+        if self._factors is None and not self._weighting.is_tapered:
+            return None
         # The table is larger than the factors, so it is not kept, or sent to workers.
         lookup = None if self._factors is None else CellLookup.of(self._factors.cells, self._factors.factors)
 
-        def weigh_rows(task: tuple[StokesSamples, slice]) -> None:
+        def weigh_rows(task: tuple[StokesSamples, slice]) -> list[float]:
             samples, rows = task
+            given = samples.weight[:, rows].copy()
             if lookup is not None:
                 uvw = read_only(samples.uvw[rows])
                 for factors, weight in zip(lookup.values, samples.weight[:, rows], strict=True):
                     _apply_factors(uvw, samples.scales, self._cell_scales, lookup.table, factors, weight)
             taper(samples, self._weighting, rows)
+            return [
+                _variance(new.ravel(), old.ravel()) for new, old in zip(samples.weight[:, rows], given, strict=True)
+            ]
 
-        team.map(weigh_rows, [(samples, rows) for samples in batch for rows in samples.row_ranges()])
+        return np.sum(team.map(weigh_rows, [(each, rows) for each in batch for rows in each.row_ranges()]), axis=0)
 
 
 def _briggs_factors(sums: np.ndarray, robust: float) -> np.ndarray:

@@ -16,7 +16,7 @@ from rascil_hvox.datamodels.units import KELVIN
 from rascil_hvox.imaging.sensitivity import is_seen
 from rascil_hvox.io.atomic import PathLike, check_destinations, replacing
 from rascil_hvox.io.images.formats import image_hdus, read_image
-from rascil_hvox.io.images.weight_fits import Blanked, read_blanked, weight_hdus
+from rascil_hvox.io.images.weight_fits import Blanked, read_blanked, read_noise_scales, weight_hdus
 from rascil_hvox.messages import log, names_unknown_options, warn
 from rascil_hvox.options.products import ProductOptions
 from rascil_hvox.options.record import documents
@@ -115,8 +115,22 @@ def _heaviest_beams(beams: list[Beams | None], shares: list[float]) -> Beams | N
     return heaviest
 
 
-def _weighted_mean(prefixes: Sequence[PathLike], product: str, template: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
-    """One product's mean over the parts, and the sum of their weights.
+def _noise_scales(prefixes: Sequence[PathLike], planes: Planes) -> dict[PathLike, np.ndarray]:
+    """What turns each part's weights into inverse variances."""
+    stated = {prefix: read_noise_scales(_path(prefix, "weight"), planes.shape) for prefix in prefixes}
+    silent = [_path(prefix, "weight") for prefix, scales in stated.items() if scales is None]
+    if silent and len(prefixes) > 1:
+        warn(
+            f"{silent[0]} does not state its noise, so it counts by its imaging weights. That is right only for "
+            "natural weighting with no taper: otherwise image that part again"
+        )
+    return {prefix: np.ones(planes.shape) if scales is None else scales for prefix, scales in stated.items()}
+
+
+def _weighted_mean(
+    noise_scales: dict[PathLike, np.ndarray], product: str, template: xr.Dataset
+) -> tuple[xr.Dataset, np.ndarray]:
+    """One product's mean over the parts, which are the keys of `noise_scales`, and the sum of their inverse variances.
 
     Where a part is blank it has no weight, except in the dirty image, whose blanked values its weight file keeps.
     """
@@ -125,7 +139,7 @@ def _weighted_mean(prefixes: Sequence[PathLike], product: str, template: xr.Data
     units = set()
     beams = []
     shares = []
-    for prefix in prefixes:
+    for prefix, scales in noise_scales.items():
         weight = read_image(_path(prefix, "weight"))
         image = read_image(_path(prefix, product))
         own = sky_of(weight)
@@ -137,7 +151,7 @@ def _weighted_mean(prefixes: Sequence[PathLike], product: str, template: xr.Data
             read_blanked(_path(prefix, "weight")).fill(values)
         if image.attrs.get("unit") == KELVIN:  # As in Jy, the sky is taken to have a flat spectrum.
             values *= (Planes.of(image).frequency / Planes.of(template).frequency)[:, None, None] ** 2
-        sensitivity = np.where(np.isfinite(values), np.nan_to_num(own.values(weight)), 0)
+        sensitivity = np.where(np.isfinite(values), np.nan_to_num(own.values(weight)) * scales[..., None], 0)
         places = sky.find(own.indices) if isinstance(sky, HealpixSky) and isinstance(own, HealpixSky) else slice(None)
         total[..., places] += sensitivity * np.nan_to_num(values)
         weights[..., places] += sensitivity
@@ -173,9 +187,9 @@ def coadd_products(
 ) -> None:
     """Add up runs of `continuum_imaging` that had a primary beam or `min_elevation`, by their files.
 
-    Each image is the mean of the parts', weighted pixel by pixel by their PREFIX-weight.fits. With natural weighting
-    the dirty image is that of one run over all the data. The model, the residual and the restored image are written
-    if all the parts have them.
+    Each image is the mean of the parts', weighted pixel by pixel by the inverse of their noise's variance, which
+    PREFIX-weight.fits gives under every weighting. With natural weighting the dirty image is that of one run over all
+    the data. The model, the residual and the restored image are written if all the parts have them.
 
     Parameters
     ----------
@@ -194,15 +208,18 @@ def coadd_products(
     check_destinations(paths, overwrite)
     template = _template(prefixes)
     sky = sky_of(template)
+    noise_scales = _noise_scales(prefixes, Planes.of(template))
     with replacing(paths, overwrite) as drafts:
         draft_of = dict(zip(products, drafts, strict=True))
-        dirty, weights = _weighted_mean(prefixes, "dirty", template)
+        dirty, weights = _weighted_mean(noise_scales, "dirty", template)
         is_cut = ~is_seen(weights, beam_cut)
-        weight_hdus(sky.filled(template, weights), Blanked.of(sky.values(dirty), is_cut)).writeto(draft_of["weight"])
+        blanked = Blanked.of(sky.values(dirty), is_cut)
+        already_scaled = np.ones(weights.shape[:2])
+        weight_hdus(sky.filled(template, weights), blanked, already_scaled).writeto(draft_of["weight"])
         for product in products[:-1]:
             image = dirty
             if product != "dirty":
-                image, _ = _weighted_mean(prefixes, product, template)
+                image, _ = _weighted_mean(noise_scales, product, template)
             if product != "model":
                 image = sky.filled(image, np.where(is_cut, np.nan, sky.values(image)))
             image_hdus(image).writeto(draft_of[product])

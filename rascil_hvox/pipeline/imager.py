@@ -92,7 +92,9 @@ def first_pass(operator: BoundOperator, **further: quantities.Quantity) -> First
 
 def first_images(operator: BoundOperator, sketching: Sketching, beam_cut: float) -> FirstImages:
     """The even dirty image and PSF, and the sketch of the PSF."""
-    dirty, sensitivity, sumwt, sums = first_pass(operator, psf=quantities.psf, sketches=sketching)
+    dirty, sensitivity, sumwt, sums = first_pass(
+        operator, psf=quantities.psf, sketches=sketching, variance=quantities.variance
+    )
     sensitivity.even_out(dirty.images)
     psf_images = sensitivity.even_out(operator.cube(sums.pop("psf")))
     psf = psf_of(operator, sums["sketches"], sumwt, sensitivity, beam_cut)
@@ -102,4 +104,5 @@ def first_images(operator: BoundOperator, sketching: Sketching, beam_cut: float)
         psf=psf,
         fitted_beams=fit_restoring_beams(psf, len(psf.frequency)),
         sensitivity=sensitivity,
+        variance=operator.by_plane(sums["variance"]),
     )

@@ -105,7 +105,10 @@ class Products:
             return result
         uncut = first.sensitivity.in_true_flux(first.dirty.images, whole_band, beam_cut=0)
         weight = cube.sky.filled(with_beams(cube.template, None), first.sensitivity.summed(whole_band), unit=None)
-        return replace(result, weight=weight, _blanked=Blanked.of(uncut, is_cut=np.isnan(dirty)))
+        variance = first.variance.sum(axis=0, keepdims=True) if whole_band else first.variance
+        noise_scales = np.divide(result.sumwt, variance, out=np.zeros(variance.shape), where=variance > 0)
+        blanked = Blanked.of(uncut, is_cut=np.isnan(dirty))
+        return replace(result, weight=weight, _blanked=blanked, _noise_scales=noise_scales)
 
     def dirty(self) -> ContinuumResult:
         mfs = self._dirty(self._whole_band, whole_band=True) if self._whole_band else None

@@ -76,6 +76,7 @@ class ContinuumResult:
     source_list: str | None = None
     weight: xr.Dataset | None = None
     _blanked: Blanked | None = field(default=None, repr=False)
+    _noise_scales: np.ndarray | None = field(default=None, repr=False)  # see `weight_fits.py`
 
     def write(self, prefix: PathLike, *, overwrite: bool = False) -> None:
         """Write PREFIX-dirty.fits and the other products, as `rascil-hvox image` does: all of them, or none.
@@ -103,7 +104,7 @@ class ContinuumResult:
                     Path(draft).write_text(product)
                 elif name.endswith("weight"):
                     owner = self.mfs if self.mfs and name.startswith("mfs.") else self
-                    weight_hdus(product, owner._blanked).writeto(draft)
+                    weight_hdus(product, owner._blanked, owner._noise_scales).writeto(draft)
                 else:
                     image_hdus(product).writeto(draft)
         log.info("wrote %s", ", ".join(paths.values()))

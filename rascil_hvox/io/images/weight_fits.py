@@ -1,5 +1,11 @@
-"""PREFIX-weight.fits: an image of weights, with a table of what the dirty image holds under its blanks."""
+"""PREFIX-weight.fits: an image of weights, with two tables.
 
+One has what the dirty image holds under its blanks. The other has each plane's noise scale: the sum of the imaging
+weights W, over that of W^2 / w, where w are the data weights. The image times that scale is the inverse of each pixel's
+variance, whatever the weighting, and so can be compared between runs.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +18,7 @@ from .fits_common import open_fits
 from .formats import image_hdus
 
 _TABLE = "BLANKED"
+_NOISE_TABLE = "NOISE"
 
 
 class Blanked(NamedTuple):
@@ -31,12 +38,24 @@ class Blanked(NamedTuple):
             values.flat[self.places] = self.values
 
 
-def weight_hdus(weight: xr.Dataset, blanked: Blanked | None) -> fits.HDUList:
+def weight_hdus(weight: xr.Dataset, blanked: Blanked | None, noise_scales: np.ndarray | None) -> fits.HDUList:
+    """`noise_scales` are (frequency, polarisation)."""
     hdus = image_hdus(weight)
     if blanked is not None:
         columns = [fits.Column("INDEX", "K", array=blanked.places), fits.Column("DIRTY", "D", array=blanked.values)]
         hdus.append(fits.BinTableHDU.from_columns(columns, name=_TABLE))
+    if noise_scales is not None:
+        scales = fits.Column("SCALE", "D", array=noise_scales.ravel())
+        hdus.append(fits.BinTableHDU.from_columns([scales], name=_NOISE_TABLE))
     return hdus
+
+
+def read_noise_scales(path: PathLike, planes: tuple[int, int]) -> np.ndarray | None:
+    """(frequency, polarisation); None if the file has none for so many planes."""
+    with open_fits(path) as hdus:
+        if _NOISE_TABLE not in hdus or len(hdus[_NOISE_TABLE].data) != math.prod(planes):
+            return None
+        return np.array(hdus[_NOISE_TABLE].data["SCALE"], float).reshape(planes)
 
 
 def read_blanked(path: PathLike) -> Blanked:

@@ -84,10 +84,11 @@ def psf_of(
     operator: BoundOperator,
     sketched: dict[int, PlaneSketches],
     sumwt: np.ndarray,
+    frequency: np.ndarray,
     sensitivity: Sensitivity,
     beam_cut: float,
 ) -> Psf:
-    """From the totals of a `Sketching`."""
+    """From the totals of a `Sketching`. Spectra will be fitted at `frequency`: that of each plane's samples."""
     sketches = {
         (plane, pol): sketch
         for plane, total in sketched.items()
@@ -96,5 +97,4 @@ def psf_of(
     }
     views = {tag: view for total in sketched.values() for tag, view in total.views.items()}
     coverage = _coverage(operator, views, sensitivity.sums, beam_cut) if views else None
-    frequency = operator.planes.frequency
     return Psf(sky=operator.sky, sketches=sketches, sumwt=sumwt, frequency=frequency, coverage=coverage)

@@ -50,6 +50,7 @@ class BoundOperator:
         progress: StageProgress | None = None,
     ) -> None:
         self.operator = operator
+        self.parts = parts
         self.sky = sky
         self.planes = planes
         self.weighting = weighting

@@ -11,6 +11,7 @@ from rascil_hvox.deconvolution.solver import FirstImages
 from rascil_hvox.imaging import quantities
 from rascil_hvox.imaging.beams.horizon import crosses_horizon
 from rascil_hvox.imaging.bound import BoundOperator, Residuals
+from rascil_hvox.imaging.frequencies import plane_frequencies, warn_of_moved_frequencies, weighted_frequencies
 from rascil_hvox.imaging.passes import Sums
 from rascil_hvox.imaging.sensitivity import Sensitivity
 from rascil_hvox.messages import warn
@@ -59,6 +60,7 @@ def _check(operator: BoundOperator, sums: Sums, sumwt: np.ndarray) -> None:
     empty = [f"{channel} ({names[pol]})" for channel, pol in np.argwhere(sumwt == 0)]
     if empty:
         warn(f"no unflagged data for plane {', '.join(empty)}: it is left zero")
+    warn_of_moved_frequencies(sums["frequencies"], operator.parts, operator.planes)
     pixel_size = operator.sky.pixel_size
     if pixel_size * longest > _COARSEST_PIXEL:
         warn(
@@ -78,6 +80,7 @@ def first_pass(operator: BoundOperator, **further: quantities.Quantity) -> First
         power=quantities.data_power,
         longest=quantities.longest_baseline,
         crossings=_horizon_crossings,
+        frequencies=plane_frequencies,
         **further,
     )
     sumwt = operator.by_plane(sums["sumwt"])
@@ -97,7 +100,8 @@ def first_images(operator: BoundOperator, sketching: Sketching, beam_cut: float)
     )
     sensitivity.even_out(dirty.images)
     psf_images = sensitivity.even_out(operator.cube(sums.pop("psf")))
-    psf = psf_of(operator, sums["sketches"], sumwt, sensitivity, beam_cut)
+    frequency = weighted_frequencies(sums["frequencies"], operator.planes)
+    psf = psf_of(operator, sums["sketches"], sumwt, frequency, sensitivity, beam_cut)
     return FirstImages(
         dirty=dirty,
         psf_images=psf_images,

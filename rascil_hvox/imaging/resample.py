@@ -10,8 +10,10 @@ from rascil_hvox.datamodels.directions import rotate
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import Sky, sky_of
-from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL, standard_unit
+from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL, KELVIN, brightness_unit, standard_unit
 from rascil_hvox.messages import warn
+
+from .brightness import janskys_per_kelvin, solid_angles
 
 _FLUX_UNITS = (None, JY_PER_PIXEL, JY_PER_BEAM)
 _BATCH = 1 << 18  # Pixels at a time, to bound the memory. Arbitrary.
@@ -46,6 +48,21 @@ def _interpolated(values: np.ndarray, source: Sky, target: Sky) -> np.ndarray:
     return result
 
 
+def _as_fluxes(image: xr.Dataset, sky: Sky) -> np.ndarray:
+    """Its values, turned into Jy if they are brightnesses."""
+    brightness = brightness_unit(str(image.attrs.get("unit") or ""))
+    if brightness is None:
+        return sky.values(image)
+    unit, factor = brightness
+    fluxes = sky.values(image) * (factor * solid_angles(sky))
+    if unit != KELVIN:
+        return fluxes
+    frequency = Planes.of(image).frequency
+    if np.isnan(frequency).any():
+        raise ValueError("the image is in Kelvin and states no frequency, so it has no flux to conserve")
+    return fluxes * janskys_per_kelvin(frequency[:, None, None])
+
+
 def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bool | None = None) -> xr.Dataset:
     """`image` on the pixels of `template`; each may be an Image or a HealpixImage. The result is approximate.
 
@@ -59,7 +76,7 @@ def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bo
         With the same planes. Only its geometry is used.
     conserve_flux : bool, optional
         True moves each pixel's flux to the pixel that holds it; False interpolates bilinearly. By default, True only
-        if the image's `unit` attribute is Jy/pixel.
+        if the image's `unit` attribute is Jy/pixel. With True, Kelvin and Jy/sr are first turned into Jy.
 
     Returns
     -------
@@ -79,9 +96,11 @@ def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bo
         warn("the result takes the template's frequencies, which are not the image's; no value is rescaled")
     if conserve_flux is None:
         conserve_flux = standard_unit(image.attrs.get("unit")) == JY_PER_PIXEL
-    resample = _moved_fluxes if conserve_flux else _interpolated
-    result = resample(source.values(image), source, target)
-    kept = "unit", "polarisation_convention", *Provenance._fields
+    if conserve_flux:
+        result = _moved_fluxes(_as_fluxes(image, source), source, target)
+    else:
+        result = _interpolated(source.values(image), source, target)
+    kept = "unit", "polarisation_convention", "primary_beam", *Provenance._fields
     attrs = {name: value for name, value in attrs_of(image).items() if name in kept}
     if conserve_flux:
         attrs["unit"] = JY_PER_PIXEL

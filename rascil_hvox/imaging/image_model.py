@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,7 +21,9 @@ from rascil_hvox.messages import warn
 
 from .brightness import janskys_per_kelvin, solid_angles
 from .conventions import Convention
+from .operator import Index
 from .patch_gridder import BandRows, PatchGridder
+from .refinement import Refinement
 from .response import Footprint, Response
 
 _KELVIN_FREQUENCY = 1e8  # Hz, at which a model in Kelvin is turned into Jy. Arbitrary.
@@ -41,6 +43,28 @@ class PixelFlux:
         return PixelFlux(flux=components.image(sky))
 
 
+class _Footprints(NamedTuple):
+    """A patch's footprint on any pixels: which ones a map of brightness needs depends on the baselines."""
+
+    response: Response
+    view: Any
+
+    def on(self, sky: Sky) -> Footprint:
+        return self.response.pixel_footprint(self.view, sky)
+
+
+def _transformed(
+    flux: np.ndarray, sky: Sky, sampling: Sampling, footprint: Footprint, polarisations: Index, gridding: Options
+) -> np.ndarray:
+    """The visibilities of `flux` (polarisation, size), with each pixel a point."""
+    bands = [BandRows(sampling.uvw, sampling.band.frequency)]
+    gridder = PatchGridder(bands, sampling.phase_centre, footprint, sky, gridding)
+    # Only what the patch sees is copied.
+    seen = flux if footprint.places is None else flux.take(footprint.places, axis=1)
+    (vis,) = gridder.predict(seen[polarisations], pixels=footprint.places, dtype=np.complex128)
+    return vis
+
+
 @dataclass(frozen=True, eq=False)
 class ImageModel:
     """An image as a `Model`."""
@@ -49,6 +73,7 @@ class ImageModel:
     planes: Planes
     flux: np.ndarray  # (frequency, polarisation, size), Jy
     is_temperature: bool = False  # `flux` is then that at `_KELVIN_FREQUENCY`, and rises as the square of the frequency
+    is_diffuse: bool = False  # Each pixel's flux then fills the pixel, and is not a point.
 
     @property
     def polarisation(self) -> tuple[str, ...]:
@@ -64,20 +89,41 @@ class ImageModel:
     def planes_of(self, frequency: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
         return self.planes.groups(frequency)
 
-    def footprint(self, response: Response, view: Any) -> Footprint:
-        return response.pixel_footprint(view, self.directions)
+    def footprint(self, response: Response, view: Any) -> _Footprints:
+        return _Footprints(response, view)
+
+    @cached_property
+    def _refinement(self) -> Refinement:
+        return Refinement(self.directions, self.flux)
+
+    def _diffuse_visibilities(
+        self, sampling: Sampling, footprints: _Footprints, plane: int, polarisations: Index, gridding: Options
+    ) -> np.ndarray:
+        """Each sample from pixels that resolve its fringe and the primary beam: see `refinement.py`."""
+        refinement = self._refinement
+        aperture = 0.0 if footprints.response.is_uniform else sampling.site.dish_diameter or 0.0
+        count = np.arange(len(self.polarisation))[polarisations].size
+        vis = np.zeros((count, *sampling.shape[:2]), complex)
+        for level, share in refinement.shares(sampling, has_w_term=gridding.w_term, aperture=aperture):
+            rows = np.flatnonzero(share.any(axis=1))
+            channels = np.flatnonzero(share.any(axis=0))
+            some = sampling.rows(rows).in_channels(channels)
+            sky = refinement.sky(level)
+            made = _transformed(refinement.flux(level, plane), sky, some, footprints.on(sky), polarisations, gridding)
+            made *= share[rows[:, None], channels]
+            vis[:, rows[:, None], channels] += made
+        return vis
 
     def visibilities(
-        self, sampling: Sampling, footprint: Footprint, plane: int, polarisations: np.ndarray | slice, gridding: Options
+        self, sampling: Sampling, footprint: _Footprints, plane: int, polarisations: Index, gridding: Options
     ) -> np.ndarray:
-        frequency = sampling.band.frequency
-        bands = [BandRows(sampling.uvw, frequency)]
-        gridder = PatchGridder(bands, sampling.phase_centre, footprint, self.directions, gridding)
-        # Only what the patch sees is copied.
-        seen = self.flux[plane] if footprint.places is None else self.flux[plane].take(footprint.places, axis=1)
-        (vis,) = gridder.predict(seen[polarisations], pixels=footprint.places, dtype=np.complex128)
+        if self.is_diffuse:
+            vis = self._diffuse_visibilities(sampling, footprint, plane, polarisations, gridding)
+        else:
+            sky = self.directions
+            vis = _transformed(self.flux[plane], sky, sampling, footprint.on(sky), polarisations, gridding)
         if self.is_temperature:
-            vis *= (frequency / _KELVIN_FREQUENCY) ** 2
+            vis *= (sampling.band.frequency / _KELVIN_FREQUENCY) ** 2
         return vis
 
 
@@ -176,4 +222,4 @@ def checked_model(
     if unit == KELVIN:
         factor *= float(janskys_per_kelvin(_KELVIN_FREQUENCY))
     flux = values * (factor * solid_angles(sky))
-    return ImageModel(sky, Planes.of(image), flux=flux, is_temperature=unit == KELVIN)
+    return ImageModel(sky, Planes.of(image), flux=flux, is_temperature=unit == KELVIN, is_diffuse=True)

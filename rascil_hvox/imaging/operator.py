@@ -27,7 +27,7 @@ from rascil_hvox.progress import Steps
 
 from .conventions import Convention, stokes_matrix
 from .patch_gridder import BandRows, PatchGridder
-from .response import Footprint, Response
+from .response import Response
 from .samples import StokesSamples, sum_of_weights
 from .selection import select_samples
 
@@ -53,10 +53,11 @@ class Model(Protocol):
     def planes_of(self, frequency: np.ndarray) -> Iterator[tuple[int, Index]]:
         """Each frequency plane that serves some of these channels, and which they are."""
 
-    def footprint(self, response: Response, view: Any) -> Footprint: ...
+    def footprint(self, response: Response, view: Any) -> Any:
+        """What a patch sees of it, in the form that its own `visibilities` takes."""
 
     def visibilities(
-        self, sampling: Sampling, footprint: Footprint, plane: int, polarisations: Index, gridding: Options
+        self, sampling: Sampling, footprint: Any, plane: int, polarisations: Index, gridding: Options
     ) -> np.ndarray:
         """Of one patch, as (one of `polarisations`, row, channel)."""
 

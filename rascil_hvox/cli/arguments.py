@@ -104,8 +104,9 @@ def _add_predict(commands: Any) -> argparse.ArgumentParser:
     parser.add_argument(
         "--model",
         required=True,
+        action="append",
         metavar="MAP.fits|SOURCES.txt",
-        help="a HEALPix or SIN image in Jy/pixel, Jy/sr or K; or a source list",
+        help="a HEALPix or SIN image in Jy/pixel, Jy/sr or K; or a source list (may be repeated: the models add)",
     )
     _add_options(parser, PredictOptions)
     _add_options(parser.add_argument_group("primary beam and horizon"), InstrumentOptions)

@@ -30,7 +30,9 @@ class PredictOptions(Record):
         "CORRECTED_DATA.",
     )
     model_unit: str | None = option(
-        None, choice("Jy/pixel", "Jy/sr", "K"), "Take the model to be in this unit, whatever it says."
+        None,
+        choice("Jy/pixel", "Jy/sr", "K"),
+        "Take every image among the models to be in this unit, whatever it says.",
     )
     model_column: Sequence[str | int] | str | int | None = option(
         None,

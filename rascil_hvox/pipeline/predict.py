@@ -1,22 +1,18 @@
 """`predict_into`: a model's visibilities, written to a column of a MeasurementSet."""
 
-import os
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
+from rascil_hvox.datamodels.chunk import Sampling
 from rascil_hvox.datamodels.directions import basis
-from rascil_hvox.datamodels.sky import Sky, sky_of
-from rascil_hvox.imaging.conventions import WSCLEAN
-from rascil_hvox.imaging.image_model import ImageModel, checked_model, warn_of_spectral_frames
-from rascil_hvox.imaging.operator import Model, Operator
+from rascil_hvox.imaging.image_model import ImageModel
+from rascil_hvox.imaging.operator import Operator
 from rascil_hvox.imaging.runners import CHUNK_SAMPLES
 from rascil_hvox.imaging.source_model import SourceModel
 from rascil_hvox.io.atomic import PathLike
-from rascil_hvox.io.images.formats import read_image
-from rascil_hvox.io.source_lists.reading import is_source_list, read_source_list
 from rascil_hvox.io.visibilities.measurement_set.column import ColumnWriter, writing_column
 from rascil_hvox.io.visibilities.measurement_set.main_table import MeasurementSet
 from rascil_hvox.io.visibilities.measurement_set.opening import open_table
@@ -30,17 +26,14 @@ from rascil_hvox.options.record import documents
 from rascil_hvox.options.running import RunOptions
 from rascil_hvox.progress import StageProgress
 
+from .horizon_watch import HorizonWatch
+from .models import Models, read_models
 from .settings import operator_of
 
 
-def _image_model(ms: MeasurementSet, image: xr.Dataset, unit: str | None) -> ImageModel:
-    sky = sky_of(image, next(iter(ms.fields.values())).centre)
-    if unit is not None:
-        image = xr.Dataset.copy(image, deep=False)
-        image.attrs = image.attrs | {"unit": unit}
-    model = checked_model(image, sky, [band.correlations for band in ms.bands.values()], WSCLEAN, strict=True)
-    warn_of_spectral_frames(image, ms.provenance.specsys)
-    return model
+class _NamedModel(NamedTuple):
+    name: str
+    model: ImageModel | SourceModel
 
 
 def _target(ms: MeasurementSet, column: str, overwrite: bool) -> Target:
@@ -51,11 +44,19 @@ def _target(ms: MeasurementSet, column: str, overwrite: bool) -> Target:
     return target
 
 
-def _warn_of_fields_outside(ms: MeasurementSet, sky: Sky, column: str) -> None:
-    """A calibrator's model would be replaced by the far sidelobes of the target's."""
-    centres = np.array([sky.basis @ basis(*field.centre)[2] for field in ms.fields.values()])
-    pixels = sky.nearest(centres)
-    outside = [f"{k} ({field.name})" for (k, field), pixel in zip(ms.fields.items(), pixels, strict=True) if pixel < 0]
+def _warn_of_replaced_fields(ms: MeasurementSet, models: Sequence[_NamedModel], column: str, is_chosen: bool) -> None:
+    """A calibrator's model would be replaced by the far sidelobes of the target's. A source list has no outside."""
+    skies = [model.directions for _, model in models if isinstance(model, ImageModel)]
+    if len(skies) < len(models):
+        if len(ms.fields) > 1 and not is_chosen:
+            warn(
+                f"the {column} of all {len(ms.fields)} fields is about to be replaced: "
+                "to keep some, choose the others with field="
+            )
+        return
+    centres = np.array([basis(*field.centre)[2] for field in ms.fields.values()])
+    is_held = np.any([sky.nearest(centres @ sky.basis.T) >= 0 for sky in skies], axis=0)
+    outside = [f"{k} ({field.name})" for (k, field), held in zip(ms.fields.items(), is_held, strict=True) if not held]
     if outside:
         warn(
             f"the centre of field {', '.join(outside)} lies outside the sky model, but its {column} is about to be "
@@ -63,40 +64,54 @@ def _warn_of_fields_outside(ms: MeasurementSet, sky: Sky, column: str) -> None:
         )
 
 
-def _unpredictable_bands(ms: MeasurementSet, operator: Operator, model: Model) -> set[int]:
-    """The bands that the model cannot serve, but which hold only autocorrelations. Any other such band is refused."""
+def _unpredictable_bands(ms: MeasurementSet, operator: Operator, models: Sequence[_NamedModel]) -> set[int]:
+    """The bands that a model cannot serve, but which hold only autocorrelations. Any other such band is refused."""
     crossed = {number for _, number in ms.crossed}
     unpredictable = set()
-    for number, band in ms.bands.items():
+    for (name, model), (number, band) in itertools.product(models, ms.bands.items()):
         try:
             operator.check_predictable(model, band)
-        except ValueError:
+        except ValueError as error:
             if number in crossed or not crossed:
-                raise
+                raise ValueError(f"cannot predict {name}: {error}") from None
             unpredictable.add(number)
     return unpredictable
+
+
+def _summed(operator: Operator, models: Sequence[_NamedModel], sampling: Sampling) -> np.ndarray:
+    first, *others = models
+    total = operator.predict(first.model, sampling)
+    for other in others:
+        total += operator.predict(other.model, sampling)
+    return total
 
 
 def _predict_rows(
     ms: MeasurementSet,
     operator: Operator,
-    model: Model,
+    models: Sequence[_NamedModel],
     unpredictable: set[int],
     writer: ColumnWriter,
     progress: StageProgress | None,
 ) -> None:
     done = 0
     unplaced = 0
+    frequency = float(np.median(np.concatenate([band.frequency for band in ms.bands.values()])))
+    watches = [HorizonWatch(name, model, frequency) for name, model in models if operator.response.is_uniform]
     with open_table(ms.path) as table:
         for rows in ms.groups(table, range(ms.nrows), CHUNK_SAMPLES):
             sampling = rows.sampling()
             _, band_number = rows.key
             is_left_zero = band_number in unpredictable
-            writer.add(rows, np.zeros(sampling.shape) if is_left_zero else operator.predict(model, sampling))
+            writer.add(rows, np.zeros(sampling.shape) if is_left_zero else _summed(operator, models, sampling))
+            for watch in watches:
+                watch.see(sampling)
             done += len(sampling.uvw) * len(sampling.band.frequency)
             unplaced += int((~sampling.is_placed()).sum())
             if progress:
                 progress("predicting", done / ms.samples)
+    for watch in watches:
+        watch.report()
     if unplaced:
         warn(f"{unplaced} rows have a UVW that is not finite; their model is 0")
 
@@ -105,7 +120,7 @@ def _predict_rows(
 @documents(PredictOptions, InstrumentOptions, RunOptions)
 def predict_into(
     path: PathLike,
-    model: xr.Dataset | PathLike,
+    model: Models,
     column: str = PredictOptions.column,
     *,
     field: FieldChoice = PredictOptions.field,
@@ -130,8 +145,9 @@ def predict_into(
     ----------
     path : str or Path
         The MeasurementSet, which may be a multi-MS or a selection.
-    model : HealpixImage, Image, or the path of one or of a source list
+    model : HealpixImage, Image, or the path of one or of a source list; or a list of these, which add
         Stokes parameters in Jy/pixel, Jy/sr or Kelvin (Rayleigh-Jeans, at each channel's frequency).
+        Pixels in Jy/pixel are points; the others are refined for fringes that they do not resolve.
         One frequency plane serves every channel. NaN pixels predict nothing.
         A source list is in the text format of WSClean and DP3.
     {options}
@@ -139,33 +155,23 @@ def predict_into(
         Allow an existing column other than MODEL_DATA to be replaced.
     """
     keywords = dict(locals())
-    PredictOptions.of(keywords)  # Checks them.
-    operator = operator_of(InstrumentOptions.of(keywords), RunOptions.of(keywords))
+    options = PredictOptions.of(keywords)
+    instrument = InstrumentOptions.of(keywords)
+    operator = operator_of(instrument, RunOptions.of(keywords))
     ms = MeasurementSet(path, DataChoice(field=field))
     operator.response.check(ms.bands.values(), polarisations=())
     target = _target(ms, column, overwrite)
-    sky_model: Model
-    if isinstance(model, str | os.PathLike) and is_source_list(model):
-        if not (model_unit is None and model_column is None and frame is None):
-            raise ValueError("model_unit=, model_column= and frame= are for an image, and the model is a source list")
-        sky_model = SourceModel(read_source_list(model))
-    else:
-        if isinstance(model, str | os.PathLike):
-            model = read_image(model, frame=frame, columns=model_column)
-        elif model_column is not None or frame is not None:
-            raise ValueError("model_column= and frame= are for a model that is given as a path")
-        sky_model = _image_model(ms, model, model_unit)
-    unpredictable = _unpredictable_bands(ms, operator, sky_model)
-    if target.exists and isinstance(sky_model, ImageModel):
-        _warn_of_fields_outside(ms, sky_model.directions, column)
-    elif target.exists and len(ms.fields) > 1 and field == "all":
-        warn(
-            f"the {column} of all {len(ms.fields)} fields is about to be replaced: "
-            "to keep some, choose the others with field="
-        )
+    centre = next(iter(ms.fields.values())).centre
+    models = []
+    for given in read_models(model, options):
+        models.append(_NamedModel(given.name, given.checked(ms.bands.values(), centre, ms.provenance.specsys)))
+        given.warn_of_missing_beam(instrument)
+    unpredictable = _unpredictable_bands(ms, operator, models)
+    if target.exists:
+        _warn_of_replaced_fields(ms, models, column, is_chosen=field != "all")
     if column == PredictOptions.column:
         warn_of_virtual_models(ms.path, ms.fields)
 
     with writing_column(ms, target) as writer:
-        _predict_rows(ms, operator, sky_model, unpredictable, writer, progress)
+        _predict_rows(ms, operator, models, unpredictable, writer, progress)
     log.info("wrote %s samples to column %s of %s", f"{ms.samples:,}", column, ms.name)

@@ -1,0 +1,47 @@
+"""The warning of a model that is predicted with no horizon, and has flux below it."""
+
+import numpy as np
+
+from rascil_hvox.datamodels.chunk import Sampling
+from rascil_hvox.datamodels.directions import rotate
+from rascil_hvox.imaging.beams.heights import WELL_BELOW, heights_of
+from rascil_hvox.imaging.beams.horizon import ground_fault
+from rascil_hvox.imaging.flux_probes import drawn_by_flux, pixel_probes
+from rascil_hvox.imaging.image_model import ImageModel
+from rascil_hvox.imaging.source_model import SourceModel
+from rascil_hvox.messages import warn
+
+_PROBES = 8192  # Arbitrary.
+_NEGLIGIBLE = 1e-3  # Of a model's flux. Arbitrary.
+
+
+def _probes(model: ImageModel | SourceModel, frequency: float) -> np.ndarray:
+    """ICRS vectors that each stand for an equal share of the model's absolute flux."""
+    if isinstance(model, SourceModel):
+        sources = model.directions
+        flux = abs(sources.spectra(np.array([frequency]))).sum(axis=(0, 2))
+        return sources.icrs_vectors[drawn_by_flux(flux, _PROBES)]
+    sky = model.directions
+    return rotate(pixel_probes(sky, model.flux, _PROBES), sky.basis)
+
+
+class HorizonWatch:
+    """Follows one model through the rows that it is predicted for. A source list is weighed at `frequency`."""
+
+    def __init__(self, name: str, model: ImageModel | SourceModel, frequency: float) -> None:
+        self._name = name
+        self._probes = _probes(model, frequency)
+        self._share_below = 0.0
+
+    def see(self, sampling: Sampling) -> None:
+        """Rows whose times or antennas cannot place the horizon are passed over."""
+        below = max((np.count_nonzero(each < WELL_BELOW) for each in heights_of(self._probes, sampling)), default=0)
+        if below / _PROBES > self._share_below and not ground_fault(sampling):
+            self._share_below = below / _PROBES
+
+    def report(self) -> None:
+        if self._share_below > _NEGLIGIBLE:
+            warn(
+                f"up to {self._share_below:.1%} of the flux of {self._name} is below the horizon, and is predicted "
+                'all the same: to leave it out, pass min_elevation="0deg", or primary_beam='
+            )

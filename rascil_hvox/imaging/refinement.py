@@ -100,13 +100,9 @@ class _Quartering:
             assert isinstance(coarse, HealpixSky)
             self.fine, self._parents = _quartered_healpix(coarse)
         self._coarse_areas = solid_angles(coarse)
-        areas = []
-        rows = []
-        for _, lmn in directions_in(self.fine, np.arange(self.fine.size), coarse):
-            areas.append(np.nan_to_num(self.fine.solid_angles(lmn)))
-            rows.append(_interpolation(coarse, lmn))
-        self._areas = np.concatenate(areas)
-        self._interpolation = vstack(rows, format="csr")
+        self._areas = solid_angles(self.fine)
+        batches = directions_in(self.fine, np.arange(self.fine.size), coarse)
+        self._interpolation = vstack([_interpolation(coarse, lmn) for _, lmn in batches], format="csr")
         self._summed_areas = self._summed(self._areas)
 
     def _summed(self, values: np.ndarray) -> np.ndarray:

@@ -85,6 +85,14 @@ def test_a_uniform_sphere_keeps_the_flux_from_where_a_baseline_is_seen_end_on():
     assert error(predicted(vis, filled(create_healpix_image(4), np.ones(192))).ravel(), exact) < 0.02
 
 
+@pytest.mark.parametrize("cell", [1 / 30, 0.0321])
+def test_a_grid_that_reaches_its_horizon_holds_a_hemisphere(cell):
+    """With the first cell, some pixels' centres lie on the horizon to within rounding."""
+    vis = baselines(np.array([0, 3.2, 16.2, 33.2]), w_share=0)
+    made = predicted(vis, filled(image((64, 64), cell), np.ones(64 * 64))).ravel()
+    assert abs(made - 2 * np.pi * np.sinc(2 * np.linalg.norm(uvw_of(vis), axis=1))).max() < 0.01 * 2 * np.pi
+
+
 def test_a_cube_in_kelvin_gives_each_channel_and_polarisation_its_own_sky():
     frequency = np.array([1.0, 1.5]) * C
     model = blob(image((41, 44), 0.03, frame="stokesIV", frequency=frequency))

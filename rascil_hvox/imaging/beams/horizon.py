@@ -9,14 +9,12 @@ from rascil_hvox.datamodels.directions import basis
 from rascil_hvox.datamodels.site import are_dates, is_on_earth, to_itrf
 from rascil_hvox.datamodels.sky import Sky
 
-from .view import cosines
+from .heights import WELL_BELOW, heights_of
 
 _ROWS_CHECKED = 32  # Arbitrary.
 # Radians: what the Earth turns in seven minutes. A simulator that leaves out precession errs less.
 _MOST_MISMATCH = 0.03
 _PIXELS_WATCHED = 2048  # Arbitrary.
-_TIMES_WATCHED = 32  # Arbitrary.
-_WELL_BELOW = math.sin(math.radians(-1))  # A disc of 180 degrees about the zenith only touches the horizon.
 
 
 def _mismatch(sampling: Sampling) -> float:
@@ -49,13 +47,6 @@ def ground_fault(sampling: Sampling) -> str | None:
 
 def crosses_horizon(sampling: Sampling, sky: Sky) -> bool:
     """Whether the horizon runs through an image, at any of some times that are spread over the rows."""
-    if not (len(sampling.time) and is_on_earth(sampling.site.position) and are_dates(sampling.time)):
-        return False
     lmn = sky.lmn(np.linspace(0, sky.size - 1, _PIXELS_WATCHED).astype(int))
     directions = np.einsum("ki,ij->kj", lmn[np.isfinite(lmn[:, 2])], sky.basis)
-    spread = sampling.time[np.linspace(0, len(sampling.time) - 1, _TIMES_WATCHED).astype(int)]
-    for time in {sampling.time.min(), sampling.time.max(), *spread.tolist()}:
-        heights = cosines(directions, sampling.site.ground_axes(time)[2])
-        if heights.min(initial=1) < _WELL_BELOW and heights.max() > 0:
-            return True
-    return False
+    return any(each.min(initial=1) < WELL_BELOW and each.max() > 0 for each in heights_of(directions, sampling))

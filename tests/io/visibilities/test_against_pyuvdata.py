@@ -251,7 +251,7 @@ def test_the_global_sky_in_kelvin_through_heras_beam(shared, tmp_path, hvox, nam
     with h5py.File(shared / "survey/skies/gsm_nside32.hdf5") as file:
         kelvin = file["data"][0, :, 0]
     healpy.write_map(tmp_path / "gsm.fits", kelvin, coord="C", column_units="K", dtype=float)
-    array = scattered_array(5, 20)
+    array = scattered_array(5, 15)  # The map's own pixels resolve its fringes.
     snapshot = Snapshot.at(11, array)
     frequency = np.array(frequency)
     path = write_snapshots(tmp_path / "a.ms", array, [snapshot], frequency, [np.zeros((10, len(frequency)))])

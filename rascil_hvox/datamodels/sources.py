@@ -1,11 +1,21 @@
 """A source list: points and elliptical Gaussians anywhere on the sky, with their spectra."""
 
 from dataclasses import dataclass, fields
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
 
 from .directions import SPEED_OF_LIGHT
+
+
+class ShapeFrame(IntEnum):
+    """Where a Gaussian has its widths and its orientation. At the phase centre they all agree."""
+
+    SPHERE = 0  # on the sky, from the source's own north: OrientationIsAbsolute is true
+    UV_PLANE = 1  # as a taper in the data's u and v, whatever w: DP3's rule when it is false
+    UNSTATED = 2  # The same, which is the format's default, but may not be what the list's author meant.
+    IMAGE_PLANE = 3  # in the l and m of an image about the phase centre: WSClean's components
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +27,7 @@ class SourceList:
     major: np.ndarray  # FWHM; 0 for a point
     minor: np.ndarray
     orientation: np.ndarray  # of the major axis, through east
-    is_from_north: np.ndarray  # Whether that is counted from the source's own north, or from the phase centre's m axis.
+    frame: np.ndarray  # the `ShapeFrame` of those three
     stokes: np.ndarray  # (source, 4), Jy at the reference frequency
     reference: np.ndarray  # Hz
     terms: np.ndarray  # (source, term), of the spectrum
@@ -38,7 +48,7 @@ class SourceList:
             major=widths,
             minor=widths,
             orientation=zeros,
-            is_from_north=np.ones(len(ra), bool),
+            frame=np.full(len(ra), ShapeFrame.SPHERE),
             stokes=np.column_stack([coefficients[:, 0], zeros, zeros, zeros]),
             reference=np.full(len(ra), reference),
             terms=coefficients[:, 1:],
@@ -53,6 +63,10 @@ class SourceList:
 
     def take(self, chosen: np.ndarray | slice) -> "SourceList":
         return SourceList(**{field.name: getattr(self, field.name)[chosen] for field in fields(self)})
+
+    @property
+    def is_point(self) -> np.ndarray:
+        return (self.major == 0) & (self.minor == 0)
 
     def has_flux(self) -> np.ndarray:
         """For each of I, Q, U and V: whether any source has flux in it."""

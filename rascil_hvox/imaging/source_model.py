@@ -1,5 +1,6 @@
 """A source list as a model. Many points go through the gridder; the rest are summed directly."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,36 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rascil_hvox.datamodels.chunk import Band, Sampling
-from rascil_hvox.datamodels.components import FWHM_PER_SIGMA
-from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction, basis
+from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, basis
 from rascil_hvox.datamodels.polarisation import STOKES
 from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.gridder import Options, Points, Team, Transform, UvwBand, working_dtype
+from rascil_hvox.messages import warn
 
 from .response import Footprint, Response
-from .source_sums import Shapes, add_direct_sum
+from .source_shapes import doubt_of_frames, is_in_doubt, shapes_about
+from .source_sums import add_direct_sum
 
 _BATCH_VALUES = 1 << 21  # Sources times channels, of the spectra that are made at once. Arbitrary.
 _POINTS_PER_SPECTRUM = 200  # So many are summed in about the time of one transform. Measured.
+_GATHERING = 0.3  # The part of the spectra's tolerance that gathering them may use, in quadrature. Arbitrary.
+_DOUBT = 0.01  # Of a list's flux. If the frame of its Gaussians decides more than this, the user is told. Arbitrary.
 
 
 def _batches(sources: SourceList, band: Band) -> Iterator[slice]:
     step = max(_BATCH_VALUES // len(band.frequency), 1)
     return (slice(first, first + step) for first in range(0, len(sources), step))
-
-
-def _shapes(sources: SourceList, phase_centre: Direction) -> Shapes:
-    """The sources' axes in the (l, m, n) of a phase centre, and their widths."""
-    east, north, towards = np.einsum("sai,ji->asj", sources.axes(), basis(*phase_centre))
-    sin = np.sin(sources.orientation)[:, None]
-    cos = np.cos(sources.orientation)[:, None]
-    # The direction on the sky at the source that projects to this angle in the (l, m) plane.
-    in_plane = np.hstack([sin * towards[:, 2:], cos * towards[:, 2:], -(sin * towards[:, :1] + cos * towards[:, 1:2])])
-    length = np.linalg.norm(in_plane, axis=1, keepdims=True)
-    major = sin * east + cos * north
-    np.divide(in_plane, length, out=major, where=~sources.is_from_north[:, None] & (length > 0))
-    axes = np.stack([major, np.cross(towards, major), towards], axis=1)
-    return Shapes(axes=axes, sigmas=np.column_stack([sources.major, sources.minor]) / FWHM_PER_SIGMA)
 
 
 class _Apparent(NamedTuple):
@@ -58,6 +48,25 @@ class _Apparent(NamedTuple):
         return map(self.take, _batches(self.sources, band))
 
 
+def _spanning(spanning: np.ndarray, spectra: np.ndarray, tolerance: float, most: int) -> np.ndarray:
+    """Add orthonormal rows to `spanning` until they give `spectra` to a relative tolerance, or number over `most`.
+
+    Each new row is what is left of the spectrum that is worst served, so the cost is in proportion to the channels.
+    """
+    left = spectra - spectra @ spanning.T @ spanning
+    allowed = tolerance * np.linalg.norm(spectra)
+    while len(spanning) <= most and len(spanning) < spectra.shape[1]:
+        misfits = np.sqrt(np.einsum("sc,sc->s", left, left))
+        if np.linalg.norm(misfits) <= allowed:
+            break
+        worst = left[misfits.argmax()]
+        worst = worst - spanning @ worst @ spanning  # Rounding has left some of the other rows in it.
+        row = worst / np.linalg.norm(worst)
+        left -= np.outer(left @ row, row)
+        spanning = np.vstack([spanning, row])
+    return spanning
+
+
 @dataclass(frozen=True, eq=False)
 class _Factors:
     """Spectra as the product of two thin matrices."""
@@ -66,21 +75,37 @@ class _Factors:
     spectra: np.ndarray  # (spectrum, channel)
 
     @staticmethod
-    def of(points: _Apparent, band: Band, transform: int, epsilon: float) -> "_Factors":
-        """The fewest spectra that give those of one transform to a tenth of epsilon, by the SVD.
+    def of(points: _Apparent, band: Band, transform: int, epsilon: float, most: int) -> "_Factors | None":
+        """The fewest spectra that give those of one transform to a tenth of epsilon; None if that is over `most`.
 
-        The (source, channel) matrix may be too large to hold. The triangle of its QR decomposition can be built a batch
-        at a time, and has the same singular values and spectra.
+        The (source, channel) matrix may be too large to hold, so spectra that span it are gathered a batch at a time.
+        The SVD of the sources' fluxes in those then drops the few that were not needed.
         """
-        triangle = np.zeros((0, len(band.frequency)))
+        tolerance = max(0.1 * epsilon, 1e-14)
+        most_gathered = 2 * most + 2  # The margin for those that are dropped is arbitrary.
+        spanning = np.zeros((0, len(band.frequency)))
         for some in points.batches(band):
-            stacked = np.vstack([triangle, some.spectra(band)[transform]])
-            triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
-        _, values, spectra = np.linalg.svd(triangle, full_matrices=False)
+            spanning = _spanning(spanning, some.spectra(band)[transform], _GATHERING * tolerance, most_gathered)
+            if len(spanning) > most_gathered:
+                return None
+        flux = np.hstack([spanning @ some.spectra(band)[transform].T for some in points.batches(band)])
+        mixtures, values, _ = np.linalg.svd(flux, full_matrices=False)
         tails = np.sqrt(np.cumsum(values[::-1] ** 2))[::-1]  # The error of dropping each spectrum and all after it.
-        spectra = spectra[tails > max(0.1 * epsilon, 1e-14) * tails[0]]
-        flux = np.hstack([spectra @ some.spectra(band)[transform].T for some in points.batches(band)])
-        return _Factors(flux=flux, spectra=spectra)
+        kept = mixtures.T[tails > math.sqrt(1 - _GATHERING**2) * tolerance * np.linalg.norm(values)]
+        return _Factors(flux=kept @ flux, spectra=kept @ spanning) if len(kept) <= most else None
+
+
+def _factors_of(points: _Apparent, band: Band, epsilon: float) -> list[_Factors] | None:
+    """For each transform; None if they have so many spectra that the direct sum is quicker."""
+    most = len(points.sources) // _POINTS_PER_SPECTRUM
+    factors = []
+    for transform in range(len(points.parameters)):
+        each = _Factors.of(points, band, transform, epsilon, most)
+        if each is None:
+            return None
+        factors.append(each)
+        most -= len(each.spectra)
+    return factors
 
 
 def _add_summed(apparent: _Apparent, sampling: Sampling, gridding: Options, vis: np.ndarray) -> None:
@@ -88,7 +113,7 @@ def _add_summed(apparent: _Apparent, sampling: Sampling, gridding: Options, vis:
     dtype = working_dtype(gridding.epsilon)
     with Team(gridding.resources().threads) as team:
         for some in apparent.batches(sampling.band):
-            shapes = _shapes(some.sources, sampling.phase_centre)
+            shapes = shapes_about(some.sources, sampling.phase_centre)
             add_direct_sum(sampling.uvw, scales, shapes, some.spectra(sampling.band), vis=vis, dtype=dtype, team=team)
 
 
@@ -97,7 +122,8 @@ class SourceModel:
     """A source list as a `Model`. Its Stokes parameters are the IAU's. A Gaussian takes the response at its centre."""
 
     directions: SourceList
-    _kept: dict[bytes, list[_Factors]] = field(default_factory=dict)  # of the true spectra, which patches share
+    _kept: dict[bytes, list[_Factors] | None] = field(default_factory=dict)  # of the true spectra, which patches share
+    _warned: list[bool] = field(default_factory=list)  # Empty until it has warned of its Gaussians.
     polarisation = STOKES
 
     @cached_property
@@ -121,31 +147,47 @@ class SourceModel:
         seen = self.directions if footprint.places is None else self.directions.take(footprint.places)
         apparent = _Apparent(seen, footprint, parameters=np.arange(len(STOKES))[polarisations])
         vis = np.zeros((len(apparent.parameters), *sampling.shape[:2]), complex)
-        is_point = (seen.major == 0) & (seen.minor == 0)
-        if self._add_gridded(apparent.take(is_point), sampling, gridding, vis):
-            apparent = apparent.take(~is_point)
+        self._warn_of_frames(apparent, sampling)
+        if self._add_gridded(apparent.take(seen.is_point), sampling, gridding, vis):
+            apparent = apparent.take(~seen.is_point)
         _add_summed(apparent, sampling, gridding, vis)
         return vis
 
-    def _factors(self, points: _Apparent, band: Band, epsilon: float) -> list[_Factors]:
+    def _warn_of_frames(self, apparent: _Apparent, sampling: Sampling) -> None:
+        is_doubted = is_in_doubt(self.directions, sampling.phase_centre)
+        if apparent.footprint.places is not None:
+            is_doubted = is_doubted[apparent.footprint.places]
+        if self._warned or not is_doubted.any() or not len(sampling.uvw):
+            return
+        middle = sampling.band.channels(np.array([len(sampling.band.frequency) // 2]))
+        flux = abs(apparent.spectra(middle)).max(axis=(0, 2))
+        doubt = flux[is_doubted] @ doubt_of_frames(apparent.sources.take(is_doubted), sampling)
+        if doubt > _DOUBT * flux.sum():
+            self._warned.append(True)
+            warn(
+                "the source list does not say in which frame its Gaussians have their shapes, which decides up to "
+                f"{doubt / flux.sum():.0%} of its flux here. They are drawn in the plane of the data's phase centre: "
+                "if they were measured on the sky, or about another centre, add OrientationIsAbsolute='true' to the "
+                "end of the format line"
+            )
+
+    def _factors(self, points: _Apparent, band: Band, epsilon: float) -> list[_Factors] | None:
+        if points.footprint.places is not None:
+            return _factors_of(points, band, epsilon)
         key = band.frequency.tobytes() + points.parameters.tobytes()
-        factors = self._kept.get(key) if points.footprint.places is None else None
-        if factors is None:
-            factors = [_Factors.of(points, band, transform, epsilon) for transform in range(len(points.parameters))]
-        if points.footprint.places is None:
-            self._kept[key] = factors
-        return factors
+        if key not in self._kept:
+            self._kept[key] = _factors_of(points, band, epsilon)
+        return self._kept[key]
 
     def _add_gridded(self, points: _Apparent, sampling: Sampling, gridding: Options, vis: np.ndarray) -> bool:
         """Add the points to `vis` through the gridder, if that is the quicker way. Returns whether it did."""
-        count = len(points.sources)
-        if count < _POINTS_PER_SPECTRUM:
+        if len(points.sources) < _POINTS_PER_SPECTRUM:
             return False
         factors = self._factors(points, sampling.band, gridding.epsilon)
-        if count < _POINTS_PER_SPECTRUM * sum(len(each.spectra) for each in factors):
+        if factors is None:
             return False
         samples = UvwBand(np.ascontiguousarray(sampling.uvw), sampling.band.frequency / SPEED_OF_LIGHT, None)
-        lmn = np.ascontiguousarray(_shapes(points.sources, sampling.phase_centre).axes[:, 2])
+        lmn = points.sources.icrs_vectors @ basis(*sampling.phase_centre).T
         transform = Transform([samples], Points(lmn), gridding)
         for each, of_transform in zip(factors, vis, strict=True):
             for flux, spectrum in zip(each.flux, each.spectra, strict=True):

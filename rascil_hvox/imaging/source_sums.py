@@ -1,15 +1,15 @@
 """The direct sum of the visibilities of points and elliptical Gaussians.
 
 A round Gaussian on the sphere, exp(-chord^2 / 2 sigma^2), has exact visibilities at any distance from the phase centre.
-The formula below is that one, written so that it also holds an ellipse, whose error is of the order of sigma^2. With b
-the baseline's part towards the source, and c1 and c2 its parts along the two axes:
+The formula below is that one, written so that it also holds an ellipse, whose error is of the order of sigma^2, and a
+Gaussian in a plane. With c_i the baseline's product with each of a source's `axes`, b that with its `normal`, k_i its
+`bends`, and e_i = k_i on the sphere and 0 otherwise:
 
-    q_i = 2 pi^2 sigma_i^2 c_i^2      s_i = 1 - 2 pi i sigma_i^2 b      z_i = sqrt(s_i^2 - 2 sigma_i^2 (q_1 + q_2))
+    q_i = 2 pi^2 c_i^2      s_i = 1 - 2 pi i k_i b      z_i = sqrt(s_i^2 - 2 e_i (q_1 + q_2))
     V = exp(-2 pi i uvw . (r - z)) times the product over i of exp(-2 q_i / (z_i + s_i)) / sqrt(z_i)
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,14 +20,11 @@ from rascil_hvox.compiled.phasor import phasor
 from rascil_hvox.compiled.simd import NATIVE_BYTES, Vec, cast, fma, if_less, imag, load, make_complex, real, sqrt, zeros
 from rascil_hvox.gridder import Team
 
+from .source_shapes import Shapes
+
 _TINY = 1e-15  # It keeps a root from 0, where the amplitude is nil anyway.
 _SHORT_SUM = 256  # Sources added in the working precision before the sum moves to float64. Arbitrary.
 _TASK_ROWS = 256  # For each task of a thread. Arbitrary.
-
-
-class Shapes(NamedTuple):
-    axes: np.ndarray  # (source, 3, 3): unit vectors in (l, m, n) along the major axis, the minor, and to the source
-    sigmas: np.ndarray  # (source, 2), radians
 
 
 @helper
@@ -49,24 +46,31 @@ def _reciprocal(z: Vec) -> Vec:
 
 
 @helper
-def _along_axis(sigma: float, towards: Vec, q: Vec, both_q: Vec) -> tuple[Vec, Vec]:
+def _along_axis(bend: float, b: Vec, q: Vec, both_q: Vec) -> tuple[Vec, Vec]:
     """z_i, and minus the exponent."""
-    s = make_complex(1, towards * (-2 * math.pi * sigma**2))
+    s = make_complex(1, b * (-2 * math.pi * bend))
     square = s * s
-    z = _root(make_complex(fma(both_q, -2 * sigma**2, real(square)), imag(square)))
+    z = _root(make_complex(fma(both_q, -2 * bend, real(square)), imag(square)))
     return z, _reciprocal(z + s) * (q + q)
 
 
 @helper
 def _gaussian(
-    sigmas: np.ndarray, parts: tuple[Vec, Vec, Vec], scale: float, turns: Vec, wide: np.ndarray, narrow: np.ndarray
+    bends: np.ndarray,
+    is_on_sphere: bool,
+    parts: tuple[Vec, Vec, Vec],
+    scale: float,
+    turns: Vec,
+    wide: np.ndarray,
+    narrow: np.ndarray,
 ) -> Vec:
     """`parts` are c1, c2 and b in metres. The two arrays give the precisions of `turns` and of the result."""
-    major, minor, towards = parts
-    q_major = major * major * (2 * (math.pi * sigmas[0] * scale) ** 2)
-    q_minor = minor * minor * (2 * (math.pi * sigmas[1] * scale) ** 2)
-    z_major, first = _along_axis(sigmas[0], towards * scale, q_major, q_major + q_minor)
-    z_minor, second = _along_axis(sigmas[1], towards * scale, q_minor, q_major + q_minor)
+    major, minor, b = parts
+    q_major = major * major * (2 * (math.pi * scale) ** 2)
+    q_minor = minor * minor * (2 * (math.pi * scale) ** 2)
+    both_q = (q_major + q_minor) * (1.0 if is_on_sphere else 0.0)
+    z_major, first = _along_axis(bends[0], b * scale, q_major, both_q)
+    z_minor, second = _along_axis(bends[1], b * scale, q_minor, both_q)
     exponent = first + second
     fringe = phasor(turns - cast(imag(exponent) * (0.5 / math.pi), wide), narrow)
     return fringe * _reciprocal(_root(z_major * z_minor)) * decay(real(exponent))
@@ -89,13 +93,16 @@ def _add_sources(uvw: np.ndarray, scales: np.ndarray, shapes: Shapes, flux: np.n
         w = load(uvw, 3 * count * vector + 2 * count, like)
         for source in range(len(flux)):
             axes = shapes.axes[source]
-            sigmas = shapes.sigmas[source]
-            towards = _dot(u, v, w, axes[2])
-            parts = cast(_dot(u, v, w, axes[0]), vis), cast(_dot(u, v, w, axes[1]), vis), cast(towards, vis)
+            bends = shapes.bends[source]
+            is_on_sphere = shapes.is_on_sphere[source]
+            is_point = shapes.is_point[source]
+            towards = _dot(u, v, w, shapes.lmn[source])
+            b = _dot(u, v, w, shapes.normal[source])
+            parts = cast(_dot(u, v, w, axes[0]), vis), cast(_dot(u, v, w, axes[1]), vis), cast(b, vis)
             for channel in range(len(scales)):
                 turns = (w - towards) * scales[channel]
-                if sigmas[0] or sigmas[1]:
-                    term = _gaussian(sigmas, parts, scales[channel], turns, uvw, vis)
+                if not is_point:
+                    term = _gaussian(bends, is_on_sphere, parts, scales[channel], turns, uvw, vis)
                 else:
                     term = phasor(turns, vis)
                 for plane in range(planes):
@@ -118,7 +125,7 @@ def add_direct_sum(
         for start in range(0, len(by_source), _SHORT_SUM):
             some = slice(start, start + _SHORT_SUM)
             part: np.ndarray = np.zeros(sums.shape, np.result_type(dtype, np.complex64))
-            some_shapes = Shapes(axes=shapes.axes[some], sigmas=shapes.sigmas[some])
+            some_shapes = Shapes(*(array[some] for array in shapes))
             _add_sources(vectors, scales, some_shapes, by_source[some], part.view(dtype))
             sums += part
         by_row = sums.transpose(2, 0, 3, 1).reshape(len(flux), -1, len(scales))  # (plane, padded row, channel)

@@ -5,22 +5,30 @@ import re
 
 from rascil_hvox.angles import parse_angle
 
-_SECONDS = r"(\d+(?:\.\d*)?)"
-_COLONS = re.compile(rf"([-+]?)(\d+):(\d+)(?::{_SECONDS})?")
-_DOTS = re.compile(rf"([-+]?)(\d+)\.(\d+)\.{_SECONDS}")
-_HOURS = re.compile(rf"([-+]?)(\d+)h(\d+)m(?:{_SECONDS}s?)?")
-_DEGREES = re.compile(rf"([-+]?)(\d+)d(\d+)m(?:{_SECONDS}s?)?")
+_SECONDS = r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)"
+_COLONS = re.compile(rf"([-+]?)(\d+):(\d+)(?::{_SECONDS}?)?")
+_DOTS = re.compile(rf"([-+]?)(\d+)\.(\d*)\.{_SECONDS}?")
+_HOURS = re.compile(rf"([-+]?)(\d+)h(?:(\d+)(?:m(?:{_SECONDS}s?)?)?)?")
+_DEGREES = re.compile(rf"([-+]?)(\d+)d(\d+)(?:m(?:{_SECONDS}s?)?)?")
+_ZERO = re.compile(r"[-+]?0+\.?0*")  # It needs no unit.
 _DECIMALS = 7  # Of a second: a microarcsecond or so.
+
+
+def from_sexagesimal(whole: float, minutes: float, seconds: float, degrees_per_unit: float) -> float:
+    """Radians. The sign is that of the whole units, even of -0.0."""
+    if not (0 <= minutes <= 60 and 0 <= seconds <= 60):  # Some software rounds up to 60.
+        raise ValueError("has more than 60 minutes or seconds, or fewer than 0")
+    size = math.radians(degrees_per_unit * (abs(whole) + minutes / 60 + seconds / 3600))
+    return math.copysign(size, whole)
 
 
 def _parse(text: str, degrees_per_unit: dict[re.Pattern[str], float], examples: str) -> float:
     for pattern, degrees in degrees_per_unit.items():
         if match := pattern.fullmatch(text.lower()):
-            sign, whole, minutes, seconds = match.groups("0")
-            if int(minutes) > 60 or float(seconds) > 60:  # Some software rounds up to 60.
-                raise ValueError("has more than 60 minutes or seconds")
-            size = math.radians(degrees * (int(whole) + int(minutes) / 60 + float(seconds) / 3600))
-            return -size if sign == "-" else size
+            sign, whole, minutes, seconds = match.groups()
+            return from_sexagesimal(float(sign + whole), float(minutes or 0), float(seconds or 0), degrees)
+    if _ZERO.fullmatch(text):
+        return 0.0
     try:
         return parse_angle(text)
     except ValueError:
@@ -36,7 +44,7 @@ def parse_ra(text: str) -> float:
 
 
 def parse_dec(text: str) -> float:
-    dec = _parse(text, {_DOTS: 1, _DEGREES: 1, _COLONS: 1}, "-22.00.52.2 or -22.01deg")
+    dec = _parse(text, {_DOTS: 1, _DEGREES: 1, _COLONS: 1, _HOURS: 15}, "-22.00.52.2 or -22.01deg")
     if abs(dec) > math.pi / 2 * (1 + 1e-12):
         raise ValueError("is beyond 90 degrees")
     return dec

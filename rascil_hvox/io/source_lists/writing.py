@@ -1,8 +1,8 @@
-"""Writes the columns that WSClean does."""
+"""Writes the columns that WSClean does, and the one that tells DP3 the frame of the Gaussians."""
 
 import math
 
-from rascil_hvox.datamodels.sources import SourceList
+from rascil_hvox.datamodels.sources import ShapeFrame, SourceList
 
 from .positions import format_dec, format_ra
 
@@ -12,14 +12,14 @@ _FORMAT = (
 )
 
 
-def _line(sources: SourceList, k: int) -> str:
+def _cells(sources: SourceList, k: int) -> list[str]:
     is_gaussian = sources.major[k] > 0
     shape = [
         3600 * math.degrees(sources.major[k]),
         3600 * math.degrees(sources.minor[k]),
         math.degrees(sources.orientation[k]),
     ]
-    cells = [
+    return [
         f"c{k}",
         "GAUSSIAN" if is_gaussian else "POINT",
         format_ra(sources.ra[k]),
@@ -30,10 +30,14 @@ def _line(sources: SourceList, k: int) -> str:
         f"{sources.reference[k]:.15g}",
         *(f"{value:.15g}" if is_gaussian else "" for value in shape),
     ]
-    return ",".join(cells)
 
 
 def source_list_text(sources: SourceList) -> str:
     """The text of a file that lists the sources, in Stokes I only."""
     header = _FORMAT.format(f"='{sources.reference[0]:.15g}'" if len(sources) else "")
-    return "\n".join([header, *(_line(sources, k) for k in range(len(sources)))]) + "\n"
+    rows = [_cells(sources, k) for k in range(len(sources))]
+    if sources.major.any():  # Some readers refuse this column, so a list of points goes without it.
+        header += ", OrientationIsAbsolute"
+        for cells, frame in zip(rows, sources.frame, strict=True):
+            cells.append("true" if frame == ShapeFrame.SPHERE else "false")
+    return "\n".join([header, *map(",".join, rows)]) + "\n"

@@ -1,11 +1,13 @@
 """The candidates of a minor cycle: the pixels and scales at which the residual is strong enough to be cleaned.
 
 A candidate's strength is the magnitude of the mean residual smoothed by its shape, times its scale's bias and the
-evenness of the noise there. It is in Jy/beam, and is what CLEAN compares with its thresholds.
+evenness of the noise there. It is in Jy/beam, and is what CLEAN compares with its thresholds. Where a spectrum
+may turn its sign, it is the greater of that and the strength of the spectrum's rms; see `turning.py`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from rascil_hvox.gridder import Team
 from .interface import Group
 from .peaks import peak_within, pixels_above
 from .scales import Scale
+from .turning import Turning, strength_of, term_images
 
 _MARGIN = 0.8  # Of the floor, where a minor cycle stops. Sidelobes may lift what is a little under it. Arbitrary.
 _SPARE = 8192  # Candidates under the floor are no more than those above it, and this many. Arbitrary.
@@ -32,11 +35,12 @@ class Candidates(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Layer:
-    """The mean residual at one scale's nodes, smoothed by its shape and times the evenness of the noise."""
+    """The residual at one scale's nodes, smoothed by its shape."""
 
     scale: Scale
-    values: np.ndarray
+    values: np.ndarray  # Their magnitudes, times the scale's bias, are strengths.
     mask: np.ndarray
+    peak: float  # the greatest strength that there would be without the bias
 
     def strongest(self, floor: float, most: int) -> tuple[np.ndarray, float]:
         """Up to `most` pixels that may reach the floor, and the strength of the strongest that is left out."""
@@ -63,22 +67,40 @@ class Search:
         self._team = team
         self.layers: list[_Layer] = []
 
-    def look(self, mean: np.ndarray, scales: list[Scale], mask: np.ndarray, is_positive: bool) -> None:
-        """Smooth the group's mean residual to each scale. The scales rise in size."""
-        integrand = self._sky.tree.integrand(mean) if scales[-1].sigma else None
+    def _at_nodes(self, image: np.ndarray, scales: list[Scale]) -> Iterator[np.ndarray]:
+        """An image smoothed to each scale, times the evenness of the noise."""
+        integrand = self._sky.tree.integrand(image) if scales[-1].sigma else None
         for scale in scales:
-            values = mean
-            nodes: np.ndarray | slice = slice(None)
-            if integrand is not None and scale.nodes is not None and scale.centres is not None:
-                nodes = scale.nodes
+            values = image
+            if integrand is not None and scale.centres is not None:
                 values = self._sky.tree.integrals(integrand, scale.centres, scale.sigma, self._team) / scale.solid_angle
-            if self._evenness is not None:
-                values = values * self._evenness[nodes]
-            self.layers.append(_Layer(scale, np.maximum(values, 0) if is_positive else values, mask[nodes]))
+            yield values if self._evenness is None else values * scale.at_nodes(self._evenness)
+
+    def look(
+        self, mean: np.ndarray, turning: Turning, scales: list[Scale], mask: np.ndarray, is_positive: bool
+    ) -> None:
+        """Smooth the group's residual to each scale. The scales rise in size."""
+        squares: list[Any] = [0.0] * len(scales)
+        for image in term_images(turning.terms, self._group, self._residual):
+            for number, values in enumerate(self._at_nodes(image, scales)):
+                squares[number] += np.square(values, dtype=float)
+        for scale, smoothed, square in zip(scales, self._at_nodes(mean, scales), squares, strict=True):
+            values = np.maximum(smoothed, 0) if is_positive else smoothed
+            is_allowed = scale.at_nodes(mask)
+            peak = peak_within(values, is_allowed)
+            if len(turning.terms):
+                rms = np.sqrt(square)
+                peak = max(peak, float(strength_of(peak_within(rms, is_allowed), turning.noise)))
+                values = np.maximum(abs(values), strength_of(rms * scale.bias, turning.noise) / scale.bias)
+            self.layers.append(_Layer(scale, values, is_allowed, peak))
+
+    @property
+    def is_mask_empty(self) -> bool:
+        return not any(layer.mask.any() for layer in self.layers)
 
     def peak(self) -> float:
         """The greatest value at any scale. It leaves out the biases, so some candidate is at least this strong."""
-        return max(peak_within(layer.values, layer.mask) for layer in self.layers)
+        return max(layer.peak for layer in self.layers)
 
     def candidates(self, floor: float, most: list[int], model: Components) -> tuple[Candidates, float]:
         """Those that may reach the floor, up to `most` of each scale, with the components of `model`.

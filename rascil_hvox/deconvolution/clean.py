@@ -19,8 +19,10 @@ from .restoring import fit_joined_beam
 from .scales import choose_scales
 from .shapes import PsfSamples
 from .sketch import SKETCH_SIZE
-from .spectra import polynomial_projection
+from .spectra import polynomial_projection, rms_terms
 from .steps import Rules
+from .stopping import Stop
+from .turning import RmsNoise, Turning, rms_image
 
 _DEEPEST = 1e-3  # Of the peak: the deepest that one minor cycle goes, since it works in float32. Arbitrary.
 # A minor cycle cleans to this share of the threshold, or the next exact residual would often be just above. Arbitrary.
@@ -35,9 +37,12 @@ _SHALLOWEST = 0.5  # Of the peak: a cycle goes this deep even if it has no room 
 # The memory of a candidate, counted from its arrays.
 _CANDIDATE_BYTES = 200
 _CANDIDATE_BYTES_PER_PLANE = 32
+_CANDIDATE_BYTES_PER_TERM = 32
 _MOST_SUMMED = 1 << 15  # Candidates of a scale at which each is measured by a direct sum. Arbitrary.
 _FEWEST_BASELINES = 4096  # In each joined plane. Otherwise the planes share twice SKETCH_SIZE. Arbitrary.
-_POSITIVE = ("I", "XX", "YY", "RR", "LL")  # The polarisations that `no_negative` applies to.
+# The polarisations that `no_negative` applies to. The sign of any other may turn across the band.
+_POSITIVE = ("I", "XX", "YY", "RR", "LL")
+_IN_AUTO_MASK = {Stop.THRESHOLD: Stop.MASKED_THRESHOLD, Stop.NOISE: Stop.MASKED_NOISE}
 
 
 class _Levels(NamedTuple):
@@ -45,11 +50,23 @@ class _Levels(NamedTuple):
 
     threshold: float
     entry: float  # what a new component needs to enter the automatic mask; 0 without one
+    stop: Stop  # what sets the threshold
 
     @staticmethod
     def of(options: CleanOptions, limits: Limits, noise: Noise) -> "_Levels":
-        threshold = max(limits.faintest, options.threshold, options.auto_threshold * noise.sigma)
-        return _Levels(threshold=threshold, entry=options.auto_mask * noise.sigma)
+        thresholds = {
+            Stop.GRIDDER_ERROR: limits.faintest,
+            Stop.THRESHOLD: options.threshold,
+            Stop.NOISE: options.auto_threshold * noise.sigma,
+        }
+        stop = max(thresholds, key=thresholds.__getitem__)
+        return _Levels(threshold=thresholds[stop], entry=options.auto_mask * noise.sigma, stop=stop)
+
+    def why_done(self, rules: Rules, has_components: bool) -> Stop:
+        """Why a group stops when no candidate that the rules allow is above the threshold."""
+        if self.entry > self.threshold:
+            return _IN_AUTO_MASK.get(self.stop, self.stop) if has_components else Stop.EMPTY_AUTO_MASK
+        return Stop.NO_POSITIVE_PEAK if rules.is_positive and self.stop is Stop.GRIDDER_ERROR else self.stop
 
     def floor(self, peak: float, mgain: float) -> float:
         """Where a minor cycle that starts at this peak stops."""
@@ -67,7 +84,8 @@ class Clean:
         self._gridding = replace(gridding, max_memory=max(self._nbytes // 2, LEAST_MEMORY))
         self.groups = Group.all_of(psf, joined=options.join_channels)
         beam = self._beam() if options.multiscale or options.local_rms else 0.0
-        self._noise = LocalRms(psf.sky, beam, self._threads) if options.local_rms else RobustSigma(psf.sky)
+        self._sigma = RobustSigma(psf.sky)
+        self._noise = LocalRms(psf.sky, beam, self._threads) if options.local_rms else self._sigma
         with Team(self._threads) as team:
             self._scales = choose_scales(psf, options, beam, team)
 
@@ -84,21 +102,47 @@ class Clean:
         """
         parts = [Components.none((residual.shape[0], residual.shape[1]))]
         iterations = {}
+        stops = {}
         with Team(self._threads) as team:
             for group, limit in limits.iterations.items():
-                if not limit:
-                    continue
-                found, steps = self._clean(group, residual, group.mask(mask), limits, model, team)
-                if found is not None and steps:
+                outcome = self._clean(group, residual, group.mask(mask), limits, model, team) if limit else Stop.NITER
+                if isinstance(outcome, Stop):
+                    stops[group] = outcome
+                else:
+                    found, iterations[group] = outcome
                     parts.append(found)
-                    iterations[group] = steps
-        return Found(components=Components.merged(parts), iterations=iterations)
+        return Found(components=Components.merged(parts), iterations=iterations, stops=stops)
+
+    def may_turn(self, group: Group) -> bool:
+        """Whether the sky's sign may differ between the group's planes."""
+        return len(group.channels) > 1 and self._polarisation[group.pol] not in _POSITIVE
+
+    def projection(self, group: Group) -> np.ndarray:
+        """See `Rules`."""
+        terms = self.options.fit_spectral_pol
+        if terms is None or terms >= len(group.channels):
+            return np.zeros((0, 0))
+        return polynomial_projection(self._psf.frequency[group.channels], group.shares, int(terms))
+
+    def _terms(self, group: Group) -> np.ndarray:
+        """See `Turning`."""
+        if not self.may_turn(group) or self.options.fit_spectral_pol == 1:
+            return np.zeros((0, len(group.channels)))
+        return rms_terms(group.shares, self.projection(group))
+
+    def _turning(self, group: Group, residual: np.ndarray, noise: Noise) -> Turning:
+        terms = self._terms(group)
+        if not len(terms):
+            return Turning(terms)
+        return Turning(terms, RmsNoise.of(self._sigma.of_planes(group, residual, noise.evenness), group.shares, terms))
+
+    def combined(self, group: Group, residual: np.ndarray) -> np.ndarray:
+        """The group's planes as one image, in which all that CLEAN may take shows: their mean, or else their rms."""
+        terms = self._terms(group)
+        return rms_image(terms, group, residual) if len(terms) else group.mean(residual)
 
     def _rules(self, group: Group, entry: float) -> Rules:
-        terms = self.options.fit_spectral_pol
-        projection = np.zeros((0, 0))
-        if terms is not None and terms < len(group.channels):
-            projection = polynomial_projection(self._psf.frequency[group.channels], group.shares, int(terms))
+        projection = self.projection(group)
         is_positive = bool(self.options.no_negative) and self._polarisation[group.pol] in _POSITIVE
         return Rules(gain=float(self.options.gain), entry=float(entry), is_positive=is_positive, projection=projection)
 
@@ -109,19 +153,20 @@ class Clean:
     def _seen(self, directions: np.ndarray, samples: PsfSamples, group: Group) -> Illumination:
         if self._psf.coverage is None:
             return Illumination.evenly(len(directions))
-        weight = samples.weight * np.repeat(group.shares, np.diff(samples.starts))
+        weight = samples.weight * samples.spread(group.shares)
         return self._psf.coverage.seen(directions, samples.tags, weight, group.pol)
 
     def _most_candidates(self, group: Group) -> list[int]:
         """For each scale. Together they take up to half of the memory."""
         candidate_bytes = _CANDIDATE_BYTES + _CANDIDATE_BYTES_PER_PLANE * len(group.channels)
+        candidate_bytes += _CANDIDATE_BYTES_PER_TERM * len(self._terms(group))
         fitting = self._nbytes // 2 // candidate_bytes // len(self._scales)
         return [min(fitting, _MOST_SUMMED) if scale.sigma or self._psf.coverage else fitting for scale in self._scales]
 
     def _clean(
         self, group: Group, residual: np.ndarray, mask: np.ndarray, limits: Limits, model: Components, team: Team
-    ) -> tuple[Components | None, int]:
-        """One minor cycle of one group. Returns the new components, if any, and the number of iterations."""
+    ) -> tuple[Components, int] | Stop:
+        """One minor cycle of one group. Returns the new components and the iterations, or why it took none."""
         mean = group.mean(residual)
         options = self.options
         is_noise_needed = options.auto_threshold or options.auto_mask or options.local_rms
@@ -129,26 +174,33 @@ class Clean:
         levels = _Levels.of(options, limits, noise)
         rules = self._rules(group, levels.entry)
         search = Search(self._psf.sky, group, residual, noise.evenness, team)
-        search.look(mean, self._scales, mask, rules.is_positive)
-        # Earlier components stay candidates where they have rights of their own: to lose flux, or to be in the mask.
-        is_model_needed = rules.is_positive or rules.entry > 0
+        turning = self._turning(group, residual, noise)
+        search.look(mean, turning, self._scales, mask, rules.is_positive)
+        if search.is_mask_empty:
+            return Stop.EMPTY_MASK
+        # Earlier components stay candidates where they have rights of their own: to lose flux, to be in the mask, or
+        # to be matched by their spectra.
+        is_model_needed = rules.is_positive or rules.entry > 0 or len(turning.terms) > 0
         known = model.take(np.flatnonzero(model.flux[group.channels, group.pol].any(axis=0) & is_model_needed))
         floor = max(levels.floor(search.peak(), options.mgain), levels.entry)
         candidates, left_out = search.candidates(floor, self._most_candidates(group), known)
+        done = levels.why_done(rules, has_components=len(known) > 0)
         if not len(candidates.pixels):
-            return None, 0
+            return done
 
         samples = self._samples(group)
         seen = self._seen(candidates.directions, samples, group)
-        pursuit = Pursuit(candidates, self._scales, samples, group.shares, self._gridding, team, seen)
+        pursuit = Pursuit(candidates, self._scales, samples, group.shares, turning, self._gridding, team, seen)
         if len(known) and pursuit.strengths(rules).max() < _MASK_SLACK * levels.entry:
             rules = rules._replace(entry=math.inf)  # The automatic mask is closed.
         peak = pursuit.strengths(rules).max()
         if not peak > levels.threshold * (_MASK_SLACK if rules.entry == math.inf else 1):
-            return None, 0
+            return done
         floor = max(levels.floor(peak, options.mgain), min(left_out, _SHALLOWEST * peak))
         final_sweeps = _FINAL_SWEEPS if floor < levels.threshold else _INTERIM_SWEEPS
         steps = pursuit.clean(rules, floor, limit=limits.iterations[group], final_sweeps=final_sweeps)
+        if not steps:
+            return Stop.NO_PROGRESS
 
         taken = pursuit.flux - candidates.flux
         changed = np.flatnonzero(taken.any(axis=1))

@@ -8,16 +8,25 @@ from rascil_hvox.datamodels.components import Components
 from rascil_hvox.imaging.bound import BoundOperator, Residuals
 from rascil_hvox.imaging.image_model import PixelFlux
 from rascil_hvox.imaging.sensitivity import is_seen
-from rascil_hvox.messages import log, warn
+from rascil_hvox.messages import warn
 from rascil_hvox.options.clean import CleanOptions
 
 from .clean import Clean
+from .interface import Group
 from .major import MajorCycles
+from .noise import RobustSigma
+from .peaks import find_peak
 from .solver import FirstImages, Solution
+from .spectra import rms_terms
+from .turning import RmsNoise, rms_image
 
 # A grating lobe is where the PSF is above the first share of its peak, and the fitted beam under the second. Arbitrary.
 _GRATING_LOBE = 0.8
 _OUTSIDE_MAIN_LOBE = 0.01
+# A polynomial is poor if what it cannot follow at the residual's peak is all of these. They are arbitrary.
+_MISSED_SIGMAS = 7
+_MISSED_OF_RESIDUAL = 0.7  # Less than this may be sidelobes of what CLEAN has not reached.
+_MISSED_OF_DIRTY = 0.2  # Less than this is the usual error of fitting a smooth spectrum.
 
 
 def _warn_of_grating_lobes(first: FirstImages, mask: np.ndarray) -> None:
@@ -29,6 +38,20 @@ def _warn_of_grating_lobes(first: FirstImages, mask: np.ndarray) -> None:
             f"the PSF has sidelobes above {_GRATING_LOBE:.0%} of its peak, so CLEAN may have put sources on them: "
             "pass a mask"
         )
+
+
+def _is_polynomial_poor(clean: Clean, group: Group, first: FirstImages, residual: np.ndarray, mask: np.ndarray) -> bool:
+    """Whether a polarised source is left in the residual because its spectrum was held to a polynomial."""
+    projection = clean.projection(group)
+    if not clean.may_turn(group) or not len(projection):
+        return False
+    terms = rms_terms(group.shares, projection=np.zeros((0, 0)))
+    peak = find_peak(rms_image(terms, group, residual), group.mask(mask))
+    left, dirty = (cube[group.channels, group.pol, peak.pixel] for cube in (residual, first.dirty.images))
+    missed = np.linalg.norm(terms @ (left - projection @ left))
+    noise = RmsNoise.of(RobustSigma(first.psf.sky).of_planes(group, residual, None), group.shares, terms)
+    is_real = peak.height > noise.rms_at(max(_MISSED_SIGMAS * noise.sigma, clean.options.threshold))
+    return is_real and missed > max(_MISSED_OF_RESIDUAL * peak.height, _MISSED_OF_DIRTY * np.linalg.norm(terms @ dirty))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +66,6 @@ class CleanSolver:
         mask = self.mask
         if sensitivity.relative is not None:
             mask = mask & is_seen(sensitivity.relative**2, self.beam_cut)
-            log.info("CLEAN reports flux times the relative sensitivity; the files will hold true flux")
 
         def residuals_of(components: Components, cycle: int) -> Residuals:
             model = PixelFlux.of(sensitivity.true_components(components), operator.sky)
@@ -51,16 +73,26 @@ class CleanSolver:
             sensitivity.even_out(residuals.images)
             return residuals
 
+        clean = Clean(first.psf, operator.planes.polarisation, self.options, gridding)
         cycles = MajorCycles(
-            clean=Clean(first.psf, operator.planes.polarisation, self.options, gridding),
+            clean=clean,
             sky=operator.sky,
             planes=operator.planes,
             mask=mask,
             epsilon=gridding.epsilon,
             dirty=first.dirty,
+            sensitivity=sensitivity,
         )
         cycles.run(residuals_of)
         _warn_of_grating_lobes(first, mask)
+        missed = [group for group in clean.groups if _is_polynomial_poor(clean, group, first, cycles.residual, mask)]
+        if missed:
+            names = " and ".join(operator.planes.polarisation[group.pol] for group in missed)
+            warn(
+                f"a source's {names} changes across the band faster than a polynomial of fit_spectral_pol="
+                f"{self.options.fit_spectral_pol} terms can follow, so it is not fully cleaned: image {names} without "
+                "fit_spectral_pol="
+            )
         components = sensitivity.true_components(cycles.model)
         return Solution(
             model=components.image(operator.sky),

@@ -10,6 +10,7 @@ from rascil_hvox.datamodels.sky import Sky
 
 from .coverage import Coverage
 from .sketch import Sketch
+from .stopping import Stop
 
 Plane = tuple[int, int]  # Frequency and polarisation.
 
@@ -27,7 +28,7 @@ class Psf:
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Planes of one polarisation that are cleaned together. Peaks are sought in their weighted mean."""
+    """Planes of one polarisation that are cleaned together."""
 
     channels: list[int]
     pol: int
@@ -43,6 +44,10 @@ class Group:
             sumwt = psf.sumwt[channels, pol]
             groups.append(Group(channels=channels, pol=pol, shares=sumwt / sumwt.sum()))
         return groups
+
+    @property
+    def planes(self) -> list[Plane]:
+        return [(channel, self.pol) for channel in self.channels]
 
     def mean(self, cube: np.ndarray) -> np.ndarray:
         """The weighted mean of its planes of (frequency, polarisation, ...). A single plane is not copied."""
@@ -70,3 +75,4 @@ class Limits(NamedTuple):
 class Found(NamedTuple):
     components: Components  # to be added to the model
     iterations: dict[Group, int]  # Only groups that took any.
+    stops: dict[Group, Stop]  # Why each of the others took none.

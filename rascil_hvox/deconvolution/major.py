@@ -9,14 +9,17 @@ from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.imaging.bound import Residuals
+from rascil_hvox.imaging.sensitivity import Sensitivity
 from rascil_hvox.messages import log, warn
 
 from .clean import Clean
 from .interface import Group, Limits
 from .noise import RobustSigma
-from .peaks import peak_within
+from .peaks import Peak, find_peak
+from .stopping import Stop, place_of
 
-# A group is diverging if its peak or its misfit exceeds the best so far by these factors. Both are arbitrary.
+# A group whose misfit has not fallen is diverging if its peak or its misfit exceeds the best model's by these factors.
+# Both are arbitrary.
 _PEAK_GROWTH = 1.5
 _MISFIT_GROWTH = 1.001
 _MOST_ITERATIONS = 1 << 62  # The kernels count in int64.
@@ -25,14 +28,25 @@ _MOST_ITERATIONS = 1 << 62  # The kernels count in int64.
 class _State(NamedTuple):
     """Of one group, after some major cycle."""
 
-    peak: float
+    peak: Peak
     misfit: float
     residual: np.ndarray  # (the group's planes, size)
     model: Components
 
+    def is_better_than(self, other: "_State") -> bool:
+        """The misfit decides, since the peak beside a source between pixels goes up and down as CLEAN converges."""
+        return (self.misfit, self.peak.height) < (other.misfit, other.peak.height)
+
+    def is_near(self, best: "_State") -> bool:
+        return self.peak.height <= _PEAK_GROWTH * best.peak.height and self.misfit <= _MISFIT_GROWTH * best.misfit
+
 
 class MajorCycles:
-    """`mask` is (frequency, polarisation, size). Residuals are in Jy/beam, and `epsilon` is their error."""
+    """`mask` is (frequency, polarisation, size). Residuals are in Jy/beam, and `epsilon` is their error.
+
+    A misfit that is not known is given as 0, and then the peak alone tells of divergence. If the residuals are even
+    images, their `sensitivity` lets the log give true flux.
+    """
 
     def __init__(
         self,
@@ -43,84 +57,119 @@ class MajorCycles:
         mask: np.ndarray,
         epsilon: float,
         dirty: Residuals,
+        sensitivity: Sensitivity | None = None,
     ) -> None:
         self._clean = clean
         self._planes = planes
         self._mask = mask
+        self._sensitivity = sensitivity or Sensitivity.uniform(np.ones(planes.shape))
         self._noise = RobustSigma(sky)
         self.residual = dirty.images
         self.model = Components.none(planes.shape)
         self.cycles = 0
-        self.diverged = False
+        self.stops: dict[Group, Stop] = {}  # of the groups that are done
+        self._divergences: list[int] = []  # the cycles in which groups diverged
         self._iterations = dict.fromkeys(clean.groups, 0)
         self._best = {group: self._state(group, dirty.misfit) for group in clean.groups}
-        # What is fainter than this is the gridder's error, not sky. The factors are arbitrary.
-        self._faintest = 0.01 * max(epsilon, 1e-10) * max(best.peak for best in self._best.values())
-        self._open = list(clean.groups)  # those that are still being cleaned
+        self._peaks = {group: best.peak for group, best in self._best.items()}
+        # What is fainter than these may be, and surely is, the gridder's error and not sky. The factors are arbitrary.
+        self._error = max(epsilon, 1e-10) * max(peak.height for peak in self._peaks.values())
+        self._faintest = 0.01 * self._error
 
     @property
     def iterations(self) -> int:
         return sum(self._iterations.values())
 
-    def _peak(self, group: Group) -> float:
-        return peak_within(group.mean(self.residual), group.mask(self._mask))
+    @property
+    def diverged(self) -> bool:
+        return bool(self._divergences)
 
     def _state(self, group: Group, misfit: np.ndarray) -> _State:
         # Of a cube, the planes are copied: a view would keep the whole of an old cube alive.
         residual = self.residual[0] if self._planes.shape == (1, 1) else self.residual[group.channels, group.pol]
         total = misfit[group.channels, group.pol].sum()
-        return _State(peak=self._peak(group), misfit=total, residual=residual, model=self.model)
+        peak = find_peak(self._clean.combined(group, self.residual), group.mask(self._mask))
+        return _State(peak=peak, misfit=total, residual=residual, model=self.model)
 
     def _limits(self) -> Limits:
         niter = min(self._clean.options.niter, _MOST_ITERATIONS)
-        return Limits({group: niter - self._iterations[group] for group in self._open}, faintest=self._faintest)
-
-    def _place_of(self, group: Group) -> str:
-        if len(self._iterations) == 1:
-            return ""
-        plane = f"plane {group.channels[0]}, " if len(group.channels) == 1 else ""
-        return f" in {plane}{self._planes.polarisation[group.pol]}"
+        left = {group: niter - done for group, done in self._iterations.items() if group not in self.stops}
+        return Limits(left, faintest=self._faintest)
 
     def _judge(self, group: Group, misfit: np.ndarray) -> None:
-        """Keep a group's state if it is the best so far; go back to the best and stop, if it is diverging."""
+        """Keep a group's state if it is the best so far; go back to the best and stop, if it is far worse."""
         best = self._best[group]
         state = self._state(group, misfit)
-        if state.peak <= _PEAK_GROWTH * best.peak and state.misfit <= _MISFIT_GROWTH * best.misfit:
-            if state.peak < best.peak:
-                self._best[group] = state
+        self._peaks[group] = state.peak
+        if state.is_better_than(best):
+            self._best[group] = state
             return
-        warn(
-            f"CLEAN diverged{self._place_of(group)} in major cycle {self.cycles}: stopping with the best model so "
-            f"far, whose residual peaks at {best.peak:.3g} Jy/beam. Try a lower gain or mgain"
-        )
+        if state.is_near(best):
+            return
         is_this = np.zeros(self._planes.shape, bool)
         is_this[group.channels, group.pol] = True
-        self.model = self.model.in_planes(~is_this) + best.model.in_planes(is_this)
+        self.model = _without_zeros(self.model.in_planes(~is_this) + best.model.in_planes(is_this))
         self.residual[group.channels, group.pol] = best.residual
-        self._open.remove(group)
-        self.diverged = True
+        self._peaks[group] = best.peak
+        if best.peak.height < self._error:
+            self.stops[group] = Stop.GRIDDER_ERROR
+        else:
+            self.stops[group] = Stop.DIVERGED
+            self._divergences.append(self.cycles)
+
+    def _true_peak(self, groups: list[Group]) -> float:
+        """The true flux of the groups' highest peak."""
+        group = max(groups, key=lambda group: self._peaks[group].height)
+        peak = self._peaks[group]
+        even = Components.points(np.array([peak.pixel]), np.full((*self._planes.shape, 1), peak.height))
+        return group.mean(self._sensitivity.true_components(even).flux).item()
 
     def _log_cycle(self) -> None:
+        """The flux is that of the first polarisation, in the mean of the planes that have data."""
         groups = self._clean.groups
+        totals = self._sensitivity.true_components(self.model).flux.sum(axis=2, keepdims=True)
         log.info(
             "major cycle %d: %d iterations, %d components, model %.6g Jy, residual peak %.3g and sigma %.3g Jy/beam",
             self.cycles,
             self.iterations,
             len(self.model),
-            self.model.flux[:, 0].sum(axis=1).mean(),
-            max(map(self._peak, groups)),
+            np.mean([group.mean(totals) for group in groups if group.pol == groups[0].pol]),
+            self._true_peak(groups),
             self._noise(groups[0].mean(self.residual)).sigma,
         )
 
+    def _place_of(self, groups: list[Group]) -> str:
+        some, every = ([plane for group in each for plane in group.planes] for each in (groups, self._clean.groups))
+        return place_of(some, every, self._planes.polarisation)
+
+    def _report(self) -> None:
+        """One line for each reason, however many planes there are."""
+        for stop in Stop:
+            groups = [group for group, own in self.stops.items() if own is stop]
+            if not groups:
+                continue
+            place = self._place_of(groups)
+            peak = self._true_peak(groups)
+            left = "" if stop is Stop.EMPTY_MASK else f"; the residual peaks at {peak:.3g} Jy/beam"
+            log.info("CLEAN stopped%s %s%s", place, stop.words(self._clean.options), left)
+            if stop is Stop.DIVERGED:
+                first, last = self._divergences[0], self._divergences[-1]
+                when = f"cycle {first}" if first == last else f"cycles {first} to {last}"
+                warn(
+                    f"CLEAN diverged{place} in major {when}: stopping with the best model so far, whose residual "
+                    f"peaks at {peak:.3g} Jy/beam. Try a lower gain= or mgain="
+                )
+
     def run(self, residuals_of: Callable[[Components, int], Residuals]) -> None:
         """`residuals_of` is given the model and the number of the cycle."""
+        if self._sensitivity.relative is not None:
+            log.info("fluxes are true; thresholds and sigma hold where the beam is most sensitive, and rise elsewhere")
         while self.cycles < self._clean.options.nmajor:
             found = self._clean.deconvolve(self.residual, self._mask, self._limits(), self.model)
-            self._open = list(found.iterations)
-            if not self._open:
-                return
-            self.model += found.components
-            self.model = self.model.take(np.flatnonzero(self.model.flux.any(axis=(0, 1))))
+            self.stops |= found.stops
+            if not found.iterations:
+                break
+            self.model = _without_zeros(self.model + found.components)
             self.cycles += 1
             residuals = residuals_of(self.model, self.cycles)
             self.residual = residuals.images
@@ -128,4 +177,9 @@ class MajorCycles:
                 self._iterations[group] += iterations
                 self._judge(group, residuals.misfit)
             self._log_cycle()
-        log.info("stopping at the limit of %d major cycles", self.cycles)
+        self.stops |= {group: Stop.NMAJOR if left else Stop.NITER for group, left in self._limits().iterations.items()}
+        self._report()
+
+
+def _without_zeros(model: Components) -> Components:
+    return model.take(np.flatnonzero(model.flux.any(axis=(0, 1))))

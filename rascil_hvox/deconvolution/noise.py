@@ -10,7 +10,10 @@ from rascil_hvox.datamodels.pixel_tree import Gaussians
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team
 
+from .interface import Group
+
 _SIGMA_PIXELS = 1 << 20  # Enough to measure the noise to 0.1%.
+_PLANE_PIXELS = 1 << 16  # Likewise to 0.5%, which is enough for each of several joined planes.
 _WINDOW = 25  # Beams: the FWHM of the window of the local rms, as in WSClean.
 _QUIETEST = 1e-6  # Of the greatest local rms, so that a patch of zeros does not silence the rest. Arbitrary.
 _SIGMA_PER_MAD = 1.4826  # For Gaussian noise, with MAD the median absolute deviation.
@@ -21,6 +24,11 @@ class Noise(NamedTuple):
     evenness: np.ndarray | None = None  # for each pixel, `sigma` over the noise there
 
 
+def _robust_sigma(values: np.ndarray) -> float:
+    values = values[values != 0] if values.any() else values  # Outside every primary beam there is no noise.
+    return _SIGMA_PER_MAD * float(np.median(abs(values - np.median(values))))
+
+
 class RobustSigma:
     """Measures the standard deviation of noise by the median absolute deviation."""
 
@@ -29,9 +37,13 @@ class RobustSigma:
         self._pixels = visible[:: len(visible) // _SIGMA_PIXELS + 1].copy()
 
     def __call__(self, residual: np.ndarray) -> Noise:
-        values = residual[self._pixels]
-        values = values[values != 0] if values.any() else values  # Outside every primary beam there is no noise.
-        return Noise(sigma=_SIGMA_PER_MAD * float(np.median(abs(values - np.median(values)))))
+        return Noise(sigma=_robust_sigma(residual[self._pixels]))
+
+    def of_planes(self, group: Group, residual: np.ndarray, evenness: np.ndarray | None) -> np.ndarray:
+        """The sigma of each of a group's planes, after it is multiplied by the evenness."""
+        pixels = self._pixels[:: len(self._pixels) // _PLANE_PIXELS + 1]
+        factors = 1 if evenness is None else evenness[pixels]
+        return np.array([_robust_sigma(residual[plane][pixels] * factors) for plane in group.planes])
 
 
 class LocalRms:

@@ -17,6 +17,7 @@ from .coverage import Illumination
 from .scales import Scale
 from .shapes import PsfSamples
 from .steps import Rules, State, Work, measure, visit
+from .turning import RmsNoise, Turning, strength_of
 
 _SWEEP_EPSILON = 1e-4  # A tenth of the deepest that a minor cycle goes.
 _ERROR_SIGMAS = 4  # Under this many of the sketch's own error, only a major cycle can tell what is real.
@@ -32,6 +33,20 @@ _TASK_SECONDS = 1e-3  # Less work than this is not worth saving, or sharing out.
 _TASKS_PER_THREAD = 8  # So that uneven tasks balance. Arbitrary.
 
 
+def _error_sigmas(shares: np.ndarray, turning: Turning) -> float:
+    """How strong the sketch's error may look, in sigmas of the planes' mean. It adds to an rms as noise does."""
+    if not len(turning.terms):
+        return _ERROR_SIGMAS
+    return RmsNoise.of(1 / np.sqrt(shares), shares, turning.terms).rms_at(_ERROR_SIGMAS)
+
+
+def _rms_and_matched(left: np.ndarray, flux: np.ndarray, turning: Turning) -> tuple[np.ndarray, np.ndarray]:
+    """See `State`. `left` is (term, candidate), and `flux` is (candidate, plane)."""
+    spectra = np.einsum("cp,tp->tc", flux, turning.terms)
+    norms = np.linalg.norm(spectra, axis=0)
+    return np.linalg.norm(left, axis=0), np.einsum("tc,tc->c", left, spectra) / np.where(norms > 0, norms, 1)
+
+
 class Pursuit:
     def __init__(
         self,
@@ -39,13 +54,14 @@ class Pursuit:
         scales: list[Scale],
         samples: PsfSamples,
         shares: np.ndarray,
+        turning: Turning,
         gridding: Options,
         team: Team,
         seen: Illumination,
     ) -> None:
         self._gridding = gridding
         self._team = team
-        self._sample_shares = np.repeat(shares, np.diff(samples.starts))
+        self._sample_shares = samples.spread(shares)
         sigmas = np.array([scale.sigma for scale in scales])
         # For each scale: where the samples that see it end in each plane, and its mean |V|^2 on each sample.
         stops = np.tile(samples.starts[1:], (len(scales), 1))
@@ -56,9 +72,12 @@ class Pursuit:
             stops[number] = samples.stops(amplitudes.mean(axis=0))
             powers[number] = np.square(amplitudes).mean(axis=0)
         left = np.einsum("cp,p->c", candidates.dirty, shares)
+        self._dirty_terms = np.einsum("cp,tp->tc", candidates.dirty, turning.terms)
+        rms, matched = _rms_and_matched(self._dirty_terms, candidates.flux, turning)
         self._state = State(
             samples=samples,
             shares=shares,
+            turning=turning,
             sigmas=sigmas,
             stops=stops,
             directions=candidates.directions,
@@ -68,9 +87,11 @@ class Pursuit:
             dirty=candidates.dirty,
             flux=candidates.flux.copy(),
             left=left.copy(),
+            rms=rms,
+            matched=matched,
             boosts=candidates.evenness.copy(),
             vis=np.zeros(2 * len(samples.weight), np.float32),
-            unit=float(abs(left).max()) or 1.0,
+            unit=float(max(abs(left).max(), rms.max())) or 1.0,
         )
         self._dirty = left
         self._is_point = sigmas[candidates.scales] == 0
@@ -78,6 +99,7 @@ class Pursuit:
         self._seconds = seconds[candidates.scales]
         self._apply_biases(np.array([scale.bias for scale in scales]))
         self._error_weights = self._weights_of_error(powers)
+        self._error_sigmas = _error_sigmas(shares, turning)
 
     @property
     def flux(self) -> np.ndarray:
@@ -99,7 +121,9 @@ class Pursuit:
         if not len(state.amplitudes):
             return weights
         # With primary beams the error is greatest near the strongest sources.
-        nodes = list(dict.fromkeys(state.nodes[np.argsort(-abs(state.left))].tolist()))[:_NODES_WATCHED]
+        nodes = list(dict.fromkeys(state.nodes[np.argsort(-np.maximum(abs(state.left), state.rms))].tolist()))[
+            :_NODES_WATCHED
+        ]
         return (weights[:, None] * np.square(state.amplitudes[nodes])).reshape(-1, weights.shape[1])
 
     def _measure_directly(self, chosen: np.ndarray) -> np.ndarray:
@@ -121,15 +145,24 @@ class Pursuit:
         bands = [UvwBand.plain(self._state.samples.uvw.T.copy())]
         return Transform(bands, Points(self._state.directions[self._is_point]), options)
 
+    def _explained(self, factors: np.ndarray) -> np.ndarray:
+        """What has been taken, as it shows at all the points in a sum of the planes with these factors."""
+        state = self._state
+        weighted = state.vis.view(np.complex64) * (state.samples.weight * state.samples.spread(factors))
+        (explained,) = self._transform.invert([weighted[None, :, None]])
+        return state.unit * explained
+
     def _measure(self, is_wanted: np.ndarray) -> None:
         """Update what is left at the wanted candidates; and at all the points, if the gridder does that sooner."""
         state = self._state
         direct_seconds = self._seconds[is_wanted & self._is_point].sum()
         is_worth_asking = direct_seconds > 4 * _TASK_SECONDS and not len(state.amplitudes)
-        if is_worth_asking and self._transform.plan.seconds < direct_seconds:
-            weighted = state.vis.view(np.complex64) * (state.samples.weight * self._sample_shares)
-            (explained,) = self._transform.invert([weighted[None, :, None]])
-            state.left[self._is_point] = self._dirty[self._is_point] - state.unit * explained
+        if is_worth_asking and (1 + len(state.turning.terms)) * self._transform.plan.seconds < direct_seconds:
+            state.left[self._is_point] = self._dirty[self._is_point] - self._explained(state.shares)
+            if len(state.turning.terms):
+                points = self._is_point
+                left = self._dirty_terms[:, points] - [self._explained(term) for term in state.turning.terms]
+                state.rms[points], state.matched[points] = _rms_and_matched(left, state.flux[points], state.turning)
             is_wanted = is_wanted & ~self._is_point
         self._measure_directly(np.flatnonzero(is_wanted))
 
@@ -142,6 +175,9 @@ class Pursuit:
         """Each candidate's strength, as last measured; 0 for one that the rules bar."""
         state = self._state
         strengths = abs(state.left) * state.boosts
+        if len(state.turning.terms):
+            strengths = np.maximum(strengths, abs(state.matched) * state.boosts)
+            strengths = np.maximum(strengths, strength_of(state.rms * state.boosts, state.turning.noise))
         is_barred = (strengths <= rules.entry) | (rules.is_positive & (state.left < 0))
         strengths[is_barred & ~state.flux.any(axis=1)] = 0
         return strengths
@@ -155,7 +191,7 @@ class Pursuit:
         done = 0
         stale = 0  # sweeps since all the candidates were measured
         while done < limit and final_sweeps:
-            lowest = max(floor, _ERROR_SIGMAS * self._sketch_error())
+            lowest = max(floor, self._error_sigmas * self._sketch_error())
             level = max(fall * min(level, strengths.max()), lowest)
             chosen = np.flatnonzero(strengths > level)
             chosen = chosen[np.argsort(-strengths[chosen], kind="stable")]

@@ -41,6 +41,9 @@ class Scale:
         """Of the Gaussian with a peak of 1. The sphere's curvature does not change it."""
         return 2 * math.pi * self.sigma**2
 
+    def at_nodes(self, image: np.ndarray) -> np.ndarray:
+        return image if self.nodes is None else image[self.nodes]
+
 
 POINTS = Scale(sigma=0.0)
 

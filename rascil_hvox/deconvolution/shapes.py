@@ -50,6 +50,10 @@ class PsfSamples(NamedTuple):
             starts=np.cumsum([0, *map(len, tables)]),
         )
 
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each plane to one for each sample."""
+        return np.repeat(values, np.diff(self.starts))
+
     def amplitudes(self, sigma: float, directions: np.ndarray) -> np.ndarray:
         """|V| of a Gaussian of 1 Jy, as (direction, sample)."""
         along = np.einsum("di,is->ds", directions, self.uvw)

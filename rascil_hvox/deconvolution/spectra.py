@@ -12,6 +12,15 @@ def polynomial_fit(frequency: np.ndarray, weight: np.ndarray, terms: int, refere
     return np.linalg.pinv(design) * np.sqrt(weight) / span ** powers[:, None]
 
 
+def rms_terms(weight: np.ndarray, projection: np.ndarray) -> np.ndarray:
+    """(term, plane): from fluxes to numbers whose norm is their weighted rms, after a projection if it is not empty."""
+    roots = np.sqrt(weight)
+    if not len(projection):
+        return np.diag(roots)
+    values, vectors = np.linalg.eigh(roots[:, None] * projection / roots)  # The values are 0 or 1.
+    return np.ascontiguousarray(vectors.T[values > 0.5] * roots)
+
+
 def polynomial_projection(frequency: np.ndarray, weight: np.ndarray, terms: int) -> np.ndarray:
     """(plane, plane): from fluxes to those of the polynomial that fits them."""
     reference = float(frequency.mean())

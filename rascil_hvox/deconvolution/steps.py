@@ -3,6 +3,7 @@
 What has been taken so far is held as visibilities on the sketch's baselines, so the PSF is exact in every direction.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from rascil_hvox.compiled.loops import load_pairs, store_pairs
 from rascil_hvox.compiled.simd import fma, imag, lanes, load, make_complex, real, store, total, zeros
 
 from .shapes import PsfSamples, visibility
+from .turning import Turning, strength_of
 
 _LEAST_PROGRESS = 1e-3  # A step must lower what is left by this share of the gain, or it is not taken. Arbitrary.
 
@@ -21,6 +23,7 @@ class State(NamedTuple):
 
     samples: PsfSamples
     shares: np.ndarray  # (plane,)
+    turning: Turning
     sigmas: np.ndarray  # (scale,)
     stops: np.ndarray  # (scale, plane): the end of the samples that see it
     directions: np.ndarray  # (candidate, 3)
@@ -30,7 +33,9 @@ class State(NamedTuple):
     dirty: np.ndarray  # (candidate, plane): the residual at the start, smoothed by the candidate's shape
     flux: np.ndarray  # (candidate, plane), with that of earlier cycles
     left: np.ndarray  # (candidate,): the mean over planes of what was left of `dirty`, when that was last measured
-    boosts: np.ndarray  # (candidate,): from `left` to its strength
+    rms: np.ndarray  # (candidate,): likewise its rms; 0 if `turning` has no terms
+    matched: np.ndarray  # (candidate,): likewise the part of it that has the spectrum of `flux`
+    boosts: np.ndarray  # (candidate,): the bias of its scale, times the evenness of the noise
     vis: np.ndarray  # float32 pairs: what has been taken, in units of `unit`
     unit: float  # Jy: the first peak, so that `vis` stays within the range of float32
 
@@ -67,6 +72,33 @@ def _mean(values: np.ndarray, shares: np.ndarray) -> float:
 
 
 @helper
+def _rms(values: np.ndarray, terms: np.ndarray) -> float:
+    squares = 0.0
+    for term in range(len(terms)):
+        squares += _mean(values, terms[term]) ** 2
+    return math.sqrt(squares)
+
+
+@helper
+def _matched(state: State, candidate: int, values: np.ndarray) -> float:
+    if not len(state.turning.terms):
+        return 0.0
+    product = squares = 0.0
+    for plane, flux in enumerate(state.flux[candidate]):
+        product += state.shares[plane] * flux * values[plane]
+        squares += state.shares[plane] * flux**2
+    return product / math.sqrt(squares) if squares else 0.0
+
+
+@helper
+def _strength(state: State, candidate: int) -> float:
+    """One of `Pursuit.strengths`."""
+    boost = state.boosts[candidate]
+    linear = max(abs(state.left[candidate]), abs(state.matched[candidate]))
+    return max(linear * boost, strength_of(state.rms[candidate] * boost, state.turning.noise))
+
+
+@helper
 def _measure(state: State, candidate: int, work: Work) -> None:
     """Find what is left at a candidate, after all that has been taken, and fill `work` for a step there."""
     samples = state.samples
@@ -91,11 +123,13 @@ def _measure(state: State, candidate: int, work: Work) -> None:
         work.left[plane] = state.dirty[candidate, plane] - state.unit * total(explained)
         work.overlaps[plane] = total(overlap) if sigma or has_beams else 1.0
     state.left[candidate] = _mean(work.left, state.shares)
+    state.rms[candidate] = _rms(work.left, state.turning.terms)
+    state.matched[candidate] = _matched(state, candidate, work.left)
 
 
 @kernel
 def measure(state: State, candidates: np.ndarray, work: Work, overlaps: np.ndarray) -> None:
-    """Bring `state.left` up to date, and give each candidate's mean overlap."""
+    """Bring what is left up to date, and give each candidate's mean overlap."""
     for k in range(len(candidates)):
         _measure(state, candidates[k], work)
         overlaps[k] = _mean(work.overlaps, state.shares)
@@ -150,17 +184,21 @@ def _take(state: State, rules: Rules, candidate: int, level: float, limit: int, 
         if flux[plane] != 0:
             needed = level
     steps = 0
-    while steps < limit and abs(state.left[candidate]) * state.boosts[candidate] > needed:
+    while steps < limit and _strength(state, candidate) > needed:
         _choose_step(state, rules, flux, work)
         for plane in range(len(flux)):
             work.left[plane] -= work.step[plane] * work.overlaps[plane]
         left = _mean(work.left, state.shares)
-        if not abs(left) < (1 - _LEAST_PROGRESS * rules.gain) * abs(state.left[candidate]):
+        rms = _rms(work.left, state.turning.terms)
+        before = max(abs(state.left[candidate]), state.rms[candidate])
+        if not max(abs(left), rms) < (1 - _LEAST_PROGRESS * rules.gain) * before:
             break
         for plane in range(len(flux)):
             flux[plane] += work.step[plane]
             work.taken[plane] += work.step[plane]
         state.left[candidate] = left
+        state.rms[candidate] = rms
+        state.matched[candidate] = _matched(state, candidate, work.left)
         needed = level
         steps += 1
     return steps

@@ -73,7 +73,8 @@ class CleanOptions(Record):
     join_channels: bool = option(
         False,
         SWITCH,
-        "Weight the frequency planes as one, find peaks in their mean, and take a flux in each. The whole band then "
+        "Weight the frequency planes as one, find peaks in their mean, and take a flux in each. In Q, U and V, "
+        "whose sign may turn across the band, peaks are also found in the planes' rms. The whole band then "
         "has images too: the result's `mfs`, and PREFIX-MFS-*.fits.",
     )
     fit_spectral_pol: int | None = option(

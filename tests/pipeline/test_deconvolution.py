@@ -1,5 +1,6 @@
 """Multiscale CLEAN, masks, joined channels and source lists recover known skies."""
 
+import re
 import shutil
 import subprocess
 
@@ -10,7 +11,7 @@ from astropy.io import fits
 from astropy.table import Table
 from scipy.ndimage import gaussian_filter
 
-from builders import CENTRE, change, column, image, measurement_set, pixels
+from builders import CENTRE, change, column, fatal_warnings, image, measurement_set, pixels
 from rascil_hvox import continuum_imaging, create_healpix_image, predict_into, read_image
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import error, gaussian_points, grid_lmn, healpix_lmn
@@ -241,6 +242,48 @@ def test_too_few_terms_give_the_least_squares_line(wide_band):
     result = continuum_imaging(ms, template, niter=9999, threshold=5e-3, join_channels=True, fit_spectral_pol=2)
     lines = [np.polyval(np.polyfit(WIDE_BAND, spectrum, 1), WIDE_BAND) for spectrum in spectra]
     np.testing.assert_allclose(values(result.model).reshape(8, -1)[:, places].T, lines, atol=0.01)
+
+
+def with_q(path, lmn, flux, spectrum, **options):
+    """Sources whose Q, for each Jy of I, has this spectrum."""
+    ms = observe(path, lmn, flux, WIDE_BAND, stations=24, correlations=["XX", "YY"], **options)
+    change(ms, "DATA", lambda data: data * (1 + np.outer(spectrum, [1, -1])))
+    return ms
+
+
+def test_an_extended_q_that_turns_across_the_band_is_cleaned_with_scales(tmp_path):
+    spectrum = 0.2 * np.cos(np.arange(8) * np.pi * 3 / 4)
+    lmn, shares = gaussian_points(direction(1, 1), [0.012] * 2, steps=15)
+    ms = with_q(tmp_path / "obs.ms", lmn, 10 * shares, spectrum)
+    template = image((64, 64), CELL, "stokesIQ", WIDE_BAND)
+    with fatal_warnings():
+        result = continuum_imaging(ms, template, niter=2000, threshold=5e-3, join_channels=True, multiscale=True)
+    np.testing.assert_allclose(values(result.model)[:, 1].sum(axis=(1, 2)), 10 * spectrum, atol=0.05)
+
+
+def test_only_a_q_that_the_polynomial_cannot_follow_draws_a_warning(tmp_path):
+    def clean(name, spectrum):
+        ms = with_q(tmp_path / name, np.eye(3)[2:], [1.0], spectrum, noise=0.01)
+        template = image((32, 32), CELL, "stokesIQ", WIDE_BAND)
+        continuum_imaging(ms, template, niter=200, auto_threshold=3, join_channels=True, fit_spectral_pol=2)
+
+    with fatal_warnings():
+        clean("smooth.ms", 0.2 * (WIDE_BAND / 150e6) ** -2)
+    with pytest.warns(UserWarning, match="image Q without fit_spectral_pol="):
+        clean("turning.ms", 0.2 * np.cos(np.arange(8) * np.pi * 3 / 4))
+
+
+def test_the_log_gives_true_flux_through_a_beam_and_names_the_limit_as_an_option(tmp_path, hvox):
+    ms = observe(
+        tmp_path / "obs.ms", grid_lmn((64, 64), CELL)[0][[32 * 64 + 52]], [2.0], [140e6, 145e6, 150e6], stations=24
+    )
+    change(ms, "FLAG", lambda flag: flag | (np.arange(3) == 1)[:, None])
+    options = "--size 64 --scale 0.003rad --channels-out 3 --primary-beam gaussian:7deg@145MHz --niter 5"
+    log = hvox("image", ms, "--out", tmp_path / "x", options).out
+    model, residual = (values(read_image(tmp_path / f"x-{name}.fits"))[[0, 2], 0] for name in ("model", "residual"))
+    assert float(re.findall(r"model (\S+) Jy", log)[-1]) == pytest.approx(model.sum() / 2, rel=1e-5)
+    peak = re.search(r"--niter 5 iterations; the residual peaks at (\S+)", log)[1]
+    assert float(peak) == pytest.approx(residual[:, 32, 52].max(), rel=0.005)
 
 
 def test_a_plane_without_data_takes_no_part_in_the_join(wide_band):

@@ -42,7 +42,11 @@ _MOST_SUMMED = 1 << 15  # Candidates of a scale at which each is measured by a d
 _FEWEST_BASELINES = 4096  # In each joined plane. Otherwise the planes share twice SKETCH_SIZE. Arbitrary.
 # The polarisations that `no_negative` applies to. The sign of any other may turn across the band.
 _POSITIVE = ("I", "XX", "YY", "RR", "LL")
-_IN_AUTO_MASK = {Stop.THRESHOLD: Stop.MASKED_THRESHOLD, Stop.NOISE: Stop.MASKED_NOISE}
+_IN_AUTO_MASK = {
+    Stop.THRESHOLD: Stop.MASKED_THRESHOLD,
+    Stop.NOISE: Stop.MASKED_NOISE,
+    Stop.GRIDDER_ERROR: Stop.MASKED_GRIDDER_ERROR,
+}
 
 
 class _Levels(NamedTuple):
@@ -65,7 +69,7 @@ class _Levels(NamedTuple):
     def why_done(self, rules: Rules, has_components: bool) -> Stop:
         """Why a group stops when no candidate that the rules allow is above the threshold."""
         if self.entry > self.threshold:
-            return _IN_AUTO_MASK.get(self.stop, self.stop) if has_components else Stop.EMPTY_AUTO_MASK
+            return _IN_AUTO_MASK[self.stop] if has_components else Stop.EMPTY_AUTO_MASK
         return Stop.NO_POSITIVE_PEAK if rules.is_positive and self.stop is Stop.GRIDDER_ERROR else self.stop
 
     def floor(self, peak: float, mgain: float) -> float:

@@ -48,10 +48,11 @@ def _is_polynomial_poor(clean: Clean, group: Group, first: FirstImages, residual
     terms = rms_terms(group.shares, projection=np.zeros((0, 0)))
     peak = find_peak(rms_image(terms, group, residual), group.mask(mask))
     left, dirty = (cube[group.channels, group.pol, peak.pixel] for cube in (residual, first.dirty.images))
-    missed = np.linalg.norm(terms @ (left - projection @ left))
+    missed = float(np.linalg.norm(terms @ (left - projection @ left)))
     noise = RmsNoise.of(RobustSigma(first.psf.sky).of_planes(group, residual, None), group.shares, terms)
     is_real = peak.height > noise.rms_at(max(_MISSED_SIGMAS * noise.sigma, clean.options.threshold))
-    return is_real and missed > max(_MISSED_OF_RESIDUAL * peak.height, _MISSED_OF_DIRTY * np.linalg.norm(terms @ dirty))
+    tolerated = max(_MISSED_OF_RESIDUAL * peak.height, _MISSED_OF_DIRTY * float(np.linalg.norm(terms @ dirty)))
+    return is_real and missed > tolerated
 
 
 @dataclass(frozen=True, eq=False)

@@ -117,9 +117,8 @@ class MajorCycles:
             self.stops[group] = Stop.DIVERGED
             self._divergences.append(self.cycles)
 
-    def _true_peak(self, groups: list[Group]) -> float:
-        """The true flux of the groups' highest peak."""
-        group = max(groups, key=lambda group: self._peaks[group].height)
+    def _true_peak(self, group: Group) -> float:
+        """The true flux at the peak of a group's even residual."""
         peak = self._peaks[group]
         even = Components.points(np.array([peak.pixel]), np.full((*self._planes.shape, 1), peak.height))
         return group.mean(self._sensitivity.true_components(even).flux).item()
@@ -134,7 +133,7 @@ class MajorCycles:
             self.iterations,
             len(self.model),
             np.mean([group.mean(totals) for group in groups if group.pol == groups[0].pol]),
-            self._true_peak(groups),
+            max(map(self._true_peak, groups)),
             self._noise(groups[0].mean(self.residual)).sigma,
         )
 
@@ -149,7 +148,7 @@ class MajorCycles:
             if not groups:
                 continue
             place = self._place_of(groups)
-            peak = self._true_peak(groups)
+            peak = max(map(self._true_peak, groups))
             left = "" if stop is Stop.EMPTY_MASK else f"; the residual peaks at {peak:.3g} Jy/beam"
             log.info("CLEAN stopped%s %s%s", place, stop.words(self._clean.options), left)
             if stop is Stop.DIVERGED:

@@ -83,10 +83,11 @@ def _rms(values: np.ndarray, terms: np.ndarray) -> float:
 def _matched(state: State, candidate: int, values: np.ndarray) -> float:
     if not len(state.turning.terms):
         return 0.0
+    flux = state.flux[candidate]
     product = squares = 0.0
-    for plane, flux in enumerate(state.flux[candidate]):
-        product += state.shares[plane] * flux * values[plane]
-        squares += state.shares[plane] * flux**2
+    for plane in range(len(flux)):
+        product += state.shares[plane] * flux[plane] * values[plane]
+        squares += state.shares[plane] * flux[plane] ** 2
     return product / math.sqrt(squares) if squares else 0.0
 
 

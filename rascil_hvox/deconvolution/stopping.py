@@ -15,6 +15,7 @@ class Stop(Enum):
     NOISE = "at the noise threshold of {auto_threshold:g} sigma"
     MASKED_NOISE = "at the noise threshold of {auto_threshold:g} sigma, inside the automatic mask"
     GRIDDER_ERROR = "at the gridder's error, which epsilon= sets"
+    MASKED_GRIDDER_ERROR = "at the gridder's error, which epsilon= sets, inside the automatic mask"
     EMPTY_AUTO_MASK = "because no peak reaches the {auto_mask:g} sigma of the automatic mask"
     EMPTY_MASK = "because the mask is empty"
     NO_POSITIVE_PEAK = "because no positive peak is left, and no_negative=True bars the others"

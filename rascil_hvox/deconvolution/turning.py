@@ -7,7 +7,9 @@ of the residual that matches its spectrum counts too. That has the noise of the 
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,8 +48,8 @@ class RmsNoise(NamedTuple):
 
 
 @shared
-def strength_of(rms: np.ndarray, noise: RmsNoise) -> np.ndarray:
-    """The inverse of `RmsNoise.rms_at`, and 0 for an rms that is under the usual one of noise."""
+def strength_of(rms: Any, noise: RmsNoise) -> Any:
+    """The inverse of `RmsNoise.rms_at`, for a number or an array; 0 for an rms that is under the usual one of noise."""
     excess = np.maximum(rms**2 - noise.mean, 0.0)
     return (np.sqrt(noise.linear**2 + 4 * noise.quadratic * excess) - noise.linear) / (2 * noise.quadratic)
 
@@ -62,7 +64,7 @@ class Turning(NamedTuple):
 def term_images(terms: np.ndarray, group: Group, cube: np.ndarray) -> Iterator[np.ndarray]:
     """Each term of a group's planes of (frequency, polarisation, ...), one at a time."""
     for term in terms:
-        yield sum(term[plane] * cube[group.channels[plane], group.pol] for plane in np.flatnonzero(term))
+        yield reduce(add, (term[plane] * cube[group.channels[plane], group.pol] for plane in np.flatnonzero(term)))
 
 
 def rms_image(terms: np.ndarray, group: Group, cube: np.ndarray) -> np.ndarray:

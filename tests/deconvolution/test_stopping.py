@@ -27,6 +27,7 @@ def said(caplog):
         (1, 0.01, {"niter": 3, "nmajor": 1}, "niter=3 "),
         (1, 0.01, {"nmajor": 2}, "nmajor=2 "),
         (1, 0, {}, "the gridder's error"),
+        (1, 0.01, {"auto_mask": 5}, "epsilon= sets, inside the automatic mask"),
         (1, 0, {"mask": False}, "the mask is empty"),
         (-1, 0, {"mask": np.arange(1024) == 700, "no_negative": True}, "no positive peak"),
     ],

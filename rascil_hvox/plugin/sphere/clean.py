@@ -73,7 +73,9 @@ def _gridder(baselines: Baselines, sky: Sky, gridding: Options) -> PatchGridder:
     return PatchGridder([rows], None, Uniform().pixel_footprint(None, sky), sky, gridding)
 
 
-def _clean_group(psf: Psf, name: str, dirty: np.ndarray, mask: np.ndarray, keywords: CleanKeywords) -> MajorCycles:
+def _clean_group(
+    psf: Psf, name: str, dirty: np.ndarray, mask: np.ndarray, relative: np.ndarray | None, keywords: CleanKeywords
+) -> MajorCycles:
     """Clean one group of planes, in the polarisation `name`. Arrays are (frequency, 1, size)."""
     (group,) = Group.all_of(psf, joined=keywords.options.join_channels)
     baselines = [psf.sketches[channel, 0].best_estimate() for channel in group.channels]
@@ -98,6 +100,7 @@ def _clean_group(psf: Psf, name: str, dirty: np.ndarray, mask: np.ndarray, keywo
         mask=mask,
         epsilon=keywords.gridding.epsilon,
         dirty=Residuals(images=dirty, misfit=unknown_misfit),
+        sensitivity=replace(Sensitivity.uniform(psf.sumwt), relative=relative),
     )
     cycles.run(residuals_of)
     return cycles
@@ -154,7 +157,8 @@ def deconvolve_list(
     model = np.zeros(residual.shape)
     for group in Group.all_of(psf, joined=keywords.options.join_channels):
         planes = group.channels, slice(group.pol, group.pol + 1)
-        cycles = _clean_group(_only(psf, group), polarisation[group.pol], residual[planes], mask[planes], keywords)
+        own = np.broadcast_to(relative, residual.shape)[planes] if relative.size > 1 else None
+        cycles = _clean_group(_only(psf, group), polarisation[group.pol], residual[planes], mask[planes], own, keywords)
         model[planes] = cycles.model.image(sky)
         residual[planes] = cycles.residual
     for images in model, residual:

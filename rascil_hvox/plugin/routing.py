@@ -33,7 +33,8 @@ def context_of(original: Callable[..., Any], args: tuple[Any, ...], kwargs: dict
     """The `context` of a call, whether given by position, by name or by default."""
     parameters = inspect.signature(original).parameters
     if "context" not in parameters:
-        return "ng"
+        # predict_ng and invert_ng ignore it: given "2d", they keep the w term.
+        return "hvox" if kwargs.get("context") == "hvox" else "ng"
     position = list(parameters).index("context")
     return args[position] if position < len(args) else kwargs.get("context", parameters["context"].default)
 

@@ -1,6 +1,6 @@
 """`predict_hvox` and `invert_hvox`, which stand in for RASCIL's `predict_ng` and `invert_ng`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -50,13 +50,15 @@ class _NgSky(SinSky):
         return Rephased(uvw=uvw, delay=delay_towards(uvw, phase_centre, self._direction))
 
 
-def _warn_of_near_misses(function: Callable[..., Any], unknown: Iterable[str]) -> None:
+def _warn_of_ignored(function: Callable[..., Any], unknown: Mapping[str, Any]) -> None:
     """RASCIL hands every keyword of a pipeline to every function, so most unknown ones are no mistake."""
     own = keywords_of(function)
     for name in unknown:
         likely = _OTHER_NAMES.get(name) or near_miss(name, own)
         if likely and name not in _RASCILS_OWN:
             warn(f"{function.__name__} ignores the keyword {name!r}; did you mean {likely!r}?")
+    if unknown.get("gcfcf") is not None and unknown.get("context") not in ("ng", "2d"):
+        warn(f"{function.__name__} ignores gcfcf=, and any beam in it: leave it out, and pass primary_beam= for a beam")
 
 
 def _convention(name: str, polarisation_convention: str | None, match_ng: bool) -> Convention:
@@ -108,7 +110,7 @@ def _check_placed(chunk: Chunk, operator: Operator) -> None:
 
 def predict_hvox(
     vis: xr.Dataset,
-    model: xr.Dataset,
+    model: xr.Dataset | None,
     *,
     epsilon: float = defaults.RASCIL_EPSILON,
     threads: int | None = None,
@@ -134,7 +136,7 @@ def predict_hvox(
         Gives uvw in metres, the frequencies, the correlations and the phase centre.
     model : Image or HealpixImage
         In Jy/pixel, and real or complex; or, by its attribute `unit`, in Jy/sr or K.
-        NaN pixels of a HealpixImage predict nothing.
+        NaN pixels of a HealpixImage predict nothing. Given None, `vis` itself is returned, as in ng.
     epsilon : float
         Bound on the relative l2 error. From 1e-5 up the work is in float32, and several times faster.
     threads : int, optional
@@ -167,7 +169,9 @@ def predict_hvox(
     Visibility
         A copy of `vis`, whose `vis` (time, baselines, frequency, polarisation) holds V in Jy.
     """
-    _warn_of_near_misses(predict_hvox, kwargs)
+    _warn_of_ignored(predict_hvox, kwargs)
+    if model is None:
+        return vis
     chunk = chunk_of(vis)
     rules = _convention(convention, polarisation_convention, match_ng)
     gridding = _gridding(epsilon, threads, max_memory, method=hvox_method, w_term=do_wstacking, verbosity=verbosity)
@@ -312,7 +316,7 @@ def invert_hvox(
     sumwt : (nchan, npol) float
         The sum of W in each plane.
     """
-    _warn_of_near_misses(invert_hvox, kwargs)
+    _warn_of_ignored(invert_hvox, kwargs)
     chunk = chunk_of(vis)
     rules = _convention(convention, polarisation_convention, match_ng)
     gridding = _gridding(epsilon, threads, max_memory, method=hvox_method, w_term=do_wstacking, verbosity=verbosity)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from rascil_hvox.datamodels.healpix import is_healpix
+from rascil_hvox.messages import warn
 from rascil_hvox.plugin.patching import Wrapper
 
 from . import beams, clean, components, images, output, restoring, skymodels, weighting
@@ -50,7 +51,6 @@ _ALWAYS: tuple[Wrapper, ...] = (
 _RESAMPLE = "move the image on to an Image with rascil_hvox.resample_image first"
 # The functions that are refused, listed under the advice that their message gives.
 _REFUSED = {
-    'use context="hvox"': "predict_awprojection invert_awprojection predict_wg invert_wg",
     'use deconvolve_list with algorithm="hogbom", "msclean" or "mmclean"': (
         "radler_deconvolve_list hogbom_kernel_list complex_hogbom_kernel_list msclean_kernel_list mmclean_kernel_list"
     ),
@@ -107,10 +107,21 @@ def _refusal(what: str, remedy: str) -> Wrapper:
     return _on_sphere(refuse)
 
 
+def _other_gridder(original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """For a gridder that is called by its own name, and so takes no notice of `context`."""
+    name = original.__name__
+    instead = f"call rascil_hvox.{name.partition('_')[0]}_hvox"
+    result = _refusal(name, instead)(original, *args, **kwargs)
+    if "hvox" in (kwargs.get("context"), kwargs.get("gridder")):
+        warn(f"{name} does not run hvox, whatever context= or gridder= says: {instead}")
+    return result
+
+
 WRAPPERS: dict[str, Wrapper] = {
     **{ours.__name__: _instead(ours) for ours in _INSTEAD},
     **{ours.__name__: _on_sphere(ours) for ours in _AROUND},
     **{ours.__name__: ours for ours in _ALWAYS},
     **{name: _refusal(name, remedy) for remedy, names in _REFUSED.items() for name in names.split()},
+    **dict.fromkeys(("predict_awprojection", "invert_awprojection", "predict_wg", "invert_wg"), _other_gridder),
     "image_wcs": _refusal("whatever asks for an image's WCS", _RESAMPLE),  # Most other functions come to this one.
 }

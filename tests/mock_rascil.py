@@ -26,18 +26,51 @@ PIPELINE = """
         return invert(vis, model, context=context, **kwargs)
 """
 DECONVOLUTION = """
-    from types import SimpleNamespace
+    import dask
+    from ROOT.image.deconvolution import deconvolve_list
 
     class Image:
         pass
 
-    rsexecute = SimpleNamespace(execute=lambda function: lambda later: function(later()))
+    class Execution:
+        using_dask = False
 
-    def deconvolve_list_singlefacet_rsexecute_workflow(dirty_list, psf_list, model_imagelist, **kwargs):
-        return model_imagelist
+        def execute(self, task, **options):
+            return dask.delayed(task, **options) if self.using_dask else task
 
-    def deconvolve_list_rsexecute_workflow(dirty_list, psf_list, restore_facets=1, mask=None, **kwargs):
-        return isinstance(dirty_list[0], Image), restore_facets, kwargs
+    rsexecute = Execution()
+
+    def admits(image):
+        return isinstance(image, Image)
+
+    def in_facets(images, facets):
+        def cut(image):
+            assert image["pixels"].ndim == 4
+            return [image] * facets**2
+
+        def gather(parts):
+            return parts[0].assign_attrs(facets=len(parts))
+
+        scattered = [rsexecute.execute(cut, nout=facets**2)(image) for image in images]
+        return [rsexecute.execute(gather)(list(parts)) for parts in scattered]
+
+    def deconvolve_list_singlefacet_rsexecute_workflow(dirty_list, psf_list, model_imagelist, mask=None, **kwargs):
+        def clean(dirty, psf, models, mask):
+            return deconvolve_list(dirty, psf, mask=mask, **kwargs)[0]
+
+        return rsexecute.execute(clean, nout=len(dirty_list))(dirty_list, psf_list, model_imagelist, mask)
+
+    def deconvolve_list_rsexecute_workflow(dirty_list, psf_list, model_imagelist, mask=None, **kwargs):
+        if kwargs.get("deconvolve_facets", 1) == 1:
+            return deconvolve_list_singlefacet_rsexecute_workflow(dirty_list, psf_list, model_imagelist, **kwargs)
+        return in_facets(dirty_list, kwargs["deconvolve_facets"])
+
+    def restore_skymodel_list_rsexecute_workflow(skymodel_list, psf_imagelist, restore_facets=1, **kwargs):
+        images = [model.image for model in skymodel_list]
+        return images if restore_facets == 1 else in_facets(images, restore_facets)
+
+    def image_rsexecute_map_workflow(im, imfunction, facets=1, **kwargs):
+        return rsexecute.execute(imfunction)(im if facets == 1 else in_facets([im], facets)[0])
 """
 # Functions of images, by module. Most only say that they ran.
 IMAGE_FUNCTIONS = {
@@ -49,6 +82,7 @@ IMAGE_FUNCTIONS = {
     "imaging.base": "normalise_sumwt",
     "imaging.imaging_helpers": "sum_invert_results",
     "imaging.primary_beams": "create_vp_generic",
+    "imaging.wg": "invert_wg",
     "imaging.weighting": "weight_visibility",
     "skycomponent.operations": "insert_skycomponent restore_skycomponent apply_beam_to_skycomponent",
 }
@@ -98,7 +132,7 @@ def write_mock(folder, layout, dispatcher=DISPATCHER):
         path.parent.mkdir(parents=True, exist_ok=True)
         for package in path.relative_to(folder).parents[:-1]:
             (folder / package / "__init__.py").touch()
-        path.write_text(textwrap.dedent(source).replace("SUFFIX", suffix).replace("MODULE", name))
+        path.write_text(textwrap.dedent(source).replace("SUFFIX", suffix).replace("MODULE", name).replace("ROOT", root))
     importlib.invalidate_caches()
 
     def get(wanted):

@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from . import routing, workflows
+from .facets import cuts_facets
 from .patching import Wrapper, can_patch
 from .sphere.table import WRAPPERS
 
@@ -92,7 +93,11 @@ def _workflows() -> dict[Any, Wrapper]:
         is_workflow = function.__module__.startswith("rascil.workflows") and takes_keywords
         if is_workflow and "context" in parameters:
             functions[inspect.unwrap(function)] = workflows.workflow
-        elif is_workflow and function.__name__.startswith(("deconvolve_", "restore_")) and can_patch(function):
+        elif (
+            is_workflow
+            and (function.__name__.startswith("deconvolve_") or cuts_facets(function))
+            and can_patch(function)
+        ):
             functions[function] = workflows.workflow
         elif function.__name__ in WRAPPERS and can_patch(function):
             functions[function] = WRAPPERS[function.__name__]

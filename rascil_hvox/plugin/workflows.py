@@ -2,30 +2,17 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any
 
 from rascil_hvox.datamodels.healpix import is_healpix
 
+from .facets import cuts_facets, on_either_mesh
 from .routing import DefaultContext, asks_for_hvox, context_of
-from .sphere.clean import WORKFLOW_MASK
-from .sphere.images import NO_FACETS, require_fluxes
-from .sphere.table import holds_healpix
+from .sphere.images import require_fluxes
 
-_FACETS = ("deconvolve_facets", "restore_facets")
-
-
-def _unless_healpix(image: Any) -> Any:
-    if is_healpix(image):
-        raise ValueError(NO_FACETS)
-    return image
-
-
-def _guard_facets(bound: inspect.BoundArguments, rsexecute: Any) -> None:
-    """RASCIL's own first steps towards facets would fail on a HealpixImage without saying why."""
-    for name in "dirty_list", "psf_list":
-        if isinstance(bound.arguments.get(name), list):
-            bound.arguments[name] = [rsexecute.execute(_unless_healpix)(image) for image in bound.arguments[name]]
+_MASK = "hvox_mask"  # RASCIL's workflows drop `mask` for a single facet, but hand other keywords on.
 
 
 def _in_fluxes(models: Any) -> Any:
@@ -35,33 +22,37 @@ def _in_fluxes(models: Any) -> Any:
     return models
 
 
-def _drop_facets(bound: inspect.BoundArguments) -> None:
-    """Ask for one facet. Facets only share out the work on a grid, so a HealpixImage loses nothing."""
-    for keywords in [bound.arguments, *(value for value in bound.arguments.values() if isinstance(value, dict))]:
-        keywords.update({name: 1 for name in _FACETS if name in keywords})
+def _mask_if_healpix(mask: Any, image: Any) -> Any:
+    return mask if is_healpix(image) else None
+
+
+def _build(original: Callable[..., Any], /, **keywords: Any) -> Any:
+    """The workflow's graph, in which CLEAN on HEALPix gets its mask and checks its model."""
+    if original.__name__ == "deconvolve_list_rsexecute_workflow":
+        if keywords.get("mask") is not None and keywords.get("deconvolve_facets", 1) == 1:
+            keywords[_MASK] = keywords["mask"]
+    elif original.__name__ == "deconvolve_list_singlefacet_rsexecute_workflow":
+        execute = original.__globals__["rsexecute"].execute
+        keywords["model_imagelist"] = execute(_in_fluxes)(keywords["model_imagelist"])
+        if _MASK in keywords:
+            keywords["mask"] = execute(_mask_if_healpix)(keywords.pop(_MASK), keywords["dirty_list"][0])
+    return original(**keywords)
 
 
 def workflow(original: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     """Call a workflow, with its arguments changed so that the choice of hvox and the mask reach all its steps."""
     signature = inspect.signature(original)
+    signature.bind(*args, **kwargs)  # Refuses a faulty call.
+    keywords = signature.bind_partial(*args).arguments | kwargs
     if "context" in signature.parameters:
         context = context_of(original, args, kwargs)
         # RASCIL's pipelines drop `context` on the way to their residual images, but hand every other keyword on.
         if asks_for_hvox(context, kwargs.get("gridder")):
-            kwargs["gridder"] = "hvox"
-        if context == "2d" and "context" not in signature.bind_partial(*args, **kwargs).arguments:
-            kwargs["context"] = DefaultContext(context)
-    bound = signature.bind(*args, **kwargs)
-    if holds_healpix([*args, *kwargs.values()]):
-        _drop_facets(bound)
-    elif original.__name__ == "deconvolve_list_rsexecute_workflow" and kwargs.get("deconvolve_facets", 1) != 1:
-        _guard_facets(bound, original.__globals__["rsexecute"])
-    if original.__name__ == "deconvolve_list_rsexecute_workflow" and bound.arguments.get("mask") is not None:
-        bound.arguments["kwargs"] = bound.arguments.get("kwargs", {}) | {WORKFLOW_MASK: bound.arguments["mask"]}
-    if original.__name__ == "deconvolve_list_singlefacet_rsexecute_workflow":
-        checked = original.__globals__["rsexecute"].execute(_in_fluxes)
-        bound.arguments["model_imagelist"] = checked(bound.arguments["model_imagelist"])
-    return original(*bound.args, **bound.kwargs)
+            keywords["gridder"] = "hvox"
+        if context == "2d" and "context" not in keywords:
+            keywords["context"] = DefaultContext(context)
+    build = partial(_build, original)
+    return on_either_mesh(original, build, keywords) if cuts_facets(original) else build(**keywords)
 
 
 class _ImageOrHealpix:

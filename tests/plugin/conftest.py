@@ -8,7 +8,8 @@ from rascil_hvox.plugin import layouts
 
 OTHERS = (
     "SkyModel image_gather_channels skymodel_predict_calibrate skymodel_calibrate_invert invert "
-    "deconvolve_list_rsexecute_workflow deconvolve_list_singlefacet_rsexecute_workflow"
+    "deconvolve_list_rsexecute_workflow deconvolve_list_singlefacet_rsexecute_workflow "
+    "restore_skymodel_list_rsexecute_workflow image_rsexecute_map_workflow rsexecute invert_ng predict_ng predict"
 )
 
 

@@ -171,14 +171,10 @@ def test_a_healpix_image_needs_no_context_and_keeps_its_w_term(install):
             get("invert")(visibility(), sphere, **request)
 
 
-def test_workflows_admit_a_healpix_image_and_drop_its_facets(install):
+def test_workflows_admit_a_healpix_image(install):
     get = install("1.x")
     register()
-    workflow = get("deconvolve_list_rsexecute_workflow")
-    sphere = create_healpix_image(1)
-    assert workflow([sphere], [], 4, deconvolve_facets=2) == (True, 1, {"deconvolve_facets": 1})
-    assert workflow([lambda: get("Image")()], [], 4, deconvolve_facets=2) == (True, 4, {"deconvolve_facets": 2})
-    with pytest.raises(ValueError, match="pass deconvolve_facets=1"):
-        workflow([lambda: sphere], [], deconvolve_facets=2)  # An image that is still to come.
+    assert get("admits")(create_healpix_image(1))
+    assert get("admits")(get("Image")())
     unregister()
-    assert workflow([sphere], [])[0] is False
+    assert not get("admits")(create_healpix_image(1))

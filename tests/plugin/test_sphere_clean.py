@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask
 import healpy
 import numpy as np
 import pytest
@@ -194,16 +195,21 @@ def test_a_brightness_is_never_mixed_with_fluxes(rascil, unit):
         lambda: rascil.restore_cube(bright, clean_beam={"bmaj": 1, "bmin": 1, "bpa": 0}),
         lambda: rascil.insert_skycomponent(bright, []),
         lambda: add_image(points(), bright),
-        lambda: rascil.deconvolve_list_singlefacet_rsexecute_workflow([], [], lambda: [bright]),
+        lambda: rascil.deconvolve_list_singlefacet_rsexecute_workflow([], [], [bright]),
     ):
         with pytest.raises(ValueError, match=unit):
             call()
 
 
-def test_a_workflows_mask_reaches_clean(rascil):
+@pytest.mark.parametrize("using_dask", [False, True])
+def test_a_workflows_mask_reaches_clean(rascil, using_dask):
     _, (dirty, _), (psf, _) = observe(points())
-    *_, keywords = rascil.deconvolve_list_rsexecute_workflow([dirty], [psf], mask=points((0, 1)), algorithm="hogbom")
-    (model,), _ = rascil.deconvolve_list([dirty], [psf], mask=None, **keywords)
+    rascil.rsexecute.using_dask = using_dask
+    dirty, psf, mask = map(rascil.rsexecute.execute(lambda image: image), (dirty, psf, points((0, 1))))
+    graph = rascil.deconvolve_list_rsexecute_workflow(
+        [dirty], [psf], [], mask=mask, algorithm="hogbom", deconvolve_facets=2
+    )
+    (model,) = dask.compute(*graph, scheduler="sync")
     assert np.flatnonzero(model["pixels"].data).tolist() == PLACES[1:]
 
 

@@ -45,7 +45,7 @@ def test_refusals_say_what_to_use(rascil):
     for call, remedy in (
         (lambda: rascil.smooth_image(disc()), "use restore_cube"),
         (lambda: rascil.radler_deconvolve_list([disc()], [disc()]), "use deconvolve_list"),
-        (lambda: rascil.image_raster_iter(disc(), facets=2), "deconvolve_facets=1"),
+        (lambda: rascil.image_raster_iter(disc(), facets=2), "pass facets=1"),
         (lambda: rascil.insert_skycomponent(disc(), component(), "Lanczos"), 'use "Nearest"'),
         (lambda: rascil.create_vp_generic(create_healpix_image(1)), "pointingcentre="),
     ):

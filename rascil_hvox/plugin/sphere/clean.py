@@ -40,7 +40,6 @@ from .images import filled, require_one_mesh
 _MGAIN = 0.92
 _ERROR_SIGMAS = 4  # Under this many of the carried baselines' own error, only the data can tell what is real.
 _HIGHEST_PSF = 1.5  # A PSF that peaks above this has not been normalised. Arbitrary.
-WORKFLOW_MASK = "hvox_mask"  # RASCIL's workflows drop `mask` for a single facet, but hand other keywords on.
 
 
 def _psf_of(psf_list: Sequence[xr.Dataset]) -> Psf:
@@ -144,8 +143,7 @@ def deconvolve_list(
     polarisation = Planes.of(dirty_list[0]).polarisation
     residual = _cube(sky, dirty_list)
     is_blank = ~np.isfinite(residual)
-    given_mask = kwargs.get(WORKFLOW_MASK) if kwargs.get("mask") is None else kwargs["mask"]
-    mask = mask_on(given_mask, sky, Planes(psf.frequency, polarisation))
+    mask = mask_on(kwargs.get("mask"), sky, Planes(psf.frequency, polarisation))
     mask = mask & window_on(dirty_list[0], kwargs) & ~is_blank
     if sensitivity_list:
         mask &= _cube(sky, sensitivity_list) > 0

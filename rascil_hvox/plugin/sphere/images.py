@@ -17,7 +17,7 @@ from rascil_hvox.messages import check_count
 from rascil_hvox.plugin import beamed, sums
 from rascil_hvox.plugin.psf import carrying, gathered_baselines
 
-NO_FACETS = "a HealpixImage cannot be cut into facets, and needs none: pass deconvolve_facets=1 and restore_facets=1"
+_NO_FACETS = "a HealpixImage cannot be cut into facets, and needs none: pass facets=1"
 
 
 def require_one_mesh(images: Iterable[xr.Dataset | None], what: str) -> None:
@@ -99,7 +99,7 @@ def image_raster_iter(
     im: xr.Dataset, facets: int = 1, overlap: int = 0, taper: Any = "flat", make_flat: bool = False
 ) -> Iterator[xr.Dataset]:
     if facets != 1:
-        raise ValueError(NO_FACETS)
+        raise ValueError(_NO_FACETS)
     return iter([im])
 
 
@@ -112,7 +112,7 @@ def image_gather_facets(
     return_flat: bool = False,
 ) -> xr.Dataset:
     if facets != 1:
-        raise ValueError(NO_FACETS)
+        raise ValueError(_NO_FACETS)
     if return_flat:
         sky = sky_of(im)
         return filled(sky, im, np.ones(sky.values(im).shape))

@@ -10,6 +10,7 @@ FRAMES = {
     "stokesIV": ("I", "V"),
     "stokesIQUV": ("I", "Q", "U", "V"),
     "linear": ("XX", "XY", "YX", "YY"),
+    "linearFITS": ("XX", "YY", "XY", "YX"),  # After "linear", which is what files of either order are read as.
     "linearnp": ("XX", "YY"),
     "circular": ("RR", "RL", "LR", "LL"),
     "circularnp": ("RR", "LL"),

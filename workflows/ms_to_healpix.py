@@ -10,7 +10,7 @@ path, out, fov = [*sys.argv[1:], "30deg"][:3]
 
 windows = hvox.read_measurement_set(path)
 template = hvox.create_healpix_image_from_visibility(
-    max(windows, key=lambda vis: vis["frequency"].values.max()), fov=fov
+    max(windows, key=lambda vis: vis["frequency"].values.max()), fov=fov, nchan=1
 )
 dirty, sumwt = hvox.sum_invert_results(hvox.invert_hvox(vis, template, epsilon=1e-5) for vis in windows)
 hvox.write_healpix_image(dirty, out)

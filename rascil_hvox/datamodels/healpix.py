@@ -118,6 +118,13 @@ def checked_pixels(pixels: ArrayLike, nside: int) -> np.ndarray:
     return indices.astype(np.int64, copy=False)
 
 
+def checked_frequencies(frequency: ArrayLike) -> np.ndarray:
+    frequencies = np.atleast_1d(np.array(frequency, float))
+    if frequencies.ndim != 1 or not frequencies.size or not (np.isfinite(frequencies) & (frequencies > 0)).all():
+        raise ValueError(f"frequency must be one or more positive numbers of Hz, not {frequency!r}")
+    return frequencies
+
+
 def scheme_of(image: xr.Dataset) -> Scheme:
     """Refuses a Dataset that is not a valid HealpixImage."""
     variable(image, "pixels", DIMS, "a HealpixImage")
@@ -223,9 +230,7 @@ def create_healpix_image(
     """
     if (centre is None) != (fov is None) or (centre is not None and pixels is not None):
         raise ValueError("give both centre and fov for a disc, or pixels alone, or none of them for the whole sphere")
-    frequencies = np.atleast_1d(np.array(frequency, float))
-    if frequencies.ndim != 1 or not frequencies.size or not (np.isfinite(frequencies) & (frequencies > 0)).all():
-        raise ValueError(f"frequency must be one or more positive numbers of Hz, not {frequency!r}")
+    frequencies = checked_frequencies(frequency)
     disc = None if centre is None else (ra_dec(centre), positive_angle("fov", fov))
     planes = Planes(frequencies, frame_names(polarisation_frame))
     return empty_healpix_image(nside, planes, order=order, frame=frame, disc=disc, pixels=pixels)

@@ -9,10 +9,9 @@ from unittest import mock
 
 import xarray as xr
 
-from rascil_hvox.datamodels import healpix
 from rascil_hvox.io.visibilities.measurement_set.main_table import MeasurementSet
 from rascil_hvox.options.data import DataChoice
-from rascil_hvox.plugin.templates import create_healpix_image_from_visibility
+from rascil_hvox.plugin.templates import create_healpix_image_from_visibility, nside_for_cell
 
 from .registration import register_with, rules_for
 
@@ -32,7 +31,7 @@ class Disc:
         return create_healpix_image_from_visibility(
             vis,
             fov=self.fov or npixel * cellsize,
-            nside=self.nside or healpix.nside_for(1 / (healpix.PIXELS_PER_FRINGE * cellsize)),
+            nside=self.nside or nside_for_cell(cellsize),
             nchan=nchan,
             polarisation_frame=others["polarisation_frame"],
         )

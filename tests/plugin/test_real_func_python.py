@@ -18,7 +18,13 @@ from ska_sdp_datamodels.science_data_model import PolarisationFrame
 from ska_sdp_datamodels.sky_model import SkyComponent, SkyModel, export_skymodel_to_hdf5, import_skymodel_from_hdf5
 from ska_sdp_datamodels.visibility import Visibility, create_visibility
 from ska_sdp_func_python.image import deconvolve_cube, deconvolve_list, fit_psf, restore_cube
-from ska_sdp_func_python.imaging import invert_visibility, predict_visibility, sum_invert_results, weight_visibility
+from ska_sdp_func_python.imaging import (
+    create_image_from_visibility,
+    invert_visibility,
+    predict_visibility,
+    sum_invert_results,
+    weight_visibility,
+)
 from ska_sdp_func_python.sky_component import insert_skycomponent
 from ska_sdp_func_python.sky_model import skymodel_calibrate_invert, skymodel_predict_calibrate
 
@@ -173,3 +179,18 @@ def test_ng_takes_a_template_of_ours(tmp_path):
     assert isinstance(grid, Image)
     ours, theirs = (invert_visibility(vis, grid, context=context)[0]["pixels"].data for context in ("hvox", "ng"))
     assert error(ours, theirs) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{}, {"cellsize": 0.1}, {"nchan": 3, "frequency": [0.9e8], "channel_bandwidth": 2e7, "phasecentre": CENTRE}],
+)
+def test_a_disc_has_the_planes_and_the_field_of_its_template(keywords):
+    vis, _ = observation("stokesI", "stokesI")
+    grid = create_image_from_visibility(vis, npixel=32, **keywords)
+    disc = rascil_hvox.create_healpix_image_from_visibility(vis, npixel=32, **keywords)
+    np.testing.assert_allclose(disc["frequency"], grid["frequency"])
+    cell = np.radians(grid.image_acc.wcs.wcs.cdelt[1])
+    pixel = np.sqrt(np.pi / 3) / disc.attrs["nside"]
+    assert cell / 2 < pixel <= cell
+    assert disc.sizes["pixel"] * pixel**2 == pytest.approx(np.pi / 2 * (32 * cell) ** 2, rel=0.03)

@@ -96,6 +96,30 @@ def test_the_continuum_pipeline(anywhere, algorithm):
     assert_restored(*rsexecute.compute(graph, sync=True)[:2])
 
 
+@pytest.mark.parametrize("is_healpix", [True, False])
+def test_facets_when_the_model_is_a_task(anywhere, is_healpix):
+    """As in RASCIL's notebook of pipelines. A grid must come out as it does without the plugin."""
+    (vis,), _ = observation(channels=1)
+    make = rascil_hvox.create_healpix_image_from_visibility if is_healpix else components.create_image_from_visibility
+
+    def run():
+        model = rsexecute.execute(make)(vis, npixel=192, cellsize=0.0025, frequency=[0.9e8], phasecentre=CENTRE)
+        facets = {"deconvolve_facets": 2, "deconvolve_overlap": 8, "restore_facets": 2}
+        vis_list = workflows.weight_list_rsexecute_workflow([vis.copy(deep=True)], [model], weighting="robust")
+        graph = workflows.continuum_imaging_skymodel_list_rsexecute_workflow(
+            vis_list, [model], "ng", algorithm="hogbom", threads=1, **facets, **CLEAN
+        )
+        return rsexecute.compute(graph, sync=True)[:2]
+
+    residuals, restored = run()
+    if is_healpix:
+        assert restored[0]["pixels"].max() == pytest.approx(3 * 0.9**-0.7, rel=0.05)
+        assert abs(residuals[0][0]["pixels"]).max() < 0.03
+    else:
+        rascil_hvox.unregister()
+        np.testing.assert_allclose(restored[0]["pixels"], run()[1][0]["pixels"], atol=1e-9)
+
+
 def test_self_calibration(anywhere):
     """Self-calibration moves the sky a little. With 4 pixels to a beam, a source between them peaks up to 5% low."""
     vis_list, models = observation(phase_error=0.4, channels=3, nside=1024)

@@ -1,5 +1,7 @@
 """RASCIL's Visibility (BlockVisibility in 0.7), by its schema."""
 
+import importlib.metadata
+import re
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,9 @@ from .site import Site, is_on_earth, median_diameter
 DIMS = ("time", "baselines", "frequency", "polarisation")
 _KIND = "a Visibility"
 _SLOT = "_imaging_weight"  # where some releases of RASCIL keep the imaging weights
-_LONGEST_INTEGRATION = 120.0  # Seconds. A longer one is taken for a simulation's step between snapshots. Arbitrary.
+_LONGEST_INTEGRATION = 120.0  # Seconds. A longer one is taken for the step of an exported simulation. Arbitrary.
+# The first release of ska-sdp-datamodels that is known to read and write a file's times as they are.
+_FIRST_WITH_MIDPOINTS = (1, 4)
 _UNIX_EPOCH = 40587 * 86400.0  # MJD in seconds
 
 
@@ -42,10 +46,33 @@ def _per_row(vis: xr.Dataset, name: str, dim: str, unknown: float) -> np.ndarray
     return np.broadcast_to(np.reshape(values, (-1, 1) if dim == "time" else (1, -1)), shape).reshape(-1)
 
 
+def _readers_give_starts() -> bool:
+    """Whether the readers here move a file's times from the middle of each integration to its start."""
+    try:
+        version = importlib.metadata.version("ska-sdp-datamodels")
+    except importlib.metadata.PackageNotFoundError:
+        return True
+    return tuple(map(int, re.findall(r"\d+", version)[:2])) < _FIRST_WITH_MIDPOINTS
+
+
+def times_as_read(midpoints: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+    """A file's times as the installed RASCIL would read them, and as its writer expects them."""
+    return midpoints - np.median(intervals) / 2 if _readers_give_starts() else midpoints
+
+
+def _is_from_file(vis: xr.Dataset) -> bool:
+    """RASCIL's reader leaves a note in `meta`, which HDF5 turns to text. Ours gives the frame "ITRF"."""
+    frame = getattr(vis.attrs.get("configuration"), "attrs", {}).get("frame")
+    return frame == "ITRF" or "MSV2" in str(vis.attrs.get("meta"))
+
+
 def _middle_times(vis: xr.Dataset) -> np.ndarray:
-    """RASCIL's readers give the start of an integration. Its simulations give the instant, and the step to the next."""
+    """A simulation's times are those of its uvw. A reader may have given the start of each integration."""
+    time = _per_row(vis, "time", "time", np.nan)
+    if not (_is_from_file(vis) and _readers_give_starts()):
+        return time.astype(float)
     interval = _per_row(vis, "integration_time", "time", 0.0)
-    return _per_row(vis, "time", "time", np.nan) + np.where(interval <= _LONGEST_INTEGRATION, interval / 2, 0)
+    return time + np.where(interval <= _LONGEST_INTEGRATION, interval / 2, 0)
 
 
 def _site(configuration: Any) -> Site:

@@ -10,7 +10,7 @@ from astropy.coordinates import EarthLocation, SkyCoord
 from rascil_hvox import machine
 from rascil_hvox.datamodels.chunk import Chunk
 from rascil_hvox.datamodels.polarisation import FRAMES, is_lone_hand
-from rascil_hvox.datamodels.visibility import make_configuration, make_visibility
+from rascil_hvox.datamodels.visibility import make_configuration, make_visibility, times_as_read
 from rascil_hvox.io.ska_classes import as_ska_class
 from rascil_hvox.messages import warn
 
@@ -91,7 +91,7 @@ def _visibility(opened: FileInput, key: Key, chunk: Chunk, numbers: np.ndarray, 
     intervals = file.intervals(numbers[first_rows])
     return as_ska_class(
         make_visibility(
-            time=times - np.median(intervals) / 2,
+            time=times_as_read(times, intervals),
             integration_time=intervals,
             frequency=chunk.band.frequency,
             channel_bandwidth=chunk.band.width,

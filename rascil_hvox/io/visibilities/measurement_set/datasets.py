@@ -25,7 +25,8 @@ def read_measurement_set(
 ) -> list[xr.Dataset]:
     """Read a MeasurementSet into memory, as a Visibility for each field and spectral window that has rows.
 
-    As in RASCIL, uvw is minus the UVW column, time is the start of an integration, and missing rows have weight 0.
+    As in RASCIL, uvw is minus the UVW column, and missing rows have weight 0. Time is the start of an integration, or
+    its middle beside ska-sdp-datamodels 1.4 or later.
 
     Parameters
     ----------

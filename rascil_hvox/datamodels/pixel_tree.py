@@ -4,6 +4,8 @@ Pixels are held in leaves of 4 x 4, each one SIMD vector. A tree of bounding sph
 A round Gaussian is exp(-d^2 / 2 sigma^2) in the chord d between two unit vectors, so it has one shape everywhere.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,13 +13,14 @@ import numpy as np
 from rascil_hvox.compiled.exponential import decay
 from rascil_hvox.compiled.jit import helper, kernel
 from rascil_hvox.compiled.loops import ceil_div
-from rascil_hvox.compiled.simd import Vec, fma, if_less, load, store, total, zeros
+from rascil_hvox.compiled.simd import Vec, fma, if_less, lane, load, store, total, zeros
 from rascil_hvox.gridder import Team, even_ranges
 
 _LEAF = 16  # pixels
 _BRANCHES = 4
 _BATCH = 1 << 18  # Pixels whose coordinates are made at once. Arbitrary: it bounds the temporary arrays.
 _TASK_CENTRES = 64  # The fewest that are worth a task. Arbitrary.
+_LEAF_RADIUS = 1.5 * math.sqrt(2)  # Of a full leaf of square pixels, in pixels.
 GAUSSIAN_REACH = 5.0  # Sigmas. Beyond them lies 4e-6 of the flux.
 
 
@@ -124,6 +127,61 @@ def _scatter(
                 store(values, at, fma(shape, peaks[k, plane], load(values, at, like)))
 
 
+@helper
+def _along(axis: np.ndarray, x: Vec, y: Vec, z: Vec) -> Vec:
+    return fma(x, axis[0], fma(y, axis[1], z * axis[2]))
+
+
+@kernel
+def _convolve(
+    sources: _Spheres,
+    values: np.ndarray,
+    targets: _Spheres,
+    leaves: np.ndarray,
+    roots: np.ndarray,
+    reaches: np.ndarray,
+    found: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Convolve two images (2, leaf, 16) on the `sources`, for the pixels in some `leaves` of the `targets`.
+
+    Each of those leaves has its own Gaussian, exp(-|root d|^2). A source is skipped where its second value is 0.
+    """
+    like = zeros(values, 1)
+    for k in range(len(leaves)):
+        leaf = leaves[k]
+        centre = targets.centres[leaf]
+        root = roots[k]
+        x, y, z = _differences(targets, leaf, centre)
+        major = _along(root[0], x, y, z)
+        minor = _along(root[1], x, y, z)
+        radial = _along(root[2], x, y, z)
+        first = second = like
+        reach = reaches[k] + targets.radii[leaf]
+        # The same along the minor axis, in the units of `root`. It spares most of the work of a long, thin Gaussian.
+        per_radian = math.sqrt(root[1, 0] ** 2 + root[1, 1] ** 2 + root[1, 2] ** 2)
+        minor_reach = GAUSSIAN_REACH / math.sqrt(2) + per_radian * targets.radii[leaf]
+        for number in range(_find_leaves(sources, centre, reach, found)):
+            source = found[number]
+            x, y, z = _differences(sources, source, centre)
+            squared = fma(x, x, fma(y, y, z * z))
+            source_major = _along(root[0], x, y, z)
+            source_minor = _along(root[1], x, y, z)
+            source_radial = _along(root[2], x, y, z)
+            for pixel in range(_LEAF):
+                is_reached = abs(lane(source_minor, pixel)) <= minor_reach and lane(squared, pixel) <= reach * reach
+                if not (is_reached and values[1, source, pixel]):
+                    continue
+                a = major - lane(source_major, pixel)
+                b = minor - lane(source_minor, pixel)
+                c = radial - lane(source_radial, pixel)
+                shape = decay(fma(a, a, fma(b, b, c * c)))
+                first = fma(shape, values[0, source, pixel], first)
+                second = fma(shape, values[1, source, pixel], second)
+        store(sums[0], _LEAF * leaf, first)
+        store(sums[1], _LEAF * leaf, second)
+
+
 def _morton_order(across: np.ndarray, down: np.ndarray) -> np.ndarray:
     """Keys that interleave the bits of two coordinates."""
     keys = np.zeros(len(across), np.int64)
@@ -188,6 +246,20 @@ class Gaussians(NamedTuple):
         return Gaussians(centres, peaks, np.eye(3) / sigma**2, np.full(len(centres), GAUSSIAN_REACH * sigma))
 
 
+class Ellipses(NamedTuple):
+    """Gaussians of peak 1, each in the sky's plane at its own direction."""
+
+    axes: np.ndarray  # (direction, 3, 3): the major axis, the minor axis and the direction, as unit vectors
+    sigmas: np.ndarray  # (direction, 2): along the major and the minor axis, in radians
+
+    def roots(self) -> np.ndarray:
+        """Each Gaussian is exp(-|root d|^2). Off the sky's plane it falls as along its major axis."""
+        return self.axes / (math.sqrt(2) * self.sigmas[:, [0, 1, 0], None])
+
+
+EllipsesAt = Callable[[np.ndarray], Ellipses]  # From unit vectors (direction, 3).
+
+
 class PixelTree:
     """A sky's pixels, arranged so that those near a direction are found quickly. Sums are made in float32."""
 
@@ -241,6 +313,54 @@ class PixelTree:
         tasks = min(4 * team.threads, len(centres) // _TASK_CENTRES)  # Several to a thread, to even out the load.
         team.map(integrate, even_ranges(len(centres), tasks))
         return sums * integrand.unit
+
+    def _in_leaves(self, image: np.ndarray) -> np.ndarray:
+        """A flat image as (leaf, 16). An empty lane holds 0."""
+        return np.where(self._members >= 0, image.take(self._members), 0)
+
+    def _directions(self, leaves: np.ndarray) -> np.ndarray:
+        centres = self._spheres.centres[leaves]
+        return centres / np.linalg.norm(centres, axis=1, keepdims=True)
+
+    def _leaves_with(self, is_chosen: np.ndarray) -> list[np.ndarray]:
+        """The leaves that hold a chosen pixel, in batches."""
+        leaves = np.flatnonzero(self._in_leaves(is_chosen).any(axis=1))
+        return np.array_split(leaves, ceil_div(len(leaves) * _LEAF, _BATCH) or 1)
+
+    def narrowest(self, ellipses_at: EllipsesAt, is_chosen: np.ndarray) -> float:
+        """The least sigma that some ellipses have about the chosen pixels, in units of those pixels' spacing."""
+        least = math.inf
+        for leaves in self._leaves_with(is_chosen):
+            # The radius tells of pixels that are stretched, and the area of those that have no neighbours.
+            sides = np.sqrt(self._solid_angles[leaves].max(axis=1))
+            spacings = np.maximum(self._spheres.radii[leaves] / _LEAF_RADIUS, sides)
+            sigmas = ellipses_at(self._directions(leaves)).sigmas[:, 1]
+            least = (sigmas / spacings).min(initial=least)
+        return float(least)
+
+    def convolved(
+        self, pair: np.ndarray, ellipses_at: EllipsesAt, onto: "PixelTree", is_wanted: np.ndarray, team: Team
+    ) -> np.ndarray:
+        """Values and their weights (2, size), each integrated under a Gaussian about the wanted pixels of `onto`.
+
+        The pixels of a leaf share one shape. The two integrals are known up to one factor, so their ratio is a mean.
+        """
+        values = np.array([self._in_leaves(image) * self._solid_angles for image in pair], np.float32)
+        values /= values[1].max(initial=0) or 1
+        sums = np.zeros((2, *onto._members.shape), np.float32)
+
+        def convolve(leaves: np.ndarray) -> None:
+            ellipses = ellipses_at(onto._directions(leaves))
+            reaches = GAUSSIAN_REACH * ellipses.sigmas[:, 0]
+            found = np.empty(len(self._members), np.int32)
+            roots = np.ascontiguousarray(ellipses.roots())
+            _convolve(self._spheres, values, onto._spheres, leaves, roots, reaches, found, sums)
+
+        team.map(convolve, onto._leaves_with(is_wanted))
+        is_held = onto._members >= 0
+        images = np.zeros((2, len(is_wanted)), np.float32)
+        images[:, onto._members[is_held]] = sums[:, is_held]
+        return images
 
     def add_gaussians(self, images: np.ndarray, gaussians: list[Gaussians], *, per_pixel: bool = False) -> None:
         """Add to images (plane, size). With `per_pixel`, the Gaussians are per steradian, and the images per pixel."""

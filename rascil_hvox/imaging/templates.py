@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,13 +12,15 @@ from rascil_hvox import machine
 from rascil_hvox.angles import format_angle
 from rascil_hvox.datamodels import healpix
 from rascil_hvox.datamodels.chunk import Band
-from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction, angles, basis
+from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction, angles, basis, ra_dec
 from rascil_hvox.datamodels.image import SinGeometry, make_image
 from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.messages import log, warn
 from rascil_hvox.options.pixels import PixelOptions
 
 _PLACEHOLDER_DIAMETER = 1.0  # Metres. OSKAR writes it for every station.
+_PIXELS_TRIED = 1 << 16  # In seeking the pixel that is nearest to a phase centre. Arbitrary.
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,53 @@ def require_memory_for(pixels: int, planes: Planes, copies: int) -> None:
     )
 
 
+class _Placement(NamedTuple):
+    centre: Direction
+    spread: float  # radians, by which the field's radius is widened to cover several phase centres
+
+    @staticmethod
+    def of(choice: PixelOptions, observation: Observation) -> "_Placement":
+        middle, spread = observation.centre_and_spread()
+        if choice.centre is None:
+            return _Placement(middle, spread)
+        # A field that is given does not depend on the data, so that images of different data can share it.
+        return _Placement(ra_dec(choice.centre), spread=0.0 if choice.fov else spread)
+
+
+def _distance_to(sky: Sky, directions: Sequence[Direction]) -> float:
+    """About the least angle between any of the directions and the image; 0 if the image holds one."""
+    lmn = np.array([basis(*direction)[2] for direction in set(directions)]) @ sky.basis.T
+    if (sky.nearest(lmn) >= 0).any():
+        return 0.0
+    tried = sky.lmn(np.linspace(0, sky.size - 1, min(sky.size, _PIXELS_TRIED)).astype(int))
+    tried = np.r_[tried[np.isfinite(tried[:, 2])], [[0, 0, 1]]]
+    chord = min(np.linalg.norm(tried - each, axis=1).min() for each in lmn)
+    return 2 * math.asin(min(chord / 2, 1))
+
+
+def _warn_if_off_the_field(sky: Sky, observation: Observation) -> None:
+    """Antennas of unknown size may see a whole hemisphere."""
+    has_dishes = (observation.dish_diameter or 0) > _PLACEHOLDER_DIAMETER
+    radius = observation.field_of_view() / 2 if has_dishes else math.pi / 2
+    distance = _distance_to(sky, observation.phase_centres)
+    if distance > radius:
+        middle, _ = observation.centre_and_spread()
+        warn(
+            f"the image comes no nearer than {format_angle(distance)} to a phase centre, and so misses the data's "
+            f"field, which reaches {format_angle(radius)}: check centre= against their {_position(middle)}"
+        )
+
+
+def _position(direction: Direction) -> str:
+    ra, dec = map(math.degrees, direction)
+    return f"RA {ra % 360:.6f}, Dec {dec:.6f}"
+
+
 def _healpix_template(choice: PixelOptions, observation: Observation, planes: Planes) -> tuple[xr.Dataset, str]:
     """The template, and a description for the log."""
     order, frame = choice.order_and_frame
     healpix.check_scheme(1 if choice.nside is None else choice.nside, order, frame)
-    centre, spread = observation.centre_and_spread()
+    centre, spread = _Placement.of(choice, observation)
     fov = min((choice.fov or observation.field_of_view()) + 2 * spread, 2 * math.pi)
     nside = choice.nside or healpix.nside_for(observation.longest_baseline())
     require_memory_for(healpix.disc_pixel_count(nside, fov), planes, copies=1)
@@ -80,7 +125,7 @@ def _healpix_template(choice: PixelOptions, observation: Observation, planes: Pl
 
 def _sin_template(choice: PixelOptions, observation: Observation, planes: Planes) -> tuple[xr.Dataset, str]:
     """The template, and a description for the log."""
-    centre, spread = observation.centre_and_spread()
+    centre, spread = _Placement.of(choice, observation)
 
     def width() -> float:
         """Of the field, in direction cosines."""
@@ -94,7 +139,7 @@ def _sin_template(choice: PixelOptions, observation: Observation, planes: Planes
     sides = choice.size or (2 * math.ceil(width() / cell / 2),)  # By default square, and even.
     columns = int(sides[0])
     rows = int(sides[-1])
-    if spread > math.asin(min(max(sides) * cell / 2, 1)):
+    if choice.centre is None and spread > math.asin(min(max(sides) * cell / 2, 1)):
         warn(
             f"the grid lies between phase centres that are up to {format_angle(spread)} away, and does not reach "
             "them: use fov="
@@ -106,9 +151,10 @@ def _sin_template(choice: PixelOptions, observation: Observation, planes: Planes
 
 
 def make_template(choice: PixelOptions, observation: Observation, planes: Planes) -> xr.Dataset:
-    """An image of zeros, which covers the chosen field about every phase centre."""
+    """An image of zeros, which covers the chosen field about every phase centre, unless a centre is chosen."""
     make = _healpix_template if choice.chosen_mesh == "healpix" else _sin_template
     template, description = make(choice, observation, planes)
-    (ra, dec), _ = observation.centre_and_spread()
-    log.info("mesh: %s, about RA %.6f, Dec %.6f", description, math.degrees(ra) % 360, math.degrees(dec))
+    log.info("mesh: %s, about %s", description, _position(_Placement.of(choice, observation).centre))
+    if choice.centre is not None:
+        _warn_if_off_the_field(sky_of(template), observation)
     return template

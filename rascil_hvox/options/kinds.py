@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from rascil_hvox import defaults
-from rascil_hvox.angles import parse_angle, positive_angle
+from rascil_hvox.angles import parse_angle, parse_direction, positive_angle
 from rascil_hvox.messages import check_choice, check_count, check_number
 
 Check = Callable[[str, Any], Any]  # From a keyword and its value, to the value as it is used. It raises ValueError.
@@ -89,11 +89,24 @@ def parse_angle_or(word: str) -> Callable[[str], float | str]:
     return lambda text: word if text.lower() == word else parse_positive_angle(text)
 
 
+def _direction(name: str, value: Any) -> Any:
+    from astropy.coordinates import SkyCoord
+
+    try:
+        value = parse_direction(value) if isinstance(value, str) else value
+    except ValueError as error:
+        raise ValueError(f"{name} {error}") from None
+    if not (isinstance(value, SkyCoord) and value.isscalar):
+        raise ValueError(f'{name} must be one SkyCoord, or text like "05h34m32s +22d00m52s", not {value!r}')
+    return value
+
+
 SWITCH = Kind("bool", {"action": "store_true", "default": None}, lambda _, value: bool(value))
 COUNT = count(least=1)
 REAL = Kind("float", {"type": float, "metavar": "X"})  # Whatever uses it checks it.
 TEXT = Kind("str", {"metavar": "NAME"})
 ANGLE = Kind("angle", {"type": parse_positive_angle}, positive_angle)
+DIRECTION = Kind("str or SkyCoord", {"type": parse_direction, "metavar": '"RA DEC"'}, _direction)
 SHARE = number("above 0 and at most 1", lambda share: 0 < share <= 1)
 NOT_NEGATIVE = number("0 or more", lambda value: 0 <= value < math.inf)
 SKY_FRAME = choice(*defaults.FRAMES)

@@ -6,7 +6,7 @@ from typing import Any
 
 from rascil_hvox import defaults
 
-from .kinds import ANGLE, COUNT, SKY_FRAME, Kind, choice, parse_count
+from .kinds import ANGLE, COUNT, DIRECTION, SKY_FRAME, Kind, choice, parse_count
 from .record import Record, option
 
 _ONLY_FOR = {"healpix": ("nside", "order", "frame"), "sin": ("size", "scale")}
@@ -49,6 +49,12 @@ class PixelOptions(Record):
         None,
         ANGLE.shown_as("4arcmin"),
         "For a SIN grid: the side of a pixel. By default it follows from the longest baseline.",
+    )
+    centre: Any = option(
+        None,
+        DIRECTION,
+        'The image\'s centre in ICRS, such as "05h34m32s +22d00m52s" or "83.63deg -22.01deg"; by default the phase '
+        "centre. The field keeps its size.",
     )
     pol: str = option(
         "I", choice(*_POLARISATIONS, parse=str.upper), "The polarisations to image.", aliases=("--stokes",)

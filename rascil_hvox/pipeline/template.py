@@ -91,6 +91,7 @@ def create_template(
     frame: str | None = None,
     size: int | Sequence[int] | None = None,
     scale: Any = None,
+    centre: Any = None,
     pol: str = PixelOptions.pol,
     channels_out: int = PixelOptions.channels_out,
     field: FieldChoice = None,
@@ -107,8 +108,9 @@ def create_template(
     """An image of zeros, with the pixels and planes that `rascil-hvox image` would choose for these data.
 
     By default the field is 2 lambda / D across, with at least three pixels per fringe of the longest baseline. If the
-    phase centres differ, the image lies between them, and covers the field about each. An angle is a Quantity, a
-    string such as "30deg", or radians. The data are read only if the longest baseline is needed.
+    phase centres differ, the image lies between them, and covers the field about each. `centre` moves the image, and
+    `fov` is then its whole diameter. An angle is a Quantity, a string such as "30deg", or radians. The data are read
+    only if the longest baseline is needed.
 
     Parameters
     ----------

@@ -34,8 +34,6 @@ _PLACES_FITTED = 8
 _WELL_SEEN = 0.1
 FIELD_SKETCH_SIZE = 4096  # Baselines in each of those fits.
 
-# A round beam of the fitted beam's area; a round beam of this FWHM in radians; or the beam as fitted.
-
 
 def _hemisphere(count: int) -> np.ndarray:
     """Unit vectors, spread evenly on a Fibonacci spiral."""
@@ -105,7 +103,7 @@ class RestoringBeam:
         if isinstance(choice, str):
             shape = self.at_centre()
             return RestoringBeam.round(math.radians(math.sqrt(shape["bmaj"] * shape["bmin"])))
-        return RestoringBeam.round(choice)
+        return RestoringBeam.elliptical(*map(math.degrees, choice))
 
     def at_centre(self) -> dict[str, float]:
         """Full widths at half maximum, and the major axis's angle from north through east; degrees."""
@@ -180,11 +178,17 @@ def _fitted_size(psf: Psf) -> int:
     return SKETCH_SIZE if psf.coverage is None else FIELD_SKETCH_SIZE
 
 
+def baselines_of(psf: Psf, group: Group, size: int) -> Baselines:
+    """Of the mean of a group's planes. One plane has `size` baselines, and several share up to four times as many."""
+    each = min(4 * size // len(group.channels) + 1, size)
+    parts = [psf.sketches[channel, group.pol].estimate(each) for channel in group.channels]
+    return Baselines.combined(parts, group.shares)
+
+
 def fit_joined_beam(psf: Psf, group: Group) -> RestoringBeam:
-    """The beam of the mean of a group's planes. They share four times the baselines that one plane would have."""
-    size = min(4 * _fitted_size(psf) // len(group.channels) + 1, _fitted_size(psf))
-    parts = [psf.sketches[channel, group.pol].estimate(size) for channel in group.channels]
-    return _fit(psf, Baselines.combined(parts, group.shares), group.channels[len(parts) // 2], group.pol)
+    """The beam of the mean of a group's planes."""
+    middle = group.channels[len(group.channels) // 2]
+    return _fit(psf, baselines_of(psf, group, _fitted_size(psf)), middle, group.pol)
 
 
 def fit_restoring_beams(psf: Psf, count: int) -> list[RestoringBeam]:

@@ -2,31 +2,63 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-from rascil_hvox.angles import positive_angle
+from rascil_hvox.angles import in_radians, parse_angle, positive_angle
 
 from .kinds import COUNT, REAL, SKY_FRAME, SWITCH, Kind, choice, number, parse_angle_or
 from .record import Record, option
 
-BeamChoice = Literal["circular"] | float | None  # A number is a FWHM in radians.
 _WIDEST_BEAM = math.radians(15)  # A wider one would be cut off where it is drawn.
+_ONE_OR_THREE = "one FWHM, or a major FWHM, a minor FWHM and a position angle, like 30asec,20asec,45deg"
+
+
+class BeamShape(NamedTuple):
+    """A Gaussian at the image's centre, in radians."""
+
+    major: float  # FWHM
+    minor: float
+    position_angle: float  # of the major axis, from north through east
+
+
+BeamChoice = Literal["circular"] | BeamShape | None  # "circular" has the fitted beam's area; None is the fitted beam.
+
+
+def _parse_beam(text: str) -> float | str:
+    """Several angles stay text, so that `_restoring_beam` can quote them. One without a unit is refused here."""
+    if "," not in text:
+        return parse_angle_or("circular")(text)
+    for angle in text.split(","):
+        parse_angle(angle)
+    return text
 
 
 def _restoring_beam(name: str, given: Any) -> BeamChoice:
     if isinstance(given, str) and given == "circular":
         return "circular"
-    return positive_angle(name, given, most=_WIDEST_BEAM)
+    is_sequence = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
+    angles = given.split(",") if isinstance(given, str) else list(given) if is_sequence else [given]
+    if len(angles) not in (1, 3):
+        raise ValueError(f"{name}= takes {_ONE_OR_THREE}, not {given!r}")
+    widths = [positive_angle(name, width, most=_WIDEST_BEAM) for width in angles[:2]]
+    shape = BeamShape(major=widths[0], minor=widths[-1], position_angle=in_radians(angles[2]) if angles[2:] else 0.0)
+    if shape.minor > shape.major * (1 + 1e-12):  # The slack is for equal widths in different units.
+        raise ValueError(f"{name}= takes the major axis first, and {angles[0]} is less than {angles[1]}")
+    if not abs(shape.position_angle) <= math.tau * (1 + 1e-12):
+        raise ValueError(
+            f"the position angle of {name}= must be within 360 degrees, not {angles[2]} (a bare number is radians)"
+        )
+    return shape
 
 
 @dataclass(frozen=True, eq=False)
 class ProductOptions(Record):
     restoring_beam: BeamChoice = option(
         None,
-        Kind(
-            'angle or "circular"', {"type": parse_angle_or("circular"), "metavar": "30arcsec|circular"}, _restoring_beam
-        ),
-        "A round beam of this FWHM, or of the fitted beam's area, in place of the fitted beam.",
+        Kind('angle, three angles or "circular"', {"type": _parse_beam, "metavar": "BEAM"}, _restoring_beam),
+        "The restored image's beam, in place of the fitted one: a FWHM, such as 30asec; the major FWHM, minor FWHM "
+        "and position angle, such as 30asec,20asec,45deg; or circular, for a round beam of the fitted beam's area. "
+        "The residual is brought to this beam before it is added.",
     )
     unit: str = option(
         "Jy/beam",

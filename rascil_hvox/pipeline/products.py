@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,9 @@ from rascil_hvox.datamodels.planes import Planes, with_whole_band
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.datamodels.units import JY_PER_PIXEL, KELVIN
-from rascil_hvox.deconvolution.interface import Group, Psf
+from rascil_hvox.deconvolution.interface import Group, Plane, Psf
+from rascil_hvox.deconvolution.noise import RobustSigma
+from rascil_hvox.deconvolution.residual_beam import ResidualBeam, warn_of_unlike_beams
 from rascil_hvox.deconvolution.restoring import (
     RestoringBeam,
     beams_on_icrs_axes,
@@ -24,15 +26,19 @@ from rascil_hvox.deconvolution.restoring import (
 )
 from rascil_hvox.deconvolution.solver import FirstImages, Solution
 from rascil_hvox.deconvolution.spectra import polynomial_fit
+from rascil_hvox.gridder import Team
 from rascil_hvox.imaging.brightness import janskys_per_kelvin
 from rascil_hvox.imaging.sensitivity import mean_over_frequency
 from rascil_hvox.io.component_table import component_table
 from rascil_hvox.io.images.weight_fits import Blanked
 from rascil_hvox.io.source_lists.writing import source_list_text
-from rascil_hvox.messages import log
+from rascil_hvox.messages import log, warn
 
 from .result import ContinuumResult
 from .settings import Settings
+
+_KELVIN_ERROR = 0.1  # A larger error in the brightest emission draws a warning. Arbitrary.
+_NOISE_PEAK = 6.0  # Sigmas. Gaussian noise passes this in one sample of 500 million.
 
 
 def _sources_of(model: Components, psf: Psf, terms: int) -> SourceList:
@@ -50,29 +56,78 @@ def _sources_of(model: Components, psf: Psf, terms: int) -> SourceList:
 
 @dataclass(frozen=True, eq=False)
 class _Cube:
-    """Some planes, with their restoring beams. Arrays are (frequency, polarisation, size)."""
+    """Some planes, with their beams. Arrays are (frequency, polarisation, size)."""
 
     template: xr.Dataset
-    sky: Sky
-    beams: list[RestoringBeam]
+    first: FirstImages
+    fitted_beams: list[RestoringBeam]
+    is_whole_band: bool
+    settings: Settings
 
-    def image(self, values: np.ndarray, **attrs: Any) -> xr.Dataset:
-        return self.sky.filled(with_beams(self.template, beams_on_icrs_axes(self.beams, self.sky)), values, **attrs)
+    @property
+    def sky(self) -> Sky:
+        return self.first.psf.sky
 
-    def _restored(self, model: np.ndarray, residual: np.ndarray, unit: str) -> xr.Dataset:
-        restored = restore(model, residual, self.sky, self.beams)
+    @cached_property
+    def restoring_beams(self) -> list[RestoringBeam]:
+        return [beam.as_chosen(self.settings.products.restoring_beam) for beam in self.fitted_beams]
+
+    def _with(self, beams: list[RestoringBeam]) -> xr.Dataset:
+        return with_beams(self.template, beams_on_icrs_axes(beams, self.sky))
+
+    def image(self, values: np.ndarray) -> xr.Dataset:
+        """One that has the PSF's resolution."""
+        return self.sky.filled(self._with(self.fitted_beams), values)
+
+    def shown(self, even: np.ndarray) -> np.ndarray:
+        """In true flux, and blank under the beam cut."""
+        return self.first.sensitivity.in_true_flux(even, self.is_whole_band, self.settings.products.beam_cut)
+
+    def residual_beams(self) -> dict[Plane, ResidualBeam]:
+        """For each plane that has data, and a pixel that is not blank."""
+        images = self.shown(self.first.psf_images)
+        beams = {}
+        for group in Group.all_of(self.first.psf, joined=self.is_whole_band):
+            channel = 0 if self.is_whole_band else group.channels[0]
+            if np.isfinite(images[channel, group.pol]).any():
+                beams[channel, group.pol] = ResidualBeam(
+                    psf=self.first.psf,
+                    group=group,
+                    fitted=self.fitted_beams[channel],
+                    restoring=self.restoring_beams[channel],
+                    image=images[channel, group.pol],
+                    place=self.first.psf_place,
+                )
+        return beams
+
+    def _in_restoring_beams(self, residual: np.ndarray) -> np.ndarray:
+        if self.settings.products.restoring_beam is None:
+            return residual
+        beams = self.residual_beams()
+        brought = residual.copy()
+        with Team(self.settings.operator.gridding.resources().threads) as team:
+            for plane, beam in beams.items():
+                brought[plane] = beam.brought(residual[plane], team)
+        if not self.is_whole_band:  # Its beam lies between those of the planes.
+            warn_of_unlike_beams(list(beams.values()))
+        return brought
+
+    def _restored(self, model: np.ndarray, residual: np.ndarray) -> xr.Dataset:
+        beams = self.restoring_beams
+        unit = self.settings.products.unit
+        restored = restore(model, self._in_restoring_beams(residual), self.sky, beams)
         if unit == KELVIN:
             directions = self.sky.lmn(np.arange(self.sky.size))
-            for plane, beam, frequency in zip(restored, self.beams, Planes.of(self.template).frequency, strict=True):
+            for plane, beam, frequency in zip(restored, beams, Planes.of(self.template).frequency, strict=True):
                 plane /= janskys_per_kelvin(frequency) * beam.solid_angles(directions)
-        return self.image(restored, unit=unit)
+        return self.sky.filled(self._with(beams), restored, unit=unit)
 
-    def cleaned(self, dirty: ContinuumResult, model: np.ndarray, residual: np.ndarray, unit: str) -> ContinuumResult:
+    def cleaned(self, dirty: ContinuumResult, model: np.ndarray, residual: np.ndarray) -> ContinuumResult:
         return replace(
             dirty,
             model=self.sky.filled(with_beams(self.template, None), model, unit=JY_PER_PIXEL),
             residual=self.image(residual),
-            image=self._restored(model, residual, unit),
+            image=self._restored(model, residual),
         )
 
 
@@ -81,24 +136,23 @@ class Products:
         self._first = first
         self._settings = settings
         psf = first.psf
-        chosen = [beam.as_chosen(settings.products.restoring_beam) for beam in first.fitted_beams]
-        self._planes = _Cube(template, psf.sky, chosen)
+        if settings.products.restoring_beam is not None and not settings.cleaning.niter:
+            warn("restoring_beam= is for the restored image, which needs niter=")
+        self._planes = _Cube(template, first, first.fitted_beams, is_whole_band=False, settings=settings)
         self._whole_band = None
         if settings.cleaning.join_channels:
             groups = Group.all_of(psf, joined=True)
-            beams = [fit_joined_beam(psf, groups[0]).as_chosen(settings.products.restoring_beam)] if groups else []
-            self._whole_band = _Cube(with_whole_band(template), psf.sky, beams)
+            beams = [fit_joined_beam(psf, groups[0])] if groups else []
+            self._whole_band = _Cube(with_whole_band(template), first, beams, is_whole_band=True, settings=settings)
 
-    def _shown(self, even: np.ndarray, whole_band: bool) -> np.ndarray:
-        return self._first.sensitivity.in_true_flux(even, whole_band, self._settings.products.beam_cut)
-
-    def _dirty(self, cube: _Cube, whole_band: bool) -> ContinuumResult:
+    def _dirty(self, cube: _Cube) -> ContinuumResult:
         first = self._first
-        dirty = self._shown(first.dirty.images, whole_band)
+        whole_band = cube.is_whole_band
+        dirty = cube.shown(first.dirty.images)
         sumwt = first.psf.sumwt
         result = ContinuumResult(
             dirty=cube.image(dirty),
-            psf=cube.image(self._shown(first.psf_images, whole_band)),
+            psf=cube.image(cube.shown(first.psf_images)),
             sumwt=sumwt.sum(axis=0, keepdims=True) if whole_band else sumwt,
         )
         if first.sensitivity.relative is None:
@@ -111,21 +165,41 @@ class Products:
         return replace(result, weight=weight, _blanked=blanked, _noise_scales=noise_scales)
 
     def dirty(self) -> ContinuumResult:
-        mfs = self._dirty(self._whole_band, whole_band=True) if self._whole_band else None
-        return replace(self._dirty(self._planes, whole_band=False), mfs=mfs)
+        mfs = self._dirty(self._whole_band) if self._whole_band else None
+        return replace(self._dirty(self._planes), mfs=mfs)
+
+    def _warn_if_kelvin_is_off(self, solution: Solution) -> None:
+        """No one scale suits both the compact and the extended emission in a residual, unless the PSF is Gaussian."""
+        beams = self._planes.residual_beams()
+        peaks = {plane: abs(self._first.dirty.images[plane]).max() for plane in beams}
+        brightest = max(peaks, key=peaks.__getitem__, default=None)
+        if brightest is None:
+            return
+        even = solution.residual[brightest]
+        peak = abs(even).max()
+        if peak <= _NOISE_PEAK * RobustSigma(self._planes.sky)(even).sigma:
+            return
+        left = peak / peaks[brightest]
+        response = beams[brightest].response_to_extended()
+        if left * abs(response - 1) > _KELVIN_ERROR:
+            warn(
+                f"CLEAN left {left:.0%} of the dirty image's peak, and the PSF shows extended emission in the residual "
+                f"at about {response:.2g} times its temperature: clean deeper, with multiscale=True"
+            )
 
     def solved(self, solution: Solution) -> ContinuumResult:
         psf = self._first.psf
-        shape = (self._whole_band or self._planes).beams[0].at_centre()
+        shape = (self._whole_band or self._planes).restoring_beams[0].at_centre()
         major, minor = (format_angle(math.radians(shape[key])) for key in ("bmaj", "bmin"))
         log.info("restoring beam at the centre: %s by %s", major, minor)
-        unit = self._settings.products.unit
-        residual = self._shown(solution.residual, whole_band=False)
-        result = self._planes.cleaned(self.dirty(), solution.model, residual, unit)
+        residual = self._planes.shown(solution.residual)
+        if self._settings.products.unit == KELVIN:
+            self._warn_if_kelvin_is_off(solution)
+        result = self._planes.cleaned(self.dirty(), solution.model, residual)
         if self._whole_band and result.mfs:
             model = mean_over_frequency(solution.model, psf.sumwt)
-            residual = self._shown(solution.residual, whole_band=True)
-            result = replace(result, mfs=self._whole_band.cleaned(result.mfs, model, residual, unit))
+            residual = self._whole_band.shown(solution.residual)
+            result = replace(result, mfs=self._whole_band.cleaned(result.mfs, model, residual))
         if solution.components is not None:
             result = replace(result, components=component_table(solution.components, psf.sky, Planes.of(result.dirty)))
             if self._settings.products.save_source_list:

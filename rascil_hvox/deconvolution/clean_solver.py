@@ -32,7 +32,7 @@ _MISSED_OF_DIRTY = 0.2  # Less than this is the usual error of fitting a smooth 
 def _warn_of_grating_lobes(first: FirstImages, mask: np.ndarray) -> None:
     channel, pol = min(first.psf.sketches)
     lobes = np.flatnonzero((first.psf_images[channel, pol] > _GRATING_LOBE) & mask[channel, pol])
-    main_lobe = first.fitted_beams[channel].response(first.psf.sky.lmn(lobes) - [0, 0, 1])
+    main_lobe = first.fitted_beams[channel].response(first.psf.sky.lmn(lobes) - first.psf_place)
     if (main_lobe < _OUTSIDE_MAIN_LOBE).any():
         warn(
             f"the PSF has sidelobes above {_GRATING_LOBE:.0%} of its peak, so CLEAN may have put sources on them: "

@@ -16,7 +16,8 @@ class FirstImages(NamedTuple):
     """What the first pass over the data gives."""
 
     dirty: Residuals
-    psf_images: np.ndarray  # (frequency, polarisation, size), of a source at the sky's centre
+    psf_images: np.ndarray  # (frequency, polarisation, size), of a source at `psf_place`
+    psf_place: np.ndarray  # (l, m, n): the sky's centre, unless the primary beam leaves that blank
     psf: Psf
     fitted_beams: list[RestoringBeam]  # for each frequency plane
     sensitivity: Sensitivity

@@ -72,7 +72,10 @@ def _check_alike(first: xr.Dataset, other: xr.Dataset, name: str) -> None:
         return
     if not is_healpix(first) and not is_healpix(other) and _same_grid(first, other):
         return
-    raise ValueError(f"{name} does not have the grid of the first, or its nside, order and frame")
+    raise ValueError(
+        f"{name} does not have the grid of the first: image every part with the same centre, size and scale, or on "
+        "HEALPix with the same nside, order and frame"
+    )
 
 
 def _template(prefixes: Sequence[PathLike]) -> xr.Dataset:

@@ -1,10 +1,12 @@
 """The first pass over the data: the dirty image and its sensitivity, with warnings of what makes them doubtful."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rascil_hvox.angles import format_angle
+from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.deconvolution.restoring import fit_restoring_beams
 from rascil_hvox.deconvolution.sketching import Sketching, psf_of
 from rascil_hvox.deconvolution.solver import FirstImages
@@ -13,8 +15,8 @@ from rascil_hvox.imaging.beams.horizon import crosses_horizon
 from rascil_hvox.imaging.bound import BoundOperator, Residuals
 from rascil_hvox.imaging.frequencies import plane_frequencies, warn_of_moved_frequencies, weighted_frequencies
 from rascil_hvox.imaging.passes import Sums
-from rascil_hvox.imaging.sensitivity import Sensitivity
-from rascil_hvox.messages import warn
+from rascil_hvox.imaging.sensitivity import Sensitivity, is_seen
+from rascil_hvox.messages import log, warn
 
 _COARSEST_PIXEL = 0.75  # Of the finest fringe; coarser pixels draw a warning. Arbitrary.
 NO_DATA = (
@@ -93,18 +95,35 @@ def first_pass(operator: BoundOperator, **further: quantities.Quantity) -> First
     return FirstPass(dirty=dirty, sensitivity=sensitivity, sumwt=sumwt, sums=sums)
 
 
+def _place_for_psf(sky: Sky, sensitivity: Sensitivity, beam_cut: float) -> np.ndarray | None:
+    """The most sensitive pixel's (l, m, n) if the image's centre is blank in some plane, and otherwise None."""
+    (centre,) = sky.nearest(quantities.CENTRE[None])
+    if sensitivity.relative is None or centre < 0:
+        return None
+    seen = is_seen(sensitivity.sums, beam_cut)
+    if (seen[..., centre] == seen.any(axis=-1)).all():
+        return None
+    return sky.lmn(sensitivity.sums.sum(axis=(0, 1)).argmax(keepdims=True))[0]
+
+
 def first_images(operator: BoundOperator, sketching: Sketching, beam_cut: float) -> FirstImages:
     """The even dirty image and PSF, and the sketch of the PSF."""
     dirty, sensitivity, sumwt, sums = first_pass(
         operator, psf=quantities.psf, sketches=sketching, variance=quantities.variance
     )
     sensitivity.even_out(dirty.images)
+    place = _place_for_psf(operator.sky, sensitivity, beam_cut)
+    if place is not None:
+        log.info("the centre is outside the primary beam, so the PSF is of a source at the most sensitive pixel")
+        sums.pop("psf")
+        sums += operator.sums("PSF", psf=partial(quantities.psf, direction=place))
     psf_images = sensitivity.even_out(operator.cube(sums.pop("psf")))
     frequency = weighted_frequencies(sums["frequencies"], operator.planes)
     psf = psf_of(operator, sums["sketches"], sumwt, frequency, sensitivity, beam_cut)
     return FirstImages(
         dirty=dirty,
         psf_images=psf_images,
+        psf_place=quantities.CENTRE if place is None else place,
         psf=psf,
         fitted_beams=fit_restoring_beams(psf, len(psf.frequency)),
         sensitivity=sensitivity,

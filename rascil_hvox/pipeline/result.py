@@ -37,10 +37,10 @@ class ContinuumResult:
     Attributes
     ----------
     dirty, psf, residual : Image or HealpixImage
-        Of the template's class and shape, in Jy/beam. The PSF is of a source at the centre.
-        Each has the fitted beam in its attributes `clean_beam` and `clean_beams`.
+        Of the template's class and shape, in Jy/beam. The PSF is of a source at the centre or, if that is blank, at
+        the most sensitive pixel. Each has the fitted beam in its attributes `clean_beam` and `clean_beams`.
     image : Image or HealpixImage
-        The restored image: likewise, but in Kelvin with unit="K".
+        The restored image: likewise, but with the restoring beam, and in Kelvin with unit="K".
     sumwt : (nchan, npol) float
         The sum of the imaging weights in each plane.
     model : Image or HealpixImage

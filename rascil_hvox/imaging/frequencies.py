@@ -102,7 +102,8 @@ def warn_of_moved_frequencies(totals: dict[int, PlaneFrequencies], parts: Iterab
     worst = max(moved, key=shifts.__getitem__)
     others = f", and {len(moved) - 1} more planes have moved too" if len(moved) > 1 else ""
     warn(
-        f"flags have moved the frequency of plane {worst}: it is labelled {planes.frequency[worst] / 1e6:.6g} MHz, but "
+        f"flags or uv limits have moved the frequency of plane {worst}: "
+        f"it is labelled {planes.frequency[worst] / 1e6:.6g} MHz, but "
         f"its fluxes are those at {totals[worst].weighted.hertz / 1e6:.6g} MHz{others}. To leave flagged channels out, "
         "pass channel_range= or spw=; or make narrower planes with channels_out="
     )

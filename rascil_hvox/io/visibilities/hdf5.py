@@ -8,8 +8,9 @@ from astropy.coordinates import EarthLocation, SkyCoord
 
 from rascil_hvox.datamodels.visibility import make_configuration, make_visibility, set_imaging_weight
 from rascil_hvox.io.atomic import PathLike
-from rascil_hvox.io.hdf5 import one_of, open_groups, text_of
+from rascil_hvox.io.hdf5 import one_of, open_groups
 from rascil_hvox.io.ska_classes import as_ska_class
+from rascil_hvox.io.text import text_of
 from rascil_hvox.options.data import DataChoice
 
 from .dataset import chosen_in_visibility
@@ -34,7 +35,8 @@ def _visibility(group: Any, choice: DataChoice) -> xr.Dataset:
         **{name: group[f"data_{name}"][times] for name in ("time", "integration_time", "uvw")},
         **{name: group[f"data_{name}"][channels] for name in ("frequency", "channel_bandwidth")},
         **{name: group[f"data_{name}"][times, :, channels] for name in ("vis", "weight", "flags")},
-        **{name: attrs[name] for name in ("source", "scan_id", "scan_intent", "execblock_id") if name in attrs},
+        **{name: attrs[name] for name in ("scan_id", "execblock_id") if name in attrs},
+        **{name: text_of(attrs[name]) for name in ("source", "scan_intent") if name in attrs},
         polarisation_frame=text_of(attrs["polarisation_frame"]),
         phasecentre=SkyCoord(longitude, latitude, unit="deg", frame=text_of(attrs["phasecentre_frame"])),
         configuration=_configuration(group["configuration"]),

@@ -19,6 +19,7 @@ class Band:
     frequency: np.ndarray  # (channel,), Hz
     width: np.ndarray  # (channel,), Hz
     correlations: tuple[str, ...]
+    origin: str | None = None  # the file, for messages
 
     def channels(self, selection: slice | np.ndarray) -> "Band":
         return replace(self, frequency=self.frequency[selection], width=self.width[selection])
@@ -34,7 +35,7 @@ class Sampling:
     antenna2: np.ndarray
     band: Band
     phase_centre: Direction
-    # Only primary beams and the horizon need these.
+    # Only primary beams, the horizon and the signs of Stokes parameters need these.
     site: Site = field(default=Site("the input"), kw_only=True)
     pointing: Direction | None = field(default=None, kw_only=True)  # None for the phase centre
     is_drifting: bool = field(default=False, kw_only=True)  # The antennas then point at the zenith instead.

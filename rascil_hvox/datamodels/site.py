@@ -1,11 +1,14 @@
 """Where an array stands, and how the ground there lies among the stars. All of it is ERFA's, so no network is used."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import erfa
 import numpy as np
 
+from .antenna import FIXED, X_NORTH, Antenna, FeedAngles
 from .directions import basis
 
 DAY = 86400.0
@@ -55,17 +58,62 @@ class Site:
     name: str  # of the input
     position: np.ndarray = field(default_factory=lambda: np.full(3, np.nan))  # ITRF, metres
     antennas: dict[int, np.ndarray] = field(default_factory=dict)  # by number, ITRF; empty if they are in another frame
-    dish_diameter: float | None = None  # metres
-    x_is_east: bool | None = None  # whether the X dipole lies east to west; None if it is not stated
+    hardware: dict[int, Antenna] = field(default_factory=dict)  # by number
+    pointing_doubt: str | None = None  # why the dishes may not point where their field says
 
     @staticmethod
-    def of_antennas(name: str, positions: np.ndarray, dish_diameter: float | None) -> "Site":
+    def of_antennas(name: str, positions: np.ndarray, hardware: dict[int, Antenna]) -> "Site":
         """From ITRF positions, numbered from 0. Files often have rows of zeros for antennas that are not there."""
         real = np.flatnonzero(is_on_earth(positions))
         if not len(real):
-            return Site(name, dish_diameter=dish_diameter)
+            return Site(name, hardware=hardware)
         antennas = dict(zip(real.tolist(), positions[real], strict=True))
-        return Site(name, position=positions[real].mean(axis=0), antennas=antennas, dish_diameter=dish_diameter)
+        return Site(name, position=positions[real].mean(axis=0), antennas=antennas, hardware=hardware)
+
+    def using(self, numbers: Iterable[int]) -> "Site":
+        """With the hardware of these antennas alone; of all, if it lists none of them."""
+        used = {number: self.hardware[number] for number in numbers if number in self.hardware}
+        return replace(self, hardware=used or self.hardware)
+
+    @cached_property
+    def diameters(self) -> list[float]:
+        """Those that are stated, in metres."""
+        return [antenna.diameter for antenna in self.hardware.values() if 0 < antenna.diameter < math.inf]
+
+    @cached_property
+    def dish_diameter(self) -> float | None:
+        """The median."""
+        return float(np.median(self.diameters)) if self.diameters else None
+
+    @cached_property
+    def mounts(self) -> set[str]:
+        return {antenna.mount for antenna in self.hardware.values()}
+
+    @property
+    def stares(self) -> bool:
+        """Whether its antennas point at the zenith, wherever the data are phased."""
+        return self.mounts == {FIXED}
+
+    @cached_property
+    def moves(self) -> bool:
+        """Whether any antenna is on a mount that moves."""
+        return any(antenna.moves for antenna in self.hardware.values())
+
+    @cached_property
+    def feeds(self) -> set[FeedAngles]:
+        """The distinct ones that are stated."""
+        return {antenna.feeds for antenna in self.hardware.values() if antenna.feeds}
+
+    @cached_property
+    def x_is_east(self) -> bool | None:
+        """Whether the X dipoles lie nearer east than north; None if that is not stated."""
+        return bool(np.mean([math.cos(2 * feeds.x) for feeds in self.feeds]) < 0) if self.feeds else None
+
+    @cached_property
+    def stokes_signs(self) -> tuple[float, ...] | None:
+        """As those of `FeedAngles`, which all antennas must share. Feeds that are not stated lie as the IAU has it."""
+        signs = {(antenna.feeds or X_NORTH).stokes_signs() for antenna in self.hardware.values()}
+        return None if len(signs) > 1 else next(iter(signs), X_NORTH.stokes_signs())
 
     @property
     def longitude(self) -> float:
@@ -75,9 +123,3 @@ class Site:
         """Rows: east, north and up, as ICRS vectors."""
         longitude, latitude, _ = erfa.gc2gd(erfa.WGS84, self.position)
         return basis(longitude, latitude) @ to_itrf(time, ut1_minus_utc)
-
-
-def median_diameter(diameters: np.ndarray) -> float | None:
-    """The median of the diameters that are stated; None if none is."""
-    stated = diameters[np.isfinite(diameters) & (diameters > 0)]
-    return float(np.median(stated)) if len(stated) else None

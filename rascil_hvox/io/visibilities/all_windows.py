@@ -4,6 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rascil_hvox.datamodels.antenna import Antenna
+from rascil_hvox.messages import warn
+
 from .row_file import READ_SAMPLES, Field, RowFile, SpectralWindow, slices
 
 
@@ -22,9 +25,12 @@ class AllWindowsFile(RowFile):
         return self._fields[number].name
 
     def field(self, number: int) -> Field:
-        if refusal := self._fields[number].refusal:
-            raise ValueError(f"cannot read {self.name}: {refusal}")
-        return self._fields[number]
+        field = self._fields[number]
+        if field.refusal:
+            raise ValueError(f"cannot read {self.name}: {field.refusal}")
+        if field.doubt:
+            warn(f"field {field.name!r} of {self.name} {field.doubt}")
+        return field
 
     def windows(self, setup: int) -> list[SpectralWindow]:
         return self._windows
@@ -32,11 +38,12 @@ class AllWindowsFile(RowFile):
     def antennas(self, in_rows: np.ndarray, in_file: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         numbers = in_file.tolist()
         names = np.array([self._antenna_names.get(number, str(number)) for number in numbers])
+        hardware = [self.site.hardware.get(number, Antenna()) for number in numbers]
         return in_file, {
             "names": names,
             "stations": names,
             "xyz": np.nan_to_num([self.site.antennas.get(number, np.zeros(3)) for number in numbers]),
-            "diameter": np.full(len(numbers), self.site.dish_diameter or 0.0),
-            "mount": np.full(len(numbers), ""),
+            "diameter": np.nan_to_num([antenna.diameter for antenna in hardware]),
+            "mount": np.array([antenna.mount for antenna in hardware]),
             "offset": np.zeros((len(numbers), 3)),
         }

@@ -8,7 +8,9 @@ import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 
 from rascil_hvox import machine
+from rascil_hvox.datamodels.antenna import FIXED, Antenna
 from rascil_hvox.datamodels.chunk import Chunk
+from rascil_hvox.datamodels.configuration import instrument_meta
 from rascil_hvox.datamodels.polarisation import FRAMES, is_lone_hand
 from rascil_hvox.datamodels.visibility import make_configuration, make_visibility, times_as_read
 from rascil_hvox.io.ska_classes import as_ska_class
@@ -21,14 +23,16 @@ from .selection import RowSelection
 _BYTES_PER_VALUE = 64  # A value, its weight and its flag take 32 in a Visibility; twice that allows for copies.
 
 
-def frame_and_order(correlations: tuple[str, ...]) -> tuple[str, list[int]]:
+def _frame_and_order(correlations: tuple[str, ...], name: str) -> tuple[str, list[int]]:
     """RASCIL's frame, and where each of its products stands in the file."""
     if is_lone_hand(correlations):
         return "stokesI", [0]
     for frame, names in FRAMES.items():
         if sorted(names) == sorted(correlations):
-            return frame, [correlations.index(name) for name in names]
-    raise ValueError(f"a Visibility has no polarisation frame for the correlations present: {' '.join(correlations)}")
+            return frame, [correlations.index(product) for product in names]
+    raise ValueError(
+        f"{name}: a Visibility has no polarisation frame for the correlations present: {' '.join(correlations)}"
+    )
 
 
 def _configuration(telescope: str, frame: str, columns: dict[str, np.ndarray]) -> xr.Dataset:
@@ -42,7 +46,7 @@ def _visibility(opened: FileInput, key: Key, chunk: Chunk, numbers: np.ndarray, 
     file = opened.selection.file
     in_rows = np.union1d(chunk.antenna1, chunk.antenna2)
     antennas, antenna_columns = file.antennas(in_rows=in_rows, in_file=opened.survey.antennas)
-    frame, products = frame_and_order(chunk.band.correlations)
+    frame, products = _frame_and_order(chunk.band.correlations, file.name)
     first = chunk.antenna1
     second = chunk.antenna2
     low = np.searchsorted(antennas, np.minimum(first, second))
@@ -58,7 +62,7 @@ def _visibility(opened: FileInput, key: Key, chunk: Chunk, numbers: np.ndarray, 
         )
     machine.require_memory(
         _BYTES_PER_VALUE * np.prod(shape, dtype=float),
-        f"a Visibility of shape {shape}",
+        f"a Visibility of shape {shape} from {file.name}",
         "read a part with channel_range= or time_range=",
     )
 
@@ -88,6 +92,10 @@ def _visibility(opened: FileInput, key: Key, chunk: Chunk, numbers: np.ndarray, 
         grid[time, baseline] = values
         return grid
 
+    if chunk.is_drifting:
+        antenna_columns["mount"] = np.full(len(antennas), FIXED)
+    hardware = [file.site.hardware.get(number, Antenna()) for number in antennas.tolist()]
+    meta = file.meta(key) | instrument_meta(hardware, chunk.pointing)
     intervals = file.intervals(numbers[first_rows])
     return as_ska_class(
         make_visibility(
@@ -103,7 +111,7 @@ def _visibility(opened: FileInput, key: Key, chunk: Chunk, numbers: np.ndarray, 
             phasecentre=SkyCoord(*chunk.phase_centre, unit="rad"),
             configuration=_configuration(file.telescope or "", frame, antenna_columns),
             source=opened.selection.fields[key.field].name,
-            meta=file.meta(key),
+            meta=meta or None,
         )
     )
 
@@ -116,7 +124,7 @@ def _require_memory_for_rows(selection: RowSelection) -> None:
         correlations = selection.windows[key.setup][0].band.correlations
         machine.require_memory(
             _BYTES_PER_VALUE * float(rows) * selection.channels(key) * len(correlations),
-            f"a Visibility of {rows:,} rows",
+            f"a Visibility of {rows:,} rows from {selection.file.name}",
             "read a part with channel_range= or time_range=, or let continuum_imaging read the file",
         )
 

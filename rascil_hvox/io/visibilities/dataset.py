@@ -45,10 +45,8 @@ class DatasetInput:
         self.phase_centres = [self._whole.phase_centre]
         self.bands = [self._whole.band]
         self.has_baselines = not self._whole.is_autocorrelation().all()
-        self.dish_diameter: float | None = None
+        self.dish_diameter = chunk.site.dish_diameter
         configuration = vis.attrs.get("configuration")
-        if configuration is not None and "diameter" in configuration:
-            self.dish_diameter = float(np.median(configuration["diameter"]))
         target = str(vis.attrs.get("source") or "unknown")
         self.provenance = Provenance(
             date_obs=iso_date(self._whole.time.min(initial=np.inf)),

@@ -36,7 +36,7 @@ class FileInput:
         self.survey = RowSurvey(file)
         self._describe(select_rows(file, self.survey, choice, needs_baselines))
         self.bands = [window.band for windows in self.selection.windows.values() for window in windows]
-        self.dish_diameter = file.dish_diameter()
+        self.dish_diameter = self.selection.site.dish_diameter
 
     def _describe(self, selection: RowSelection) -> None:
         self.selection = selection
@@ -86,3 +86,10 @@ class FileInput:
                 counts += earlier.counts
             parts[number] = FilePart(self.selection, range(start, stop), counts)
         return list(parts.values())
+
+
+def share_unit_exposure(files: list[FileInput]) -> None:
+    """Count all exposures in the shortest of them, so that a file of long integrations outweighs one of short ones."""
+    shortest = min((file.selection.unit_exposure for file in files), default=np.inf)
+    for file in files:
+        file.selection = replace(file.selection, unit_exposure=shortest)

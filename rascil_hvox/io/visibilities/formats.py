@@ -14,7 +14,7 @@ from rascil_hvox.options.record import documents
 
 from .by_baseline import read_datasets
 from .dataset import DatasetInput
-from .file_input import FileInput
+from .file_input import FileInput, share_unit_exposure
 from .hdf5 import read_hdf5_visibilities
 from .inputs import Input
 from .measurement_set.main_table import MainTable
@@ -69,6 +69,7 @@ def open_inputs(inputs: Any, choice: DataChoice) -> list[Input]:
     opened = [each for item in items for each in _open(item, choice)]
     if not opened:
         raise ValueError("there are no inputs to image")
+    share_unit_exposure([each for each in opened if isinstance(each, FileInput)])
     return [each for each in opened if each.has_baselines] or opened
 
 

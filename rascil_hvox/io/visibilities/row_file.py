@@ -37,6 +37,7 @@ class RowIndex(NamedTuple):
     antenna1: np.ndarray
     antenna2: np.ndarray
     setup: np.ndarray | int = 0
+    exposure: np.ndarray | None = None  # seconds; only where the weights leave it out, as pyuvdata's do
 
     def codes(self) -> np.ndarray:
         """Each row's `Key` as one number, so that NumPy can sort and compare them."""
@@ -53,6 +54,11 @@ class Field(NamedTuple):
     radesys: str | None = None  # as in a Provenance
     turn: np.ndarray | None = None  # from the file's uvw to axes towards ICRS east and north, where they differ
     refusal: str | None = None  # why it cannot be imaged; the file's other fields still can
+    doubt: str | None = None  # a warning for whoever chooses it
+
+    @staticmethod
+    def refused(name: str, reason: str) -> "Field":
+        return Field(name, centre=(0.0, 0.0), refusal=f"its field {name!r} {reason}")
 
 
 class SpectralWindow(NamedTuple):
@@ -107,16 +113,13 @@ class RowFile(Protocol):
     def antennas(self, in_rows: np.ndarray, in_file: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The rising numbers and the columns of a Visibility's antennas, given those that have data."""
 
-    def dish_diameter(self) -> float | None:
-        return self.site.dish_diameter
-
     def summary(self, fields: list[str]) -> str:
         """What is read of the file, for the log."""
         return f"field {', '.join(fields[:MOST_LISTED])}"
 
-    def meta(self, key: Key) -> dict[str, Any] | None:
-        """A Visibility's attribute of that name."""
-        return None
+    def meta(self, key: Key) -> dict[str, Any]:
+        """What the format adds to a Visibility's attribute of that name."""
+        return {}
 
 
 def slices(rows: range, step: int) -> Iterator[slice]:

@@ -1,7 +1,7 @@
 """Which of a file's rows and channels a `DataChoice` selects."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,11 @@ from rascil_hvox.datamodels.provenance import Provenance, iso_date, only_one
 from rascil_hvox.datamodels.site import Site
 from rascil_hvox.options.data import DataChoice
 
+from .data_units import scaled
 from .row_file import MOST_LISTED, READ_SAMPLES, Field, Key, RowFile, RowPage, SpectralWindow, slices
 from .survey import RowSurvey, Tally, TimeLimits, is_within, places_of_keys
+
+_SAME_EXPOSURE = 1.001  # A smaller ratio is taken for the rounding of Julian dates. Arbitrary.
 
 
 class RowGroup(NamedTuple):
@@ -25,6 +28,7 @@ class RowGroup(NamedTuple):
     field: Field
     window: SpectralWindow
     site: Site
+    unit_exposure: float
 
     @property
     def numbers(self) -> np.ndarray:
@@ -47,7 +51,18 @@ class RowGroup(NamedTuple):
         )
 
     def chunk(self) -> Chunk:
-        return Chunk(**vars(self.sampling()), **self.page.values(self.places, self.window)._asdict())
+        data, weight, flag = self.page.values(self.places, self.window)
+        return Chunk(**vars(self.sampling()), data=data, weight=self._with_exposure(weight), flag=flag)
+
+    def _with_exposure(self, weight: np.ndarray) -> np.ndarray:
+        """A row that states no exposure keeps its weights."""
+        exposure = self.page.row_index.exposure
+        if exposure is None:
+            return weight
+        own = exposure[self.places]
+        is_longer = (own > _SAME_EXPOSURE * self.unit_exposure) & np.isfinite(own)
+        factor = np.divide(own, self.unit_exposure, out=np.ones(len(own)), where=is_longer)
+        return scaled(weight, factor[:, None, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +74,8 @@ class RowSelection:
     limits: TimeLimits
     fields: dict[int, Field]
     windows: dict[int, list[SpectralWindow]]  # by setup, with the selected channels
+    site: Site  # with the hardware of the antennas that have data
+    unit_exposure: float  # seconds for which a weight that leaves the exposure out stays as it is
 
     def channels(self, key: Key) -> int:
         """How many samples are selected in a row that has this key."""
@@ -84,7 +101,8 @@ class RowSelection:
                 places = of_key[is_within(page.row_index.time[of_key], self.limits)]
                 for window in self.windows[key.setup] if key in self.tallies else []:
                     for some in slices(range(len(places)), samples // window.stored):
-                        yield RowGroup(page, places[some], key, self.fields[key.field], window, self.file.site)
+                        field = self.fields[key.field]
+                        yield RowGroup(page, places[some], key, field, window, self.site, self.unit_exposure)
 
 
 def chosen_channels(choice: DataChoice, most: int, name: str) -> slice:
@@ -137,7 +155,7 @@ def _chosen_windows(choice: DataChoice, file: RowFile, setups: list[int]) -> dic
     channels = chosen_channels(choice, most, file.name)
     chosen: dict[int, list[SpectralWindow]] = {}
     for setup, window in offered:
-        band = window.band.channels(channels)
+        band = replace(window.band.channels(channels), origin=file.name)
         if window.number in wanted and len(band.frequency):
             if not (np.isfinite(band.frequency) & (band.frequency > 0)).all():
                 raise ValueError(f"{file.name} has frequencies that are not positive and finite")
@@ -157,4 +175,12 @@ def select_rows(file: RowFile, survey: RowSurvey, choice: DataChoice, needs_base
     windows = _chosen_windows(choice, file, setups=sorted({key.setup for key in keys}))
     tallies = {key: tallies[key] for key in keys if key.setup in windows}
     fields = {number: file.field(number) for number in sorted({key.field for key in tallies})}
-    return RowSelection(file, tallies=tallies, limits=limits, fields=fields, windows=windows)
+    return RowSelection(
+        file,
+        tallies=tallies,
+        limits=limits,
+        fields=fields,
+        windows=windows,
+        site=file.site.using(survey.antennas.tolist()),
+        unit_exposure=survey.shortest_exposure,
+    )

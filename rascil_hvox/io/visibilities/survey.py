@@ -70,15 +70,17 @@ class RowSurvey:
     def __init__(self, file: RowFile) -> None:
         if not file.nrows:
             raise ValueError(f"{file.name} has no rows")
-        self.antennas = np.zeros(0, int)  # the numbers of those that have data; a MeasurementSet needs none
+        self.antennas = np.zeros(0, int)  # the numbers of those that have data
+        self.shortest_exposure = np.inf  # seconds; of the rows whose weights leave it out
         self._packed = []
         for rows in slices(range(file.nrows), INDEX_ROWS):
             index = file.index(rows)
             if not (file.has_window_per_row or np.isfinite(index.time).all()):  # A MeasurementSet is imaged even so.
                 raise ValueError(f"{file.name} has times that are not finite")
             self._packed.append(_PackedRuns(index, rows.start))
-            if not file.has_window_per_row:
-                self.antennas = np.union1d(self.antennas, np.union1d(index.antenna1, index.antenna2))
+            self.antennas = np.union1d(self.antennas, np.union1d(index.antenna1, index.antenna2))
+            if index.exposure is not None:
+                self.shortest_exposure = index.exposure[index.exposure > 0].min(initial=self.shortest_exposure)
 
     def runs(self, limits: TimeLimits = None, keys: list[Key] | None = None) -> Iterator[RowRuns]:
         """In the file's order, some at a time. By default, those of all times and keys."""

@@ -70,7 +70,7 @@ class ColumnWriter:
         """`values` is (row, channel, correlation), in Jy."""
         spool = self._spool
         cells: np.ndarray = values.astype(self._target.dtype)
-        cells /= self._target.janskys * self._ms.hands_factor(rows.window.band)
+        cells /= self._target.unit.janskys(rows.window.band, self._ms.pyuvdata.hands)
         self._pieces.append(_Piece(rows=spool.put(rows.numbers), values=spool.put(cells), shape=cells.shape))
 
     def _put(self, locked: Locked, pieces: list[_Piece]) -> None:

@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rascil_hvox.datamodels.chunk import Band
-from rascil_hvox.datamodels.polarisation import STOKES
-from rascil_hvox.datamodels.units import conversion
 from rascil_hvox.io.atomic import PathLike
+from rascil_hvox.io.visibilities.data_units import DataUnit
 from rascil_hvox.io.visibilities.row_file import (
     INDEX_ROWS,
     Field,
@@ -24,14 +22,15 @@ from rascil_hvox.io.visibilities.row_file import (
 )
 from rascil_hvox.io.visibilities.selection import RowGroup, select_rows
 from rascil_hvox.io.visibilities.survey import RowSurvey
-from rascil_hvox.messages import warn
+from rascil_hvox.io.visibilities.time_scales import clock_ahead
 from rascil_hvox.options.data import DataChoice
 
+from .antennas import read_site
 from .marks import refuse_unfinished
 from .opening import open_table
-from .quirks import dish_diameter, hands_factor, read_site, refuse_shifted_centre, telescope_name, warn_of_beam_offset
+from .quirks import pyuvdata_keywords, refuse_shifted_centre, telescope_name, warn_of_beam_offset
 from .rows import Columns, read_values
-from .tables import field_names, read_antennas, read_field, read_window, unit_factor
+from .tables import field_names, frame_name, read_antennas, read_field, read_window, unit_factor
 
 _FILL_SAMPLES = 1 << 21  # Samples in a set of `same_shaped_rows`. Arbitrary: it bounds the memory.
 
@@ -46,14 +45,10 @@ def same_shaped_rows(table: Any) -> Iterator[np.ndarray]:
             yield from (numbers[some] for some in slices(range(len(numbers)), step))
 
 
-def janskys_in(table: Any, column: str, name: str) -> float:
-    """The Jy in one unit of a column. Uncalibrated data name their unit in many ways, and are taken as they are."""
+def unit_of(table: Any, column: str, name: str) -> DataUnit:
     keywords = table.getcolkeywords(column)
     units = [*np.ravel(keywords.get("QuantumUnits", [])), *np.ravel(keywords.get("UNIT", "")), ""]
-    stated = str(units[0]).strip()
-    if stated.split()[:1] == ["K"]:
-        warn(f"column {column} of {name} is in {stated}, which is taken for Jy")
-    return conversion(stated, "Jy") or 1.0
+    return DataUnit.named(str(units[0]), f"column {column} of {name}")
 
 
 class MainTable(RowFile):
@@ -71,12 +66,15 @@ class MainTable(RowFile):
             self.require("UVW", "TIME", "FIELD_ID", "DATA_DESC_ID", "ANTENNA1", "ANTENNA2")
             self._metres = unit_factor(table, "UVW", "m")
             self._seconds = unit_factor(table, "TIME", "s")
-        self._hands_factor = hands_factor(path)
+            self._clock_ahead = 0.0
+            if self.nrows:
+                start = table.getcell("TIME", 0) * self._seconds
+                self._clock_ahead = clock_ahead(frame_name(table, "TIME", 0, default="UTC"), start, self.name)
+        self.pyuvdata = pyuvdata_keywords(path)
         refuse_shifted_centre(path)
-        if self.nrows:
-            warn_of_beam_offset(path)
-        self.site = read_site(path)
         self.telescope = telescope_name(path)
+        warn_of_beam_offset(path, self.telescope)
+        self.site = read_site(path, self.telescope, self.pyuvdata.orientation)
         self._field_names = dict(enumerate(field_names(path)))
 
     def require(self, *columns: str) -> None:
@@ -97,29 +95,27 @@ class MainTable(RowFile):
             if table.coldatatype(column) not in ("complex", "dcomplex") and column != "FLOAT_DATA":
                 raise ValueError(f"column {column} of {self.name} does not hold visibilities")
             refuse_unfinished(table, column, self.name)
-            return Columns(data=column, weight=weight_column, janskys=janskys_in(table, column, self.name))
+            return Columns(data=column, weight=weight_column, unit=unit_of(table, column, self.name))
 
     def _index(self, table: Any, rows: slice) -> RowIndex:
         count = rows.stop - rows.start
+        lacks_exposure = self.pyuvdata.is_writer and "EXPOSURE" in self.columns
         return RowIndex(
-            time=table.getcol("TIME", rows.start, count) * self._seconds,
+            time=table.getcol("TIME", rows.start, count) * self._seconds - self._clock_ahead,
             field=table.getcol("FIELD_ID", rows.start, count),
             setup=table.getcol("DATA_DESC_ID", rows.start, count),
             antenna1=table.getcol("ANTENNA1", rows.start, count),
             antenna2=table.getcol("ANTENNA2", rows.start, count),
+            exposure=table.getcol("EXPOSURE", rows.start, count) if lacks_exposure else None,
         )
 
     def index(self, rows: slice) -> RowIndex:
         with open_table(self.path) as table:
             return self._index(table, rows)
 
-    def hands_factor(self, band: Band) -> float:
-        """What brings its correlations to I = (XX + YY) / 2."""
-        return 1.0 if set(band.correlations) <= set(STOKES) else self._hands_factor
-
     def _values(self, table: Any, start: int, places: np.ndarray, window: SpectralWindow) -> Values:
         with table.selectrows(start + places) as rows:
-            return read_values(rows, self._columns, window, self.hands_factor(window.band))
+            return read_values(rows, self._columns, window, self.pyuvdata.hands)
 
     def _pages(self, table: Any, rows: range, size: int) -> Iterator[RowPage]:
         for some in slices(rows, size):
@@ -141,10 +137,7 @@ class MainTable(RowFile):
         return read_field(self.name, number)
 
     def windows(self, setup: int) -> list[SpectralWindow]:
-        return [read_window(self.path, setup)]
-
-    def dish_diameter(self) -> float | None:
-        return dish_diameter(self.name)
+        return [read_window(self.path, setup, self.pyuvdata.is_conjugated)]
 
     def summary(self, fields: list[str]) -> str:
         return f"column {self._columns.data}, field {', '.join(fields)}"

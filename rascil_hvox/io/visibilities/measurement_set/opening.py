@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rascil_hvox.io.atomic import PathLike
+from rascil_hvox.io.text import text_of
 from rascil_hvox.messages import warn
 
 
@@ -38,6 +39,18 @@ def open_table(path: PathLike, subtable: str = "", writable: bool = False) -> It
                 yield opened
     except RuntimeError as error:
         raise OSError(f"cannot {'write' if writable else 'read'} {path}: {' '.join(str(error).split())}") from None
+
+
+def text_in(table: Any, column: str, row: int) -> str:
+    """casacore's strings are bytes. python-casacore fails on those that are not UTF-8, but its error holds them."""
+    try:
+        return table.getcell(column, row)
+    except UnicodeDecodeError as error:
+        return text_of(error.object)
+
+
+def texts(table: Any, column: str) -> list[str]:
+    return [text_in(table, column, row) for row in range(table.nrows())]
 
 
 def has_subtable(path: PathLike, subtable: str) -> bool:

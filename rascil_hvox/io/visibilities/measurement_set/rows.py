@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rascil_hvox.io.visibilities.data_units import DataUnit, scaled
 from rascil_hvox.io.visibilities.row_file import SpectralWindow, Values
 
 
@@ -12,7 +13,7 @@ class Columns(NamedTuple):
 
     data: str
     weight: str | None  # None for WEIGHT_SPECTRUM where it has values, and otherwise WEIGHT
-    janskys: float  # Jy in one unit of the data
+    unit: DataUnit
 
 
 def _cube(table: Any, name: str, window: SpectralWindow) -> np.ndarray:
@@ -21,7 +22,10 @@ def _cube(table: Any, name: str, window: SpectralWindow) -> np.ndarray:
     is_whole = len(window.band.frequency) == window.stored
     values = table.getcol(name) if is_whole else table.getcol(name, 0, 1)  # One row is enough to check.
     if values.shape[1:] != described:
-        raise ValueError(f"column {name} has cells of shape {values.shape[1:]}, but the subtables describe {described}")
+        raise ValueError(
+            f"column {name} of {window.band.origin} has cells of shape {values.shape[1:]}, but the subtables describe "
+            f"{described}"
+        )
     if is_whole:
         return values
     try:
@@ -46,12 +50,11 @@ def _weights(table: Any, column: str | None, window: SpectralWindow) -> np.ndarr
     return weights
 
 
-def read_values(table: Any, columns: Columns, window: SpectralWindow, hands_factor: float) -> Values:
-    """Of all the rows of a table, which must be in that window."""
+def read_values(table: Any, columns: Columns, window: SpectralWindow, hands: str) -> Values:
+    """Of all the rows of a table, which must be in that window. `hands` is as for `DataUnit.janskys`."""
     data = _cube(table, columns.data, window)
-    factor = columns.janskys * hands_factor
     weight = np.broadcast_to(_weights(table, columns.weight, window), data.shape)
     flag = _cube(table, "FLAG", window)
     if "FLAG_ROW" in table.colnames():
         flag[table.getcol("FLAG_ROW")] = True
-    return Values(data=data if factor == 1 else data * factor, weight=weight, flag=flag)
+    return Values(data=scaled(data, columns.unit.janskys(window.band, hands)), weight=weight, flag=flag)

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,9 @@ from rascil_hvox.datamodels.directions import basis, frame_axes, ra_dec
 from rascil_hvox.datamodels.units import conversion
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.visibilities.row_file import Field, SpectralWindow
+from rascil_hvox.messages import warn
 
-from .opening import open_table
+from .opening import open_table, text_in, texts
 
 CORRELATIONS = dict(enumerate(("I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"), 1))
 # J2000 is taken for ICRS, as RASCIL and WSClean take it: radio positions are tied to ICRS calibrators.
@@ -47,27 +47,31 @@ def unit_factor(table: Any, column: str, unit: str) -> float:
     return factor
 
 
-def _check_row(table: Any, row: int, name: str) -> None:
+def _check_row(table: Any, row: int) -> None:
     if not 0 <= row < table.nrows():
-        raise ValueError(f"the data refer to row {row} of the {name} table, which has {table.nrows()} rows")
+        raise ValueError(f"the data refer to row {row} of the table {table.name()}, which has {table.nrows()} rows")
 
 
-def read_window(path: PathLike, description: int) -> SpectralWindow:
+def read_window(path: PathLike, description: int, is_conjugated: bool) -> SpectralWindow:
+    """Data that have the other antenna conjugated hold YX where they say XY."""
     with open_table(path, "DATA_DESCRIPTION") as table:
-        _check_row(table, description, "DATA_DESCRIPTION")
+        _check_row(table, description)
         window = table.getcell("SPECTRAL_WINDOW_ID", description)
         setup = table.getcell("POLARIZATION_ID", description)
     with open_table(path, "SPECTRAL_WINDOW") as table:
-        _check_row(table, window, "SPECTRAL_WINDOW")
+        _check_row(table, window)
         frequency = table.getcell("CHAN_FREQ", window) * unit_factor(table, "CHAN_FREQ", "Hz")
         width = abs(table.getcell("CHAN_WIDTH", window)) * unit_factor(table, "CHAN_WIDTH", "Hz")
         frame = table.getcell("MEAS_FREQ_REF", window) if "MEAS_FREQ_REF" in table.colnames() else None
     if not (np.isfinite(frequency) & (frequency > 0)).all():
         raise ValueError(f"spectral window {window} of {path} has frequencies that are not positive and finite")
     with open_table(path, "POLARIZATION") as table:
-        _check_row(table, setup, "POLARIZATION")
+        _check_row(table, setup)
         codes = table.getcell("CORR_TYPE", setup)
-    band = Band(frequency, width, tuple(CORRELATIONS.get(code, f"type{code}") for code in codes))
+    names = [CORRELATIONS.get(code, f"type{code}") for code in codes]
+    if is_conjugated:
+        names = [name[::-1] if name in CORRELATIONS.values() else name for name in names]
+    band = Band(frequency, width, tuple(names))
     return SpectralWindow(number=window, band=band, stored=len(frequency), specsys=_SPECTRAL_FRAMES.get(frame or 0))
 
 
@@ -76,26 +80,20 @@ def read_antennas(path: str, used: np.ndarray) -> tuple[np.ndarray, dict[str, np
     with open_table(path, "ANTENNA") as table:
         if used.min() < 0 or used.max() >= table.nrows():
             raise ValueError(f"the data of {path} refer to antennas that are not among its {table.nrows()}")
-        rows = np.union1d(np.flatnonzero([bool(name) for name in table.getcol("NAME")]), used)
-        columns = {
-            "names": "NAME",
-            "xyz": "POSITION",
-            "diameter": "DISH_DIAMETER",
-            "mount": "MOUNT",
-            "offset": "OFFSET",
-            "stations": "STATION",
-        }
-        antennas = {key: np.asarray(table.getcol(column))[rows] for key, column in columns.items()}
-        for key in "xyz", "diameter", "offset":
-            antennas[key] = antennas[key] * unit_factor(table, columns[key], "m")
+        rows = np.union1d(np.flatnonzero([bool(name) for name in texts(table, "NAME")]), used)
+        antennas = {}
+        for key, column in ("names", "NAME"), ("mount", "MOUNT"), ("stations", "STATION"):
+            antennas[key] = np.array(texts(table, column))[rows]
+        for key, column in ("xyz", "POSITION"), ("diameter", "DISH_DIAMETER"), ("offset", "OFFSET"):
+            antennas[key] = table.getcol(column)[rows] * unit_factor(table, column, "m")
     return rows, antennas
 
 
-def _frame_name(table: Any, column: str, row: int) -> str:
+def frame_name(table: Any, column: str, row: int, default: str = "J2000") -> str:
     """The frame of a measure column, given once or row by row."""
     info = table.getcolkeywords(column).get("MEASINFO", {})
     if "VarRefCol" not in info:
-        return str(info.get("Ref", "J2000")).upper()
+        return str(info.get("Ref", default)).upper()
     code = table.getcell(info["VarRefCol"], row)
     names = _DIRECTION_CODES
     if "TabRefCodes" in info:
@@ -108,16 +106,13 @@ def _uvw_turn(
 ) -> np.ndarray | None:
     """`Field.turn`. `stated` is the phase centre in `centre_frame`, and `centre` is the same in ICRS."""
     with open_table(path) as table:
-        label = _frame_name(table, "UVW", 0)
+        label = frame_name(table, "UVW", 0)
     # Many files say ITRF, casacore's default, of what are J2000 coordinates.
     frame = "icrs" if label == "ITRF" else _FRAMES.get(label)
     if frame is None:
         raise ValueError(f"the UVW column of {path} is in the frame {label}; only {', '.join(_FRAMES)} can be imaged")
     if label == "ITRF" and _FRAMES[centre_frame] != "icrs":
-        warnings.warn(
-            f"{path} has a {centre_frame} phase centre and no sky frame for UVW; v is taken to point to J2000 north",
-            stacklevel=2,
-        )
+        warn(f"{path} has a {centre_frame} phase centre and no sky frame for UVW; v is taken to point to J2000 north")
     if frame == "icrs":
         return None
     # At the frame's own pole, north is defined only by the stated longitude.
@@ -129,7 +124,7 @@ def _uvw_turn(
 
 def field_names(path: PathLike) -> list[str]:
     with open_table(path, "FIELD") as table:
-        return list(table.getcol("NAME")) if table.nrows() else []
+        return texts(table, "NAME")
 
 
 def _pointing(table: Any, row: int) -> tuple[float, float] | None:
@@ -137,7 +132,7 @@ def _pointing(table: Any, row: int) -> tuple[float, float] | None:
     if not table.iscelldefined("DELAY_DIR", row):
         return None
     stated = table.getcell("DELAY_DIR", row).reshape(-1, 2)[:1]
-    frame = _frame_name(table, "DELAY_DIR", row)
+    frame = frame_name(table, "DELAY_DIR", row)
     if not stated.any() or frame not in _FRAMES:
         return None
     if np.array_equal(stated, table.getcell("PHASE_DIR", row).reshape(-1, 2)):
@@ -158,10 +153,10 @@ def _has_ephemeris(table: Any, row: int) -> bool:
 
 def read_field(path: PathLike, row: int) -> Field:
     with open_table(path, "FIELD") as table:
-        _check_row(table, row, "FIELD")
-        name = table.getcell("NAME", row)
+        _check_row(table, row)
+        name = text_in(table, "NAME", row)
         terms = table.getcell("PHASE_DIR", row).reshape(-1, 2) * unit_factor(table, "PHASE_DIR", "rad")
-        frame = _frame_name(table, "PHASE_DIR", row)
+        frame = frame_name(table, "PHASE_DIR", row)
         pointing = _pointing(table, row) if "DELAY_DIR" in table.colnames() else None
         has_ephemeris = _has_ephemeris(table, row)
     if frame not in _FRAMES:

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .main_table import MeasurementSet, janskys_in
+from rascil_hvox.io.visibilities.data_units import DataUnit
+
+from .main_table import MeasurementSet, unit_of
 from .opening import open_parts, open_table
 
 _RESERVED = ("WEIGHT_SPECTRUM", "SIGMA_SPECTRUM", "IMAGING_WEIGHT", "FLOAT_DATA", "FLAG_CATEGORY", "FLAG_ROW", "UVW2")
@@ -19,7 +21,7 @@ class Target(NamedTuple):
     name: str
     exists: bool
     dtype: type
-    janskys: float  # Jy in one unit of its values
+    unit: DataUnit
     is_exact: bool  # see _EXACT_MANAGERS
     is_plain: bool  # not a selection or a multi-MS
     is_covered: bool  # every row of the tables that hold it will be written
@@ -51,7 +53,7 @@ def survey_column(table: Any, parts: list[Any], ms: MeasurementSet, name: str) -
     return Target(
         name=name,
         exists=bool(holders),
-        janskys=janskys_in(holders[0], name, ms.name) if holders else 1.0,
+        unit=unit_of(holders[0], name, ms.name) if holders else DataUnit(),
         dtype=np.complex128 if holders and holders[0].coldatatype(name) == "dcomplex" else np.complex64,
         is_exact=all(part.getdminfo(name)["TYPE"].startswith(_EXACT_MANAGERS) for part in holders),
         is_plain=[os.path.realpath(part.name()) for part in parts] == [os.path.realpath(table.name())],

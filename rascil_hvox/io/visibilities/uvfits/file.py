@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from astropy.io import fits
 
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT
 from rascil_hvox.datamodels.polarisation import factor_to_mean_hands
@@ -13,10 +14,11 @@ from rascil_hvox.datamodels.site import DAY
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.images.fits_common import open_fits
 from rascil_hvox.io.visibilities.all_windows import AllWindowsFile
+from rascil_hvox.io.visibilities.data_units import DataUnit, scaled
 from rascil_hvox.io.visibilities.row_file import RowIndex, RowPage, SpectralWindow, Values
 
 from .groups import Groups
-from .tables import read_antennas, read_fields, read_windows, warn_of_flag_tables
+from .tables import header_text, is_by_pyuvdata, read_antennas, read_clock, read_fields, read_windows, warn_of_tables
 
 _SIGNATURE = b"SIMPLE  ="
 _WIDE_BASELINES = 1 << 16  # A BASELINE above this is 2048 first + second + this; otherwise it is 256 first + second.
@@ -41,9 +43,9 @@ def _uvw_names(groups: Groups) -> list[str]:
 class UvfitsFile(AllWindowsFile):
     def __init__(self, path: PathLike) -> None:
         self.name = os.fspath(path)
-        with open_fits(path) as hdus:
-            header = hdus[0].header
-            try:
+        try:
+            with open_fits(path) as hdus:
+                header = hdus[0].header
                 if not header.get("GROUPS"):
                     raise ValueError("it is a FITS file without random groups, so it is an image or FITS-IDI")
                 self._groups = groups = Groups(self.name, header, offset=hdus.fileinfo(0)["datLoc"])
@@ -51,18 +53,21 @@ class UvfitsFile(AllWindowsFile):
                 if "DATE" not in groups.names or not {"BASELINE", "ANTENNA1"} & set(groups.names):
                     raise ValueError("its groups lack a DATE, or a BASELINE or antennas")
                 self.nrows = groups.count
-                self._setup = self._setups(groups.read(slice(0, min(self.nrows, 1)))).max(initial=1)
+                first = groups.read(slice(0, min(self.nrows, 1)))
+                self._setup = self._setups(first).max(initial=1)
                 self._windows = read_windows(hdus, groups, self._setup)
-                fields = read_fields(hdus, groups)
-                self.site, self._antenna_names, self._clock_ahead = read_antennas(hdus, self.name)
-                warn_of_flag_tables(hdus, self.name)
-                self._factor = factor_to_mean_hands(header.get("POLCONV", "avg"), self._windows[0].band.correlations)
-            except (KeyError, ValueError) as error:
-                raise ValueError(f"cannot read {self.name} as UVFITS: {error}") from None
-        self.telescope = str(header.get("TELESCOP", "")).strip() or None
-        is_j2000 = all(field.turn is None for field in fields.values())
-        radesys = "FK5" if is_j2000 and str(header.get("RADESYS", "")).strip().upper() != "ICRS" else None
-        self._fields = {number: field._replace(radesys=radesys) for number, field in fields.items()}
+                self._fields = read_fields(hdus, groups, self.name)
+                self._first_source = self._whole(first, "SOURCE").sum()
+                self.telescope = header_text(hdus, "TELESCOP", self.name) or None
+                self.site, self._antenna_names = read_antennas(hdus, self.name, self.telescope or "")
+                self._clock_ahead = read_clock(hdus, groups.parameter(first, "DATE").sum() * DAY, self.name)
+                self._lacks_exposure = is_by_pyuvdata(hdus)
+                self._unit = DataUnit.named(str(header.get("BUNIT", "")), self.name)
+                self._hands = header.get("POLCONV", "avg")
+                factor_to_mean_hands(self._hands, self._windows[0].band.correlations)  # Refuses one that is not known.
+                warn_of_tables(hdus, self.name)
+        except (LookupError, TypeError, ValueError, fits.VerifyError) as error:
+            raise ValueError(f"cannot read {self.name} as UVFITS: {error}") from None
 
     def _whole(self, stored: np.ndarray, name: str) -> np.ndarray:
         """A parameter that is a whole number, though it may be stored as a float."""
@@ -80,23 +85,34 @@ class UvfitsFile(AllWindowsFile):
         baseline[is_wide] -= _WIDE_BASELINES
         return np.divmod(baseline, np.where(is_wide, 2048, 256))
 
+    def _sources(self, stored: np.ndarray) -> np.ndarray:
+        numbers = self._whole(stored, "SOURCE")
+        if self._fields.keys() != {0}:
+            return numbers
+        if (numbers != self._first_source).any():
+            raise ValueError(
+                f"{self.name} has rows of several sources, and no table AIPS SU to place them: it may be cut short"
+            )
+        return np.zeros_like(numbers)
+
     def _index(self, stored: np.ndarray) -> RowIndex:
         if (self._setups(stored) != self._setup).any():
             raise ValueError(f"{self.name} has several frequency setups (FREQSEL): split it into a file for each")
         first, second = self._antennas(stored)
         return RowIndex(
             time=self._groups.parameter(stored, "DATE") * DAY - self._clock_ahead,
-            field=np.zeros(len(stored), int) if self._fields.keys() == {0} else self._whole(stored, "SOURCE"),
+            field=self._sources(stored),
             antenna1=first,
             antenna2=second,
+            exposure=self._groups.parameter(stored, "INTTIM") if self._lacks_exposure else None,
         )
 
     def index(self, rows: slice) -> RowIndex:
         return self._index(self._groups.read_parameters(rows))
 
-    def _values(self, scaled: np.ndarray, places: np.ndarray, window: SpectralWindow) -> Values:
-        values = scaled[places, window.number, window.channels]
-        data = (values[..., 0] + 1j * values[..., 1]) * self._factor
+    def _values(self, page: np.ndarray, places: np.ndarray, window: SpectralWindow) -> Values:
+        values = page[places, window.number, window.channels]
+        data = scaled(values[..., 0] + 1j * values[..., 1], self._unit.janskys(window.band, self._hands))
         weight = values[..., 2].copy() if values.shape[-1] == 3 else np.ones(data.shape, values.dtype)
         return Values(data, weight, flag=weight <= 0)
 

@@ -33,6 +33,10 @@ class Groups:
         if self.length("COMPLEX") not in (2, 3):
             raise ValueError("its COMPLEX axis must hold a real part, an imaginary part and perhaps a weight")
         self._names = [str(header.get(f"PTYPE{k + 1}", "")).strip().upper() for k in range(header["PCOUNT"])]
+        self._scales = [float(header.get(f"PSCAL{k + 1}", 1)) for k in range(len(self._names))]
+        self._zeros = [float(header.get(f"PZERO{k + 1}", 0)) for k in range(len(self._names))]
+        self._value_scale = float(header.get("BSCALE", 1))
+        self._value_zero = float(header.get("BZERO", 0))
         self._dtype = np.dtype(_DTYPES[header["BITPIX"]])
         self._width = len(self._names) + math.prod(self._shape)
         if os.path.getsize(path) < offset + self.count * self._width * self._dtype.itemsize:
@@ -57,7 +61,10 @@ class Groups:
         """(row, number), as stored."""
         start = self._offset + rows.start * self._width * self._dtype.itemsize
         count = (rows.stop - rows.start) * self._width
-        return np.fromfile(self._path, self._dtype, count, offset=start).reshape(-1, self._width)
+        stored = np.fromfile(self._path, self._dtype, count, offset=start)
+        if len(stored) < count:
+            raise ValueError(f"{self._path} has been cut short since it was opened")
+        return stored.reshape(-1, self._width)
 
     def read_parameters(self, rows: slice) -> np.ndarray:
         """The first columns of `read`, without holding the rest."""
@@ -67,12 +74,12 @@ class Groups:
     def parameter(self, stored: np.ndarray, name: str) -> np.ndarray:
         """A parameter of each row, scaled; 0 if there is none such. A DATE becomes an MJD, which keeps its digits."""
         columns = [k for k, own in enumerate(self._names) if own == name]
-        zero = sum(float(self._header.get(f"PZERO{k + 1}", 0)) for k in columns)
+        zero = sum(self._zeros[k] for k in columns)
         if name == "DATE":
             zero -= _MJD_ZERO
         total = np.full(len(stored), zero, float)
         for k in columns:
-            total += stored[:, k].astype(float) * float(self._header.get(f"PSCAL{k + 1}", 1))
+            total += stored[:, k].astype(float) * self._scales[k]
         return total
 
     def values(self, stored: np.ndarray) -> np.ndarray:
@@ -83,6 +90,6 @@ class Groups:
         values: np.ndarray = raw.astype(np.float32 if self._header["BITPIX"] in (8, 16, -32) else np.float64, order="C")
         if self._dtype.kind != "f" and "BLANK" in self._header:
             values[raw == self._header["BLANK"]] = np.nan
-        values *= self._header.get("BSCALE", 1)
-        values += self._header.get("BZERO", 0)
+        values *= self._value_scale
+        values += self._value_zero
         return values

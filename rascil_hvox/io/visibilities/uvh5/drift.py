@@ -7,13 +7,20 @@ import numpy as np
 
 from rascil_hvox.datamodels.directions import Direction, angles, basis, rotate
 from rascil_hvox.datamodels.site import DAY, Site, earth_velocity, sidereal_time
+from rascil_hvox.messages import warn
 
 _MOST_UT1_MINUS_UTC = 1.0  # Seconds. Leap seconds keep it below 0.9.
+_MOST_SIDEREAL_ERROR = 120.0  # Seconds. Some writers leave out precession, which makes about 80.
 
 
 def ut1_minus_utc(site: Site, time: float, local_sidereal_time: float) -> float:
     """Seconds, by what a file says of its sidereal time; 0 if that cannot be right."""
     turns = math.remainder(local_sidereal_time - site.longitude - sidereal_time(time), math.tau) / math.tau
+    if abs(turns * DAY) > _MOST_SIDEREAL_ERROR:
+        warn(
+            f"the sidereal times of {site.name} are {abs(turns) * DAY:.0f} s from what its dates and longitude give. "
+            "The sky is placed by those: if they are wrong, correct time_array or longitude"
+        )
     return turns * DAY if abs(turns * DAY) < _MOST_UT1_MINUS_UTC else 0.0
 
 

@@ -14,27 +14,25 @@ from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT
 from rascil_hvox.datamodels.polarisation import factor_to_mean_hands
 from rascil_hvox.datamodels.site import DAY, are_dates, is_on_earth
 from rascil_hvox.io.atomic import PathLike
-from rascil_hvox.io.hdf5 import text_of
+from rascil_hvox.io.hdf5 import open_hdf5
+from rascil_hvox.io.text import text_of
 from rascil_hvox.io.visibilities.all_windows import AllWindowsFile
-from rascil_hvox.io.visibilities.row_file import INDEX_ROWS, Field, RowIndex, RowPage, SpectralWindow, Values, slices
+from rascil_hvox.io.visibilities.data_units import DataUnit, scaled
+from rascil_hvox.io.visibilities.row_file import INDEX_ROWS, RowIndex, RowPage, SpectralWindow, Values, slices
+from rascil_hvox.io.visibilities.time_scales import clock_ahead
 from rascil_hvox.messages import warn
 
 from .drift import Drift, ut1_minus_utc
 from .header import read_phasings, read_site, read_windows, text
+from .slabs import SlabReader, slab_reader
 
 _MJD_ZERO = 2400000.5  # as a Julian date
 
 
 def is_uvh5(path: PathLike) -> bool:
     """`path` must be that of an HDF5 file."""
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        return "Header" in file and "uvw_array" in file["Header"]
-
-
-def _seconds(julian_dates: np.ndarray) -> np.ndarray:
-    return (np.asarray(julian_dates, float) - _MJD_ZERO) * DAY
+    with open_hdf5(path) as file:
+        return "Header" in file
 
 
 def _complex(stored: np.ndarray) -> np.ndarray:
@@ -55,36 +53,53 @@ class Uvh5File(AllWindowsFile):
             correlations = self._windows[0].band.correlations
             self._shape = header["freq_array"].size, len(correlations)
             self._check_shapes(file)
-            self._factor = factor_to_mean_hands(text(header, "pol_convention", "avg"), correlations)
+            self._hands = text(header, "pol_convention", "avg")
+            factor_to_mean_hands(self._hands, correlations)  # Refuses one that is not known.
+            self._unit = DataUnit.named(text(header, "vis_units"), self.name)
+            self._clock_ahead = 0.0
+            if self.nrows:
+                start = float(self._seconds(header["time_array"][0]))
+                self._clock_ahead = clock_ahead(text(header, "timesys"), start, self.name)
             self.site = read_site(header, self.name)
             names = map(text_of, header["antenna_names"])
             self._antenna_names = dict(zip(np.ravel(header["antenna_numbers"]).tolist(), names, strict=True))
             self.telescope = text(header, "telescope_name") or None
             self._phasings = read_phasings(header)
-            is_drifting = any(phasing.centre is None for phasing in self._phasings.values())
+            is_drifting = any(phasing.field.is_drifting for phasing in self._phasings.values())
             self._drift = self._drift_of(header) if is_drifting and self.nrows else None
-            if text(header, "vis_units").lower().startswith("k"):
-                warn(f"the data of {self.name} are in {text(header, 'vis_units')}, which is taken for Jy")
-        zenith = self._drift.centre if self._drift else (0.0, 0.0)
+            self._lacks_nsamples = self._is_without_nsamples(file["Data"])
+        if self._lacks_nsamples:
+            warn(f"{self.name} has unflagged data and no nsamples above 0, so each is taken for 1: flag what is bad")
         self._fields = {
-            number: Field(each.name, each.centre or zenith, is_drifting=each.centre is None, refusal=each.refusal)
-            for number, each in self._phasings.items()
+            number: field._replace(centre=self._drift.centre) if self._drift and field.is_drifting else field
+            for number, (field, _) in self._phasings.items()
         }
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[Any]:
-        import h5py
-
         with contextlib.suppress(ImportError):
             importlib.import_module("hdf5plugin")  # It brings the bitshuffle filter, which some correlators use.
-        with h5py.File(self._absolute, "r") as file:
+        with open_hdf5(self._absolute) as file:
             try:
                 yield file
-            except (KeyError, ValueError, OSError) as error:
+            except (LookupError, TypeError, ValueError, OSError, RuntimeError) as error:
                 hint = ""
                 if isinstance(error, OSError):
                     hint = " (if it is compressed with bitshuffle: pip install hdf5plugin)"
                 raise ValueError(f"cannot read {self.name} as UVH5: {error}{hint}") from None
+
+    def _seconds(self, julian_dates: np.ndarray) -> np.ndarray:
+        return (np.asarray(julian_dates, float) - _MJD_ZERO) * DAY - self._clock_ahead
+
+    def _is_without_nsamples(self, data: Any) -> bool:
+        """Some correlators leave them all 0. In any other file one of the first few settles it."""
+        nsamples = data["nsamples"]
+        if not self.nrows:
+            return False
+        pieces = nsamples.iter_chunks if nsamples.chunks else partial(self._page_slices, range(self.nrows))
+        if any((nsamples[piece] > 0).any() for piece in pieces()):
+            return False
+        return not all(data["flags"][piece].all() for piece in pieces())
 
     def _check_shapes(self, file: Any) -> None:
         for name in "visdata", "flags", "nsamples":
@@ -96,23 +111,31 @@ class Uvh5File(AllWindowsFile):
         """The phasing of rows that drift. Their centre is the zenith at the median time."""
         stored = header["time_array"]
         parts = [np.unique(stored[rows]) for rows in slices(range(self.nrows), INDEX_ROWS)]
-        times = _seconds(np.unique(np.concatenate(parts)))
+        times = self._seconds(np.unique(np.concatenate(parts)))
         if not (are_dates(times) and is_on_earth(self.site.position)):
             raise ValueError("it is not phased, and its times or its place on the Earth cannot be right")
         clock_error = 0.0
         if "lst_array" in header:
-            clock_error = ut1_minus_utc(self.site, float(_seconds(stored[0])), float(header["lst_array"][0]))
+            clock_error = ut1_minus_utc(self.site, float(self._seconds(stored[0])), float(header["lst_array"][0]))
         return Drift.to_zenith(self.site, float(np.median(times)), clock_error)
 
     def _index(self, header: Any, rows: slice) -> RowIndex:
-        time = _seconds(header["time_array"][rows])
+        time = self._seconds(header["time_array"][rows])
         has_ids = "phase_center_catalog" in header and "phase_center_id_array" in header
         return RowIndex(
             time=time,
             field=header["phase_center_id_array"][rows] if has_ids else np.full(len(time), min(self._phasings)),
             antenna1=header["ant_1_array"][rows].astype(int),
             antenna2=header["ant_2_array"][rows].astype(int),
+            exposure=self._exposure(header, rows),
         )
+
+    def _exposure(self, header: Any, rows: slice) -> np.ndarray:
+        """Seconds; 0 if it is not stated. Old files have one for all rows."""
+        stated = header.get("integration_time", np.zeros(1))
+        if stated.size == self.nrows > 1:
+            return stated[rows].astype(float)
+        return np.full(rows.stop - rows.start, np.ravel(stated)[0], float)
 
     def index(self, rows: slice) -> RowIndex:
         with self._open() as file:
@@ -123,15 +146,16 @@ class Uvh5File(AllWindowsFile):
         delay = np.zeros(len(uvw))
         for number, phasing in self._phasings.items():
             rows = np.flatnonzero(index.field == number)
-            if self._drift and phasing.centre is None and len(rows):
+            if self._drift and phasing.field.is_drifting and len(rows):
                 taken_out = uvw[rows, 2] if phasing.is_projected else 0.0
                 uvw[rows] = self._drift.uvw(uvw[rows], index.time[rows])
                 delay[rows] = uvw[rows, 2] - taken_out
         return delay
 
-    def _stored(self, rows: slice) -> list[np.ndarray]:
+    def _stored(self, reader: SlabReader, rows: slice) -> list[np.ndarray]:
         with self._open() as file:
-            return [file["Data"][name][rows].reshape(-1, *self._shape) for name in ("visdata", "nsamples", "flags")]
+            arrays = (reader.rows(file["Data"][name], rows) for name in ("visdata", "nsamples", "flags"))
+            return [array.reshape(-1, *self._shape) for array in arrays]
 
     def _values(
         self, stored: Callable[[], list[np.ndarray]], delay: np.ndarray, places: np.ndarray, window: SpectralWindow
@@ -140,23 +164,26 @@ class Uvh5File(AllWindowsFile):
         data, weight, flag = (array.take(channels, axis=1) for array in stored())
         if len(places) < len(data):
             data, weight, flag = data[places], weight[places], flag[places]
-        data = _complex(data).conj() * self._factor
+        data = scaled(_complex(data).conj(), self._unit.janskys(window.band, self._hands))
+        if self._lacks_nsamples:
+            weight = np.ones(weight.shape, np.float32)
+        elif weight.dtype not in (np.float32, np.float64):  # Whole numbers could not be scaled by the exposure.
+            weight = weight.astype(float)
         if delay.any():
             data *= np.exp(2j * np.pi * np.outer(delay[places], window.band.frequency / SPEED_OF_LIGHT))[..., None]
         return Values(data, weight, flag.astype(bool))
 
     def pages(self, rows: range) -> Iterator[RowPage]:
-        with self._open() as file:
+        with self._open() as file, slab_reader(self) as reader:
             for some in self._page_slices(rows):
                 index = self._index(file["Header"], some)
                 uvw = file["Header/uvw_array"][some].astype(float)
                 delay = self._phase(uvw, index)
-                stored = cache(partial(self._stored, some))  # No value is read of a page that has no selected row.
+                # No value is read of a page that has no selected row.
+                stored = cache(partial(self._stored, reader, some))
                 yield RowPage(some.start, index, uvw, partial(self._values, stored, delay))
 
     def intervals(self, numbers: np.ndarray) -> np.ndarray:
         with self._open() as file:
-            stated = file["Header/integration_time"]
-            if stated.size == self.nrows > 1:
-                return np.array([stated[number] for number in numbers.tolist()], float)
-            return np.full(len(numbers), np.ravel(stated)[0], float)
+            header = file["Header"]
+            return np.concatenate([self._exposure(header, slice(number, number + 1)) for number in numbers.tolist()])

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rascil_hvox.datamodels.antenna import Antenna, FeedAngles, mount_named
 from rascil_hvox.datamodels.chunk import Band
-from rascil_hvox.datamodels.directions import Direction
 from rascil_hvox.datamodels.polarisation import names_of_codes
-from rascil_hvox.datamodels.site import Site, geodetic_position, median_diameter
-from rascil_hvox.io.hdf5 import text_of
-from rascil_hvox.io.visibilities.row_file import SpectralWindow
+from rascil_hvox.datamodels.site import Site, geodetic_position
+from rascil_hvox.io.text import text_of
+from rascil_hvox.io.visibilities.row_file import Field, SpectralWindow
+from rascil_hvox.io.visibilities.sky_frames import field_at
 
 
 def text(header: Any, key: str, default: str = "") -> str:
@@ -38,39 +39,27 @@ def read_windows(header: Any) -> tuple[list[SpectralWindow], np.ndarray]:
 
 
 class Phasing(NamedTuple):
-    name: str
-    centre: Direction | None  # None for the zenith
-    is_projected: bool  # whether w has been taken out of the phases
-    refusal: str | None = None
-
-
-def _usable_phasing(entry: dict[str, Any]) -> Phasing:
-    name = text_of(entry.get("cat_name", ""))
-    kind = text_of(entry["cat_type"])
-    if kind == "unprojected":
-        return Phasing(name, centre=None, is_projected=False)
-    if kind == "driftscan" and np.allclose([entry["cat_lon"], entry["cat_lat"]], [0, math.pi / 2], rtol=0, atol=1e-7):
-        return Phasing(name, centre=None, is_projected=True)
-    if kind != "sidereal":
-        raise ValueError(f"its phase centre {name!r} moves ({kind}): phase it to a fixed one with pyuvdata")
-    frame = text_of(entry.get("cat_frame") or "icrs").lower()
-    if frame != "icrs" and (frame != "fk5" or entry.get("cat_epoch") not in (None, 2000)):
-        raise ValueError(f"its phase centre {name!r} is in the frame {frame}: phase it in ICRS with pyuvdata")
-    if any(entry.get(key) for key in ("cat_pm_ra", "cat_pm_dec")):
-        raise ValueError(f"its phase centre {name!r} has a proper motion: phase it to a fixed one with pyuvdata")
-    ra = float(entry["cat_lon"]) % math.tau
-    dec = float(entry["cat_lat"])
-    if not (math.isfinite(ra) and abs(dec) <= math.pi / 2 + 1e-7):  # The slack is float32's rounding of the pole.
-        raise ValueError(f"its phase centre {name!r} is impossible: {(ra, dec)}")
-    return Phasing(name, centre=(ra, dec), is_projected=True)
+    field: Field  # If it drifts, its centre is still to be chosen.
+    is_projected: bool = True  # whether w has been taken out of the phases
 
 
 def _phasing(entry: dict[str, Any]) -> Phasing:
-    """A phase centre that cannot be imaged is kept with its reason, so that the file's others still can be."""
-    try:
-        return _usable_phasing(entry)
-    except ValueError as error:
-        return Phasing(text_of(entry.get("cat_name", "")), centre=(0.0, 0.0), is_projected=True, refusal=str(error))
+    name = text_of(entry.get("cat_name", ""))
+    kind = text_of(entry["cat_type"])
+    zenith = Field(name, centre=(0.0, 0.0), is_drifting=True)
+    if kind in ("unprojected", "unphased"):
+        return Phasing(zenith, is_projected=False)
+    if kind == "driftscan" and np.allclose([entry["cat_lon"], entry["cat_lat"]], [0, math.pi / 2], rtol=0, atol=1e-7):
+        return Phasing(zenith)
+    remedy = "phase it to a fixed one with pyuvdata"
+    if kind != "sidereal":
+        return Phasing(Field.refused(name, f"moves, or is near ({kind}): {remedy}"))
+    if any(entry.get(key) for key in ("cat_pm_ra", "cat_pm_dec")):
+        return Phasing(Field.refused(name, f"has a proper motion: {remedy}"))
+    if entry.get("cat_lon") is None or entry.get("cat_lat") is None:
+        return Phasing(Field.refused(name, "has no position"))
+    frame = text_of(entry.get("cat_frame") or "icrs").lower()
+    return Phasing(field_at(name, float(entry["cat_lon"]), float(entry["cat_lat"]), frame, entry.get("cat_epoch")))
 
 
 def _contents(group: Any) -> dict[str, Any]:
@@ -97,18 +86,36 @@ def read_phasings(header: Any) -> dict[int, Phasing]:
         if hasattr(item, "items"):
             phasings[int(key)] = _phasing(_contents(item))
         else:  # Some releases of pyuvdata wrote each as JSON, under its name.
-            entry = {"cat_name": key} | json.loads(item[()])
-            kind = {"unphased": "unprojected"}.get(entry["cat_type"], entry["cat_type"])
-            phasings[int(entry["cat_id"])] = _phasing(entry | {"cat_type": kind})
+            entry = {"cat_name": key} | json.loads(text_of(item[()]))
+            phasings[int(entry["cat_id"])] = _phasing(entry)
     return phasings
 
 
-def _x_is_east(header: Any) -> bool | None:
-    if "feed_array" in header and "feed_angle" in header:
-        angles = np.array(header["feed_angle"])[np.char.lower(np.array(header["feed_array"], "S")) == b"x"]
-        return bool(abs(np.sin(angles)).mean() > math.sqrt(0.5)) if len(angles) else None
-    stated = text(header, "x_orientation").lower()
-    return stated[0] == "e" if stated[:1] in ("e", "n") else None
+def _for_each_antenna(header: Any, key: str, count: int, default: Any) -> list[Any]:
+    """Some writers give one value for all."""
+    stated = np.ravel(header[key][()]).tolist() if key in header else []
+    return stated if len(stated) == count else (stated[:1] or [default]) * count
+
+
+def _feeds(header: Any, count: int) -> list[FeedAngles | None]:
+    if "feed_array" not in header or "feed_angle" not in header:
+        return [FeedAngles.of_orientation(text(header, "x_orientation"))] * count
+    return [
+        FeedAngles.of_feeds(dict(zip(map(text_of, letters), angles, strict=True)), is_deliberate=True)
+        for letters, angles in zip(header["feed_array"][()], header["feed_angle"][()], strict=True)
+    ]
+
+
+def _hardware(header: Any, numbers: list[int]) -> dict[int, Antenna]:
+    telescope = text(header, "telescope_name")
+    diameters = _for_each_antenna(header, "antenna_diameters", len(numbers), default=0.0)
+    mounts = _for_each_antenna(header, "mount_type", len(numbers), default="")
+    return {
+        number: Antenna(diameter=float(diameter), mount=mount_named(text_of(mount), telescope), feeds=feeds)
+        for number, diameter, mount, feeds in zip(
+            numbers, diameters, mounts, _feeds(header, len(numbers)), strict=False
+        )
+    }
 
 
 def read_site(header: Any, name: str) -> Site:
@@ -117,11 +124,8 @@ def read_site(header: Any, name: str) -> Site:
     centre = np.full(3, np.nan)
     if is_on_earth:
         centre = geodetic_position(math.radians(longitude), math.radians(latitude), height)
+    numbers = np.ravel(header["antenna_numbers"]).tolist()
     antennas = {}
     if "antenna_positions" in header:
-        numbers = np.ravel(header["antenna_numbers"]).tolist()
         antennas = dict(zip(numbers, centre + header["antenna_positions"], strict=True))
-    diameter = None
-    if "antenna_diameters" in header:
-        diameter = median_diameter(np.ravel(header["antenna_diameters"]).astype(float))
-    return Site(name, position=centre, antennas=antennas, dish_diameter=diameter, x_is_east=_x_is_east(header))
+    return Site(name, position=centre, antennas=antennas, hardware=_hardware(header, numbers))

@@ -11,7 +11,7 @@ from rascil_hvox.compiled.loops import unsigned
 from rascil_hvox.datamodels.chunk import Chunk
 from rascil_hvox.gridder import read_only
 
-from .conventions import Convention, refuse_not_finite, stokes_matrix
+from .conventions import Convention, feed_signs, refuse_not_finite, stokes_matrix
 
 # An unflagged sample is spoilt if part of it is not finite. These codes say which; the lowest is reported first.
 _WEIGHT = 1
@@ -84,11 +84,12 @@ def _convert(
     return any_spoilt
 
 
-def _recipes(planes: Sequence[str], correlations: Sequence[str], convention: Convention) -> list[_Recipe]:
+def _recipes(planes: Sequence[str], chunk: Chunk, convention: Convention) -> list[_Recipe]:
+    matrix = stokes_matrix(planes, chunk.band, convention) * feed_signs(planes, chunk, convention)[:, None]
     recipes = []
-    for plane, factors in enumerate(stokes_matrix(planes, correlations, convention)):
+    for plane, factors in enumerate(matrix):
         first, last = np.flatnonzero(factors)[[0, -1]].tolist()
-        takes_own = convention.stokes_weight == "own" and len(planes) == len(correlations)
+        takes_own = convention.stokes_weight == "own" and len(planes) == len(factors)
         recipe = _Recipe(
             first=first,
             last=last,
@@ -127,7 +128,7 @@ def write_stokes(
     is_placed = chunk.is_placed()
     spoilt = np.zeros(vis.shape[1:], np.uint8)
     any_spoilt = False
-    for plane, recipe in enumerate(_recipes(planes, chunk.band.correlations, convention)):
+    for plane, recipe in enumerate(_recipes(planes, chunk, convention)):
         any_spoilt |= _convert(
             data, given, flag, is_wanted, is_placed, channels, recipe, vis[plane], weight[plane], spoilt
         )

@@ -11,8 +11,9 @@ from rascil_hvox.datamodels.chunk import Sampling
 from rascil_hvox.datamodels.directions import basis
 from rascil_hvox.messages import warn
 
+from .doubts import doubts_of_dishes, doubts_of_feeds, doubts_of_sizes
 from .horizon import ground_fault
-from .patterns import pattern_of
+from .patterns import Airy, pattern_of
 from .view import Pattern, View
 
 FAINTEST = 1e-6  # Of the peak. A direction in which the beam is fainter is not gridded. Arbitrary.
@@ -23,6 +24,10 @@ def _elevation(given: Any) -> float:
     if not -math.pi / 2 <= radians < math.pi / 2:
         raise ValueError(f"min_elevation= must be from -90 to under 90 degrees, not {given} (a bare number is radians)")
     return radians
+
+
+def _faces_zenith(sampling: Sampling) -> bool:
+    return sampling.is_drifting or sampling.site.stares
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,22 +44,41 @@ class PrimaryBeam:
     def lowest_sine(self) -> float:
         return math.sin(self.min_elevation or 0.0)
 
+    @property
+    def follows_pointing(self) -> bool:
+        """Whether it is the beam of a dish."""
+        return self.pattern.is_steady and self.pattern.is_chromatic
+
     def is_steady(self, sampling: Sampling) -> bool:
         """Whether it stays the same on the sky as time passes."""
-        return self.pattern.is_steady and not sampling.is_drifting
+        return self.pattern.is_steady and not _faces_zenith(sampling)
 
     def moves_over_the_sky(self, sampling: Sampling) -> bool:
         """True of every beam but that of dishes that track."""
-        return not (self.is_steady(sampling) and self.pattern.is_chromatic)
+        return not self.follows_pointing or _faces_zenith(sampling)
+
+    def warn_of_antennas(self, sampling: Sampling) -> None:
+        """Of what the input says of them that this one beam cannot show."""
+        doubts: list[str] = []
+        if self.follows_pointing:
+            doubts += doubts_of_dishes(sampling, takes_diameter=self.pattern == Airy(diameter=None))
+        if self.pattern.has_feeds:
+            doubts += doubts_of_feeds(sampling.site)
+        if self.follows_pointing or self.pattern.has_feeds:
+            doubts += doubts_of_sizes(sampling.site)
+        for doubt in doubts:
+            warn(doubt)
 
     def has_ground(self, sampling: Sampling) -> bool:
         """Whether the horizon can be placed for these rows. If it cannot, and must be, they are refused."""
         fault = ground_fault(sampling)
-        is_needed = self.min_elevation is not None or self.pattern.needs_ground or not self.is_steady(sampling)
+        moves = sampling.is_drifting or not self.pattern.is_steady
+        is_needed = self.min_elevation is not None or self.pattern.needs_ground or moves
         if fault and is_needed:
             raise ValueError(f"{fault}, so the primary beam and the horizon cannot be placed on the sky")
         if fault:
-            warn(f"{fault}, so the primary beam is not cut at the horizon")
+            also = ", and follows the phase centre though the antennas are fixed" if sampling.site.stares else ""
+            warn(f"{fault}, so the primary beam is not cut at the horizon{also}")
         return not fault
 
     def view(self, sampling: Sampling, time: float, has_ground: bool) -> View:
@@ -64,7 +88,7 @@ class PrimaryBeam:
         pointing = axes @ basis(*sampling.pointing or sampling.phase_centre)[2]
         return View(
             axes=axes,
-            pointing=ground[2] if sampling.is_drifting and ground is not None else pointing,
+            pointing=ground[2] if _faces_zenith(sampling) and ground is not None else pointing,
             ground=ground,
             site=sampling.site,
             time=time,

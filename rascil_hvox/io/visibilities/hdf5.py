@@ -31,12 +31,13 @@ def _visibility(group: Any, choice: DataChoice) -> xr.Dataset:
     times, channels = chosen_in_visibility(choice, group["data_time"][()], len(group["data_frequency"]))
     longitude, latitude = map(float, text_of(attrs["phasecentre_coords"]).split())
     meta = text_of(attrs.get("meta", "None"))
+    names: dict[str, Any] = {name: text_of(attrs[name]) for name in ("source", "scan_intent") if name in attrs}
     vis = make_visibility(
         **{name: group[f"data_{name}"][times] for name in ("time", "integration_time", "uvw")},
         **{name: group[f"data_{name}"][channels] for name in ("frequency", "channel_bandwidth")},
         **{name: group[f"data_{name}"][times, :, channels] for name in ("vis", "weight", "flags")},
         **{name: attrs[name] for name in ("scan_id", "execblock_id") if name in attrs},
-        **{name: text_of(attrs[name]) for name in ("source", "scan_intent") if name in attrs},
+        **names,
         polarisation_frame=text_of(attrs["polarisation_frame"]),
         phasecentre=SkyCoord(longitude, latitude, unit="deg", frame=text_of(attrs["phasecentre_frame"])),
         configuration=_configuration(group["configuration"]),

@@ -18,14 +18,12 @@ def _astropy_frame(frame: str, equinox: float | None) -> dict[str, Any] | None:
     """None for ICRS, and for J2000, which is taken for it."""
     if frame == "icrs" or (frame == "fk5" and equinox in (None, 2000)):
         return None
-    if frame == "galactic":
-        return {"frame": frame}
     return {"frame": frame, "equinox": f"B{equinox or 1950}" if frame == "fk4" else f"J{equinox}"}
 
 
 def field_at(name: str, longitude: float, latitude: float, frame: str, equinox: float | None) -> Field:
     """Radians. A field that cannot be imaged is kept with its reason, so that the file's others still can be."""
-    if frame not in ("icrs", "fk5", "fk4", "galactic"):
+    if frame not in ("icrs", "fk5", "fk4"):
         return Field.refused(name, f"is in the frame {frame}: phase it in ICRS")
     if not (math.isfinite(longitude) and abs(latitude) <= math.pi / 2 + _POLE_SLACK):
         return Field.refused(name, f"has an impossible position, ({longitude}, {latitude}) radians")

@@ -137,6 +137,13 @@ def test_feed_angles_that_are_not_applied_matter_only_to_polarisation(data, tmp_
         flux(path)
 
 
+def test_a_beam_file_is_not_turned_to_slanted_feeds(data, tmp_path, shared):
+    turn_feeds(data, (45, 135))
+    with pytest.raises(UserWarning, match="beam file is not turned"):
+        beam = shared / "survey/beams/hera_efield_azza.beamfits"
+        flux(written(data, tmp_path / "a.uvh5"), "stokesI", primary_beam=beam, channel_range=(0, 1))
+
+
 def test_rascils_rules_warn_of_feeds_that_lie_east(data, tmp_path):
     turn_feeds(data, EAST)
     (vis,) = read_visibilities(written(data, tmp_path / "a.uvh5"))
@@ -191,7 +198,7 @@ def test_atomic_times_become_utc(data, tmp_path):
     assert found == pytest.approx(Time(TIMES[0], format="jd", scale="tai").utc.mjd * 86400, rel=0, abs=1e-3)
 
 
-@pytest.mark.parametrize(("frame", "epoch"), [("fk4", 1950), ("fk5", 2015), ("galactic", None)])
+@pytest.mark.parametrize(("frame", "epoch"), [("fk4", 1950), ("fk5", 2015)])
 def test_uvh5_may_be_phased_in_another_frame(data, tmp_path, frame, epoch):
     near = SkyCoord(*healpy.pix2ang(256, PIXEL, lonlat=True), unit="deg").transform_to(frame).spherical
     data.phase(lon=near.lon.rad + 0.2, lat=near.lat.rad, cat_name="aside", phase_frame=frame, epoch=epoch)

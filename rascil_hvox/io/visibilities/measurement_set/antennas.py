@@ -52,7 +52,7 @@ def _feeds(path: PathLike) -> dict[int, FeedAngles | None]:
 
 def _site(path: PathLike, telescope: str | None, orientation: str) -> Site:
     # Every file of LOFAR's states 45 degrees, which DP3 takes out with the stations' beam, and leaves stated.
-    feeds = {} if telescope == "LOFAR" else _or_else(lambda: _feeds(path), {})
+    feeds: dict[int, FeedAngles | None] = {} if telescope == "LOFAR" else _or_else(lambda: _feeds(path), {})
     with open_table(path, "ANTENNA") as table:
         if not table.nrows():
             return Site(os.fspath(path))
@@ -77,7 +77,7 @@ def beam_offset(path: PathLike) -> tuple[int, float]:
         with open_table(path) as table:
             feed = table.getcell("FEED1", 0)
         with open_table(path, "FEED") as table:
-            rows = np.flatnonzero(table.getcol("FEED_ID") == feed) if table.nrows() else []
+            rows = np.flatnonzero(table.getcol("FEED_ID") == feed) if table.nrows() else np.zeros(0, int)
             if not len(rows):
                 return feed, 0.0
             offsets = table.getcell("BEAM_OFFSET", int(rows[0])) * unit_factor(table, "BEAM_OFFSET", "rad")
@@ -121,7 +121,7 @@ def _with_pointing_doubt(path: PathLike, site: Site) -> Site:
     _, offset = beam_offset(path)
     if offset > _FEED_SLACK:
         return replace(site, pointing_doubt=f"its FEED table puts the beam {format_angle(offset)} off the dishes' axes")
-    offset = float(np.median(_or_else(lambda: list(_pointing_offsets(path, site)), []) or 0.0))
+    offset = _or_else(lambda: float(np.median(list(_pointing_offsets(path, site)) or [0.0])), 0.0)
     if not offset > _POINTING_SLACK:
         return site
     return replace(site, pointing_doubt=f"its POINTING table puts the dishes {format_angle(offset)} away")

@@ -121,7 +121,7 @@ def _field(name: str, ra: float, dec: float, frame: str, equinox: float) -> Fiel
     return field_at(name, math.radians(ra), math.radians(dec), known, equinox)
 
 
-def _pointed(field: Field, ra: float, dec: float, frame: str, equinox: float) -> Field:
+def _pointed(field: Field, ra: float, dec: float, *, frame: str, equinox: float) -> Field:
     """With the pointing that is stated apart from its phase centre. Writers that know none leave zeros."""
     pointing = _field(field.name, ra, dec, frame, equinox)
     is_stated = (ra or dec) and not pointing.refusal and pointing.centre != field.centre
@@ -135,7 +135,8 @@ def _listed_fields(table: Any, frame: str) -> dict[int, Field]:
     fields = {}
     for row, name in enumerate(_texts(table, "SOURCE")):
         number, ra, dec, equinox = (table.data[key][row].item() for key in ("ID. NO.", "RAEPO", "DECEPO", "EPOCH"))
-        field = _pointed(_field(name, ra, dec, frame, equinox), *pointings[row].tolist(), frame, equinox)
+        field = _field(name, ra, dec, frame, equinox)
+        field = _pointed(field, *pointings[row].tolist(), frame=frame, equinox=equinox)
         if motions[row] > _PLANETARY_MOTION:
             field = field._replace(doubt="moves (PMRA, PMDEC): the image follows it, and its coordinates are nominal")
         if offsets[row]:
@@ -167,7 +168,7 @@ def read_fields(hdus: fits.HDUList, groups: Groups, path: str) -> dict[int, Fiel
         field = field._replace(doubt="is put at RA 0, Dec 0, since the table AIPS SU is missing: copy the file again")
     pointing = (header.get(key) for key in ("OBSRA", "OBSDEC"))
     ra, dec = (value if isinstance(value, int | float) else math.nan for value in pointing)
-    return {0: _pointed(field, ra, dec, frame, equinox)}
+    return {0: _pointed(field, ra, dec, frame=frame, equinox=equinox)}
 
 
 def _hardware(table: Any, is_pyuvdatas: bool, oriented: FeedAngles | None, telescope: str) -> dict[int, Antenna]:

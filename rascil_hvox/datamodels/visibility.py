@@ -9,10 +9,10 @@ import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 
 from .chunk import NO_ANTENNA, Band, Chunk
+from .configuration import pointing_of, site_of
 from .directions import SPEED_OF_LIGHT, ra_dec
 from .polarisation import frame_names
 from .schema import variable, with_values
-from .site import Site, is_on_earth, median_diameter
 
 DIMS = ("time", "baselines", "frequency", "polarisation")
 _KIND = "a Visibility"
@@ -75,20 +75,6 @@ def _middle_times(vis: xr.Dataset) -> np.ndarray:
     return time + np.where(interval <= _LONGEST_INTEGRATION, interval / 2, 0)
 
 
-def _site(configuration: Any) -> Site:
-    """RASCIL's own arrays have positions on local axes, and only their location says where they are."""
-    if not isinstance(configuration, xr.Dataset):
-        return Site(_KIND)
-    diameter = median_diameter(configuration["diameter"].values.astype(float)) if "diameter" in configuration else None
-    if "xyz" in configuration and is_on_earth(configuration["xyz"].values).any():
-        return Site.of_antennas(_KIND, configuration["xyz"].values, diameter)
-    location = configuration.attrs.get("location")
-    if not isinstance(location, EarthLocation):
-        return Site(_KIND, dish_diameter=diameter)
-    position = np.array([axis.to_value("m") for axis in location.geocentric]).reshape(3)
-    return Site(_KIND, position=position, dish_diameter=diameter)
-
-
 def chunk_of(vis: xr.Dataset) -> Chunk:
     """A whole Visibility, with time and baselines merged into rows. Its imaging weights are the chunk's weights."""
     data = variable(vis, "vis", DIMS, _KIND)
@@ -113,7 +99,8 @@ def chunk_of(vis: xr.Dataset) -> Chunk:
         antenna2=_per_row(vis, "antenna2", "baselines", NO_ANTENNA),
         band=Band(frequency=frequency, width=width, correlations=correlations),
         phase_centre=ra_dec(vis.attrs["phasecentre"]),
-        site=_site(vis.attrs.get("configuration")),
+        site=site_of(vis),
+        pointing=pointing_of(vis),
         data=data.reshape(shape),
         weight=weight.reshape(shape),
         flag=flag.reshape(shape),

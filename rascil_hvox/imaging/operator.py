@@ -25,7 +25,7 @@ from rascil_hvox.gridder import Options, working_dtype
 from rascil_hvox.io.visibilities.inputs import Part
 from rascil_hvox.progress import Steps
 
-from .conventions import Convention, stokes_matrix
+from .conventions import Convention, feed_signs, stokes_matrix
 from .patch_gridder import BandRows, PatchGridder
 from .response import Response
 from .samples import StokesSamples, sum_of_weights
@@ -137,7 +137,7 @@ def _quickest_index(numbers: np.ndarray, count: int) -> Index:
 def check_invertible(band: Band, planes: Planes, convention: Convention) -> None:
     """Refuse a band that has a channel outside the planes, or lacks a correlation that they need."""
     planes.assign(band.frequency)
-    stokes_matrix(planes.polarisation, band.correlations, convention)
+    stokes_matrix(planes.polarisation, band, convention)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,10 +175,12 @@ class Operator:
         model.check(band)
         products_from_planes(band.correlations, model.polarisation, self.convention.stokes)
 
-    def _mixing(self, model: Model, band: Band) -> _Mixing:
+    def _mixing(self, model: Model, sampling: Sampling) -> _Mixing:
+        band = sampling.band
         names = np.array(model.polarisation)
         self.response.check(bands=(), polarisations=names[model.has_flux].tolist())
         matrix = products_from_planes(band.correlations, model.polarisation, self.convention.stokes) * model.has_flux
+        matrix[:, model.has_flux] *= feed_signs(names[model.has_flux].tolist(), sampling, self.convention)
         if not self.response.has_feeds:
             needed = np.flatnonzero(matrix.any(axis=0))
             return _Mixing(needed, beams=names[needed].tolist(), matrix=matrix[:, needed])
@@ -205,7 +207,7 @@ class Operator:
 
     def predict(self, model: Model, sampling: Sampling) -> np.ndarray:
         """(row, channel, correlation), whatever the flags and weights; 0 in the rows whose uvw is not finite."""
-        mixing = self._mixing(model, sampling.band)
+        mixing = self._mixing(model, sampling)
         polarisations = _quickest_index(mixing.polarisations, len(model.polarisation))
         out = np.zeros(sampling.shape, complex)
         for some, plane, view, place in self._cut(model, sampling, mixing.beams):

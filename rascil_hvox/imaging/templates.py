@@ -11,6 +11,7 @@ import xarray as xr
 from rascil_hvox import machine
 from rascil_hvox.angles import format_angle
 from rascil_hvox.datamodels import healpix
+from rascil_hvox.datamodels.antenna import PLACEHOLDER_DIAMETER
 from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction, angles, basis, ra_dec
 from rascil_hvox.datamodels.image import SinGeometry, make_image
@@ -19,8 +20,8 @@ from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.messages import log, warn
 from rascil_hvox.options.pixels import PixelOptions
 
-_PLACEHOLDER_DIAMETER = 1.0  # Metres. OSKAR writes it for every station.
 _PIXELS_TRIED = 1 << 16  # In seeking the pixel that is nearest to a phase centre. Arbitrary.
+_FRINGES_ACROSS = 512  # A field that no dish diameter sets holds so many of the finest fringe. Arbitrary.
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,14 @@ class Observation:
         return (ra, dec), float(np.arccos(cosines).max())
 
     def field_of_view(self) -> float:
-        """Twice the longest wavelength over the dish diameter."""
+        """Twice the longest wavelength over the dish diameter. Without one, as much sky as a modest image holds."""
         if not self.dish_diameter or not self.dish_diameter > 0:
-            raise ValueError("the antennas have no dish diameter to choose a field of view from: pass fov=")
-        if self.dish_diameter == _PLACEHOLDER_DIAMETER:
+            fov = min(_FRINGES_ACROSS / self.longest_baseline(), math.pi)
+            warn(
+                f"the data state no dish diameter, so a field of {format_angle(fov)} is chosen: for another, pass fov="
+            )
+            return fov
+        if self.dish_diameter == PLACEHOLDER_DIAMETER:
             warn("the dish diameter is 1 m, which is often a placeholder, and makes the field too wide: pass fov=")
         lowest = min(band.frequency.min() for band in self.bands)
         return min(2 * SPEED_OF_LIGHT / lowest / self.dish_diameter, math.pi)
@@ -91,7 +96,7 @@ def _distance_to(sky: Sky, directions: Sequence[Direction]) -> float:
 
 def _warn_if_off_the_field(sky: Sky, observation: Observation) -> None:
     """Antennas of unknown size may see a whole hemisphere."""
-    has_dishes = (observation.dish_diameter or 0) > _PLACEHOLDER_DIAMETER
+    has_dishes = (observation.dish_diameter or 0) > PLACEHOLDER_DIAMETER
     radius = observation.field_of_view() / 2 if has_dishes else math.pi / 2
     distance = _distance_to(sky, observation.phase_centres)
     if distance > radius:

@@ -1,6 +1,7 @@
 """Templates for some data: empty images whose pixels and planes suit them."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ def observation_of(
 ) -> Observation:
     """Its longest baseline is among the samples that would be imaged in these polarisations."""
 
+    @cache
     def longest_baseline() -> float:
         whole_band = Planes(frequency=np.array([np.nan]), polarisation=polarisation)
         runner = make_runner(whole_band, parts_of(opened, CHUNK_SAMPLES), None if client is None else Cluster(client))

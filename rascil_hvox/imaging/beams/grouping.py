@@ -113,6 +113,7 @@ class Track(Generic[AnySampling]):
         self._beam = beam
         self._no_rows = first.rows(np.arange(0))
         self._has_ground = beam.has_ground(first)
+        beam.warn_of_antennas(first)
         self._span_of: dict[float, OpenSpan[AnySampling]] = {}
         self.spans: list[OpenSpan[AnySampling]] = []
         view = self._view_at(first.time[0])

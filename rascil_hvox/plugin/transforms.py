@@ -57,7 +57,8 @@ def _warn_of_ignored(function: Callable[..., Any], unknown: Mapping[str, Any]) -
         likely = _OTHER_NAMES.get(name) or near_miss(name, own)
         if likely and name not in _RASCILS_OWN:
             warn(f"{function.__name__} ignores the keyword {name!r}; did you mean {likely!r}?")
-    if unknown.get("gcfcf") is not None and unknown.get("context") not in ("ng", "2d"):
+    has_kernels = callable(unknown.get("gcfcf")) or isinstance(unknown.get("gcfcf"), tuple | list)
+    if has_kernels and unknown.get("context") not in ("ng", "2d"):
         warn(f"{function.__name__} ignores gcfcf=, and any beam in it: leave it out, and pass primary_beam= for a beam")
 
 

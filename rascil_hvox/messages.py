@@ -19,14 +19,19 @@ Result = TypeVar("Result")
 _LIKENESS = 0.8  # Of two keywords, by difflib's ratio. It admits one wrong letter in five.
 
 
-def warn(message: str) -> None:
-    """A UserWarning that points at the caller of the library, however deep inside it arises."""
+def encodable(text: str) -> str:
+    """With escapes for lone surrogates, which stand for the bytes of a name that is not UTF-8."""
+    return text.encode(errors="backslashreplace").decode()
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the caller of the library, however deep inside it arises."""
     frame = inspect.currentframe()
     level = 1
     while frame is not None and _is_library(frame.f_globals.get("__name__", "")):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _is_library(module: str) -> bool:

@@ -1,6 +1,7 @@
 """The entry point: runs a command, and turns whatever goes wrong into a line on standard error."""
 
 import importlib
+import io
 import os
 import signal
 import sys
@@ -27,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that a batch system's stop cleans up too.
         sys.unraisablehook = _interrupt_again
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may have letters that the console's encoding lacks.
     words = list(sys.argv[1:] if argv is None else argv)
     keywords: list[str] = []
     try:
@@ -43,7 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("RASCIL_HVOX_TRACEBACK"):
             raise
-        message = as_options(" ".join(str(error).split()), keywords) or type(error).__name__
+        one_line = " ".join(line.strip() for line in str(error).splitlines() if line.strip())
+        message = as_options(one_line, keywords) or type(error).__name__
         if not isinstance(error, _EXPECTED):
             message = f"{type(error).__name__}: {message} (set RASCIL_HVOX_TRACEBACK=1 to see where)"
         print(f"rascil-hvox: error: {message}", file=sys.stderr)

@@ -14,5 +14,7 @@ def run(args: Namespace) -> None:
     if not Path(args.out).suffix:
         raise ValueError(f"--out needs a suffix such as .png, which {args.out} lacks")
     with replacing([args.out], args.overwrite) as (draft,):
-        plot_image(args.image, **keywords_for(plot_image, args)).savefig(draft)
+        figure = plot_image(args.image, **keywords_for(plot_image, args))
+        with draft.writing() as path:
+            figure.savefig(path)
     log.info("wrote %s", args.out)

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from rascil_hvox.messages import encodable
+
 SHAPE_KEYS = ("bmaj", "bmin", "bpa")
 FORM_KEYS = {"qxx": (0, 0), "qxy": (0, 1), "qxz": (0, 2), "qyy": (1, 1), "qyz": (1, 2), "qzz": (2, 2)}
 _BEAM_ATTRS = ("clean_beam", "clean_beams", "beam_forms")
@@ -126,6 +128,7 @@ class ImageDataset(xr.Dataset):
         plain = with_beams(self, beams_of(self))
         plain.attrs = {name: value for name, value in plain.attrs.items() if name not in _BEAM_ATTRS}
         plain.attrs = {name: value for name, value in plain.attrs.items() if value is not None}
+        plain.attrs |= {name: encodable(value) for name, value in plain.attrs.items() if isinstance(value, str)}
         if "_projection" in plain.attrs:  # netCDF 3 has no lists of text.
             plain.attrs["_projection"] = " ".join(plain.attrs["_projection"])
         return xr.Dataset.to_netcdf(plain, *args, **kwargs)

@@ -16,6 +16,7 @@ class Provenance(NamedTuple):
     object: str | None = None
     specsys: str | None = None  # the frame of the frequencies, as FITS names it
     radesys: str | None = None  # "FK5" if the data say J2000. No position is moved for it: see docs/conventions.md.
+    primary_beam: str | None = None  # the beam through which an image was made, and so put in true flux
 
     @staticmethod
     def common(several: Sequence["Provenance"]) -> "Provenance":

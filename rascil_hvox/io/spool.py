@@ -3,33 +3,49 @@
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
+from types import SimpleNamespace
 from typing import IO
 
 import numpy as np
 
 from rascil_hvox.machine import require_disk
 
+from .errors import naming_system_errors
+
+
+def _writing_in(folder: str) -> AbstractContextManager[None]:
+    return naming_system_errors(f"cannot write a temporary file in {folder}")
+
 
 class Spool:
-    def __init__(self, file: IO[bytes]) -> None:
+    def __init__(self, file: IO[bytes], folder: str) -> None:
         self._file = file
+        self._folder = folder
 
     def put(self, array: np.ndarray) -> int:
         """Append an array, and return the place from which `get` reads it."""
-        place = self._file.seek(0, os.SEEK_END)
-        np.save(self._file, array)
-        self._file.flush()
+        with _writing_in(self._folder):
+            place = self._file.seek(0, os.SEEK_END)
+            # Given the file itself, NumPy writes by C's library, and overlooks a failure in the last few kB.
+            np.save(SimpleNamespace(write=self._file.write), array)
+            self._file.flush()
         return place
 
     def get(self, place: int) -> np.ndarray:
-        self._file.seek(place)
-        return np.load(self._file)
+        with naming_system_errors(f"cannot read a temporary file in {self._folder}"):
+            self._file.seek(place)
+            return np.load(self._file)
 
 
 @contextmanager
 def open_spool(folder: str, nbytes: float) -> Iterator[Spool]:
     """A spool in `folder`, with room for `nbytes`. Its file has no name, so not even a killed run leaves it behind."""
     require_disk(folder, nbytes)
-    with tempfile.TemporaryFile(dir=folder) as file:
-        yield Spool(file)
+    with _writing_in(folder):
+        file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+    try:
+        yield Spool(file, folder)
+    finally:
+        with suppress(OSError):  # After a failed write, closing tries it again.
+            file.close()

@@ -1,7 +1,11 @@
-"""What our FITS files of both meshes share: opening, and the cards for units and provenance."""
+"""What our FITS files of both meshes share: opening, writing, and the cards for numbers and units."""
 
+import io
+import lzma
 import os
 import warnings
+import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, BinaryIO
@@ -9,21 +13,44 @@ from typing import Any, BinaryIO
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from rascil_hvox.io.atomic import PathLike
+from rascil_hvox.io.atomic import Draft, PathLike
+from rascil_hvox.io.errors import naming_system_errors
 
 FORMAT_VERSION = 2  # The latest. A file has version 1 unless it has too many planes for that.
-_LONGEST_TEXT = 68  # Characters that one card holds between its quotes.
-_PROVENANCE_CARDS = {"date_obs": "DATE-OBS", "telescope": "TELESCOP", "object": "OBJECT", "specsys": "SPECSYS"}
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".Z")  # The suffixes that astropy knows.
+# What astropy and the decompressors raise at a file that breaks the standard.
+_DAMAGE = (
+    *(fits.VerifyError, AssertionError, AttributeError, ArithmeticError, LookupError, TypeError),
+    *(EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile),
+)
 
 
 @contextmanager
 def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
     """astropy is given an open file, because it would download a name that looks like a URL. Images are not scaled."""
     name = os.fspath(path)
+    if os.path.isdir(name):
+        raise FileNotFoundError(f"there is no file {name}: it is a folder")
     if not os.path.isfile(name):
         raise FileNotFoundError(f"there is no file {name}")
-    with open(name, "rb") as file, parse_fits(file, name) as hdus:
+    with naming_system_errors(f"cannot read {name}"), open(name, "rb") as file, parse_fits(file, name) as hdus:
         yield hdus
+
+
+class UnstatedFrameError(ValueError):
+    """A map does not say in which frame its pixels are, and neither did the caller."""
+
+
+@contextmanager
+def naming_faults(path: PathLike) -> Iterator[None]:
+    """What is wrong with an open file's content is given with its name."""
+    try:
+        yield
+    except ValueError as error:
+        kind = UnstatedFrameError if isinstance(error, UnstatedFrameError) else ValueError
+        raise kind(f"cannot read {path}: {error}") from None
+    except _DAMAGE as error:
+        raise ValueError(f"cannot read {path}: it is damaged, or is not standard FITS ({error})") from error
 
 
 @contextmanager
@@ -33,16 +60,44 @@ def parse_fits(file: BinaryIO, name: str) -> Iterator[fits.HDUList]:
         warnings.filterwarnings("error", ".*truncated.*")
         try:
             hdus = fits.open(file, memmap=False, lazy_load_hdus=False, do_not_scale_image_data=True)
-        except (OSError, EOFError, AstropyWarning):
+            versions = [hdu.header["HVOXFMT"] for hdu in hdus if "HVOXFMT" in hdu.header]
+        except (OSError, ValueError, AstropyWarning, *_DAMAGE):
             raise ValueError(f"{name} is not a FITS file, or is cut short") from None
         with hdus:
-            for version in (hdu.header["HVOXFMT"] for hdu in hdus if "HVOXFMT" in hdu.header):
+            for version in versions:
                 if not isinstance(version, int) or version > FORMAT_VERSION:
                     raise ValueError(
                         f"{name} has format version {version}, and this release reads up to "
                         f"{FORMAT_VERSION}: upgrade rascil_hvox"
                     )
             yield hdus
+
+
+class _Stream(io.BufferedIOBase):
+    """A file that astropy does not take for one, and so does not hand to NumPy.
+
+    NumPy gives no cause for a failed write, and overlooks a failure in an array's last few kB.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.name = file.name  # astropy needs it to report an error.
+
+    def write(self, data: Any) -> int:
+        return self._file.write(data)
+
+    def tell(self) -> int:
+        return self._file.tell()
+
+
+def write_fits(hdus: fits.HDUList, draft: Draft) -> None:
+    """Arrays should be contiguous: astropy writes others one value at a time."""
+    with draft.writing() as path:
+        if path.suffix in _COMPRESSED:
+            hdus.writeto(path)
+            return
+        with path.open("wb") as file:
+            hdus.writeto(_Stream(file))
 
 
 def exact_card(key: str, value: float, comment: str = "") -> fits.Card:
@@ -54,16 +109,3 @@ def write_units(header: fits.Header, attrs: dict[str, Any]) -> None:
     if attrs.get("unit"):
         header["BUNIT"] = attrs["unit"]
     header["POLCCONV"] = attrs.get("polarisation_convention", "IAU"), "polarisation convention"
-
-
-def write_provenance(header: fits.Header, attrs: dict[str, Any]) -> None:
-    for name, key in _PROVENANCE_CARDS.items():
-        if attrs.get(name):
-            printable = "".join(letter if " " <= letter <= "~" else "?" for letter in str(attrs[name]))
-            header[key] = printable[:_LONGEST_TEXT]
-    if attrs.get("date_obs"):
-        header["TIMESYS"] = "UTC"
-
-
-def read_provenance(header: fits.Header) -> dict[str, str]:
-    return {name: str(header[key]).strip() for name, key in _PROVENANCE_CARDS.items() if header.get(key)}

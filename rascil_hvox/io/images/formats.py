@@ -8,10 +8,11 @@ from astropy.io import fits
 
 from rascil_hvox.datamodels.healpix import is_healpix
 from rascil_hvox.io.atomic import PathLike, replacing
+from rascil_hvox.io.errors import naming_system_errors
 from rascil_hvox.io.hdf5 import is_hdf5
 from rascil_hvox.io.ska_classes import as_ska_class
 
-from .fits_common import open_fits
+from .fits_common import naming_faults, open_fits, write_fits
 from .hdf5 import read_hdf5_image
 from .healpix_fits import find_healpix_table, healpix_hdus, read_healpix_image
 from .sin_fits import image_from_header, sin_hdus
@@ -37,15 +38,15 @@ def read_image(
     HealpixImage or Image
         With `pixels` as (frequency, polarisation, pixel) or (frequency, polarisation, y, x), in the file's unit.
     """
-    if is_hdf5(path):
+    with naming_system_errors(f"cannot read {path}"):
+        is_rascils = is_hdf5(path)
+    if is_rascils:
         return read_hdf5_image(path)
     with open_fits(path) as hdus:
         if find_healpix_table(hdus) is None:
-            try:
+            with naming_faults(path):
                 hdu = next((hdu for hdu in hdus if hdu.is_image and hdu.header.get("NAXIS")), hdus[0])
                 return as_ska_class(image_from_header(hdu.header, np.asarray(hdu.data), hdus))
-            except ValueError as error:
-                raise ValueError(f"cannot read {path}: {error}") from None
     return read_healpix_image(path, frame=frame, columns=columns)
 
 
@@ -68,4 +69,4 @@ def write_image(image: xr.Dataset, path: PathLike, *, overwrite: bool = False) -
     """
     hdus = image_hdus(image)
     with replacing([path], overwrite) as (draft,):
-        hdus.writeto(draft)
+        write_fits(hdus, draft)

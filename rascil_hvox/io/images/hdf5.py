@@ -15,8 +15,21 @@ from rascil_hvox.io.ska_classes import as_ska_class
 from .fits_common import parse_fits
 from .healpix_fits import find_healpix_table, healpix_hdus, read_healpix_table
 from .sin_fits import image_from_header
+from .text_cards import read_provenance, write_provenance
 
 _HEALPIX = "healpix_fits"
+_PROVENANCE = "hvox_provenance"  # FITS cards, beside an Image that RASCIL has written without its attributes.
+
+
+def write_group_provenance(image: xr.Dataset, group: Any) -> None:
+    header = fits.Header()
+    write_provenance(header, image.attrs)
+    if len(header):
+        group.attrs[_PROVENANCE] = header.tostring(padding=False)
+
+
+def read_group_provenance(group: Any) -> dict[str, str]:
+    return read_provenance(fits.Header.fromstring(text_of(group.attrs.get(_PROVENANCE, ""))))
 
 
 def write_healpix_group(image: xr.Dataset, group: Any) -> None:
@@ -58,4 +71,6 @@ def read_hdf5_image(path: PathLike, *, index: int | None = None) -> xr.Dataset:
             return read_healpix_group(group)
         header = fits.Header.fromstring(text_of(group.attrs["wcs"]))
         names = frame_names(text_of(group.attrs["polarisation_frame"]))
-        return as_ska_class(image_from_header(header, np.asarray(group["data"]), fits.HDUList(), polarisation=names))
+        image = image_from_header(header, np.asarray(group["data"]), fits.HDUList(), polarisation=names)
+        image.attrs |= read_group_provenance(group)
+        return as_ska_class(image)

@@ -24,8 +24,9 @@ from rascil_hvox.datamodels.schema import variable
 from rascil_hvox.datamodels.units import standard_unit
 from rascil_hvox.io.atomic import PathLike, replacing
 
-from .fits_common import exact_card, open_fits, read_provenance, write_provenance, write_units
+from .fits_common import UnstatedFrameError, exact_card, naming_faults, open_fits, write_fits, write_units
 from .plane_cards import MOST_PLANES, Described, read_own_planes, read_standard_beams, write_planes
+from .text_cards import read_provenance, write_provenance
 
 UNSEEN = -1.6375e30  # HEALPix's mark for a pixel with no value.
 _BLANK_TOLERANCE = 1e-5  # Relative, as in healpy: the mark may have passed through float32.
@@ -105,16 +106,12 @@ def write_healpix_image(image: xr.Dataset, path: PathLike, *, overwrite: bool = 
     """
     hdus = healpix_hdus(image)
     with replacing([path], overwrite) as (draft,):
-        hdus.writeto(draft)
+        write_fits(hdus, draft)
 
 
 def find_healpix_table(hdus: fits.HDUList) -> Any:
     tables = (hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU))
     return next((hdu for hdu in tables if {"NSIDE", "ORDERING", "PIXTYPE"} & set(hdu.header)), None)
-
-
-class UnstatedFrameError(ValueError):
-    """A map does not say in which frame its pixels are, and neither did the caller."""
 
 
 def _frame(header: fits.Header, given: str | None) -> str:
@@ -287,12 +284,8 @@ def read_healpix_image(
     HealpixImage
         With `pixels` as (frequency, polarisation, pixel), in the file's unit.
     """
-    with open_fits(path) as hdus:
-        try:
-            table = find_healpix_table(hdus)
-            if table is None:
-                raise ValueError("it holds no HEALPix table")
-            return read_healpix_table(hdus, table, frame=frame, columns=columns)
-        except ValueError as error:
-            kind = UnstatedFrameError if isinstance(error, UnstatedFrameError) else ValueError
-            raise kind(f"cannot read {path}: {error}") from None
+    with open_fits(path) as hdus, naming_faults(path):
+        table = find_healpix_table(hdus)
+        if table is None:
+            raise ValueError("it holds no HEALPix table")
+        return read_healpix_table(hdus, table, frame=frame, columns=columns)

@@ -15,8 +15,9 @@ from rascil_hvox.datamodels.schema import variable
 from rascil_hvox.datamodels.units import standard_unit
 from rascil_hvox.messages import warn
 
-from .fits_common import exact_card, read_provenance, write_provenance, write_units
+from .fits_common import exact_card, write_units
 from .plane_cards import MOST_PLANES, Described, read_own_planes, read_standard_beams, write_planes
+from .text_cards import read_provenance, write_provenance
 from .wcs import Axes
 
 _SPACING_TOLERANCE = 1e-3  # Of a step, by which the planes may be uneven without a warning. Arbitrary.
@@ -76,7 +77,7 @@ def sin_hdus(image: xr.Dataset) -> fits.HDUList:
     version = 1 if len(planes.frequency) <= MOST_PLANES else 2
     tables = write_planes(header, Described(planes, beams_of(image)), version)
     pixels = variable(image, "pixels", DIMS, "an Image").swapaxes(0, 1)  # Frequency is FITS axis 3, and Stokes 4.
-    return fits.HDUList([fits.PrimaryHDU(pixels, header), *tables])
+    return fits.HDUList([fits.PrimaryHDU(np.ascontiguousarray(pixels), header), *tables])
 
 
 def physical_values(header: fits.Header, stored: np.ndarray) -> np.ndarray:

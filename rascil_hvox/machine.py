@@ -90,10 +90,15 @@ def _resource_limits() -> Iterator[int]:
                 yield max(limit - _bytes_at_start(field), limit // 16)  # The floor, arbitrary, keeps it above 0.
 
 
+def shared_memory() -> int:
+    """The bytes that all of this job's processes may use together."""
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else _ASSUMED_MEMORY
+    return min([physical, *_group_memory_limits()])
+
+
 def total_memory() -> int:
     """The bytes that this job may use: the least of the machine's memory and the limits set on the process."""
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else _ASSUMED_MEMORY
-    return min([physical, *_group_memory_limits(), *_resource_limits()])
+    return min([shared_memory(), *_resource_limits()])
 
 
 def _dask_worker() -> object | None:

@@ -3,21 +3,22 @@
 import glob
 import math
 import os
+import re
 from argparse import Namespace
+from functools import partial
 
 import xarray as xr
 
-from rascil_hvox.imaging.runners import dask_client
+from rascil_hvox.imaging.cluster import dask_client
 from rascil_hvox.io.atomic import check_destinations
+from rascil_hvox.io.images.fits_common import UnstatedFrameError
 from rascil_hvox.io.images.formats import read_image
-from rascil_hvox.io.images.healpix_fits import UnstatedFrameError
 from rascil_hvox.io.visibilities.formats import open_inputs
-from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.machine import require_disk
 from rascil_hvox.messages import warn
-from rascil_hvox.pipeline.continuum import continuum_imaging
-from rascil_hvox.pipeline.intervals import image_intervals, interval_prefix
-from rascil_hvox.pipeline.result import ContinuumResult, product_paths
+from rascil_hvox.pipeline.continuum import continuum_imaging, image_opened
+from rascil_hvox.pipeline.intervals import Intervals, interval_prefix
+from rascil_hvox.pipeline.result import product_paths
 from rascil_hvox.pipeline.settings import Settings
 from rascil_hvox.pipeline.template import create_template
 
@@ -37,8 +38,8 @@ def _paths(args: Namespace, prefix: str) -> list[str]:
     return list(paths.values())
 
 
-def _prefixes(args: Namespace) -> list[str]:
-    return [interval_prefix(args.out, k) for k in range(args.intervals_out)] if args.intervals_out else [args.out]
+def _prefix(args: Namespace, number: int) -> str:
+    return interval_prefix(args.out, number) if args.intervals_out else args.out
 
 
 def _check(args: Namespace) -> None:
@@ -47,14 +48,14 @@ def _check(args: Namespace) -> None:
         raise ValueError(idle[0])
     if not os.path.basename(args.out):
         raise ValueError(f"--out is the start of the files' names, not a folder: try {os.path.join(args.out, 'sky')}")
-    check_destinations([path for prefix in _prefixes(args) for path in _paths(args, prefix)], args.overwrite)
+    check_destinations(_paths(args, _prefix(args, 0)), args.overwrite)
 
 
 def _check_disk(args: Namespace, template: xr.Dataset) -> None:
     images = len([path for path in _paths(args, args.out) if path.endswith(".fits")])
     if args.join_channels:  # Half of them have one plane.
         images = images // 2 + math.ceil(images / 2 / template.sizes["frequency"])
-    require_disk(os.path.dirname(os.path.abspath(args.out)), len(_prefixes(args)) * images * template.nbytes)
+    require_disk(os.path.dirname(os.path.abspath(args.out)), (args.intervals_out or 1) * images * template.nbytes)
 
 
 def _read_mask(args: Namespace) -> xr.Dataset:
@@ -66,9 +67,10 @@ def _read_mask(args: Namespace) -> xr.Dataset:
         ) from None
 
 
-def _warn_of_other_intervals(out: str, written: list[str]) -> None:
-    series = glob.glob(f"{glob.escape(out)}-t{'[0-9]' * 4}-*")
-    stale = sorted(path for path in series if not path.startswith(tuple(written)))
+def _warn_of_other_intervals(out: str, written: set[str]) -> None:
+    of_series = re.compile(rf"({re.escape(out)}-t\d{{4,}})-")
+    matches = map(of_series.match, glob.glob(f"{glob.escape(out)}-t*"))
+    stale = sorted(match.string for match in matches if match and match[1] not in written)
     if stale:
         warn(f"left from an earlier run, and not replaced: {stale[0]}, and {len(stale) - 1} more files of the series")
 
@@ -76,24 +78,24 @@ def _warn_of_other_intervals(out: str, written: list[str]) -> None:
 def run(args: Namespace) -> None:
     _check(args)
     options = keywords_for(continuum_imaging, args)
-    options.pop("intervals_out", None)  # Each is written as soon as it is made.
     if args.mask:
         options["mask"] = _read_mask(args)
     settings = Settings.of(options)  # A bad option is refused before the data are read.
+    settings.check_plane_count(args.channels_out or 1)
+    settings.warn_of_idle_options()
     opened = open_inputs(args.inputs, settings.data)
+    intervals = Intervals(opened, args.intervals_out) if args.intervals_out else None
+    for number in range(1, args.intervals_out or 0):  # Only now is it known that the data have so many.
+        check_destinations(_paths(args, _prefix(args, number)), args.overwrite)
     with dask_client(args.scheduler, args.workers) as client:
-        ticker = Ticker()
-        template = create_template(opened, client=client, progress=ticker, **keywords_for(create_template, args))
+        running = {"client": client, "progress": Ticker()}
+        template = create_template(opened, **running, **keywords_for(create_template, args))
         _check_disk(args, template)
-
-        def image(some: list[Input]) -> ContinuumResult:
-            return continuum_imaging(some, template, client=client, progress=ticker, **options)
-
-        results = image_intervals(image, opened, args.intervals_out) if args.intervals_out else [image(opened)]
-        written = []
-        for prefix, result in zip(_prefixes(args), results, strict=True):
-            if result:
-                result.write(prefix, overwrite=args.overwrite)
-                written.append(prefix)
-    if args.intervals_out:
+        image = partial(image_opened, template=template, settings=Settings.of(options | running))
+        written = set()
+        for number, result in enumerate(intervals.results(image) if intervals else [image(opened)]):
+            if result:  # Each is written as soon as it is made.
+                result.write(_prefix(args, number), overwrite=args.overwrite)
+                written.add(_prefix(args, number))
+    if intervals:
         _warn_of_other_intervals(args.out, written)

@@ -1,6 +1,7 @@
 """The data as a series of intervals of time."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,31 +16,41 @@ def interval_prefix(prefix: str, number: int) -> str:
     return f"{prefix}-t{number:04d}"
 
 
-def _split_in_time(opened: Sequence[Input], count: int) -> Iterator[list[Input]]:
+class _Share(NamedTuple):
+    """An input's times in one interval."""
+
+    whole: Input
+    first: float
+    last: float
+
+
+class Intervals:
     """As in WSClean, each interval has an equal number of the distinct times of all the inputs."""
-    times_of = [each.times() for each in opened]
-    times = np.unique(np.concatenate(times_of))
-    if count > len(times) or not np.isfinite(times).all():
-        raise ValueError(f"intervals_out={count} needs as many times, and the data have {np.isfinite(times).sum()}")
-    for number in range(count):
-        first = times[number * len(times) // count]
-        last = times[(number + 1) * len(times) // count - 1]
-        within = [own[(first <= own) & (own <= last)] for own in times_of]
-        yield [each.between(own[0], own[-1]) for each, own in zip(opened, within, strict=True) if len(own)]
 
+    def __init__(self, opened: Sequence[Input], count: int) -> None:
+        times_of = [each.times() for each in opened]
+        times = np.unique(np.concatenate(times_of))
+        if count > len(times) or not np.isfinite(times).all():
+            raise ValueError(f"intervals_out={count} needs as many times, and the data have {np.isfinite(times).sum()}")
+        starts = times[np.arange(count) * len(times) // count]
+        self._shares: list[list[_Share]] = [[] for _ in range(count)]
+        for each, own in zip(opened, times_of, strict=True):
+            interval_of_time = np.searchsorted(starts, own, side="right") - 1
+            numbers, firsts, lengths = np.unique(interval_of_time, return_index=True, return_counts=True)
+            for number, first, last in zip(numbers, own[firsts], own[firsts + lengths - 1], strict=True):
+                self._shares[number].append(_Share(each, first=first, last=last))
 
-def image_intervals(
-    image: Callable[[list[Input]], ContinuumResult], opened: Sequence[Input], count: int
-) -> Iterator[ContinuumResult | None]:
-    """Image each interval in turn. One with nothing to image gives None; if none has anything, that is an error."""
-    empty = 0
-    for number, some in enumerate(_split_in_time(opened, count)):
-        log.info("interval %d of %d", number + 1, count)
-        try:
-            yield image(some)
-        except NothingToImageError as error:
-            empty += 1
-            if empty == count:
-                raise
-            warn(f"interval {number} is left out: {error}")
-            yield None
+    def results(self, image: Callable[[list[Input]], ContinuumResult]) -> Iterator[ContinuumResult | None]:
+        """Image each in turn. One with nothing to image gives None; if none has anything, that is an error."""
+        count = len(self._shares)
+        empty = 0
+        for number, shares in enumerate(self._shares):
+            log.info("interval %d of %d", number + 1, count)
+            try:
+                yield image([share.whole.between(share.first, share.last) for share in shares])
+            except NothingToImageError as error:
+                empty += 1
+                if empty == count:
+                    raise
+                warn(f"interval {number} is left out: {error}")
+                yield None

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import queue
+import time
 from collections.abc import Generator, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
@@ -13,7 +14,7 @@ from rascil_hvox.io.atomic import uninterrupted
 from rascil_hvox.messages import log, warn
 
 _PATIENCE = 2.0  # Seconds without a result, after which the scheduler is asked for its workers. Arbitrary.
-_WORKER_BYTES = 30 * 10**6  # The least that a worker takes for itself. Measured, of one that has run no task.
+_WORKER_BYTES = 30 * 10**6  # Below what any worker takes for itself. Measured: 44 MB for one that has run no task.
 
 
 def _check_room_for(workers: int) -> None:
@@ -69,9 +70,10 @@ def _next_arrival(client: Any, arrivals: "queue.SimpleQueue[Future[Any]]") -> Fu
             had_workers, has_workers = has_workers, bool(client.nthreads())
         if had_workers and not has_workers:
             address = client.scheduler.address
+            # Without the time, a second loss would be taken for a repeat of the first warning, and not be shown.
             warn(
-                f"the Dask scheduler at {address} has no workers, so the run waits for one. If none is on its way, "
-                f"start one with: dask worker {address}"
+                f"the Dask scheduler at {address} has no workers at {time.strftime('%H:%M:%S')}, so the run waits. "
+                f"If none is on its way, start one with: dask worker {address}"
             )
         elif has_workers and not had_workers:
             log.info("a worker has joined")
@@ -87,13 +89,16 @@ def results_of(client: Any, futures: list[Any]) -> Generator[Any, None, None]:
     They are fetched on the client's own thread: a worker may be lost at any step, and this thread must notice.
     """
     arrivals: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-    fetches = [asyncio.run_coroutine_threadsafe(_fetched(client, each), client.loop.asyncio_loop) for each in futures]
+    loop = client.loop.asyncio_loop
+    pending = {asyncio.run_coroutine_threadsafe(_fetched(client, future), loop): future for future in futures}
     del futures  # Dask would make a lost result again, though it has been fetched.
     try:
-        for fetch in fetches:
+        for fetch in pending:
             fetch.add_done_callback(arrivals.put)
-        for _ in fetches:
-            yield _next_arrival(client, arrivals).result()
+        while pending:
+            fetch = _next_arrival(client, arrivals)
+            del pending[fetch]
+            yield fetch.result()
     finally:
-        for fetch in fetches:
-            fetch.cancel()
+        for future in pending.values():  # This ends its fetch quietly. Cancelling the fetch would print tracebacks.
+            future.release()

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 
@@ -18,7 +19,8 @@ class HeldWarning(NamedTuple):
 _held: ContextVar[list[HeldWarning] | None] = ContextVar("held_warnings", default=None)
 
 
-class _Holder(NamedTuple):
+@dataclass(frozen=True)
+class _Holder:
     """Stands in for `warnings.showwarning`, to which it leaves the warnings of other people's tasks."""
 
     show: Callable[..., None]

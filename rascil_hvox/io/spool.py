@@ -4,7 +4,6 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from types import SimpleNamespace
 from typing import IO
 
 import numpy as np
@@ -27,8 +26,7 @@ class Spool:
         """Append an array, and return the place from which `get` reads it."""
         with _writing_in(self._folder):
             place = self._file.seek(0, os.SEEK_END)
-            # Given the file itself, NumPy writes by C's library, and overlooks a failure in the last few kB.
-            np.save(SimpleNamespace(write=self._file.write), array)
+            np.save(self._file, array)
             self._file.flush()
         return place
 

@@ -1,5 +1,6 @@
 """What our FITS files of both meshes share: opening, writing, and the cards for numbers and units."""
 
+import errno
 import io
 import lzma
 import os
@@ -61,7 +62,9 @@ def parse_fits(file: BinaryIO, name: str) -> Iterator[fits.HDUList]:
         try:
             hdus = fits.open(file, memmap=False, lazy_load_hdus=False, do_not_scale_image_data=True)
             versions = [hdu.header["HVOXFMT"] for hdu in hdus if "HVOXFMT" in hdu.header]
-        except (OSError, ValueError, AstropyWarning, *_DAMAGE):
+        except (OSError, ValueError, AstropyWarning, *_DAMAGE) as error:
+            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # The disk's fault.
+                raise
             raise ValueError(f"{name} is not a FITS file, or is cut short") from None
         with hdus:
             for version in versions:

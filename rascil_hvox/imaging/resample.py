@@ -100,10 +100,13 @@ def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bo
         result = _moved_fluxes(_as_fluxes(image, source), source, target)
     else:
         result = _interpolated(source.values(image), source, target)
-    kept = "unit", "polarisation_convention", "primary_beam", *Provenance._fields
+    kept = "unit", "polarisation_convention", *Provenance._fields
     attrs = {name: value for name, value in attrs_of(image).items() if name in kept}
     if conserve_flux:
         attrs["unit"] = JY_PER_PIXEL
     elif standard_unit(attrs.get("unit", JY_PER_PIXEL)) == JY_PER_PIXEL:
         attrs["unit"] = JY_PER_BEAM  # Interpolated values are no longer fluxes of pixels.
-    return with_beams(target.filled(template, result, **attrs), beams_of(image))
+    resampled = with_beams(target.filled(template, result, **attrs), beams_of(image))
+    if "primary_beam" not in attrs:  # The template's says nothing of these fluxes.
+        resampled.attrs.pop("primary_beam", None)
+    return resampled

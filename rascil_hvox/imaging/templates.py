@@ -66,7 +66,7 @@ def require_memory_for(pixels: int, planes: Planes, copies: int) -> None:
     machine.require_memory(
         8.0 * pixels * (2 + copies * math.prod(planes.shape)),
         what=f"an image of {pixels:,} pixels",
-        remedy="pass a smaller fov=, coarser pixels with nside= or scale=, or max_uv= to leave out long baselines",
+        remedy="pass a smaller size=, a smaller fov=, coarser pixels with nside= or scale=, or a lower max_uv=",
     )
 
 
@@ -137,6 +137,8 @@ def _sin_template(choice: PixelOptions, observation: Observation, planes: Planes
         radius = (choice.fov or observation.field_of_view()) / 2 + spread
         return 2 * math.sin(min(radius, math.pi / 2))
 
+    if choice.size:  # Before the data are read for their longest baseline.
+        require_memory_for(choice.size[0] * choice.size[-1], planes, copies=1)
     if choice.size and choice.fov:
         cell = width() / max(choice.size)
     else:

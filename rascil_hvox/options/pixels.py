@@ -29,7 +29,8 @@ class PixelOptions(Record):
     fov: float | None = option(
         None,
         ANGLE.shown_as("30deg"),
-        "The field's diameter. By default twice the wavelength over the dish diameter, up to 180 degrees.",
+        "The field's diameter. By default twice the wavelength over the dish diameter, or 512 of the finest fringes if "
+        "the data state no diameter; up to 180 degrees.",
     )
     nside: int | None = option(
         None,

@@ -15,6 +15,7 @@ from rascil_hvox.datamodels.sky import HealpixSky, sky_of
 from rascil_hvox.datamodels.units import KELVIN
 from rascil_hvox.imaging.sensitivity import is_seen
 from rascil_hvox.io.atomic import PathLike, check_destinations, replacing
+from rascil_hvox.io.images.fits_common import write_fits
 from rascil_hvox.io.images.formats import image_hdus, read_image
 from rascil_hvox.io.images.weight_fits import Blanked, read_blanked, read_noise_scales, weight_hdus
 from rascil_hvox.messages import log, names_unknown_options, warn
@@ -218,12 +219,12 @@ def coadd_products(
         is_cut = ~is_seen(weights, beam_cut)
         blanked = Blanked.of(sky.values(dirty), is_cut)
         already_scaled = np.ones(weights.shape[:2])
-        weight_hdus(sky.filled(template, weights), blanked, already_scaled).writeto(draft_of["weight"])
+        write_fits(weight_hdus(sky.filled(template, weights), blanked, already_scaled), draft_of["weight"])
         for product in products[:-1]:
             image = dirty
             if product != "dirty":
                 image, _ = _weighted_mean(noise_scales, product, template)
             if product != "model":
                 image = sky.filled(image, np.where(is_cut, np.nan, sky.values(image)))
-            image_hdus(image).writeto(draft_of[product])
+            write_fits(image_hdus(image), draft_of[product])
     log.info("wrote %s", ", ".join(paths))

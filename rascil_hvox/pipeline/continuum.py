@@ -27,7 +27,7 @@ from rascil_hvox.progress import StageProgress
 
 from .binding import bind
 from .imager import first_images
-from .intervals import image_intervals
+from .intervals import Intervals
 from .products import Products
 from .result import ContinuumResult as ContinuumResult  # Pickles of release 79ee0d0 look for it here.
 from .settings import RECORDS, Settings
@@ -58,7 +58,7 @@ def _labelled(template: xr.Dataset, opened: list[Input]) -> xr.Dataset:
     return labelled
 
 
-def _image(opened: list[Input], template: xr.Dataset, settings: Settings) -> ContinuumResult:
+def image_opened(opened: list[Input], template: xr.Dataset, settings: Settings) -> ContinuumResult:
     if settings.products.unit == KELVIN:
         _check_kelvin_frequency(opened, Planes.of(template))
     operator = bind(opened, template, settings)
@@ -145,6 +145,6 @@ def continuum_imaging(
     settings = Settings.of(keywords)
     settings.warn_of_idle_options()
     opened = open_inputs(inputs, settings.data)
-    image = partial(_image, template=template, settings=settings)
+    image = partial(image_opened, template=template, settings=settings)
     count = settings.products.intervals_out
-    return image(opened) if count is None else list(image_intervals(image, opened, count))
+    return image(opened) if count is None else list(Intervals(opened, count).results(image))

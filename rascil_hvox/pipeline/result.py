@@ -3,13 +3,13 @@
 import os
 from dataclasses import dataclass, field
 from operator import attrgetter
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from astropy.table import Table
 
 from rascil_hvox.io.atomic import PathLike, replacing
+from rascil_hvox.io.images.fits_common import write_fits
 from rascil_hvox.io.images.formats import image_hdus
 from rascil_hvox.io.images.weight_fits import Blanked, weight_hdus
 from rascil_hvox.messages import log, warn
@@ -99,14 +99,16 @@ class ContinuumResult:
             for name, draft in zip(paths, drafts, strict=True):
                 product = attrgetter(name)(self)
                 if isinstance(product, Table):
-                    product.write(draft, format="ascii.ecsv")
+                    with draft.writing() as path:
+                        product.write(path, format="ascii.ecsv")
                 elif isinstance(product, str):
-                    Path(draft).write_text(product)
+                    with draft.writing() as path:
+                        path.write_text(product, encoding="utf-8")
                 elif name.endswith("weight"):
                     owner = self.mfs if self.mfs and name.startswith("mfs.") else self
-                    weight_hdus(product, owner._blanked, owner._noise_scales).writeto(draft)
+                    write_fits(weight_hdus(product, owner._blanked, owner._noise_scales), draft)
                 else:
-                    image_hdus(product).writeto(draft)
+                    write_fits(image_hdus(product), draft)
         log.info("wrote %s", ", ".join(paths.values()))
         possible = product_paths(prefix, cleaned=True, joined=True, listed=True, weighted=True)
         others = [path for name, path in possible.items() if name not in paths]

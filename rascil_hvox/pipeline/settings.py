@@ -91,15 +91,19 @@ class Settings:
             view_capacity=SKETCH_SIZE if is_cleaned else FIELD_SKETCH_SIZE,
         )
 
+    def check_plane_count(self, count: int) -> None:
+        terms = self.cleaning.fit_spectral_pol
+        if terms is not None and terms > count:
+            raise ValueError(
+                f"fit_spectral_pol={terms} needs as many planes, and there are {count}: raise channels_out="
+            )
+
     def check_against(self, sky: Sky, planes: Planes) -> None:
         """Refuse what cannot be done on these pixels and planes."""
         check_drawable(self.cleaning.scales or (), sky)
         terms = self.cleaning.fit_spectral_pol
         count = len(planes.frequency)
-        if terms is not None and terms > count:
-            raise ValueError(
-                f"fit_spectral_pol={terms} needs as many planes, and there are {count}: raise channels_out="
-            )
+        self.check_plane_count(count)
         if not self.products.save_source_list:
             return
         if planes.polarisation != ("I",):

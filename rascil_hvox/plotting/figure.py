@@ -14,7 +14,7 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.images.formats import read_image
-from rascil_hvox.messages import check_number, names_unknown_options
+from rascil_hvox.messages import check_number, encodable, names_unknown_options
 from rascil_hvox.options.products import PictureOptions
 from rascil_hvox.options.record import documents
 
@@ -39,7 +39,7 @@ def colour_scale(values: np.ndarray, vmin: float | None, vmax: float | None, str
 
 def _plain(text: str) -> str:
     """matplotlib would read what is between dollar signs as mathematics."""
-    return text.replace("$", r"\$")
+    return encodable(text).replace("$", r"\$")
 
 
 def _read(path: PathLike, frame: str | None) -> xr.Dataset:

@@ -42,6 +42,7 @@ class DatasetInput:
         chunk = chunk_of(vis)
         rows, channels = chosen_in_visibility(choice, chunk.time, len(chunk.band.frequency))
         self._whole = (chunk if choice.channel_range is None else chunk.channels(channels)).rows(rows)
+        self._is_in_order = bool((self._whole.time[1:] >= self._whole.time[:-1]).all())
         self.phase_centres = [self._whole.phase_centre]
         self.bands = [self._whole.band]
         self.has_baselines = not self._whole.is_autocorrelation().all()
@@ -59,7 +60,11 @@ class DatasetInput:
 
     def between(self, first: float, last: float) -> "DatasetInput":
         interval = copy.copy(self)
-        interval._whole = self._whole.rows(is_within(self._whole.time, (first, last)))
+        time = self._whole.time
+        if self._is_in_order:  # A long series then does not look at every row for every interval.
+            interval._whole = self._whole.rows(slice(time.searchsorted(first), time.searchsorted(last, "right")))
+        else:
+            interval._whole = self._whole.rows(is_within(time, (first, last)))
         interval.provenance = self.provenance._replace(date_obs=iso_date(first))
         return interval
 

@@ -75,6 +75,7 @@ class FileInput:
             channels = sum(len(band.frequency) for band in self.bands)
             samples = max(samples // channels, 1) * channels
         parts: dict[int, FilePart] = {}
+        firsts: dict[int, int] = {}  # each part's first selected row
         stop = 0
         for number, rows, codes in self._cut(samples):
             # A MeasurementSet skips only whole pages: their edges order its rows, and CLEAN's draws depend on that.
@@ -85,7 +86,12 @@ class FileInput:
                 start = earlier.rows.start
                 counts += earlier.counts
             parts[number] = FilePart(self.selection, range(start, stop), counts)
-        return list(parts.values())
+            firsts.setdefault(number, int(rows[0]))
+        # A part of one page has no edge in it, and a short interval would otherwise pay for the rest of the page.
+        return [
+            replace(part, rows=range(firsts[number], part.rows.stop)) if len(part.rows) <= INDEX_ROWS else part
+            for number, part in parts.items()
+        ]
 
 
 def share_unit_exposure(files: list[FileInput]) -> None:

@@ -12,7 +12,13 @@ from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.images.fits_common import open_fits
 from rascil_hvox.io.images.formats import write_image
-from rascil_hvox.io.images.hdf5 import is_healpix_group, read_healpix_group, write_healpix_group
+from rascil_hvox.io.images.hdf5 import (
+    is_healpix_group,
+    read_group_provenance,
+    read_healpix_group,
+    write_group_provenance,
+    write_healpix_group,
+)
 from rascil_hvox.io.images.healpix_fits import find_healpix_table, read_healpix_image
 
 from .components import icrs_vectors, listed
@@ -56,12 +62,16 @@ def export_image_to_fits(im: xr.Dataset, fitsfile: PathLike = "imaging.fits") ->
     write_image(im.assign(pixels=im["pixels"].real), fitsfile, overwrite=True)
 
 
-def convert_image_to_hdf(im: xr.Dataset, f: Any) -> Any:
-    write_healpix_group(im, f)
-    return f
+# These four serve an Image too, or are not handed a HealpixImage, so each looks for itself whether it is needed.
 
 
-# These three are not handed a HealpixImage, so each looks for itself whether it is needed.
+def convert_image_to_hdf(original: Callable[..., Any], /, im: xr.Dataset, f: Any) -> Any:
+    if is_healpix(im):
+        write_healpix_group(im, f)
+        return f
+    written = original(im, f)
+    write_group_provenance(im, f)
+    return written
 
 
 def export_to_fits(original: Callable[..., Any], accessor: Any, /, *args: Any, **kwargs: Any) -> None:
@@ -71,7 +81,12 @@ def export_to_fits(original: Callable[..., Any], accessor: Any, /, *args: Any, *
 
 
 def convert_hdf_to_image(original: Callable[..., Any], /, f: Any) -> Any:
-    return read_healpix_group(f) if is_healpix_group(f) else original(f)
+    if is_healpix_group(f):
+        return read_healpix_group(f)
+    image = original(f)
+    if provenance := read_group_provenance(f):
+        image.attrs |= provenance
+    return image
 
 
 def import_image_from_fits(original: Callable[..., Any], /, fitsfile: PathLike, *args: Any, **kwargs: Any) -> Any:

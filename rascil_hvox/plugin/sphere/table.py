@@ -24,7 +24,6 @@ _INSTEAD: tuple[Callable[..., Any], ...] = (
     images.image_gather_facets,
     images.image_raster_iter,
     images.normalise_sumwt,
-    output.convert_image_to_hdf,
     output.export_image_to_fits,
     output.show_image,
     restoring.fit_psf,
@@ -44,6 +43,7 @@ _AROUND: tuple[Callable[..., Any], ...] = (
 _ALWAYS: tuple[Wrapper, ...] = (
     images.sum_invert_results,
     output.convert_hdf_to_image,
+    output.convert_image_to_hdf,
     output.export_to_fits,
     output.import_image_from_fits,
 )

@@ -97,7 +97,10 @@ def _template(prefixes: Sequence[PathLike]) -> xr.Dataset:
         planes = replace(planes, frequency=np.mean(frequencies, axis=0), bandwidth=None)
         first = first.drop_vars("bandwidth", errors="ignore").assign_coords(frequency=planes.frequency)
     attrs = {name: value for name, value in attrs_of(first).items() if name not in Provenance._fields}
-    first.attrs = attrs | Provenance.common(provenances).attrs()
+    common = Provenance.common(provenances)
+    if common.primary_beam is None and any(each.primary_beam for each in provenances):
+        common = common._replace(primary_beam="one for each part of a sum")  # The sum is still in true flux.
+    first.attrs = attrs | common.attrs()
     if not is_healpix(first) or np.array_equal(indices, first["pixel"].values):
         return first
     kept = {name: value for name, value in first.attrs.items() if name not in ("nside", "order", "frame")}

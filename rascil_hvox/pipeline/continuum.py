@@ -19,6 +19,7 @@ from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.messages import names_unknown_options, warn
 from rascil_hvox.options.clean import CleanOptions
 from rascil_hvox.options.data import FieldChoice, RangeChoice, WindowChoice
+from rascil_hvox.options.instrument import InstrumentOptions
 from rascil_hvox.options.products import ProductOptions
 from rascil_hvox.options.record import documents
 from rascil_hvox.options.running import RunOptions
@@ -28,6 +29,7 @@ from rascil_hvox.progress import StageProgress
 from .binding import bind
 from .imager import first_images
 from .intervals import Intervals
+from .models import beam_label
 from .products import Products
 from .result import ContinuumResult as ContinuumResult  # Pickles of release 79ee0d0 look for it here.
 from .settings import RECORDS, Settings
@@ -45,12 +47,12 @@ def _check_kelvin_frequency(opened: list[Input], planes: Planes) -> None:
         )
 
 
-def _labelled(template: xr.Dataset, opened: list[Input]) -> xr.Dataset:
-    """The template, labelled with what the data say of themselves in place of its own provenance."""
+def _labelled(template: xr.Dataset, opened: list[Input], instrument: InstrumentOptions) -> xr.Dataset:
+    """The template, labelled with the beam and what the data say of themselves, in place of its own provenance."""
     frames = sorted({each.provenance.specsys for each in opened if each.provenance.specsys})
     if len(frames) > 1 and len(Planes.of(template).frequency) > 1:
         warn(f"the inputs' frequencies are in the frames {' and '.join(frames)}, and are not shifted to one")
-    provenance = Provenance.common([each.provenance for each in opened])
+    provenance = Provenance.common([each.provenance for each in opened])._replace(primary_beam=beam_label(instrument))
     warn_of_spectral_frames(template, provenance.specsys)
     labelled = xr.Dataset.copy(template, deep=False)
     kept = {name: value for name, value in attrs_of(template).items() if name not in Provenance._fields}
@@ -63,7 +65,7 @@ def image_opened(opened: list[Input], template: xr.Dataset, settings: Settings) 
         _check_kelvin_frequency(opened, Planes.of(template))
     operator = bind(opened, template, settings)
     mask = mask_on(settings.cleaning.mask, operator.sky, operator.planes)
-    labelled = _labelled(template, opened)
+    labelled = _labelled(template, opened, settings.instrument)
     first = first_images(operator, settings.sketching, settings.products.beam_cut)
     products = Products(labelled, first, settings)
     if not settings.cleaning.niter:

@@ -1,6 +1,7 @@
 """A MODEL: an image or a source list, or several that add. It is read first, and then checked against the data."""
 
 import gzip
+import math
 import os
 import zlib
 from collections.abc import Collection, Sequence
@@ -13,6 +14,7 @@ from rascil_hvox.datamodels.directions import Direction
 from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.datamodels.units import brightness_unit, standard_unit
+from rascil_hvox.imaging.beams.beam import elevation_of
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.image_model import ImageModel, checked_model, warn_of_spectral_frames
 from rascil_hvox.imaging.source_model import SourceModel
@@ -35,6 +37,18 @@ _GZIP = b"\x1f\x8b"
 _ARCHIVES = (b"BZh", b"PK\x03\x04", b"\xfd7zXZ", b"\x1f\x9d")  # Others that astropy opens: bzip2, zip, xz and compress.
 _WSCLEAN_TRUE_FLUX = ("-model-pb.fits", "-sources-pb.txt")  # WSClean says so only in the name.
 _HORIZON_ALONE = "above "  # So starts the label of a model that was made with min_elevation= and no beam.
+
+
+def beam_label(instrument: InstrumentOptions) -> str | None:
+    """What an image that is made through this instrument records of it, so that it is not predicted without."""
+    words = []
+    if callable(instrument.primary_beam):
+        words.append("a function")
+    elif instrument.primary_beam is not None:
+        words.append(os.fspath(instrument.primary_beam))
+    if instrument.min_elevation is not None:
+        words.append(f"{_HORIZON_ALONE}{math.degrees(elevation_of(instrument.min_elevation)):.4g}deg")
+    return ", ".join(words) or None
 
 
 @dataclass(frozen=True, eq=False)

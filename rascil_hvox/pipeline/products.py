@@ -204,7 +204,8 @@ class Products:
             result = replace(result, components=component_table(solution.components, psf.sky, Planes.of(result.dirty)))
             if self._settings.products.save_source_list:
                 terms = int(self._settings.cleaning.fit_spectral_pol or 1)
-                result = replace(result, source_list=source_list_text(_sources_of(solution.components, psf, terms)))
+                sources = _sources_of(solution.components, psf, terms)
+                result = replace(result, source_list=source_list_text(sources, result.dirty.attrs.get("primary_beam")))
         return replace(
             result, iterations=solution.iterations, major_cycles=solution.major_cycles, diverged=solution.diverged
         )

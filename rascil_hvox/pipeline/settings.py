@@ -45,6 +45,7 @@ def operator_of(instrument: InstrumentOptions, running: RunOptions) -> Operator:
 class Settings:
     data: DataChoice
     weighting: Weighting
+    instrument: InstrumentOptions
     cleaning: CleanOptions
     products: ProductOptions
     running: RunOptions
@@ -56,14 +57,16 @@ class Settings:
         undeclared = keywords.keys() - {name for record in RECORDS for name in record.options()}
         if undeclared:
             raise TypeError(f"no record declares the option {min(undeclared)!r}")
+        instrument = InstrumentOptions.of(keywords)
         running = RunOptions.of(keywords)
         return Settings(
             data=DataChoice.of(keywords),
             weighting=Weighting.of(keywords),
+            instrument=instrument,
             cleaning=CleanOptions.of(keywords),
             products=ProductOptions.of(keywords),
             running=running,
-            operator=operator_of(InstrumentOptions.of(keywords), running),
+            operator=operator_of(instrument, running),
         )
 
     def __post_init__(self) -> None:

@@ -19,7 +19,7 @@ from .view import Pattern, View
 FAINTEST = 1e-6  # Of the peak. A direction in which the beam is fainter is not gridded. Arbitrary.
 
 
-def _elevation(given: Any) -> float:
+def elevation_of(given: Any) -> float:
     radians = parse_angle(given) if isinstance(given, str) else float(u.Quantity(given, u.rad).value)
     if not -math.pi / 2 <= radians < math.pi / 2:
         raise ValueError(f"min_elevation= must be from -90 to under 90 degrees, not {given} (a bare number is radians)")
@@ -38,7 +38,7 @@ class PrimaryBeam:
     @staticmethod
     def of(primary_beam: Any, min_elevation: Any) -> "PrimaryBeam":
         """From the keywords of those names."""
-        return PrimaryBeam(pattern_of(primary_beam), None if min_elevation is None else _elevation(min_elevation))
+        return PrimaryBeam(pattern_of(primary_beam), None if min_elevation is None else elevation_of(min_elevation))
 
     @property
     def lowest_sine(self) -> float:

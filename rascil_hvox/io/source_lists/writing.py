@@ -4,6 +4,7 @@ import math
 
 from rascil_hvox.datamodels.sources import ShapeFrame, SourceList
 
+from .beam_comment import beam_comment
 from .positions import format_dec, format_ra
 
 _FORMAT = (
@@ -32,12 +33,13 @@ def _cells(sources: SourceList, k: int) -> list[str]:
     ]
 
 
-def source_list_text(sources: SourceList) -> str:
-    """The text of a file that lists the sources, in Stokes I only."""
+def source_list_text(sources: SourceList, primary_beam: str | None = None) -> str:
+    """The text of a file that lists the sources, in Stokes I only. True fluxes name their `primary_beam`."""
     header = _FORMAT.format(f"='{sources.reference[0]:.15g}'" if len(sources) else "")
     rows = [_cells(sources, k) for k in range(len(sources))]
     if sources.major.any():  # Some readers refuse this column, so a list of points goes without it.
         header += ", OrientationIsAbsolute"
         for cells, frame in zip(rows, sources.frame, strict=True):
             cells.append("true" if frame == ShapeFrame.SPHERE else "false")
-    return "\n".join([header, *map(",".join, rows)]) + "\n"
+    comments = [beam_comment(primary_beam)] if primary_beam else []
+    return "\n".join([header, *comments, *map(",".join, rows)]) + "\n"

@@ -11,6 +11,7 @@ from rascil_hvox.cli import image as image_command
 from rascil_hvox.cli.main import main
 from rascil_hvox.imaging.beams import beam
 from rascil_hvox.io.visibilities.file_input import FilePart
+from rascil_hvox.messages import log
 
 GRID = "--size 32 --scale 0.005rad"
 
@@ -66,6 +67,7 @@ def test_a_series_does_not_load_its_beam_for_each_interval(tmp_path, ms, hvox, m
 
 @pytest.mark.parametrize("encoding", ["ascii", "utf-8"])
 def test_a_console_shows_what_it_can_of_a_name(tmp_path, ms, monkeypatch, capsys, encoding):
+    monkeypatch.setattr(log, "propagate", False)  # The workers of pytest cannot report text that is not UTF-8.
     shown = io.BytesIO()
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(shown, encoding))
     assert main(["image", str(ms), "--out", str(tmp_path / "caf\udce9"), *GRID.split()]) == 0

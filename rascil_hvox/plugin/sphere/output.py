@@ -65,12 +65,13 @@ def export_image_to_fits(im: xr.Dataset, fitsfile: PathLike = "imaging.fits") ->
 # These four serve an Image too, or are not handed a HealpixImage, so each looks for itself whether it is needed.
 
 
-def convert_image_to_hdf(original: Callable[..., Any], /, im: xr.Dataset, f: Any) -> Any:
+def convert_image_to_hdf(original: Callable[..., Any], /, im: xr.Dataset, *args: Any, **kwargs: Any) -> Any:
+    group = args[0] if args else kwargs.get("f")
     if is_healpix(im):
-        write_healpix_group(im, f)
-        return f
-    written = original(im, f)
-    write_group_provenance(im, f)
+        write_healpix_group(im, group)
+        return group
+    written = original(im, *args, **kwargs)
+    write_group_provenance(im, group)
     return written
 
 

@@ -11,7 +11,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.time import Time
 
-from builders import column, fatal_warnings
+from builders import column, edit, fatal_warnings
 from rascil_hvox import continuum_imaging, create_healpix_image, invert_hvox, predict_into, read_visibilities
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.options.data import DataChoice
@@ -229,3 +229,10 @@ def test_names_are_text_in_any_encoding(data, tmp_path, suffix, name):
     text = "Région" if name[2:3] == b"g" else "Régio"
     (vis,) = read_visibilities(path, field=text)
     assert vis.attrs["configuration"].attrs["name"] == vis.attrs["configuration"]["names"].values[0] == text
+
+
+def test_an_older_pyuvdata_kept_its_conjugation_without_saying_so(data, tmp_path):
+    older = written(data, tmp_path / "older.ms", flip_conj=False)
+    with edit(older) as table:
+        table.removekeyword("pyuvdata_flip_conj")
+    np.testing.assert_allclose(flux(older), flux(written(data, tmp_path / "newer.ms")), atol=1e-5)

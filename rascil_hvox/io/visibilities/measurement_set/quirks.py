@@ -35,6 +35,16 @@ class PyuvdataKeywords(NamedTuple):
     is_conjugated: bool  # whether the data keep its conjugation, and not that of a MeasurementSet
 
 
+def _has_pyuvdatas_history(path: PathLike) -> bool:
+    if not has_subtable(path, "HISTORY"):
+        return False
+    try:
+        with open_table(path, "HISTORY") as table:
+            return bool(table.nrows()) and "pyuvdata" in table.getcol("APPLICATION")
+    except (OSError, ValueError):  # A damaged history is no reason to refuse the data.
+        return False
+
+
 def pyuvdata_keywords(path: PathLike) -> PyuvdataKeywords:
     with open_table(path) as table:
         names = {name for name in table.keywordnames() if name.startswith("pyuvdata_")}
@@ -42,11 +52,13 @@ def pyuvdata_keywords(path: PathLike) -> PyuvdataKeywords:
     hands = stated.get("pyuvdata_polconv", "avg")
     if hands not in ("avg", "sum"):
         raise ValueError(f"{path} has the keyword pyuvdata_polconv = {hands!r}, which must be 'avg' or 'sum'")
+    # Its older releases never flipped the conjugation, and did not say so. Only the history tells of them.
+    is_older = "pyuvdata_flip_conj" not in stated and _has_pyuvdatas_history(path)
     return PyuvdataKeywords(
-        is_writer=bool(names),
+        is_writer=bool(names) or is_older,
         hands=hands,
         orientation=str(stated.get("pyuvdata_xorient", "")),
-        is_conjugated=not stated.get("pyuvdata_flip_conj", True),
+        is_conjugated=is_older or not stated.get("pyuvdata_flip_conj", True),
     )
 
 

@@ -1,5 +1,6 @@
 """What a Visibility says of its instrument. What RASCIL's schema has no place for is kept in its attribute `meta`."""
 
+import ast
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,23 @@ from .site import Site, is_on_earth
 _NAME = "a Visibility"
 _FEEDS = "FEED_ANGLES"
 _POINTING = "POINTING"
+_DRIFTING = "DRIFTING"
 
 
-def instrument_meta(antennas: list[Antenna], pointing: Direction | None) -> dict[str, Any]:
+def instrument_meta(antennas: list[Antenna], pointing: Direction | None, is_drifting: bool) -> dict[str, Any]:
     """Only plain numbers, since RASCIL stores `meta` as Python's source."""
     feeds = {number: tuple(antenna.feeds) for number, antenna in enumerate(antennas) if antenna.feeds}
-    return {key: value for key, value in {_FEEDS: feeds, _POINTING: pointing}.items() if value}
+    stated = {_FEEDS: feeds, _POINTING: pointing and tuple(map(float, pointing)), _DRIFTING: bool(is_drifting)}
+    return {key: value for key, value in stated.items() if value}
+
+
+def instrument_meta_in(source: str) -> dict[str, Any]:
+    """What `instrument_meta` gave, from the Python source of a whole `meta`. Only literals are read; nothing is run."""
+    try:
+        meta = ast.literal_eval(source)
+    except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+        return {}
+    return {key: meta[key] for key in (_FEEDS, _POINTING, _DRIFTING) if isinstance(meta, dict) and key in meta}
 
 
 def _meta(vis: xr.Dataset) -> dict[str, Any]:
@@ -29,6 +41,10 @@ def _meta(vis: xr.Dataset) -> dict[str, Any]:
 def pointing_of(vis: xr.Dataset) -> Direction | None:
     stated = _meta(vis).get(_POINTING)
     return None if stated is None else (stated[0], stated[1])
+
+
+def is_drifting(vis: xr.Dataset) -> bool:
+    return bool(_meta(vis).get(_DRIFTING))
 
 
 def _antennas(configuration: xr.Dataset, feeds: dict[int, tuple[float, float]]) -> dict[int, Antenna]:

@@ -9,7 +9,7 @@ import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 
 from .chunk import NO_ANTENNA, Band, Chunk
-from .configuration import pointing_of, site_of
+from .configuration import is_drifting, pointing_of, site_of
 from .directions import SPEED_OF_LIGHT, ra_dec
 from .polarisation import frame_names
 from .schema import variable, with_values
@@ -101,6 +101,7 @@ def chunk_of(vis: xr.Dataset) -> Chunk:
         phase_centre=ra_dec(vis.attrs["phasecentre"]),
         site=site_of(vis),
         pointing=pointing_of(vis),
+        is_drifting=is_drifting(vis),
         data=data.reshape(shape),
         weight=weight.reshape(shape),
         flag=flag.reshape(shape),

@@ -8,7 +8,7 @@ import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 
 from rascil_hvox import machine
-from rascil_hvox.datamodels.antenna import FIXED, Antenna
+from rascil_hvox.datamodels.antenna import Antenna
 from rascil_hvox.datamodels.chunk import Chunk
 from rascil_hvox.datamodels.configuration import instrument_meta
 from rascil_hvox.datamodels.polarisation import FRAMES, is_lone_hand
@@ -92,10 +92,8 @@ def _visibility(opened: FileInput, key: Key, chunk: Chunk, numbers: np.ndarray, 
         grid[time, baseline] = values
         return grid
 
-    if chunk.is_drifting:
-        antenna_columns["mount"] = np.full(len(antennas), FIXED)
     hardware = [file.site.hardware.get(number, Antenna()) for number in antennas.tolist()]
-    meta = file.meta(key) | instrument_meta(hardware, chunk.pointing)
+    meta = file.meta(key) | instrument_meta(hardware, chunk.pointing, chunk.is_drifting)
     intervals = file.intervals(numbers[first_rows])
     return as_ska_class(
         make_visibility(

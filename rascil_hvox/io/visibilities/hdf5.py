@@ -6,6 +6,7 @@ import astropy.units as u
 import xarray as xr
 from astropy.coordinates import EarthLocation, SkyCoord
 
+from rascil_hvox.datamodels.configuration import instrument_meta_in
 from rascil_hvox.datamodels.visibility import make_configuration, make_visibility, set_imaging_weight
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import one_of, open_groups
@@ -41,7 +42,7 @@ def _visibility(group: Any, choice: DataChoice) -> xr.Dataset:
         polarisation_frame=text_of(attrs["polarisation_frame"]),
         phasecentre=SkyCoord(longitude, latitude, unit="deg", frame=text_of(attrs["phasecentre_frame"])),
         configuration=_configuration(group["configuration"]),
-        meta=None if meta == "None" else {"text": meta},  # It is Python source, and is not evaluated.
+        meta=None if meta == "None" else {"text": meta} | instrument_meta_in(meta),
     )
     vis = as_ska_class(vis)
     if "data_imaging_weight" in group:

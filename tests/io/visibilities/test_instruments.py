@@ -13,6 +13,7 @@ from astropy.time import Time
 
 from builders import column, edit, fatal_warnings
 from rascil_hvox import continuum_imaging, create_healpix_image, invert_hvox, predict_into, read_visibilities
+from rascil_hvox.datamodels.configuration import instrument_meta_in
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.options.data import DataChoice
 from reference import C, error
@@ -236,3 +237,14 @@ def test_an_older_pyuvdata_kept_its_conjugation_without_saying_so(data, tmp_path
     with edit(older) as table:
         table.removekeyword("pyuvdata_flip_conj")
     np.testing.assert_allclose(flux(older), flux(written(data, tmp_path / "newer.ms")), atol=1e-5)
+
+
+def test_what_a_visibility_knows_of_its_instrument_survives_as_text(data, tmp_path):
+    """RASCIL's HDF5 holds `meta` as its repr."""
+    turn_feeds(data, (90, 0))
+    data.unproject_phase()
+    (vis,) = read_visibilities(written(data, tmp_path / "drift.uvh5"))
+    meta = vis.attrs["meta"]
+    assert meta.keys() == {"FEED_ANGLES", "DRIFTING"}
+    assert instrument_meta_in(str(meta | {"other": 1})) == meta
+    assert instrument_meta_in("__import__('os').getcwd()") == {}

@@ -1,5 +1,6 @@
 """`continuum_imaging`: from visibilities to a restored image, on either mesh."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -67,6 +68,9 @@ def image_opened(opened: list[Input], template: xr.Dataset, settings: Settings) 
     mask = mask_on(settings.cleaning.mask, operator.sky, operator.planes)
     labelled = _labelled(template, opened, settings.instrument)
     first = first_images(operator, settings.sketching, settings.products.beam_cut)
+    seconds = min(each.unit_exposure for each in opened)
+    if seconds < math.inf:  # Runs are added up by their noise, so theirs must not depend on their own unit of time.
+        first = first._replace(variance=first.variance / seconds)
     products = Products(labelled, first, settings)
     if not settings.cleaning.niter:
         return products.dirty()

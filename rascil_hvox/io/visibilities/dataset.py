@@ -38,6 +38,8 @@ def chosen_in_visibility(choice: DataChoice, time: np.ndarray, channels: int) ->
 
 
 class DatasetInput:
+    unit_exposure = np.inf
+
     def __init__(self, vis: xr.Dataset, choice: DataChoice) -> None:
         chunk = chunk_of(vis)
         rows, channels = chosen_in_visibility(choice, chunk.time, len(chunk.band.frequency))

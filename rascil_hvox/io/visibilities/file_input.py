@@ -44,6 +44,10 @@ class FileInput:
         self.phase_centres = [field.centre for field in selection.fields.values()]
         self.provenance = selection.provenance()
 
+    @property
+    def unit_exposure(self) -> float:
+        return self.selection.unit_exposure
+
     def times(self) -> np.ndarray:
         return self.survey.times(self.selection.limits, list(self.selection.tallies))
 

@@ -29,6 +29,10 @@ class Input(Protocol):
     provenance: Provenance
     has_baselines: bool  # False if it holds only autocorrelations
 
+    @property
+    def unit_exposure(self) -> float:
+        """The seconds that a weight of 1 stands for, where weights count integrations; otherwise infinite."""
+
     def times(self) -> np.ndarray:
         """The distinct ones, rising."""
 

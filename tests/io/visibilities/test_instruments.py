@@ -12,7 +12,15 @@ from astropy.io import fits
 from astropy.time import Time
 
 from builders import column, edit, fatal_warnings
-from rascil_hvox import continuum_imaging, create_healpix_image, invert_hvox, predict_into, read_visibilities
+from rascil_hvox import (
+    coadd_products,
+    continuum_imaging,
+    create_healpix_image,
+    invert_hvox,
+    predict_into,
+    read_image,
+    read_visibilities,
+)
 from rascil_hvox.datamodels.configuration import instrument_meta_in
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.options.data import DataChoice
@@ -248,3 +256,15 @@ def test_what_a_visibility_knows_of_its_instrument_survives_as_text(data, tmp_pa
     assert meta.keys() == {"FEED_ANGLES", "DRIFTING"}
     assert instrument_meta_in(str(meta | {"other": 1})) == meta
     assert instrument_meta_in("__import__('os').getcwd()") == {}
+
+
+def test_runs_of_different_integration_times_add_up_to_one_run(data, tmp_path):
+    paths = [written(data, tmp_path / "short.uvh5")]
+    data.integration_time *= 5
+    data.data_array *= 4
+    paths.append(written(data, tmp_path / "long.uvh5"))
+    for path in paths:
+        continuum_imaging(path, spot("stokesI"), min_elevation=0).write(path.with_suffix(""))
+    coadd_products([path.with_suffix("") for path in paths], tmp_path / "sum")
+    at_once = continuum_imaging(paths, spot("stokesI"), min_elevation=0).dirty["pixels"].values
+    assert error(read_image(tmp_path / "sum-dirty.fits")["pixels"].values, at_once) < 1e-5

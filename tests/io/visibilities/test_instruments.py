@@ -268,3 +268,11 @@ def test_runs_of_different_integration_times_add_up_to_one_run(data, tmp_path):
     coadd_products([path.with_suffix("") for path in paths], tmp_path / "sum")
     at_once = continuum_imaging(paths, spot("stokesI"), min_elevation=0).dirty["pixels"].values
     assert error(read_image(tmp_path / "sum-dirty.fits")["pixels"].values, at_once) < 1e-5
+
+
+def test_a_new_column_in_another_unit_than_the_data_draws_a_warning(data, tmp_path):
+    data.vis_units = "K str"
+    model = spot("stokesI")
+    model["pixels"].values[:] = 1
+    with pytest.warns(UserWarning, match="MODEL_DATA .* will be in Jy, and DATA is not"):
+        predict_into(written(data, tmp_path / "kelvin.ms"), model)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rascil_hvox.io.visibilities.data_units import DataUnit
+from rascil_hvox.messages import warn
 
 from .main_table import MeasurementSet, unit_of
 from .opening import open_parts, open_table
@@ -64,4 +65,7 @@ def survey_column(table: Any, parts: list[Any], ms: MeasurementSet, name: str) -
 def find_target(ms: MeasurementSet, name: str) -> Target:
     """Refuses a column that could not take visibilities."""
     with open_table(ms.path) as table, open_parts(table) as parts:
-        return survey_column(table, parts, ms, name)
+        target = survey_column(table, parts, ms, name)
+        if not target.exists and "DATA" in ms.columns and unit_of(table, "DATA", ms.name) != target.unit:
+            warn(f"the new column {name} of {ms.name} will be in Jy, and DATA is not: convert one before you subtract")
+        return target

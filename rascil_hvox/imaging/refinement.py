@@ -39,6 +39,7 @@ _LEAST_N = 0.3  # The fringes on a grid are judged no nearer to its horizon, whe
 _PIXELS_PROBED = 4096  # Arbitrary.
 _FLUX_PROBES = 512  # Arbitrary.
 _ROWS_PROBED = 2048  # Of a patch. Arbitrary.
+_UNLIT = 1e-6  # Of the mean flux. Pixels under it hold at most this share of the whole. Arbitrary.
 _NEGLIGIBLE = 0.01  # Of the flux. Arbitrary.
 _OUTLINE_PIXELS = 1 << 16  # Arbitrary.
 _ROUGH = 0.1  # Of the peak. A Gaussian exceeds it if its FWHM is under 5 pixels. Arbitrary.
@@ -203,8 +204,11 @@ class Refinement:
 
     @cached_property
     def _fringes(self) -> _GridFringes | _CapFringes:
-        """Pixels with no flux need not resolve anything."""
-        is_lit = np.logical_or.reduce(self._flux != 0, axis=(0, 1))
+        """Pixels with next to no flux need not resolve anything."""
+        is_lit = np.zeros(self._sky.size, bool)
+        for image in self._flux.reshape(-1, self._sky.size):
+            strength = abs(image)
+            is_lit |= strength > _UNLIT * strength.mean()
         lit = np.flatnonzero(is_lit) if is_lit.any() else np.arange(1)
         return _GridFringes(self._sky, lit) if isinstance(self._sky, SinSky) else _CapFringes(self._sky, lit)
 

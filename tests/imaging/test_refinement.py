@@ -144,7 +144,7 @@ def test_a_long_baseline_that_points_at_a_small_map_does_not_resolve_it():
 def test_dark_pixels_need_not_resolve_the_fringes():
     model = image((101, 101), 0.01)
     lmn = lmn_of(model)
-    values = np.random.default_rng(0).normal(size=len(lmn)) * (lmn[:, 2] > np.cos(0.05))
+    values = np.random.default_rng(0).normal(size=len(lmn)) * np.where(lmn[:, 2] > np.cos(0.05), 1, 1e-12)
     vis = baselines(np.ones(1))
     vis["uvw"].values[:] = [10, -5, 500]
     made = predicted(vis, filled(model, values)).ravel()

@@ -13,13 +13,16 @@ from rascil_hvox.gridder import Team
 from rascil_hvox.progress import Progress
 
 from .operator import Operator, Patch
-from .overlap import Overlap
+from .overlap import Job, Overlap
 from .quantities import Addition, Quantity, Visit
 from .runners import Task
 from .weighting import ImagingWeights
 
 # Of a patch, in the passes whose progress matters: a dirty image and a PSF, or a predict and an invert.
 _TRANSFORMS = 2
+_SMALL_SECONDS = 0.1  # Of one transform. Under a third of this, a second thread gained 20% at most. Measured.
+_ADDING_SECONDS = 1e-8  # For each pixel: ten times what it takes to add a patch's own image to the total. Measured.
+_SHARE_BYTES = 64  # For each pixel of a patch's own images: four of them, in float64, running and waiting.
 
 
 def _array_bytes(value: Any) -> int:
@@ -53,10 +56,14 @@ class Sums:
         return _array_bytes(self.totals)
 
     def __add__(self, other: "Sums") -> "Sums":
-        totals = dict(self.totals)
+        both = Sums(dict(self.totals), not_finite=self.not_finite)
+        both.take_in(other)
+        return both
+
+    def take_in(self, other: "Sums") -> None:
         for key, total in other.totals.items():
-            totals[key] = totals[key] + total if key in totals else total
-        return Sums(totals, not_finite=self.not_finite + other.not_finite)
+            self.totals[key] = self.totals[key] + total if key in self.totals else total
+        self.not_finite += other.not_finite
 
     def add_patch(self, plane: int, additions: Mapping[str, Addition]) -> None:
         for name, addition in additions.items():
@@ -105,11 +112,31 @@ def _share(progress: Progress, done: int, count: int, total: int, fraction: floa
     progress((done + count * fraction) / total)
 
 
+def _is_small(patch: Patch) -> bool:
+    """Whether it is one of many that each do best with one thread, and images of its own."""
+    if patch.operator.response.is_uniform or not patch.has_gridder:
+        return False
+    threads, budget = patch.operator.gridding.resources()
+    seconds = patch.gridder.planned_seconds()
+    values = patch.sky.size * len(patch.batch[0].weight)
+    fits = threads * (patch.gridder.planned_bytes() + values * _SHARE_BYTES) <= budget
+    return fits and values * _ADDING_SECONDS < seconds < _SMALL_SECONDS
+
+
 def _add_patch(visit: Visit, quantities: Mapping[str, Quantity], sums: Sums, overlap: Overlap) -> None:
     patch = visit.patch
     additions = {name: quantity(visit) for name, quantity in quantities.items()}
-    seconds = patch.gridder.planned_seconds() if patch.has_gridder else 0.0
-    overlap.run(partial(sums.add_patch, patch.plane, additions), seconds)
+    if not _is_small(patch):
+        seconds = patch.gridder.planned_seconds() if patch.has_gridder else 0.0
+        overlap.run(partial(sums.add_patch, patch.plane, additions), seconds)
+        return
+
+    def sum_apart() -> Job:
+        share = Sums()
+        share.add_patch(patch.plane, additions)
+        return partial(sums.take_in, share)
+
+    overlap.run_side_by_side(sum_apart)
 
 
 def sum_part(

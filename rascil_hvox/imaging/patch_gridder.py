@@ -89,6 +89,10 @@ class PatchGridder:
         """The estimated work of one transform. It makes the plan."""
         return 0.0 if self._footprint.is_empty else self._transform.plan.seconds
 
+    def planned_bytes(self) -> int:
+        """The working memory of one transform. It makes the plan."""
+        return 0 if self._footprint.is_empty else self._transform.plan.nbytes
+
     @property
     def nbytes(self) -> int:
         """What it holds between transforms, beside the samples. It makes the plan."""

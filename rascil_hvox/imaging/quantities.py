@@ -1,8 +1,8 @@
 """What a pass can sum over the patches. The sum is taken for each frequency plane; images are (polarisation, size).
 
 A quantity is a function in two steps. The first is given a `Visit`, and runs on the thread that reads the files and
-calls the user's beam. It returns the second, which adds the patch's share to a total, and may run beside the first step
-of the next patch. A total starts as None, and totals of different parts are joined with `+`.
+calls the user's beam. It returns the second, which adds the patch's share to a total, and may run beside the steps
+of other patches. A total starts as None, and totals of different parts are joined with `+`.
 """
 
 from collections.abc import Callable
@@ -117,22 +117,26 @@ def psf(visit: Visit, direction: np.ndarray = CENTRE, is_first_only: bool = Fals
     return partial(patch.gridder.add_dirty, vis)
 
 
-def _predicted(patch: Patch, model: PixelFlux) -> list[np.ndarray]:
-    return patch.gridder.predict(model.flux[patch.plane], model.pixels, patch.batch[0].vis.dtype)
+def _prediction(patch: Patch, model: PixelFlux) -> Callable[[], list[np.ndarray]]:
+    """The footprint is made now, and the transform is left for the second step."""
+    return partial(patch.gridder.predict, model.flux[patch.plane], model.pixels, patch.batch[0].vis.dtype)
 
 
 def normal(visit: Visit, model: PixelFlux) -> Addition:
     """The dirty image of a model's visibilities."""
-    return partial(visit.patch.gridder.add_dirty, _predicted(visit.patch, model))
+    gridder = visit.patch.gridder
+    predict = _prediction(visit.patch, model)
+    return lambda total: gridder.add_dirty(predict(), total)
 
 
 def residual(visit: Visit, model: PixelFlux) -> Addition:
     """The `Residual` of a model."""
     gridder = visit.patch.gridder
-    vis = _predicted(visit.patch, model)
-    left = misfit(visit.patch.batch, vis, visit.team)  # `vis` now holds the data less the model.
+    predict = _prediction(visit.patch, model)
 
     def add(total: Residual | None) -> Residual:
+        vis = predict()
+        left = misfit(visit.patch.batch, vis, visit.team)  # `vis` now holds the data less the model.
         if total is None:
             return Residual(image=gridder.add_dirty(vis, None), misfit=left)
         return Residual(image=gridder.add_dirty(vis, total.image), misfit=total.misfit + left)

@@ -9,6 +9,7 @@ from .directions import Direction
 from .site import Site
 
 NO_ANTENNA = -1
+_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Fibonacci hashing
 AnySampling = TypeVar("AnySampling", bound="Sampling")
 
 
@@ -59,6 +60,16 @@ class Sampling:
         one_antenna = (self.antenna1 == self.antenna2) & (self.antenna1 != NO_ANTENNA)
         u, v, w = self.uvw.T
         return one_antenna | ((u == 0) & (v == 0) & (w == 0))
+
+    def baseline_draws(self) -> np.ndarray:
+        """For each row, a random number from 0 to 1 that belongs to its two antennas, in every file and process."""
+        low = np.minimum(self.antenna1, self.antenna2).astype(np.uint64)
+        high = np.maximum(self.antenna1, self.antenna2).astype(np.uint64)
+        bits = (low << np.uint64(32)) + high
+        for _ in range(3):
+            bits *= _SCRAMBLER
+            bits ^= bits >> np.uint64(32)
+        return (bits >> np.uint64(11)) / 2.0**53
 
     def is_placed(self) -> np.ndarray:
         """For each row: whether its uvw is finite."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from .operator import Operator
 from .passes import PassContext, Sums, sum_part
 from .quantities import Quantity
 from .runners import Cluster, make_runner
+from .thermal import Thermal
 from .weighting import ImagingWeights
 
 
@@ -28,6 +30,7 @@ class Residuals(NamedTuple):
 
     images: np.ndarray  # (frequency, polarisation, size)
     misfit: np.ndarray  # (frequency, polarisation), the weighted sum of |data - model|^2
+    thermal: Thermal | None = None  # (frequency, polarisation); None where there are no visibilities
 
 
 class BoundOperator:
@@ -47,6 +50,7 @@ class BoundOperator:
         cluster: Cluster | None = None,
         store_bytes: int = 0,
         keeps_plans: bool = False,
+        measures_noise: bool = False,
         progress: StageProgress | None = None,
     ) -> None:
         self.operator = operator
@@ -54,7 +58,8 @@ class BoundOperator:
         self.sky = sky
         self.planes = planes
         self.weighting = weighting
-        self._runner = make_runner(PassContext(operator, sky, planes, keeps_plans), parts, cluster, store_bytes)
+        context = PassContext(operator, sky, planes, keeps_plans=keeps_plans, measures_noise=measures_noise)
+        self._runner = make_runner(context, parts, cluster, store_bytes)
         self._progress = progress
 
     @cached_property
@@ -92,11 +97,26 @@ class BoundOperator:
     def cube(self, images: dict[int, np.ndarray]) -> np.ndarray:
         return self.by_plane(images, self.sky.size)
 
+    def image(self, quantity: Quantity, stage: str) -> np.ndarray:
+        """One quantity whose totals are images, as a cube."""
+        return self.cube(self.sums(stage, image=quantity).pop("image"))
+
     def normal(self, model: PixelFlux, stage: str) -> np.ndarray:
         """The dirty image of a model's visibilities."""
-        return self.cube(self.sums(stage, normal=partial(quantities.normal, model=model)).pop("normal"))
+        return self.image(partial(quantities.normal, model=model), stage)
 
     def residuals(self, model: PixelFlux, stage: str) -> Residuals:
         totals = self.sums(stage, residual=partial(quantities.residual, model=model)).pop("residual")
-        misfit = self.by_plane({plane: total.misfit for plane, total in totals.items()})
-        return Residuals(images=self.cube({plane: totals.pop(plane).image for plane in list(totals)}), misfit=misfit)
+        fits = {plane: total.fit for plane, total in totals.items()}
+        return self.as_residuals({plane: totals.pop(plane).image for plane in list(totals)}, fits)
+
+    def as_residuals(self, images: dict[int, np.ndarray], fits: dict[int, quantities.Fit]) -> Residuals:
+        def gathered(name: str) -> np.ndarray:
+            return self.by_plane({plane: attrgetter(name)(fit) for plane, fit in fits.items()})
+
+        thermal = Thermal(
+            variance=gathered("thermal.variance"),
+            misfit=gathered("thermal.misfit"),
+            confirmed=gathered("thermal.confirmed"),
+        )
+        return Residuals(images=self.cube(images), misfit=gathered("misfit"), thermal=thermal)

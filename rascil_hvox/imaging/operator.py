@@ -26,10 +26,12 @@ from rascil_hvox.io.visibilities.inputs import Part
 from rascil_hvox.progress import Steps
 
 from .conventions import Convention, feed_signs, stokes_matrix
+from .neighbours import Neighbours
 from .patch_gridder import BandRows, PatchGridder
 from .response import Response
 from .samples import StokesSamples, sum_of_weights
 from .selection import select_samples
+from .thermal import Thermal
 
 Index = np.ndarray | slice
 
@@ -72,7 +74,8 @@ class Patch:
     view: Any
     batch: list[StokesSamples]  # one for each band
     uv_axes: np.ndarray | None = None  # see `Channels`
-    variance: np.ndarray | None = None  # what `ImagingWeights.apply` returned for it
+    reweighted: Thermal | None = None  # what `ImagingWeights.apply` returned for it
+    neighbours: Sequence[Neighbours] = ()  # for each band, if its noise is to be measured
     progress: Steps = field(default_factory=Steps)  # Its transforms report to this.
 
     @cached_property
@@ -105,6 +108,14 @@ class Patch:
     def sumwt(self) -> np.ndarray:
         """For each polarisation. Ask for it only once the samples have their imaging weights."""
         return sum_of_weights(self.batch)
+
+    @cached_property
+    def unit_noise(self) -> Thermal:
+        """Likewise."""
+        if self.reweighted is not None:
+            return self.reweighted
+        counts = np.sum([[np.count_nonzero(weight) for weight in samples.weight] for samples in self.batch], axis=0)
+        return Thermal.of_unit_noise(variance=self.sumwt, misfit=2.0 * counts)
 
 
 class _Mixing(NamedTuple):

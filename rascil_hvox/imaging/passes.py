@@ -12,6 +12,7 @@ from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team
 from rascil_hvox.progress import Progress
 
+from .neighbours import Neighbours
 from .operator import Operator, Patch
 from .overlap import Job, Overlap
 from .quantities import Addition, Quantity, Visit
@@ -79,6 +80,7 @@ class PassContext(NamedTuple):
     sky: Sky
     planes: Planes
     keeps_plans: bool  # with their footprints, in the room that the samples leave in the store
+    measures_noise: bool  # by neighbouring samples, as well as by the misfit
 
 
 @dataclass(eq=False)
@@ -102,6 +104,14 @@ def _read(context: PassContext, task: Task, kept: _Kept) -> Iterator[Patch]:
         if kept.nbytes > task.store.room:
             kept.patches.clear()
         yield patch
+
+
+def _weigh(patch: Patch, weights: ImagingWeights, context: PassContext, team: Team) -> int:
+    """Give a patch its imaging weights. Returns the bytes by which it grows."""
+    if context.measures_noise:
+        patch.neighbours = [Neighbours.of(samples, context.sky) for samples in patch.batch]
+    patch.reweighted = weights.apply(patch.as_weighted(), team)
+    return sum(neighbours.nbytes for neighbours in patch.neighbours)
 
 
 def _sample_count(patch: Patch) -> int:
@@ -157,7 +167,7 @@ def sum_part(
     with Team(threads) as team, Overlap(1 if is_uniform else threads) as overlap:
         for patch in kept.patches if recalled else _read(context, task, kept):
             if weights is not None and not kept.has_imaging_weights:
-                patch.variance = weights[patch.plane].apply(patch.as_weighted(), team)
+                kept.nbytes += _weigh(patch, weights[patch.plane], context, team)
             progress = task.progress and partial(_share, task.progress, done, _sample_count(patch), total)
             patch.progress.start(progress if is_uniform else None, steps=_TRANSFORMS)
             had_gridder = patch.has_gridder

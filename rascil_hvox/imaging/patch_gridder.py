@@ -152,8 +152,13 @@ class PatchGridder:
         self._progress.advance()
         return total
 
-    def add_sensitivity(self, sumwt: np.ndarray, total: np.ndarray | None) -> np.ndarray:
-        """The sum of the weights times the response squared. Where that is the same in every pixel, it has one."""
+    def add_sensitivity(
+        self, sumwt: np.ndarray, total: np.ndarray | None, factor: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """The sum of the weights times the response squared, times a factor for each polarisation.
+
+        Where that is the same in every pixel, it has one.
+        """
         by_channel = []
         if any(term.spectrum for term in self._footprint.terms):
             by_channel = [band.weight.sum(axis=1, dtype=float) for band in self._bands if band.weight is not None]
@@ -162,7 +167,7 @@ class PatchGridder:
             for band, weights in zip(self._bands, by_channel, strict=False):
                 spectra = [term.spectrum(band.frequency) for term in pair if term.spectrum]
                 weight += reduce(times, spectra, weights).sum(axis=1)
-            total = self._add(total, weight, *(term.on_sky for term in pair))
+            total = self._add(total, factor * weight, *(term.on_sky for term in pair))
         assert total is not None
         return total
 

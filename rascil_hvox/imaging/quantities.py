@@ -18,6 +18,7 @@ from .density import Density
 from .image_model import PixelFlux
 from .operator import Patch
 from .samples import misfit
+from .thermal import Thermal, measure_thermal
 
 CENTRE = np.array([0.0, 0.0, 1.0])  # (l, m, n)
 
@@ -45,11 +46,24 @@ def nothing(total: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class LongestBaseline:
-    wavelengths: float
+class Greatest:
+    """A total that keeps the greatest of its shares."""
 
-    def __add__(self, other: "LongestBaseline") -> "LongestBaseline":
-        return LongestBaseline(max(self.wavelengths, other.wavelengths))
+    value: float
+
+    def __add__(self, other: "Greatest") -> "Greatest":
+        return Greatest(max(self.value, other.value))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Of a model to the data."""
+
+    misfit: np.ndarray  # (polarisation,), the weighted sum of |data - model|^2
+    thermal: Thermal  # as measured in data - model
+
+    def __add__(self, other: "Fit") -> "Fit":
+        return Fit(misfit=self.misfit + other.misfit, thermal=self.thermal + other.thermal)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +71,10 @@ class Residual:
     """Of the data less a model."""
 
     image: np.ndarray  # not normalised
-    misfit: np.ndarray  # (polarisation,), the weighted sum of |data - model|^2
+    fit: Fit
 
     def __add__(self, other: "Residual") -> "Residual":
-        return Residual(image=self.image + other.image, misfit=self.misfit + other.misfit)
+        return Residual(image=self.image + other.image, fit=self.fit + other.fit)
 
 
 def density(visit: Visit) -> Addition:
@@ -73,18 +87,25 @@ def sumwt(visit: Visit) -> Addition:
 
 def variance(visit: Visit) -> Addition:
     """Of a dirty image with no beam, before it is normalised, if the data weights are inverse variances."""
-    patch = visit.patch
-    return plus(patch.sumwt if patch.variance is None else patch.variance)
+    return plus(visit.patch.unit_noise.variance)
 
 
 def longest_baseline(visit: Visit) -> Addition:
-    """In (u, v)."""
-    return plus(LongestBaseline(max(samples.longest(axes=2) for samples in visit.patch.batch)))
+    """In (u, v), in wavelengths."""
+    return plus(Greatest(max(samples.longest(axes=2) for samples in visit.patch.batch)))
 
 
-def data_power(visit: Visit) -> Addition:
-    """The weighted sum of |data|^2, which is the misfit of an empty model."""
-    return plus(misfit(visit.patch.batch, None, visit.team))
+def _fit(visit: Visit, vis: list[np.ndarray] | None) -> Fit:
+    """`vis` is a model's, and is left holding the data less the model. None stands for an empty sky."""
+    patch = visit.patch
+    total = misfit(patch.batch, vis, visit.team)
+    left = vis or [samples.vis for samples in patch.batch]
+    return Fit(misfit=total, thermal=measure_thermal(patch.batch, left, total, patch.neighbours, patch.unit_noise))
+
+
+def empty_fit(visit: Visit) -> Addition:
+    """The `Fit` of an empty sky."""
+    return plus(_fit(visit, None))
 
 
 def dirty(visit: Visit) -> Addition:
@@ -136,9 +157,42 @@ def residual(visit: Visit, model: PixelFlux) -> Addition:
 
     def add(total: Residual | None) -> Residual:
         vis = predict()
-        left = misfit(visit.patch.batch, vis, visit.team)  # `vis` now holds the data less the model.
+        fit = _fit(visit, vis)  # `vis` now holds the data less the model.
         if total is None:
-            return Residual(image=gridder.add_dirty(vis, None), misfit=left)
-        return Residual(image=gridder.add_dirty(vis, total.image), misfit=total.misfit + left)
+            return Residual(image=gridder.add_dirty(vis, None), fit=fit)
+        return Residual(image=gridder.add_dirty(vis, total.image), fit=total.fit + fit)
+
+    return add
+
+
+def scrambled_residual(visit: Visit, model: PixelFlux) -> Addition:
+    """The residual image, with the signs of a random half of the baselines reversed.
+
+    Whatever many baselines agree on cancels. Noise, calibration errors and far sidelobes keep their strength.
+    """
+    gridder = visit.patch.gridder
+    predict = _prediction(visit.patch, model)
+
+    def add(total: np.ndarray | None) -> np.ndarray:
+        vis = predict()
+        for samples, values in zip(visit.patch.batch, vis, strict=True):
+            signs = np.where(samples.sampling.baseline_draws() < 0.5, 1, -1).astype(np.float32)
+            np.subtract(samples.vis, values, out=values)
+            values *= signs[:, None]
+        return gridder.add_dirty(vis, total)
+
+    return add
+
+
+def noise_variance(visit: Visit, model: PixelFlux | None) -> Addition:
+    """Of N in each pixel, with each patch's noise measured in what the model leaves."""
+    patch = visit.patch
+    gridder = patch.gridder
+    predict = None if model is None else _prediction(patch, model)
+
+    def add(total: np.ndarray | None) -> np.ndarray:
+        measured = _fit(visit, predict() if predict else None).thermal.variance
+        for_each_weight = np.divide(measured, patch.sumwt, out=np.zeros(measured.shape), where=patch.sumwt > 0)
+        return gridder.add_sensitivity(patch.sumwt, total, factor=for_each_weight)
 
     return add

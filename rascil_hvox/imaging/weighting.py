@@ -20,6 +20,7 @@ from rascil_hvox.options.weighting import Weighting
 
 from .density import CellLookup, CellTable, Density, cell_at, cells_per_wavelength, mirrored, slot_of
 from .samples import StokesSamples
+from .thermal import Thermal
 
 _TINY = 1e-300  # Keeps a polarisation that has no weight from dividing by zero.
 
@@ -58,13 +59,15 @@ def _apply_factors(
 
 
 @kernel
-def _variance(imaging: np.ndarray, given: np.ndarray) -> float:
-    """The sum of the imaging weights squared, over the data weights; both are flat."""
-    total = 0.0
+def _noise_sums(imaging: np.ndarray, given: np.ndarray) -> tuple[float, float]:
+    """The sums of W^2 / w and of 2 W / w, for flat arrays of imaging weights W and data weights w."""
+    variance = misfit = 0.0
     for k in range(len(given)):
         if given[k] != 0:
-            total += np.float64(imaging[k]) ** 2 / given[k]
-    return total
+            factor = np.float64(imaging[k]) / given[k]
+            variance += factor * imaging[k]
+            misfit += 2 * factor
+    return variance, misfit
 
 
 def taper(samples: StokesSamples, weighting: Weighting, rows: slice = slice(None)) -> None:
@@ -94,18 +97,14 @@ class ImagingWeights:
             self._cell_scales = cells_per_wavelength(sky)
             self._factors = _CellFactors(cells=density.cells, factors=_cell_factors(density, weighting, team))
 
-    def apply(self, batch: list[StokesSamples], team: Team) -> np.ndarray | None:
-        """Turn data weights w into imaging weights W, in place.
-
-        Returns, for each polarisation, the sum of W^2 / w: the variance of an image before it is normalised, if w is
-        that of the noise inverted. None says that W is w.
-        """
+    def apply(self, batch: list[StokesSamples], team: Team) -> Thermal | None:
+        """Turn data weights into imaging weights, in place. Returns what unit noise gives; None if nothing changes."""
         if self._factors is None and not self._weighting.is_tapered:
             return None
         # The table is larger than the factors, so it is not kept, or sent to workers.
         lookup = None if self._factors is None else CellLookup.of(self._factors.cells, self._factors.factors)
 
-        def weigh_rows(task: tuple[StokesSamples, slice]) -> list[float]:
+        def weigh_rows(task: tuple[StokesSamples, slice]) -> list[tuple[float, float]]:
             samples, rows = task
             given = samples.weight[:, rows].copy()
             if lookup is not None:
@@ -113,11 +112,12 @@ class ImagingWeights:
                 for factors, weight in zip(lookup.values, samples.weight[:, rows], strict=True):
                     _apply_factors(uvw, samples.scales, self._cell_scales, lookup.table, factors, weight)
             taper(samples, self._weighting, rows)
-            return [
-                _variance(new.ravel(), old.ravel()) for new, old in zip(samples.weight[:, rows], given, strict=True)
-            ]
+            pairs = zip(samples.weight[:, rows], given, strict=True)
+            return [_noise_sums(new.ravel(), old.ravel()) for new, old in pairs]
 
-        return np.sum(team.map(weigh_rows, [(each, rows) for each in batch for rows in each.row_ranges()]), axis=0)
+        sums = team.map(weigh_rows, [(each, rows) for each in batch for rows in each.row_ranges()])
+        variance, misfit = np.sum(sums, axis=0).T
+        return Thermal.of_unit_noise(variance=variance, misfit=misfit)
 
 
 def _briggs_factors(sums: np.ndarray, robust: float) -> np.ndarray:

@@ -79,5 +79,6 @@ def bind(opened: list[Input], template: xr.Dataset, settings: Settings, *, itera
         cluster=None if running.client is None else Cluster(running.client, running.threads or 1),
         store_bytes=store_bytes if has_later_passes else 0,
         keeps_plans=iterates,
+        measures_noise=True,
         progress=running.progress,
     )

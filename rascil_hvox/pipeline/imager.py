@@ -48,10 +48,10 @@ def _check(operator: BoundOperator, sums: Sums, sumwt: np.ndarray) -> None:
     """Refuse data with nothing to image, and warn of what makes an image doubtful."""
     if sums.not_finite:
         warn(f"dropped {sums.not_finite} unflagged samples whose data, weight or UVW are not finite")
-    longest = max((total.wavelengths for total in sums["longest"].values()), default=0)
+    longest = max((total.value for total in sums["longest"].values()), default=0)
     if not (sumwt.any() and longest):
         raise NothingToImageError(NO_DATA)
-    if not any(total.any() for total in sums["power"].values()):
+    if not any(total.misfit.any() for total in sums["fit"].values()):
         warn("every unflagged visibility is zero: is this the right data column?")
     if any(sums["crossings"].values()):
         warn(
@@ -79,7 +79,7 @@ def first_pass(operator: BoundOperator, **further: quantities.Quantity) -> First
         dirty=quantities.dirty,
         sensitivity=quantities.sensitivity,
         sumwt=quantities.sumwt,
-        power=quantities.data_power,
+        fit=quantities.empty_fit,
         longest=quantities.longest_baseline,
         crossings=_horizon_crossings,
         frequencies=plane_frequencies,
@@ -91,7 +91,7 @@ def first_pass(operator: BoundOperator, **further: quantities.Quantity) -> First
         sensitivity = Sensitivity.uniform(sumwt)
     else:
         sensitivity = Sensitivity.of(operator.cube(sums.pop("sensitivity")), sumwt, operator.weighting.join_channels)
-    dirty = Residuals(images=operator.cube(sums.pop("dirty")), misfit=operator.by_plane(sums["power"]))
+    dirty = operator.as_residuals(sums.pop("dirty"), sums["fit"])
     return FirstPass(dirty=dirty, sensitivity=sensitivity, sumwt=sumwt, sums=sums)
 
 

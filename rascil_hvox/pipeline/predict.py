@@ -8,6 +8,7 @@ import numpy as np
 
 from rascil_hvox.datamodels.chunk import Sampling
 from rascil_hvox.datamodels.directions import basis
+from rascil_hvox.imaging.horizon_watch import HorizonWatch
 from rascil_hvox.imaging.image_model import ImageModel
 from rascil_hvox.imaging.operator import Operator
 from rascil_hvox.imaging.runners import CHUNK_SAMPLES
@@ -26,7 +27,6 @@ from rascil_hvox.options.record import documents
 from rascil_hvox.options.running import RunOptions
 from rascil_hvox.progress import StageProgress
 
-from .horizon_watch import HorizonWatch
 from .models import Models, read_models
 from .settings import operator_of
 

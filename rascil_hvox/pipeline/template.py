@@ -12,7 +12,7 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS
 from rascil_hvox.imaging.conventions import WSCLEAN, Convention
 from rascil_hvox.imaging.operator import check_invertible
-from rascil_hvox.imaging.quantities import LongestBaseline
+from rascil_hvox.imaging.quantities import Greatest
 from rascil_hvox.imaging.runners import CHUNK_SAMPLES, Cluster, Task, make_runner, parts_of
 from rascil_hvox.imaging.selection import select_samples
 from rascil_hvox.imaging.templates import Observation, make_template
@@ -33,8 +33,8 @@ from .imager import NO_DATA, NothingToImageError
 _HEALPY_BYTES = 16e9  # A map is often looked at on a smaller machine than made it. Arbitrary.
 
 
-def _baseline_pass(planes: Planes, task: Task, convention: Convention, limits: Weighting) -> LongestBaseline:
-    """The longest baseline in (u, v, w), among the samples that would be imaged."""
+def _baseline_pass(planes: Planes, task: Task, convention: Convention, limits: Weighting) -> Greatest:
+    """The longest baseline in (u, v, w), in wavelengths, among the samples that would be imaged."""
     longest = 0.0
     for chunk in task.part.chunks():
         rows_of = {chunk.band: len(chunk.uvw)}
@@ -42,7 +42,7 @@ def _baseline_pass(planes: Planes, task: Task, convention: Convention, limits: W
         for (samples,) in selection.batches.values():
             taper(samples, limits)
             longest = max(longest, samples.longest(axes=3))
-    return LongestBaseline(longest)
+    return Greatest(longest)
 
 
 def observation_of(
@@ -60,9 +60,9 @@ def observation_of(
         whole_band = Planes(frequency=np.array([np.nan]), polarisation=polarisation)
         runner = make_runner(whole_band, parts_of(opened, CHUNK_SAMPLES), None if client is None else Cluster(client))
         longest = runner.reduce(_baseline_pass, convention, limits, progress=stage_of(progress, "measuring baselines"))
-        if not longest.wavelengths:
+        if not longest.value:
             raise NothingToImageError(NO_DATA)
-        return longest.wavelengths
+        return longest.value
 
     return Observation(
         phase_centres=[centre for each in opened for centre in each.phase_centres],

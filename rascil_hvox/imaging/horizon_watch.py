@@ -4,12 +4,13 @@ import numpy as np
 
 from rascil_hvox.datamodels.chunk import Sampling
 from rascil_hvox.datamodels.directions import rotate
-from rascil_hvox.imaging.beams.heights import WELL_BELOW, heights_of
-from rascil_hvox.imaging.beams.horizon import ground_fault
-from rascil_hvox.imaging.flux_probes import drawn_by_flux, pixel_probes
-from rascil_hvox.imaging.image_model import ImageModel
-from rascil_hvox.imaging.source_model import SourceModel
 from rascil_hvox.messages import warn
+
+from .beams.heights import WELL_BELOW, heights_of
+from .beams.horizon import ground_fault
+from .flux_probes import drawn_by_flux, pixel_probes
+from .image_model import ImageModel
+from .source_model import SourceModel
 
 _PROBES = 8192  # Arbitrary.
 _NEGLIGIBLE = 1e-3  # Of a model's flux. Arbitrary.

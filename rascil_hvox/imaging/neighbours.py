@@ -1,0 +1,103 @@
+"""Pairs of samples so near each other in uvw that they see nearly the same sky. Their differences are mostly noise.
+
+Rows may be near because they are one baseline at successive times, or two baselines that are redundant or crowded, as
+in a filled station. Channels are near where the band is finely sampled.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rascil_hvox.datamodels.sky import Sky
+
+from .samples import StokesSamples
+
+_MOST_PAIRS = 1 << 14  # Of each kind, in a band of a patch. They measure a sigma to 0.4%.
+_MOST_ROWS = 1 << 17  # That are sorted. Arbitrary.
+_MOST_TURNS = 0.15  # By which a pair's phases may differ at the edge of the image: about a radian. Arbitrary.
+_CHANNEL_STEP = 2  # Adjacent channels share some noise in many correlators, and most of it after Hanning smoothing.
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+
+class Pairs(NamedTuple):
+    """Samples are counted flat, along (row, channel). Pairs are in the order of their baselines' lengths."""
+
+    first: np.ndarray
+    second: np.ndarray
+    distance: np.ndarray  # wavelengths
+    weights: np.ndarray  # (2, polarisation, pair): the data's own, since imaging weights say nothing of the noise
+
+
+def _pairs(samples: StokesSamples, first: np.ndarray, second: np.ndarray, distance: np.ndarray) -> Pairs:
+    rows, channels = np.divmod(first, len(samples.scales))
+    order = np.argsort(np.linalg.norm(samples.uvw[rows], axis=1) * samples.scales[channels])
+    first = first[order]
+    second = second[order]
+    weight = samples.weight.reshape(len(samples.weight), -1)
+    return Pairs(first, second, distance[order], weights=np.stack([weight[:, first], weight[:, second]]))
+
+
+def _spread(rows: int, channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and channels of up to `_MOST_PAIRS` places, from all over an array of this shape."""
+    size = rows * channels
+    places = np.arange(min(size, _MOST_PAIRS))
+    if size > _MOST_PAIRS:
+        places = np.unique((places * _GOLDEN_RATIO % 1 * size).astype(int))
+    return np.divmod(places, max(channels, 1))
+
+
+def _some_baselines(samples: StokesSamples) -> np.ndarray:
+    """Rows that are few enough to sort. A baseline has all its times or none."""
+    sampling = samples.sampling
+    share = _MOST_ROWS / len(sampling.uvw)
+    if share >= 1:
+        return np.arange(len(sampling.uvw))
+    is_drawn = sampling.baseline_draws() < share
+    return np.flatnonzero(is_drawn)[:_MOST_ROWS] if is_drawn.any() else np.arange(_MOST_ROWS)
+
+
+def _near_rows(samples: StokesSamples, farthest: float) -> Pairs:
+    """Each row and the next, in strips of u that are sorted by v."""
+    rows = _some_baselines(samples)
+    uvw = samples.uvw[rows] * (samples.scales.max() / farthest)
+    is_measured = uvw.any(axis=1)  # Autocorrelations would all be neighbours.
+    rows, uvw = rows[is_measured], uvw[is_measured]
+    strip_length = 2 * abs(uvw[:, 1]).max(initial=0) + 1
+    order = np.argsort(np.floor(uvw[:, 0]) * strip_length + uvw[:, 1], kind="stable")
+    rows = rows[order]
+    steps = np.linalg.norm(np.diff(uvw[order], axis=0), axis=1)
+    near = np.flatnonzero(steps < 1)
+    count = len(samples.scales)
+    chosen, channels = _spread(len(near), count)
+    near = near[chosen]
+    distance = steps[near] * farthest * samples.scales[channels] / samples.scales.max()
+    return _pairs(samples, rows[near] * count + channels, rows[near + 1] * count + channels, distance)
+
+
+def _near_channels(samples: StokesSamples, farthest: float) -> Pairs:
+    scales = samples.scales
+    step = min(_CHANNEL_STEP, len(scales) - 1)
+    rows, channels = _spread(len(samples.uvw), len(scales) - step if step else 0)
+    distance = np.linalg.norm(samples.uvw[rows], axis=1) * abs(scales[channels + step] - scales[channels])
+    is_near = distance < farthest
+    first = (rows * len(scales) + channels)[is_near]
+    return _pairs(samples, first, first + step, distance[is_near])
+
+
+class Neighbours(NamedTuple):
+    """Of one band. The kinds are kept apart, since a bandpass spoils only one, and a drifting gain only the other."""
+
+    rows: Pairs
+    channels: Pairs
+
+    @staticmethod
+    def of(samples: StokesSamples, sky: Sky) -> "Neighbours":
+        """The samples must still have their data weights."""
+        radius = min(max(count * cell for count, cell in sky.extent) / 2, 1.0)
+        farthest = _MOST_TURNS / radius
+        return Neighbours(rows=_near_rows(samples, farthest), channels=_near_channels(samples, farthest))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for pairs in self for array in pairs)

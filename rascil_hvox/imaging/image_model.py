@@ -89,6 +89,11 @@ class ImageModel:
     def planes_of(self, frequency: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
         return self.planes.groups(frequency)
 
+    def flux_at(self, frequency: np.ndarray) -> np.ndarray:
+        """(frequency, polarisation, size), in Jy."""
+        flux = self.flux[self.planes.assign(frequency)].astype(float, copy=False)
+        return flux * ((frequency / _KELVIN_FREQUENCY) ** 2)[:, None, None] if self.is_temperature else flux
+
     def footprint(self, response: Response, view: Any) -> _Footprints:
         return _Footprints(response, view)
 

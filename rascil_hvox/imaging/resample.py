@@ -37,7 +37,7 @@ def _moved_fluxes(values: np.ndarray, source: Sky, target: Sky) -> np.ndarray:
     return result
 
 
-def _interpolated(values: np.ndarray, source: Sky, target: Sky) -> np.ndarray:
+def interpolated(values: np.ndarray, source: Sky, target: Sky) -> np.ndarray:
     """Bilinearly, among the neighbours that the source has. Arrays are (frequency, polarisation, size)."""
     result = np.zeros((*values.shape[:2], target.size))
     for pixels, lmn in directions_in(target, np.flatnonzero(target.visible()), source):
@@ -99,7 +99,7 @@ def resample_image(image: xr.Dataset, template: xr.Dataset, *, conserve_flux: bo
     if conserve_flux:
         result = _moved_fluxes(_as_fluxes(image, source), source, target)
     else:
-        result = _interpolated(source.values(image), source, target)
+        result = interpolated(source.values(image), source, target)
     kept = "unit", "polarisation_convention", *Provenance._fields
     attrs = {name: value for name, value in attrs_of(image).items() if name in kept}
     if conserve_flux:

@@ -1,5 +1,7 @@
 """The entry point: runs a command, and turns whatever goes wrong into a line on standard error."""
 
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -7,6 +9,7 @@ import signal
 import sys
 import threading
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 from .arguments import build_parser
@@ -24,6 +27,18 @@ def _interrupt_again(lost: Any) -> None:
         sys.__unraisablehook__(lost)
 
 
+def _imported(command: str, is_own_process: bool) -> ModuleType:
+    """The libraries' objects last to the end. Searching them for garbage took a fifth of a short run."""
+    if not is_own_process:
+        return importlib.import_module(f".{command}", __package__)
+    gc.disable()
+    module = importlib.import_module(f".{command}", __package__)
+    gc.freeze()
+    gc.enable()
+    atexit.register(gc.freeze)
+    return module
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that a batch system's stop cleans up too.
@@ -39,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = build_parser().parse_args(words)
         keywords = list(vars(args))
         with console(args.quiet, keywords):
-            importlib.import_module(f".{args.command}", __package__).run(args)
+            _imported(args.command, is_own_process=argv is None).run(args)
     except KeyboardInterrupt:
         print("rascil-hvox: interrupted", file=sys.stderr)
         return 128 + signal.SIGINT  # As a shell reports it.

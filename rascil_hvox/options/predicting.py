@@ -17,7 +17,21 @@ def _column_name(name: str, value: Any) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class PredictOptions(Record):
+class ModelReading(Record):
+    model_unit: str | None = option(
+        None,
+        choice("Jy/pixel", "Jy/sr", "K"),
+        "Take every image among the models to be in this unit, whatever it says.",
+    )
+    model_column: Sequence[str | int] | str | int | None = option(
+        None,
+        Kind("str, int or a list of them", {"action": "append", "metavar": "NAME"}),
+        "The columns to read, if the model is a HEALPix file with several.",
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class PredictOptions(ModelReading):
     column: str = option(
         "MODEL_DATA",
         TEXT._replace(check=_column_name),
@@ -28,15 +42,5 @@ class PredictOptions(Record):
         FIELDS,
         "The fields, by number or name. Others keep their values; in a new column they get zeros, or DATA if it is "
         "CORRECTED_DATA.",
-    )
-    model_unit: str | None = option(
-        None,
-        choice("Jy/pixel", "Jy/sr", "K"),
-        "Take every image among the models to be in this unit, whatever it says.",
-    )
-    model_column: Sequence[str | int] | str | int | None = option(
-        None,
-        Kind("str, int or a list of them", {"action": "append", "metavar": "NAME"}),
-        "The columns to read, if the model is a HEALPix file with several.",
     )
     frame: str | None = option(None, SKY_FRAME, "The frame of a HEALPix model that does not state one.")

@@ -10,18 +10,20 @@ from .beams.heights import WELL_BELOW, heights_of
 from .beams.horizon import ground_fault
 from .flux_probes import drawn_by_flux, pixel_probes
 from .image_model import ImageModel
+from .operator import Model
 from .source_model import SourceModel
 
 _PROBES = 8192  # Arbitrary.
 _NEGLIGIBLE = 1e-3  # Of a model's flux. Arbitrary.
 
 
-def _probes(model: ImageModel | SourceModel, frequency: float) -> np.ndarray:
+def _probes(model: Model, frequency: float) -> np.ndarray:
     """ICRS vectors that each stand for an equal share of the model's absolute flux."""
     if isinstance(model, SourceModel):
         sources = model.directions
         flux = abs(sources.spectra(np.array([frequency]))).sum(axis=(0, 2))
         return sources.icrs_vectors[drawn_by_flux(flux, _PROBES)]
+    assert isinstance(model, ImageModel)
     sky = model.directions
     return rotate(pixel_probes(sky, model.flux, _PROBES), sky.basis)
 
@@ -29,20 +31,18 @@ def _probes(model: ImageModel | SourceModel, frequency: float) -> np.ndarray:
 class HorizonWatch:
     """Follows one model through the rows that it is predicted for. A source list is weighed at `frequency`."""
 
-    def __init__(self, name: str, model: ImageModel | SourceModel, frequency: float) -> None:
+    def __init__(self, name: str, model: Model, frequency: float) -> None:
         self._name = name
         self._probes = _probes(model, frequency)
-        self._share_below = 0.0
 
-    def see(self, sampling: Sampling) -> None:
-        """Rows whose times or antennas cannot place the horizon are passed over."""
+    def share_below(self, sampling: Sampling) -> float:
+        """The most, of its flux, in these rows; 0 if their times or antennas cannot place the horizon."""
         below = max((np.count_nonzero(each < WELL_BELOW) for each in heights_of(self._probes, sampling)), default=0)
-        if below / _PROBES > self._share_below and not ground_fault(sampling):
-            self._share_below = below / _PROBES
+        return 0.0 if not below or ground_fault(sampling) else below / _PROBES
 
-    def report(self) -> None:
-        if self._share_below > _NEGLIGIBLE:
+    def report(self, share_below: float) -> None:
+        if share_below > _NEGLIGIBLE:
             warn(
-                f"up to {self._share_below:.1%} of the flux of {self._name} is below the horizon, and is predicted "
+                f"up to {share_below:.1%} of the flux of {self._name} is below the horizon, and is predicted "
                 'all the same: to leave it out, pass min_elevation="0deg", or primary_beam='
             )

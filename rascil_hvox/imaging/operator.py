@@ -34,6 +34,7 @@ from .selection import select_samples
 from .thermal import Thermal
 
 Index = np.ndarray | slice
+_SUBTRACTED_SAMPLES = 1 << 22  # Predicted at a time. Arbitrary: it bounds the memory, and each lot repeats an FFT.
 
 
 class Model(Protocol):
@@ -62,6 +63,11 @@ class Model(Protocol):
         self, sampling: Sampling, footprint: Any, plane: int, polarisations: Index, gridding: Options
     ) -> np.ndarray:
         """Of one patch, as (one of `polarisations`, row, channel)."""
+
+
+class NamedModel(NamedTuple):
+    name: str  # for messages
+    model: Model
 
 
 @dataclass(eq=False)
@@ -110,12 +116,14 @@ class Patch:
         return sum_of_weights(self.batch)
 
     @cached_property
+    def sample_count(self) -> np.ndarray:
+        """Likewise, of those that have weight."""
+        return np.sum([[np.count_nonzero(weight) for weight in samples.weight] for samples in self.batch], axis=0)
+
+    @property
     def unit_noise(self) -> Thermal:
         """Likewise."""
-        if self.reweighted is not None:
-            return self.reweighted
-        counts = np.sum([[np.count_nonzero(weight) for weight in samples.weight] for samples in self.batch], axis=0)
-        return Thermal.of_unit_noise(variance=self.sumwt, misfit=2.0 * counts)
+        return self.reweighted or Thermal.of_unit_noise(variance=self.sumwt, misfit=2.0 * self.sample_count)
 
 
 class _Mixing(NamedTuple):
@@ -124,6 +132,12 @@ class _Mixing(NamedTuple):
     polarisations: np.ndarray  # for each transform, the model's polarisation that it takes
     beams: list[str]  # for each, the polarisation whose beam it has
     matrix: np.ndarray  # (correlation, transform)
+
+    def followed_by(self, to_planes: np.ndarray) -> "_Mixing":
+        """For some planes in place of the correlations, without the transforms that they do not need."""
+        matrix = to_planes @ self.matrix
+        needed = np.flatnonzero(matrix.any(axis=0))
+        return _Mixing(self.polarisations[needed], beams=[self.beams[k] for k in needed], matrix=matrix[:, needed])
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +170,7 @@ class Operator:
     response: Response
     convention: Convention
     gridding: Options
+    subtracted: Sequence[NamedModel] = ()  # from the data, as they are read
 
     def patches(self, part: Part, sky: Sky, planes: Planes, not_finite: list[int]) -> Iterator[Patch]:
         """A part's samples with their data weights. Counts of unflagged ones that are dropped go on `not_finite`.
@@ -171,6 +186,8 @@ class Operator:
             )
             not_finite.append(selection.not_finite)
             for plane, batch in selection.batches.items():
+                for samples, (_, model) in itertools.product(batch, self.subtracted):
+                    self._subtract(model, samples, planes.polarisation)
                 cuts = [
                     (cut, samples) for samples in batch for cut in span.channels(samples.frequency, planes.polarisation)
                 ]
@@ -180,6 +197,18 @@ class Operator:
                     sharing = [samples.in_channels(cut.numbers) for cut, samples in pairs]
                     first, _ = pairs[0]
                     yield Patch(self, sky, plane=plane, view=first.view, batch=sharing, uv_axes=first.uv_axes)
+
+    def _subtract(self, model: Model, samples: StokesSamples, polarisations: Sequence[str]) -> None:
+        """In place. The model has patches of its own, since the response must be right where its flux lies."""
+        sampling = samples.sampling
+        to_planes = stokes_matrix(polarisations, sampling.band, self.convention)
+        to_planes = to_planes * feed_signs(polarisations, sampling, self.convention)[:, None]
+        mixing = self._mixing(model, sampling).followed_by(to_planes)
+        step = max(_SUBTRACTED_SAMPLES // len(samples.frequency), 1)
+        for first in range(0, len(sampling.uvw), step):
+            rows = slice(first, first + step)
+            predicted = np.moveaxis(self._predict(model, sampling.rows(rows), mixing), -1, 0)
+            np.subtract(samples.vis[:, rows], predicted, out=samples.vis[:, rows], where=samples.weight[:, rows] != 0)
 
     def check_predictable(self, model: Model, band: Band) -> None:
         """Refuse a band that `predict` would."""
@@ -218,9 +247,11 @@ class Operator:
 
     def predict(self, model: Model, sampling: Sampling) -> np.ndarray:
         """(row, channel, correlation), whatever the flags and weights; 0 in the rows whose uvw is not finite."""
-        mixing = self._mixing(model, sampling)
+        return self._predict(model, sampling, self._mixing(model, sampling))
+
+    def _predict(self, model: Model, sampling: Sampling, mixing: _Mixing) -> np.ndarray:
         polarisations = _quickest_index(mixing.polarisations, len(model.polarisation))
-        out = np.zeros(sampling.shape, complex)
+        out = np.zeros((*sampling.shape[:2], len(mixing.matrix)), complex)
         for some, plane, view, place in self._cut(model, sampling, mixing.beams):
             if not mixing.beams:  # The rows have been cut all the same, which refuses what cannot be placed.
                 break

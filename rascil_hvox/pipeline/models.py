@@ -28,7 +28,7 @@ from rascil_hvox.io.source_lists.reading import is_source_list, read_source_list
 from rascil_hvox.io.source_lists.table import has_format_line
 from rascil_hvox.messages import warn
 from rascil_hvox.options.instrument import InstrumentOptions
-from rascil_hvox.options.predicting import PredictOptions
+from rascil_hvox.options.predicting import ModelReading
 
 Models = xr.Dataset | PathLike | Sequence[xr.Dataset | PathLike]
 
@@ -107,13 +107,13 @@ def _is_catalogue(path: PathLike) -> bool:
         return find_healpix_table(hdus) is None and not any(hdu.is_image and hdu.header.get("NAXIS") for hdu in hdus)
 
 
-def _content(path: PathLike, options: PredictOptions) -> xr.Dataset | SourceList:
+def _content(path: PathLike, options: ModelReading, frame: str | None) -> xr.Dataset | SourceList:
     name = os.fspath(path)
     if not os.path.exists(name):
         raise FileNotFoundError(f"there is no file {name}")
     if os.path.isfile(name) and _may_be_image(name):
         try:
-            return read_image(path, frame=options.frame, columns=options.model_column)
+            return read_image(path, frame=frame, columns=options.model_column)
         except ValueError:
             if not _is_catalogue(name):
                 raise
@@ -142,33 +142,40 @@ def _warn_of_overruled_unit(name: str, image: xr.Dataset, unit: str) -> None:
         warn(f"{name} is in {stated}, and is taken to be in {unit}, since model_unit= applies to every image")
 
 
-def _given(item: xr.Dataset | PathLike, place: str, options: PredictOptions) -> GivenModel:
+def _given(item: xr.Dataset | PathLike, place: str, options: ModelReading, frame: str | None) -> GivenModel:
     """`place` names a model that has no path."""
     if isinstance(item, xr.Dataset):
         return GivenModel(place, item, primary_beam=item.attrs.get("primary_beam"))
     if not isinstance(item, str | os.PathLike):
         raise TypeError(f"{place} must be an image, or the path of one or of a source list, not {type(item).__name__}")
     name = os.fspath(item)
-    content = _content(item, options)
+    content = _content(item, options, frame)
     label = read_beam_comment(item) if isinstance(content, SourceList) else content.attrs.get("primary_beam")
     if not label and name.endswith(_WSCLEAN_TRUE_FLUX):
         label = "WSClean's, to judge by the name"
     return GivenModel(name, content, primary_beam=label)
 
 
-def read_models(models: Models, options: PredictOptions) -> list[GivenModel]:
-    """The options model_unit, model_column and frame apply to every image among them."""
-    items = list(models) if isinstance(models, Sequence) and not isinstance(models, str | bytes) else [models]
+def listed(models: Models) -> list[xr.Dataset | PathLike]:
+    return list(models) if isinstance(models, Sequence) and not isinstance(models, str | bytes) else [models]
+
+
+def read_models(
+    items: list[xr.Dataset | PathLike], options: ModelReading, frame: str | None, *, frame_keyword: str
+) -> list[GivenModel]:
+    """The options and the frame apply to every image among them. Messages call the frame by its keyword."""
     if not items:
         raise ValueError("the list of models is empty")
     places = [f"model {k} of the list" for k in range(len(items))] if len(items) > 1 else ["the model"]
-    given = [_given(item, place, options) for item, place in zip(items, places, strict=True)]
+    given = [_given(item, place, options, frame) for item, place in zip(items, places, strict=True)]
     images = {k: each.content for k, each in enumerate(given) if isinstance(each.content, xr.Dataset)}
-    has_file_options = options.model_column is not None or options.frame is not None
+    has_file_options = options.model_column is not None or frame is not None
     if not images and (has_file_options or options.model_unit):
-        raise ValueError("model_unit=, model_column= and frame= are for an image, and the model is a source list")
+        raise ValueError(
+            f"model_unit=, model_column= and {frame_keyword}= are for an image, and the model is a source list"
+        )
     if has_file_options and all(isinstance(items[k], xr.Dataset) for k in images):
-        raise ValueError("model_column= and frame= are for a model that is given as a path")
+        raise ValueError(f"model_column= and {frame_keyword}= are for a model that is given as a path")
     if options.model_unit is not None:
         for k, image in images.items():
             if len(images) > 1:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +10,8 @@ from rascil_hvox.datamodels.chunk import Sampling
 from rascil_hvox.datamodels.directions import basis
 from rascil_hvox.imaging.horizon_watch import HorizonWatch
 from rascil_hvox.imaging.image_model import ImageModel
-from rascil_hvox.imaging.operator import Operator
+from rascil_hvox.imaging.operator import NamedModel, Operator
 from rascil_hvox.imaging.runners import CHUNK_SAMPLES
-from rascil_hvox.imaging.source_model import SourceModel
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.visibilities.measurement_set.column import ColumnWriter, writing_column
 from rascil_hvox.io.visibilities.measurement_set.main_table import MeasurementSet
@@ -27,13 +26,8 @@ from rascil_hvox.options.record import documents
 from rascil_hvox.options.running import RunOptions
 from rascil_hvox.progress import StageProgress
 
-from .models import Models, read_models
+from .models import Models, listed, read_models
 from .settings import operator_of
-
-
-class _NamedModel(NamedTuple):
-    name: str
-    model: ImageModel | SourceModel
 
 
 def _target(ms: MeasurementSet, column: str, overwrite: bool) -> Target:
@@ -44,7 +38,7 @@ def _target(ms: MeasurementSet, column: str, overwrite: bool) -> Target:
     return target
 
 
-def _warn_of_replaced_fields(ms: MeasurementSet, models: Sequence[_NamedModel], column: str, is_chosen: bool) -> None:
+def _warn_of_replaced_fields(ms: MeasurementSet, models: Sequence[NamedModel], column: str, is_chosen: bool) -> None:
     """A calibrator's model would be replaced by the far sidelobes of the target's. A source list has no outside."""
     skies = [model.directions for _, model in models if isinstance(model, ImageModel)]
     if len(skies) < len(models):
@@ -64,7 +58,7 @@ def _warn_of_replaced_fields(ms: MeasurementSet, models: Sequence[_NamedModel], 
         )
 
 
-def _unpredictable_bands(ms: MeasurementSet, operator: Operator, models: Sequence[_NamedModel]) -> set[int]:
+def _unpredictable_bands(ms: MeasurementSet, operator: Operator, models: Sequence[NamedModel]) -> set[int]:
     """The bands that a model cannot serve, but which hold only autocorrelations. Any other such band is refused."""
     crossed = {number for _, number in ms.crossed}
     unpredictable = set()
@@ -78,7 +72,7 @@ def _unpredictable_bands(ms: MeasurementSet, operator: Operator, models: Sequenc
     return unpredictable
 
 
-def _summed(operator: Operator, models: Sequence[_NamedModel], sampling: Sampling) -> np.ndarray:
+def _summed(operator: Operator, models: Sequence[NamedModel], sampling: Sampling) -> np.ndarray:
     first, *others = models
     total = operator.predict(first.model, sampling)
     for other in others:
@@ -89,7 +83,7 @@ def _summed(operator: Operator, models: Sequence[_NamedModel], sampling: Samplin
 def _predict_rows(
     ms: MeasurementSet,
     operator: Operator,
-    models: Sequence[_NamedModel],
+    models: Sequence[NamedModel],
     unpredictable: set[int],
     writer: ColumnWriter,
     progress: StageProgress | None,
@@ -97,21 +91,20 @@ def _predict_rows(
     done = 0
     unplaced = 0
     frequency = float(np.median(np.concatenate([band.frequency for band in ms.bands.values()])))
-    watches = [HorizonWatch(name, model, frequency) for name, model in models if operator.response.is_uniform]
+    below = {HorizonWatch(name, model, frequency): 0.0 for name, model in models if operator.response.is_uniform}
     with open_table(ms.path) as table:
         for rows in ms.groups(table, range(ms.nrows), CHUNK_SAMPLES):
             sampling = rows.sampling()
             _, band_number = rows.key
             is_left_zero = band_number in unpredictable
             writer.add(rows, np.zeros(sampling.shape) if is_left_zero else _summed(operator, models, sampling))
-            for watch in watches:
-                watch.see(sampling)
+            below = {watch: max(share, watch.share_below(sampling)) for watch, share in below.items()}
             done += len(sampling.uvw) * len(sampling.band.frequency)
             unplaced += int((~sampling.is_placed()).sum())
             if progress:
                 progress("predicting", done / ms.samples)
-    for watch in watches:
-        watch.report()
+    for watch, share in below.items():
+        watch.report(share)
     if unplaced:
         warn(f"{unplaced} rows have a UVW that is not finite; their model is 0")
 
@@ -163,8 +156,8 @@ def predict_into(
     target = _target(ms, column, overwrite)
     centre = next(iter(ms.fields.values())).centre
     models = []
-    for given in read_models(model, options):
-        models.append(_NamedModel(given.name, given.checked(ms.bands.values(), centre, ms.provenance.specsys)))
+    for given in read_models(listed(model), options, options.frame, frame_keyword="frame"):
+        models.append(NamedModel(given.name, given.checked(ms.bands.values(), centre, ms.provenance.specsys)))
         given.warn_of_missing_beam(instrument)
     unpredictable = _unpredictable_bands(ms, operator, models)
     if target.exists:

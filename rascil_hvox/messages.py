@@ -38,6 +38,12 @@ def _is_library(module: str) -> bool:
     return module.startswith("rascil_hvox.") and not module.startswith("rascil_hvox.cli")
 
 
+def span_of(values: Collection[float], digits: int = 3) -> str:
+    """As in "1.5 to 2.25", or one number if they agree to so many digits."""
+    least, greatest = (f"{value:.{digits}g}" for value in (min(values), max(values)))
+    return least if least == greatest else f"{least} to {greatest}"
+
+
 def near_miss(name: str, keywords: Collection[str]) -> str | None:
     """The keyword that `name` may be a misspelling of."""
     matches = difflib.get_close_matches(name.lower(), keywords, n=1, cutoff=_LIKENESS)

@@ -24,6 +24,12 @@ class Components:
         return Components(pixels=pixels, widths=np.zeros(len(pixels)), flux=flux)
 
     @staticmethod
+    def of_image(flux: np.ndarray) -> "Components":
+        """A point on each pixel of (frequency, polarisation, size) that has flux."""
+        lit = np.flatnonzero(flux.any(axis=(0, 1)))
+        return Components.points(lit, flux[..., lit])
+
+    @staticmethod
     def none(planes: tuple[int, int]) -> "Components":
         return Components.points(np.zeros(0, int), np.zeros((*planes, 0)))
 

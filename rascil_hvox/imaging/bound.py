@@ -106,7 +106,14 @@ class BoundOperator:
         return self.image(partial(quantities.normal, model=model), stage)
 
     def residuals(self, model: PixelFlux, stage: str) -> Residuals:
-        totals = self.sums(stage, residual=partial(quantities.residual, model=model)).pop("residual")
+        return self._images_and_fits(partial(quantities.residual, model=model), stage)
+
+    def noise_variances(self, model: PixelFlux | None) -> Residuals:
+        """With the variance of N in place of the images. The response must not be uniform."""
+        return self._images_and_fits(partial(quantities.noise_variance, model=model), stage="noise")
+
+    def _images_and_fits(self, quantity: Quantity, stage: str) -> Residuals:
+        totals = self.sums(stage, residual=quantity).pop("residual")
         fits = {plane: total.fit for plane, total in totals.items()}
         return self.as_residuals({plane: totals.pop(plane).image for plane in list(totals)}, fits)
 

@@ -76,6 +76,12 @@ class Residual:
     def __add__(self, other: "Residual") -> "Residual":
         return Residual(image=self.image + other.image, fit=self.fit + other.fit)
 
+    @staticmethod
+    def added(total: "Residual | None", add_image: Addition, fit: Fit) -> "Residual":
+        if total is None:
+            return Residual(image=add_image(None), fit=fit)
+        return Residual(image=add_image(total.image), fit=total.fit + fit)
+
 
 def density(visit: Visit) -> Addition:
     return plus(Density.of(visit.patch.as_weighted(), visit.patch.sky))
@@ -83,6 +89,10 @@ def density(visit: Visit) -> Addition:
 
 def sumwt(visit: Visit) -> Addition:
     return plus(visit.patch.sumwt)
+
+
+def sample_count(visit: Visit) -> Addition:
+    return plus(visit.patch.sample_count)
 
 
 def variance(visit: Visit) -> Addition:
@@ -158,9 +168,7 @@ def residual(visit: Visit, model: PixelFlux) -> Addition:
     def add(total: Residual | None) -> Residual:
         vis = predict()
         fit = _fit(visit, vis)  # `vis` now holds the data less the model.
-        if total is None:
-            return Residual(image=gridder.add_dirty(vis, None), fit=fit)
-        return Residual(image=gridder.add_dirty(vis, total.image), fit=total.fit + fit)
+        return Residual.added(total, partial(gridder.add_dirty, vis), fit)
 
     return add
 
@@ -185,14 +193,15 @@ def scrambled_residual(visit: Visit, model: PixelFlux) -> Addition:
 
 
 def noise_variance(visit: Visit, model: PixelFlux | None) -> Addition:
-    """Of N in each pixel, with each patch's noise measured in what the model leaves."""
+    """A `Residual` whose image is the variance of N, with each patch's noise measured in what the model leaves."""
     patch = visit.patch
     gridder = patch.gridder
     predict = None if model is None else _prediction(patch, model)
 
-    def add(total: np.ndarray | None) -> np.ndarray:
-        measured = _fit(visit, predict() if predict else None).thermal.variance
+    def add(total: Residual | None) -> Residual:
+        fit = _fit(visit, predict() if predict else None)
+        measured = fit.thermal.variance
         for_each_weight = np.divide(measured, patch.sumwt, out=np.zeros(measured.shape), where=patch.sumwt > 0)
-        return gridder.add_sensitivity(patch.sumwt, total, factor=for_each_weight)
+        return Residual.added(total, partial(gridder.add_sensitivity, patch.sumwt, factor=for_each_weight), fit)
 
     return add

@@ -6,6 +6,8 @@ import numpy as np
 
 from rascil_hvox.datamodels.components import Components
 
+from .response import times
+
 _TINY = 1e-300  # Keeps a plane that has no weight from dividing by zero.
 
 
@@ -60,6 +62,10 @@ class Sensitivity:
         normalise_images(images, self.scale)
         return images
 
+    def summed_from(self, even: np.ndarray) -> np.ndarray:
+        """N, from the even image."""
+        return times(even * self.scale[..., None], self.relative)
+
     def summed(self, whole_band: bool) -> np.ndarray:
         """S, of every plane or of the whole band."""
         return self.sums.sum(axis=0, keepdims=True) if whole_band else self.sums
@@ -68,8 +74,14 @@ class Sensitivity:
         """N / S from an even image: of every plane, or of the whole band. It is not a copy if the two are the same."""
         if self.relative is None:
             return mean_over_frequency(even, self.scale) if whole_band else even
-        images = even * self.relative * self.scale[..., None]
+        images = self.summed_from(even)
         return true_flux(images.sum(axis=0, keepdims=True) if whole_band else images, self.summed(whole_band), beam_cut)
+
+    def even_components(self, components: Components) -> Components:
+        """The reverse of `true_components`, where the beam sees them."""
+        if self.relative is None:
+            return components
+        return replace(components, flux=components.flux * self.relative[..., components.pixels])
 
     def true_components(self, components: Components) -> Components:
         """From components that were found in even images."""

@@ -15,6 +15,7 @@ from rascil_hvox.options.predicting import PredictOptions
 from rascil_hvox.options.products import PictureOptions, ProductOptions
 from rascil_hvox.options.record import Option, Record
 from rascil_hvox.options.running import RunOptions
+from rascil_hvox.options.solving import ModelOptions, SolverOptions
 from rascil_hvox.options.weighting import Weighting
 
 from .keywords import as_options
@@ -24,6 +25,8 @@ IMAGE_OPTIONS: dict[str, type[Record]] = {  # by their heading in --help
     "data": DataChoice,
     "weighting": Weighting,
     "primary beam and horizon": InstrumentOptions,
+    "models to subtract or to start from": ModelOptions,
+    "solver": SolverOptions,
     "CLEAN": CleanOptions,
     "products": ProductOptions,
     "running": RunOptions,
@@ -81,7 +84,7 @@ def _add_options(group: Any, record: type[Record], only: Collection[str] | None 
 
 
 def _add_image(commands: Any) -> argparse.ArgumentParser:
-    parser = commands.add_parser("image", help="image visibilities, and CLEAN them")
+    parser = commands.add_parser("image", help="image visibilities, and deconvolve them")
     parser.add_argument(
         "inputs", nargs="+", metavar="OBS.ms", help="MeasurementSets, UVFITS, UVH5, or RASCIL's HDF5 Visibility files"
     )

@@ -21,7 +21,7 @@ def run(args: Namespace) -> None:
     prefix = str(folder / "demo")
     pictures = {name: f"{prefix}-{name}.png" for name in ("dirty", "image")}
     folder.mkdir(parents=True, exist_ok=True)
-    products = product_paths(prefix, cleaned=True, joined=False, listed=False, weighted=True)
+    products = product_paths(prefix, ["dirty", "psf", "model", "residual", "image", "weight", "components"])
     check_destinations([*products.values(), *pictures.values()], args.overwrite)
     if ms.exists() and not args.overwrite:
         raise FileExistsError(f"{ms} exists: pass --overwrite to replace it")

@@ -27,15 +27,8 @@ from .console import Ticker
 from .keywords import given_options, keywords_for
 
 
-def _paths(args: Namespace, prefix: str) -> list[str]:
-    paths = product_paths(
-        prefix,
-        cleaned=bool(args.niter),
-        joined=bool(args.join_channels),
-        listed=bool(args.save_source_list),
-        weighted=args.primary_beam is not None or args.min_elevation is not None,
-    )
-    return list(paths.values())
+def _paths(settings: Settings, prefix: str) -> list[str]:
+    return list(product_paths(prefix, settings.product_names).values())
 
 
 def _prefix(args: Namespace, number: int) -> str:
@@ -48,11 +41,10 @@ def _check(args: Namespace) -> None:
         raise ValueError(idle[0])
     if not os.path.basename(args.out):
         raise ValueError(f"--out is the start of the files' names, not a folder: try {os.path.join(args.out, 'sky')}")
-    check_destinations(_paths(args, _prefix(args, 0)), args.overwrite)
 
 
-def _check_disk(args: Namespace, template: xr.Dataset) -> None:
-    images = len([path for path in _paths(args, args.out) if path.endswith(".fits")])
+def _check_disk(args: Namespace, settings: Settings, template: xr.Dataset) -> None:
+    images = len([path for path in _paths(settings, args.out) if path.endswith(".fits")])
     if args.join_channels:  # Half of them have one plane.
         images = images // 2 + math.ceil(images / 2 / template.sizes["frequency"])
     require_disk(os.path.dirname(os.path.abspath(args.out)), (args.intervals_out or 1) * images * template.nbytes)
@@ -81,17 +73,18 @@ def run(args: Namespace) -> None:
     if args.mask:
         options["mask"] = _read_mask(args)
     settings = Settings.of(options)  # A bad option is refused before the data are read.
+    check_destinations(_paths(settings, _prefix(args, 0)), args.overwrite)
     settings.check_plane_count(args.channels_out or 1)
     settings.warn_of_idle_options()
     opened = open_inputs(args.inputs, settings.data)
     intervals = Intervals(opened, args.intervals_out) if args.intervals_out else None
     for number in range(1, args.intervals_out or 0):  # Only now is it known that the data have so many.
-        check_destinations(_paths(args, _prefix(args, number)), args.overwrite)
+        check_destinations(_paths(settings, _prefix(args, number)), args.overwrite)
     with dask_client(args.scheduler, args.workers) as client:
         running = {"client": client, "progress": Ticker()}
         template = create_template(opened, **running, **keywords_for(create_template, args))
-        _check_disk(args, template)
-        image = partial(image_opened, template=template, settings=Settings.of(options | running))
+        _check_disk(args, settings, template)
+        image = partial(image_opened, template=template, settings=settings.running_with(**running))
         written = set()
         for number, result in enumerate(intervals.results(image) if intervals else [image(opened)]):
             if result:  # Each is written as soon as it is made.

@@ -1,7 +1,9 @@
 """CLEAN on any mesh: with points or several scales, in each plane by itself or in joined ones."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from .interface import Found, Group, Limits, Psf
 from .noise import LocalRms, Noise, RobustSigma
 from .pursuit import Pursuit
 from .restoring import fit_joined_beam
-from .scales import choose_scales
+from .scales import Scale, by_significance, choose_scales
 from .shapes import PsfSamples
 from .sketch import SKETCH_SIZE
 from .spectra import polynomial_projection, rms_terms
@@ -47,6 +49,12 @@ _IN_AUTO_MASK = {
     Stop.NOISE: Stop.MASKED_NOISE,
     Stop.GRIDDER_ERROR: Stop.MASKED_GRIDDER_ERROR,
 }
+
+
+class _Images(NamedTuple):
+    residual: np.ndarray  # (frequency, polarisation, size)
+    noise: np.ndarray  # likewise: where the noise is measured
+    mask: np.ndarray  # of one group
 
 
 class _Levels(NamedTuple):
@@ -98,18 +106,27 @@ class Clean:
         group = max(self.groups, key=lambda group: self._psf.frequency[group.channels[0]])
         return math.radians(fit_joined_beam(self._psf, group).at_centre()["bmin"])
 
-    def deconvolve(self, residual: np.ndarray, mask: np.ndarray, limits: Limits, model: Components) -> Found:
+    def deconvolve(
+        self,
+        residual: np.ndarray,
+        mask: np.ndarray,
+        limits: Limits,
+        model: Components,
+        noise_images: Mapping[Group, np.ndarray] = MappingProxyType({}),
+    ) -> Found:
         """One minor cycle. It may stop above the limits, where only an exact residual can tell what is real.
 
         `residual` (Jy/beam) and `mask` (True where components may lie) are (frequency, polarisation, size), and are
-        not changed. `model` is what earlier cycles found.
+        not changed. `model` is what earlier cycles found. A group's noise is measured in the residual, unless it has a
+        cube among the `noise_images`.
         """
         parts = [Components.none((residual.shape[0], residual.shape[1]))]
         iterations = {}
         stops = {}
         with Team(self._threads) as team:
             for group, limit in limits.iterations.items():
-                outcome = self._clean(group, residual, group.mask(mask), limits, model, team) if limit else Stop.NITER
+                images = _Images(residual, noise=noise_images.get(group, residual), mask=group.mask(mask))
+                outcome = self._clean(group, images, limits, model, team) if limit else Stop.NITER
                 if isinstance(outcome, Stop):
                     stops[group] = outcome
                 else:
@@ -160,6 +177,13 @@ class Clean:
         weight = samples.weight * samples.spread(group.shares)
         return self._psf.coverage.seen(directions, samples.tags, weight, group.pol)
 
+    def _scales_for(self, images: _Images) -> list[Scale]:
+        """A sky that fills the image has most of its flux on scales that few baselines see, and that look faint."""
+        is_filled = images.noise is not images.residual
+        return (
+            by_significance(self._scales) if is_filled and "scale_bias" not in self.options.changed() else self._scales
+        )
+
     def _most_candidates(self, group: Group) -> list[int]:
         """For each scale. Together they take up to half of the memory."""
         candidate_bytes = _CANDIDATE_BYTES + _CANDIDATE_BYTES_PER_PLANE * len(group.channels)
@@ -168,18 +192,22 @@ class Clean:
         return [min(fitting, _MOST_SUMMED) if scale.sigma or self._psf.coverage else fitting for scale in self._scales]
 
     def _clean(
-        self, group: Group, residual: np.ndarray, mask: np.ndarray, limits: Limits, model: Components, team: Team
+        self, group: Group, images: _Images, limits: Limits, model: Components, team: Team
     ) -> tuple[Components, int] | Stop:
         """One minor cycle of one group. Returns the new components and the iterations, or why it took none."""
+        residual, noise_cube, mask = images
         mean = group.mean(residual)
         options = self.options
         is_noise_needed = options.auto_threshold or options.auto_mask or options.local_rms
-        noise = self._noise(mean) if is_noise_needed else Noise(sigma=0.0)
+        noise = Noise(sigma=0.0)
+        if is_noise_needed:
+            noise = self._noise(mean if noise_cube is residual else group.mean(noise_cube))
         levels = _Levels.of(options, limits, noise)
         rules = self._rules(group, levels.entry)
         search = Search(self._psf.sky, group, residual, noise.evenness, team)
-        turning = self._turning(group, residual, noise)
-        search.look(mean, turning, self._scales, mask, rules.is_positive)
+        turning = self._turning(group, noise_cube, noise)
+        scales = self._scales_for(images)
+        search.look(mean, turning, scales, mask, rules.is_positive)
         if search.is_mask_empty:
             return Stop.EMPTY_MASK
         # Earlier components stay candidates where they have rights of their own: to lose flux, to be in the mask, or
@@ -194,7 +222,7 @@ class Clean:
 
         samples = self._samples(group)
         seen = self._seen(candidates.directions, samples, group)
-        pursuit = Pursuit(candidates, self._scales, samples, group.shares, turning, self._gridding, team, seen)
+        pursuit = Pursuit(candidates, scales, samples, group.shares, turning, self._gridding, team, seen)
         if len(known) and pursuit.strengths(rules).max() < _MASK_SLACK * levels.entry:
             rules = rules._replace(entry=math.inf)  # The automatic mask is closed.
         peak = pursuit.strengths(rules).max()

@@ -1,10 +1,12 @@
 """CLEAN as a solver: minor cycles on the sketch of the PSF, and major cycles through the operator."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rascil_hvox.datamodels.components import Components
+from rascil_hvox.imaging import quantities
 from rascil_hvox.imaging.bound import BoundOperator, Residuals
 from rascil_hvox.imaging.image_model import PixelFlux
 from rascil_hvox.imaging.sensitivity import is_seen
@@ -12,11 +14,13 @@ from rascil_hvox.messages import warn
 from rascil_hvox.options.clean import CleanOptions
 
 from .clean import Clean
+from .continuing import split_model
+from .depth import Depth
 from .interface import Group
 from .major import MajorCycles
 from .noise import RobustSigma
 from .peaks import find_peak
-from .solver import FirstImages, Solution
+from .solver import FirstImages, Solution, Start
 from .spectra import rms_terms
 from .turning import RmsNoise, rms_image
 
@@ -27,6 +31,7 @@ _OUTSIDE_MAIN_LOBE = 0.01
 _MISSED_SIGMAS = 7
 _MISSED_OF_RESIDUAL = 0.7  # Less than this may be sidelobes of what CLEAN has not reached.
 _MISSED_OF_DIRTY = 0.2  # Less than this is the usual error of fitting a smooth spectrum.
+_MOST_FITTED = 0.9  # Of the noise's power, that a model is taken to have absorbed. Arbitrary.
 
 
 def _warn_of_grating_lobes(first: FirstImages, mask: np.ndarray) -> None:
@@ -55,24 +60,44 @@ def _is_polynomial_poor(clean: Clean, group: Group, first: FirstImages, residual
     return is_real and missed > tolerated
 
 
+def _final_residuals(cycles: MajorCycles, first: FirstImages) -> Residuals:
+    """Each component takes up the noise of about one of the data's real numbers."""
+    residuals = cycles.residuals
+    assert residuals.thermal is not None
+    fitted = np.count_nonzero(cycles.model.flux, axis=2) / np.maximum(2 * first.samples, 1)
+    return residuals._replace(
+        # Without a major cycle the residual is still the array that it started as.
+        images=residuals.images if cycles.cycles else residuals.images.copy(),
+        thermal=residuals.thermal.with_fitted_noise(1 / (1 - np.minimum(fitted, _MOST_FITTED))),
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class CleanSolver:
     options: CleanOptions
     mask: np.ndarray  # (frequency, polarisation, size): True where components may lie
     beam_cut: float
 
-    def solve(self, operator: BoundOperator, first: FirstImages) -> Solution:
+    def solve(self, operator: BoundOperator, first: FirstImages, start: Start) -> Solution:
         sensitivity = first.sensitivity
         gridding = operator.operator.gridding
         mask = self.mask
         if sensitivity.relative is not None:
             mask = mask & is_seen(sensitivity.relative**2, self.beam_cut)
 
+        initial = None if start.model is None else split_model(start.model, operator.sky, is_allowed=mask)
+        smooth = initial.smooth if initial else None
+
+        def flux_of(components: Components) -> PixelFlux:
+            true = sensitivity.true_components(components)
+            return PixelFlux.of(true, operator.sky) if smooth is None else PixelFlux(smooth + true.image(operator.sky))
+
         def residuals_of(components: Components, cycle: int) -> Residuals:
-            model = PixelFlux.of(sensitivity.true_components(components), operator.sky)
-            residuals = operator.residuals(model, stage=f"major cycle {cycle}")
-            sensitivity.even_out(residuals.images)
-            return residuals
+            return first.residuals_of(operator, flux_of(components), stage=f"major cycle {cycle}")
+
+        def scrambled_of(components: Components) -> np.ndarray:
+            scrambled = partial(quantities.scrambled_residual, model=flux_of(components))
+            return sensitivity.even_out(operator.image(scrambled, stage="noise"))
 
         clean = Clean(first.psf, operator.planes.polarisation, self.options, gridding)
         cycles = MajorCycles(
@@ -83,7 +108,10 @@ class CleanSolver:
             epsilon=gridding.epsilon,
             dirty=first.dirty,
             sensitivity=sensitivity,
+            depth=Depth(first, scrambled_of),
         )
+        if initial:
+            cycles.start_from(sensitivity.even_components(initial.peaks), start.residuals)
         cycles.run(residuals_of)
         _warn_of_grating_lobes(first, mask)
         missed = [group for group in clean.groups if _is_polynomial_poor(clean, group, first, cycles.residual, mask)]
@@ -95,10 +123,11 @@ class CleanSolver:
                 "fit_spectral_pol="
             )
         components = sensitivity.true_components(cycles.model)
+        if smooth is not None:
+            components += Components.of_image(smooth)
         return Solution(
             model=components.image(operator.sky),
-            # Without a major cycle the residual is still the dirty image's own array.
-            residual=cycles.residual if cycles.cycles else cycles.residual.copy(),
+            residuals=_final_residuals(cycles, first),
             components=components,
             iterations=cycles.iterations,
             major_cycles=cycles.cycles,

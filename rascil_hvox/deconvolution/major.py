@@ -13,7 +13,8 @@ from rascil_hvox.imaging.sensitivity import Sensitivity
 from rascil_hvox.messages import log, warn
 
 from .clean import Clean
-from .interface import Group, Limits
+from .depth import Depth
+from .interface import Found, Group, Limits
 from .noise import RobustSigma
 from .peaks import Peak, find_peak
 from .stopping import Stop, place_of
@@ -45,7 +46,7 @@ class MajorCycles:
     """`mask` is (frequency, polarisation, size). Residuals are in Jy/beam, and `epsilon` is their error.
 
     A misfit that is not known is given as 0, and then the peak alone tells of divergence. If the residuals are even
-    images, their `sensitivity` lets the log give true flux.
+    images, their `sensitivity` lets the log give true flux. With no `depth`, the noise is always the residual's sigma.
     """
 
     def __init__(
@@ -58,23 +59,33 @@ class MajorCycles:
         epsilon: float,
         dirty: Residuals,
         sensitivity: Sensitivity | None = None,
+        depth: Depth | None = None,
     ) -> None:
         self._clean = clean
         self._planes = planes
         self._mask = mask
         self._sensitivity = sensitivity or Sensitivity.uniform(np.ones(planes.shape))
         self._noise = RobustSigma(sky)
-        self.residual = dirty.images
-        self.model = Components.none(planes.shape)
+        self._depth = depth
+        self.start_from(Components.none(planes.shape), dirty)
         self.cycles = 0
         self.stops: dict[Group, Stop] = {}  # of the groups that are done
         self._divergences: list[int] = []  # the cycles in which groups diverged
         self._iterations = dict.fromkeys(clean.groups, 0)
-        self._best = {group: self._state(group, dirty.misfit) for group in clean.groups}
-        self._peaks = {group: best.peak for group, best in self._best.items()}
         # What is fainter than these may be, and surely is, the gridder's error and not sky. The factors are arbitrary.
         self._error = max(epsilon, 1e-10) * max(peak.height for peak in self._peaks.values())
         self._faintest = 0.01 * self._error
+
+    def start_from(self, model: Components, residuals: Residuals) -> None:
+        """The gridder's error is still judged by the dirty image."""
+        self.model = model
+        self.residuals = residuals
+        self._best = {group: self._state(group, residuals.misfit) for group in self._clean.groups}
+        self._peaks = {group: best.peak for group, best in self._best.items()}
+
+    @property
+    def residual(self) -> np.ndarray:
+        return self.residuals.images
 
     @property
     def iterations(self) -> int:
@@ -159,22 +170,40 @@ class MajorCycles:
                     f"peaks at {peak:.3g} Jy/beam. Try a lower gain= or mgain="
                 )
 
+    def _minor_cycle(self, limits: Limits) -> Found:
+        """Of some groups. One that is stopped by its residual's sigma goes on, if that proves to be the sky's."""
+        noise_images = {} if self._depth is None else self._depth.noise_images(limits.iterations, self.model)
+        found = self._clean.deconvolve(self.residual, self._mask, limits, self.model, noise_images)
+        stopped = [group for group, stop in found.stops.items() if stop.is_by_noise]
+        filled = self._depth.newly_filled(stopped, self.residuals, self.model) if self._depth else []
+        if not filled:
+            return found
+        log.info(
+            "the sky fills the image%s, so the noise is now measured with half the baselines' signs reversed",
+            self._place_of(filled),
+        )
+        further = self._minor_cycle(limits._replace(iterations={group: limits.iterations[group] for group in filled}))
+        return Found(
+            components=found.components + further.components,
+            iterations=found.iterations | further.iterations,
+            stops={group: stop for group, stop in found.stops.items() if group not in filled} | further.stops,
+        )
+
     def run(self, residuals_of: Callable[[Components, int], Residuals]) -> None:
         """`residuals_of` is given the model and the number of the cycle."""
         if self._sensitivity.relative is not None:
             log.info("fluxes are true; thresholds and sigma hold where the beam is most sensitive, and rise elsewhere")
         while self.cycles < self._clean.options.nmajor:
-            found = self._clean.deconvolve(self.residual, self._mask, self._limits(), self.model)
+            found = self._minor_cycle(self._limits())
             self.stops |= found.stops
             if not found.iterations:
                 break
             self.model = _without_zeros(self.model + found.components)
             self.cycles += 1
-            residuals = residuals_of(self.model, self.cycles)
-            self.residual = residuals.images
+            self.residuals = residuals_of(self.model, self.cycles)
             for group, iterations in found.iterations.items():
                 self._iterations[group] += iterations
-                self._judge(group, residuals.misfit)
+                self._judge(group, self.residuals.misfit)
             self._log_cycle()
         self.stops |= {group: Stop.NMAJOR if left else Stop.NITER for group, left in self._limits().iterations.items()}
         self._report()

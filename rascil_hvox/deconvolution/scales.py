@@ -4,7 +4,7 @@ Sizes and biases are WSClean's (Offringa and Smirnov 2017). A scale's size is ab
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ _FIRST_SIZE = 4  # The smallest automatic size, in beams.
 SMALLEST_SIZE = 4.5  # Pixels. A smaller Gaussian, drawn on them, misses its true visibilities by over 0.2%.
 _NODE_SPACING = 0.75  # Sigmas. Gaussians so spaced add up to a smooth sky, with a ripple of 1e-15.
 _LEAST_SEEN = 0.25  # Of an automatic scale's flux, by the shortest baseline. Arbitrary.
+_UNCAPPED = 30.0  # Arbitrary.
 _MOST_CUT_OFF = 1e-3  # Of a component's flux, by the edge of the image. Arbitrary.
 
 
@@ -46,6 +47,11 @@ class Scale:
 
 
 POINTS = Scale(sigma=0.0)
+
+
+def by_significance(scales: list[Scale]) -> list[Scale]:
+    """With biases so high that the pursuit's cap, the matched filter's, decides."""
+    return [replace(scale, bias=scale.bias * _UNCAPPED) if scale.sigma else scale for scale in scales]
 
 
 def _automatic_sizes(psf: Psf, beam: float) -> list[float]:

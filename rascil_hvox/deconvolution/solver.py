@@ -6,6 +6,7 @@ import numpy as np
 
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.imaging.bound import BoundOperator, Residuals
+from rascil_hvox.imaging.image_model import PixelFlux
 from rascil_hvox.imaging.sensitivity import Sensitivity
 
 from .interface import Psf
@@ -22,17 +23,42 @@ class FirstImages(NamedTuple):
     fitted_beams: list[RestoringBeam]  # for each frequency plane
     sensitivity: Sensitivity
     variance: np.ndarray  # (frequency, polarisation); see `quantities.variance`
+    samples: np.ndarray  # likewise, how many have weight
+
+    def residuals_of(self, operator: BoundOperator, model: PixelFlux, stage: str) -> Residuals:
+        """Of a model in true flux."""
+        residuals = operator.residuals(model, stage)
+        self.sensitivity.even_out(residuals.images)
+        return residuals
+
+    def even_sigmas(self, variance: np.ndarray) -> np.ndarray:
+        """The noise of each even image, from the variance that N would have if the response were 1."""
+        weight = self.psf.sumwt * self.sensitivity.scale
+        return np.sqrt(np.divide(variance, weight, out=np.zeros(weight.shape), where=weight > 0))
+
+
+class Start(NamedTuple):
+    model: np.ndarray | None  # (frequency, polarisation, size), true flux in Jy/pixel; None for an empty sky
+    residuals: Residuals
 
 
 class Solution(NamedTuple):
-    model: np.ndarray  # (frequency, polarisation, size), true flux in Jy/pixel
-    residual: np.ndarray  # likewise, even
-    components: Components | None  # the model as a list, if the solver makes one
-    iterations: int
-    major_cycles: int
-    diverged: bool
+    model: np.ndarray  # as in `Start`, and with the initial model
+    residuals: Residuals  # Their thermal noise allows for what the model has taken up.
+    components: Components | None = None  # the model as a list, if the solver makes one
+    iterations: int = 0
+    major_cycles: int = 0
+    diverged: bool = False
 
 
 class Solver(Protocol):
-    def solve(self, operator: BoundOperator, first: FirstImages) -> Solution:
-        """It leaves the first images as they are."""
+    def solve(self, operator: BoundOperator, first: FirstImages, start: Start) -> Solution:
+        """It leaves the first images and the start as they are."""
+
+
+class NoSolver:
+    """Leaves the model as it starts, for a run that only restores it."""
+
+    def solve(self, operator: BoundOperator, first: FirstImages, start: Start) -> Solution:
+        model = np.zeros(first.dirty.images.shape) if start.model is None else start.model
+        return Solution(model=model, residuals=start.residuals._replace(images=start.residuals.images.copy()))

@@ -24,6 +24,12 @@ class Stop(Enum):
     NMAJOR = "at the limit of nmajor={nmajor} major cycles"
     DIVERGED = "because it diverged"
 
+    @property
+    def is_by_noise(self) -> bool:
+        """Whether a lower noise might have let it go on."""
+        masked = Stop.MASKED_THRESHOLD, Stop.MASKED_NOISE, Stop.MASKED_GRIDDER_ERROR, Stop.EMPTY_AUTO_MASK
+        return self is Stop.NOISE or self in masked
+
     def words(self, options: CleanOptions) -> str:
         return self.value.format_map(vars(options))
 

@@ -9,6 +9,7 @@ from rascil_hvox.angles import positive_angle
 
 from .kinds import COUNT, NOT_NEGATIVE, SHARE, SWITCH, Kind, count, parse_angle_or, with_units
 from .record import Record, option
+from .solving import LEAST_SQUARES
 
 LARGEST_SCALE = math.radians(60)  # The pursuit takes a component to lie on a paraboloid, which fails for larger ones.
 # Joining also weights the planes as one. The options of scales are refused without multiscale, which is idle itself.
@@ -33,7 +34,10 @@ _SIZES = Kind("list of angles", {"type": parse_angle_or("0"), "nargs": "+", "met
 @dataclass(frozen=True, eq=False)
 class CleanOptions(Record):
     niter: int = option(
-        0, count(least=0), "The most iterations in each plane, or in each set of joined planes; 0 for no CLEAN."
+        0,
+        count(least=0),
+        "The most iterations in each plane, or in each set of joined planes; 0 for no CLEAN. Least squares takes up to "
+        "300 unless it is given.",
     )
     gain: float = option(0.1, SHARE, "The share of a peak that an iteration takes.")
     mgain: float = option(0.8, SHARE, "The share of the peak that a major cycle cleans.")
@@ -41,14 +45,14 @@ class CleanOptions(Record):
     auto_threshold: float = option(
         0.0,
         _SIGMAS,
-        "CLEAN stops at this multiple of the residual's measured noise, or at threshold= if that is higher.",
+        "CLEAN stops at this multiple of the measured noise, or at threshold= if that is higher.",
     )
     nmajor: int = option(100, COUNT, "The most major cycles.")
     mask: Any = option(
         None,
         Kind("array or image", {"metavar": "MASK.fits"}),
-        "CLEAN looks where it is not zero. An image may be on any mesh. In Python it may also be an array, with the "
-        "shape of the template or of one of its planes.",
+        "The solver puts flux only where it is not zero. An image may be on any mesh. In Python it may also be an "
+        "array, with the shape of the template or of one of its planes.",
     )
     multiscale: bool = option(False, SWITCH, "Look for round Gaussians of several sizes, as well as points.")
     scales: tuple[float, ...] | None = option(
@@ -96,6 +100,8 @@ class CleanOptions(Record):
 
     @classmethod
     def idle(cls, given: Mapping[str, Any]) -> Iterator[str]:
+        if given.get("solver") == LEAST_SQUARES:
+            return
         for name in cls.options():
             if name in given and name not in _NEVER_IDLE and "niter" not in given:
                 yield f"{name}= is for CLEAN, which needs niter="

@@ -63,7 +63,8 @@ class ProductOptions(Record):
     unit: str = option(
         "Jy/beam",
         choice("Jy/beam", "K"),
-        "Of the restored image. Kelvin is Rayleigh-Jeans, over the restoring beam's solid angle at each pixel.",
+        "Of the restored image. Kelvin is Rayleigh-Jeans, over the restoring beam's solid angle at each pixel. With "
+        "no solver, it restores the dirty image.",
     )
     beam_cut: float = option(
         0.05,
@@ -74,6 +75,12 @@ class ProductOptions(Record):
         False,
         SWITCH,
         "Give the components as a source list for WSClean and DP3: the result's `source_list`, and PREFIX-sources.txt.",
+    )
+    save_noise: bool = option(
+        False,
+        SWITCH,
+        "Give the thermal noise of the dirty and residual images, measured from the data, as a map in Jy/beam: the "
+        "result's `noise`, and PREFIX-noise.fits.",
     )
     intervals_out: int | None = option(
         None,

@@ -1,7 +1,9 @@
 """Binds the operator to some inputs and a template, once it is known that they suit each other and the machine."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from rascil_hvox.datamodels.healpix import disc_centre
@@ -20,6 +22,7 @@ from .settings import Settings
 # The copies of the image that are held at once, counted: the products, partial sums, and the one made for FITS.
 _COPIES_TO_IMAGE = 6
 _COPIES_TO_CLEAN = 10
+_COPIES_FOR_LEAST_SQUARES = 6  # More: the equations, the direction and its response.
 _COPIES_FOR_BEAM = 8  # More: the pixels' vectors, the weight, its root, and one patch's share of those.
 # Samples are kept from pass to pass in up to a third as much memory as the gridder may take. Arbitrary.
 _STORE_DIVISOR = 3
@@ -54,7 +57,12 @@ def _log(settings: Settings, planes: Planes) -> None:
     )
 
 
-def bind(opened: list[Input], template: xr.Dataset, settings: Settings, *, iterates: bool = False) -> BoundOperator:
+class Binding(NamedTuple):
+    operator: BoundOperator  # Its data are less the subtracted models.
+    initial_model: np.ndarray | None  # (frequency, polarisation, size), Jy
+
+
+def bind(opened: list[Input], template: xr.Dataset, settings: Settings, *, iterates: bool = False) -> Binding:
     """`iterates` is for a solver that applies the normal map many times: it gets fixed linear maps, and keeps plans."""
     sky = sky_of(template, disc_centre(template) or opened[0].phase_centres[0])
     planes = Planes.of(template)
@@ -63,15 +71,18 @@ def bind(opened: list[Input], template: xr.Dataset, settings: Settings, *, itera
     _check_bands(opened, planes)
     settings.check_against(sky, planes)
     operator.response.check([band for each in opened for band in each.bands], planes.polarisation)
-    copies = _COPIES_TO_CLEAN if settings.cleaning.niter else _COPIES_TO_IMAGE
+    copies = _COPIES_TO_CLEAN if settings.is_restored else _COPIES_TO_IMAGE
+    copies += _COPIES_FOR_LEAST_SQUARES if settings.solving.is_least_squares else 0
     require_memory_for(sky.size, planes, copies=copies if operator.response.is_uniform else copies + _COPIES_FOR_BEAM)
     _log(settings, planes)
+    placed = settings.models.placed(opened, sky, planes, operator)
 
     store_bytes = operator.gridding.resources().nbytes // _STORE_DIVISOR
     fitting = _part_samples(sky.size, planes, store_bytes, on_cluster=running.client is not None)
-    has_later_passes = iterates or settings.cleaning.niter or settings.weighting.needs_density
-    return BoundOperator(
-        operator,
+    has_later_passes = iterates or settings.is_restored or settings.weighting.needs_density
+    has_later_passes |= settings.products.save_noise and not operator.response.is_uniform
+    bound = BoundOperator(
+        replace(operator, subtracted=placed.subtracted),
         parts_of(opened, running.chunk_samples or fitting),
         sky,
         planes,
@@ -82,3 +93,4 @@ def bind(opened: list[Input], template: xr.Dataset, settings: Settings, *, itera
         measures_noise=True,
         progress=running.progress,
     )
+    return Binding(operator=bound, initial_model=placed.initial)

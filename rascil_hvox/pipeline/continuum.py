@@ -1,9 +1,12 @@
 """`continuum_imaging`: from visibilities to a restored image, on either mesh."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from rascil_hvox.datamodels.attributes import attrs_of
@@ -11,9 +14,11 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.units import JY_PER_BEAM, KELVIN
 from rascil_hvox.deconvolution.clean_solver import CleanSolver
-from rascil_hvox.deconvolution.solver import Solver
+from rascil_hvox.deconvolution.least_squares import MOST_ITERATIONS, LeastSquaresSolver
+from rascil_hvox.deconvolution.solver import FirstImages, NoSolver, Solver, Start
+from rascil_hvox.imaging.bound import BoundOperator
 from rascil_hvox.imaging.conventions import WSCLEAN
-from rascil_hvox.imaging.image_model import warn_of_spectral_frames
+from rascil_hvox.imaging.image_model import PixelFlux, warn_of_spectral_frames
 from rascil_hvox.imaging.masks import mask_on
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.io.visibilities.inputs import Input
@@ -24,6 +29,7 @@ from rascil_hvox.options.instrument import InstrumentOptions
 from rascil_hvox.options.products import ProductOptions
 from rascil_hvox.options.record import documents
 from rascil_hvox.options.running import RunOptions
+from rascil_hvox.options.solving import SolverOptions
 from rascil_hvox.options.weighting import Weighting
 from rascil_hvox.progress import StageProgress
 
@@ -31,9 +37,12 @@ from .binding import bind
 from .imager import first_images
 from .intervals import Intervals
 from .models import beam_label
+from .noise import MeasuredNoise
 from .products import Products
 from .result import ContinuumResult as ContinuumResult  # Pickles of release 79ee0d0 look for it here.
 from .settings import RECORDS, Settings
+
+_WORSE = 1.1  # An initial model draws a warning if it raises the misfit by this factor. Arbitrary.
 
 
 def _check_kelvin_frequency(opened: list[Input], planes: Planes) -> None:
@@ -61,10 +70,25 @@ def _labelled(template: xr.Dataset, opened: list[Input], instrument: InstrumentO
     return labelled
 
 
+def _solver(settings: Settings, mask: np.ndarray) -> Solver:
+    if settings.solving.is_least_squares:
+        return LeastSquaresSolver(settings.solving.prior_rms, settings.cleaning.niter or MOST_ITERATIONS, mask)
+    return CleanSolver(settings.cleaning, mask, settings.products.beam_cut) if settings.is_cleaned else NoSolver()
+
+
+def _start(operator: BoundOperator, first: FirstImages, initial_model: np.ndarray | None) -> Start:
+    if initial_model is None:
+        return Start(model=None, residuals=first.dirty)
+    residuals = first.residuals_of(operator, PixelFlux(initial_model), stage="initial model")
+    if residuals.misfit.sum() > _WORSE * first.dirty.misfit.sum():
+        warn("the initial model fits the data worse than an empty sky does: check its unit, its frame and the beam")
+    return Start(model=initial_model, residuals=residuals)
+
+
 def image_opened(opened: list[Input], template: xr.Dataset, settings: Settings) -> ContinuumResult:
     if settings.products.unit == KELVIN:
         _check_kelvin_frequency(opened, Planes.of(template))
-    operator = bind(opened, template, settings)
+    operator, initial_model = bind(opened, template, settings, iterates=settings.solving.is_least_squares)
     mask = mask_on(settings.cleaning.mask, operator.sky, operator.planes)
     labelled = _labelled(template, opened, settings.instrument)
     first = first_images(operator, settings.sketching, settings.products.beam_cut)
@@ -72,10 +96,16 @@ def image_opened(opened: list[Input], template: xr.Dataset, settings: Settings) 
     if seconds < math.inf:  # Runs are added up by their noise, so theirs must not depend on their own unit of time.
         first = first._replace(variance=first.variance / seconds)
     products = Products(labelled, first, settings)
-    if not settings.cleaning.niter:
-        return products.dirty()
-    solver: Solver = CleanSolver(settings.cleaning, mask, settings.products.beam_cut)
-    return products.solved(solver.solve(operator, first))
+    solution = None
+    if settings.is_restored:
+        solution = _solver(settings, mask).solve(operator, first, _start(operator, first, initial_model))
+    noise = MeasuredNoise.of(first, solution)
+    noise.report(is_saved=settings.products.save_noise)
+    result = products.dirty() if solution is None else products.solved(solution)
+    if settings.solving.is_least_squares:
+        noise.report_fit()
+        result = replace(result, chi_squared=noise.chi_squared)
+    return products.with_noise(result, noise.variances(operator, solution)) if settings.products.save_noise else result
 
 
 @names_unknown_options
@@ -96,6 +126,13 @@ def continuum_imaging(
     taper: Any = None,
     min_uv: float = Weighting.min_uv,
     max_uv: float = Weighting.max_uv,
+    subtract: Any = None,
+    initial_model: Any = None,
+    model_unit: str | None = None,
+    model_column: Sequence[str | int] | str | int | None = None,
+    model_frame: str | None = None,
+    solver: str = SolverOptions.solver,
+    prior_rms: Any = None,
     niter: int = CleanOptions.niter,
     gain: float = CleanOptions.gain,
     mgain: float = CleanOptions.mgain,
@@ -112,6 +149,7 @@ def continuum_imaging(
     join_channels: bool = False,
     fit_spectral_pol: int | None = None,
     save_source_list: bool = False,
+    save_noise: bool = False,
     restoring_beam: Any = None,
     primary_beam: Any = None,
     min_elevation: Any = None,
@@ -125,7 +163,7 @@ def continuum_imaging(
     client: Any = None,
     progress: StageProgress | None = None,
 ) -> Any:
-    """Weight, image, CLEAN and restore, by WSClean's rules on both meshes: no 1/n, and IAU Stokes parameters.
+    """Weight, image, deconvolve and restore, by WSClean's rules on both meshes: no 1/n, and IAU Stokes parameters.
 
         dirty = Re sum of W V exp(+2 pi i (u l + v m + w (n - 1))) / sum of W
 

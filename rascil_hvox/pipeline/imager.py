@@ -14,6 +14,7 @@ from rascil_hvox.imaging import quantities
 from rascil_hvox.imaging.beams.horizon import crosses_horizon
 from rascil_hvox.imaging.bound import BoundOperator, Residuals
 from rascil_hvox.imaging.frequencies import plane_frequencies, warn_of_moved_frequencies, weighted_frequencies
+from rascil_hvox.imaging.horizon_watch import HorizonWatch
 from rascil_hvox.imaging.passes import Sums
 from rascil_hvox.imaging.sensitivity import Sensitivity, is_seen
 from rascil_hvox.messages import log, warn
@@ -42,6 +43,20 @@ def _horizon_crossings(visit: quantities.Visit) -> quantities.Addition:
     if visit.number or not patch.operator.response.is_uniform:
         return quantities.nothing
     return quantities.plus(sum(crosses_horizon(samples.sampling, patch.sky) for samples in patch.batch))
+
+
+def _share_below(visit: quantities.Visit, watch: HorizonWatch) -> quantities.Addition:
+    shares = [watch.share_below(samples.sampling) for samples in visit.patch.batch]
+    return quantities.plus(quantities.Greatest(max(shares)))
+
+
+def _horizon_watches(operator: BoundOperator) -> dict[str, HorizonWatch]:
+    """Of the models that are subtracted with no horizon, each by the name of its quantity."""
+    if not operator.operator.response.is_uniform:
+        return {}
+    frequency = float(np.median(next(iter(operator.parts[0].rows_of_bands())).frequency))
+    watches = [HorizonWatch(name, model, frequency) for name, model in operator.operator.subtracted]
+    return {f"below {number}": watch for number, watch in enumerate(watches)}
 
 
 def _check(operator: BoundOperator, sums: Sums, sumwt: np.ndarray) -> None:
@@ -74,6 +89,7 @@ def _check(operator: BoundOperator, sums: Sums, sumwt: np.ndarray) -> None:
 
 
 def first_pass(operator: BoundOperator, **further: quantities.Quantity) -> FirstPass:
+    watches = _horizon_watches(operator)
     sums = operator.sums(
         "imaging",
         dirty=quantities.dirty,
@@ -83,8 +99,11 @@ def first_pass(operator: BoundOperator, **further: quantities.Quantity) -> First
         longest=quantities.longest_baseline,
         crossings=_horizon_crossings,
         frequencies=plane_frequencies,
+        **{name: partial(_share_below, watch=watch) for name, watch in watches.items()},
         **further,
     )
+    for name, watch in watches.items():
+        watch.report(max((total.value for total in sums[name].values()), default=0))
     sumwt = operator.by_plane(sums["sumwt"])
     _check(operator, sums, sumwt)
     if operator.operator.response.is_uniform:
@@ -109,7 +128,7 @@ def _place_for_psf(sky: Sky, sensitivity: Sensitivity, beam_cut: float) -> np.nd
 def first_images(operator: BoundOperator, sketching: Sketching, beam_cut: float) -> FirstImages:
     """The even dirty image and PSF, and the sketch of the PSF."""
     dirty, sensitivity, sumwt, sums = first_pass(
-        operator, psf=quantities.psf, sketches=sketching, variance=quantities.variance
+        operator, psf=quantities.psf, sketches=sketching, variance=quantities.variance, samples=quantities.sample_count
     )
     sensitivity.even_out(dirty.images)
     place = _place_for_psf(operator.sky, sensitivity, beam_cut)
@@ -128,4 +147,5 @@ def first_images(operator: BoundOperator, sketching: Sketching, beam_cut: float)
         fitted_beams=fit_restoring_beams(psf, len(psf.frequency)),
         sensitivity=sensitivity,
         variance=operator.by_plane(sums["variance"]),
+        samples=operator.by_plane(sums["samples"]),
     )

@@ -1,6 +1,7 @@
 """`MeasurementOperator`: the operator of `continuum_imaging`, for solvers of the user's own."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -68,6 +69,10 @@ class MeasurementOperator:
         join_channels: bool = False,
         primary_beam: Any = None,
         min_elevation: Any = None,
+        subtract: Any = None,
+        model_unit: str | None = None,
+        model_column: Sequence[str | int] | str | int | None = None,
+        model_frame: str | None = None,
         epsilon: float = RunOptions.epsilon,
         threads: int | None = None,
         max_memory: float | str | None = None,
@@ -79,7 +84,7 @@ class MeasurementOperator:
         del keywords["self"], keywords["inputs"], keywords["template"]
         settings = Settings.of(keywords)
         settings.warn_of_idle_options()
-        self._bound = bind(open_inputs(inputs, settings.data), template, settings, iterates=True)
+        self._bound = bind(open_inputs(inputs, settings.data), template, settings, iterates=True).operator
         self._dims = template["pixels"].dims
         self._shape = template["pixels"].shape
 

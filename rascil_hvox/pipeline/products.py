@@ -28,7 +28,7 @@ from rascil_hvox.deconvolution.solver import FirstImages, Solution
 from rascil_hvox.deconvolution.spectra import polynomial_fit
 from rascil_hvox.gridder import Team
 from rascil_hvox.imaging.brightness import janskys_per_kelvin
-from rascil_hvox.imaging.sensitivity import mean_over_frequency
+from rascil_hvox.imaging.sensitivity import mean_over_frequency, true_flux
 from rascil_hvox.io.component_table import component_table
 from rascil_hvox.io.images.weight_fits import Blanked
 from rascil_hvox.io.source_lists.writing import source_list_text
@@ -122,6 +122,14 @@ class _Cube:
                 plane /= janskys_per_kelvin(frequency) * beam.solid_angles(directions)
         return self.sky.filled(self._with(beams), restored, unit=unit)
 
+    def noise(self, variances: np.ndarray) -> xr.Dataset:
+        """The sigma of N / S, from the variance of N."""
+        sensitivity = self.first.sensitivity.summed(self.is_whole_band)
+        variance = variances.sum(axis=0, keepdims=True) if self.is_whole_band else variances
+        blank = 0.0 if self.first.sensitivity.relative is None else np.nan  # as in the dirty image
+        sigmas = true_flux(np.sqrt(np.maximum(variance, 0)), sensitivity, self.settings.products.beam_cut, blank)
+        return self.image(sigmas * self.sky.visible())
+
     def cleaned(self, dirty: ContinuumResult, model: np.ndarray, residual: np.ndarray) -> ContinuumResult:
         return replace(
             dirty,
@@ -136,7 +144,7 @@ class Products:
         self._first = first
         self._settings = settings
         psf = first.psf
-        if settings.products.restoring_beam is not None and not settings.cleaning.niter:
+        if settings.products.restoring_beam is not None and not settings.is_restored:
             warn("restoring_beam= is for the restored image, which needs niter=")
         self._planes = _Cube(template, first, first.fitted_beams, is_whole_band=False, settings=settings)
         self._whole_band = None
@@ -168,6 +176,11 @@ class Products:
         mfs = self._dirty(self._whole_band) if self._whole_band else None
         return replace(self._dirty(self._planes), mfs=mfs)
 
+    def with_noise(self, result: ContinuumResult, variances: np.ndarray) -> ContinuumResult:
+        if self._whole_band and result.mfs:
+            result = replace(result, mfs=replace(result.mfs, noise=self._whole_band.noise(variances)))
+        return replace(result, noise=self._planes.noise(variances))
+
     def _warn_if_kelvin_is_off(self, solution: Solution) -> None:
         """No one scale suits both the compact and the extended emission in a residual, unless the PSF is Gaussian."""
         beams = self._planes.residual_beams()
@@ -175,7 +188,7 @@ class Products:
         brightest = max(peaks, key=peaks.__getitem__, default=None)
         if brightest is None:
             return
-        even = solution.residual[brightest]
+        even = solution.residuals.images[brightest]
         peak = abs(even).max()
         if peak <= _NOISE_PEAK * RobustSigma(self._planes.sky)(even).sigma:
             return
@@ -183,8 +196,9 @@ class Products:
         response = beams[brightest].response_to_extended()
         if left * abs(response - 1) > _KELVIN_ERROR:
             warn(
-                f"CLEAN left {left:.0%} of the dirty image's peak, and the PSF shows extended emission in the residual "
-                f"at about {response:.2g} times its temperature: clean deeper, with multiscale=True"
+                f"the model leaves {left:.0%} of the dirty image's peak, and the PSF shows extended emission in the "
+                f"residual at about {response:.2g} times its temperature: clean deeper, with multiscale=True, or run "
+                'solver="least-squares" until it converges'
             )
 
     def solved(self, solution: Solution) -> ContinuumResult:
@@ -192,13 +206,13 @@ class Products:
         shape = (self._whole_band or self._planes).restoring_beams[0].at_centre()
         major, minor = (format_angle(math.radians(shape[key])) for key in ("bmaj", "bmin"))
         log.info("restoring beam at the centre: %s by %s", major, minor)
-        residual = self._planes.shown(solution.residual)
+        residual = self._planes.shown(solution.residuals.images)
         if self._settings.products.unit == KELVIN:
             self._warn_if_kelvin_is_off(solution)
         result = self._planes.cleaned(self.dirty(), solution.model, residual)
         if self._whole_band and result.mfs:
             model = mean_over_frequency(solution.model, psf.sumwt)
-            residual = self._whole_band.shown(solution.residual)
+            residual = self._whole_band.shown(solution.residuals.images)
             result = replace(result, mfs=self._whole_band.cleaned(result.mfs, model, residual))
         if solution.components is not None:
             result = replace(result, components=component_table(solution.components, psf.sky, Planes.of(result.dirty)))

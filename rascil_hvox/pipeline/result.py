@@ -1,6 +1,7 @@
 """What continuum imaging returns, and the files that it becomes."""
 
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from operator import attrgetter
 
@@ -14,25 +15,24 @@ from rascil_hvox.io.images.formats import image_hdus
 from rascil_hvox.io.images.weight_fits import Blanked, weight_hdus
 from rascil_hvox.messages import log, warn
 
+_IMAGES = ("dirty", "psf", "model", "residual", "image", "weight", "noise")
+_TABLES = {"components": "components.ecsv", "source_list": "sources.txt"}
+PRODUCTS = (*_IMAGES, "mfs", *_TABLES)  # by their names in a `ContinuumResult`
 
-def product_paths(prefix: PathLike, *, cleaned: bool, joined: bool, listed: bool, weighted: bool) -> dict[str, str]:
-    """The file of each product, by its name in a `ContinuumResult`."""
-    images = ["dirty", "psf", "model", "residual", "image"] if cleaned else ["dirty", "psf"]
-    if weighted:
-        images.append("weight")
+
+def product_paths(prefix: PathLike, products: Collection[str]) -> dict[str, str]:
+    """The file of each product, by its name. "mfs" stands for the whole band's copy of each image."""
+    images = [name for name in _IMAGES if name in products]
     endings = {name: f"{name}.fits" for name in images}
-    if joined:
+    if "mfs" in products:
         endings |= {f"mfs.{name}": f"MFS-{name}.fits" for name in images}
-    if cleaned:
-        endings["components"] = "components.ecsv"
-    if listed:
-        endings["source_list"] = "sources.txt"
+    endings |= {name: ending for name, ending in _TABLES.items() if name in products}
     return {name: f"{os.fspath(prefix)}-{ending}" for name, ending in endings.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class ContinuumResult:
-    """What `continuum_imaging` returns. Without CLEAN, `model`, `residual`, `image` and `components` are None.
+    """What `continuum_imaging` returns. If nothing is restored, `model`, `residual` and `image` are None.
 
     Attributes
     ----------
@@ -46,12 +46,12 @@ class ContinuumResult:
     model : Image or HealpixImage
         In Jy/pixel.
     components : astropy.table.Table
-        With `ra` and `dec` in degrees, `flux` in Jy, `frequency` in Hz, and `stokes`. If there are Gaussians,
-        also `fwhm` in degrees, which is 0 for a point.
+        Of CLEAN, and otherwise None. With `ra` and `dec` in degrees, `flux` in Jy, `frequency` in Hz, and `stokes`.
+        If there are Gaussians, also `fwhm` in degrees, which is 0 for a point.
     iterations : int
-        The number of CLEAN iterations, over all planes.
+        The number of the solver's iterations, over all planes.
     major_cycles : int
-        The number of major cycles.
+        The number of major cycles, or of least squares' passes over the data.
     diverged : bool
         Whether some plane stopped early, with its best model so far.
     mfs : ContinuumResult, optional
@@ -60,6 +60,10 @@ class ContinuumResult:
         With `save_source_list`: the components, in the text format of WSClean and DP3.
     weight : Image or HealpixImage, optional
         With `primary_beam` or `min_elevation`: the sum of the imaging weights times the beam squared.
+    noise : Image or HealpixImage, optional
+        With `save_noise`: the standard deviation of the thermal noise in `dirty` and `residual`, in Jy/beam.
+    chi_squared : (nchan, npol) float, optional
+        Of least squares: the residual visibilities' weighted power, over that of the measured noise.
     """
 
     dirty: xr.Dataset
@@ -77,6 +81,8 @@ class ContinuumResult:
     weight: xr.Dataset | None = None
     _blanked: Blanked | None = field(default=None, repr=False)
     _noise_scales: np.ndarray | None = field(default=None, repr=False)  # see `weight_fits.py`
+    noise: xr.Dataset | None = None
+    chi_squared: np.ndarray | None = None
 
     def write(self, prefix: PathLike, *, overwrite: bool = False) -> None:
         """Write PREFIX-dirty.fits and the other products, as `rascil-hvox image` does: all of them, or none.
@@ -88,13 +94,7 @@ class ContinuumResult:
         overwrite : bool
             Replace files that exist.
         """
-        paths = product_paths(
-            prefix,
-            cleaned=self.components is not None,
-            joined=self.mfs is not None,
-            listed=self.source_list is not None,
-            weighted=self.weight is not None,
-        )
+        paths = product_paths(prefix, [name for name in PRODUCTS if getattr(self, name) is not None])
         with replacing(list(paths.values()), overwrite) as drafts:
             for name, draft in zip(paths, drafts, strict=True):
                 product = attrgetter(name)(self)
@@ -110,7 +110,7 @@ class ContinuumResult:
                 else:
                     write_fits(image_hdus(product), draft)
         log.info("wrote %s", ", ".join(paths.values()))
-        possible = product_paths(prefix, cleaned=True, joined=True, listed=True, weighted=True)
+        possible = product_paths(prefix, PRODUCTS)
         others = [path for name, path in possible.items() if name not in paths]
         stale = list(filter(os.path.exists, others))
         if stale:

@@ -6,6 +6,7 @@ from typing import Any
 
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.datamodels.units import KELVIN
 from rascil_hvox.deconvolution.restoring import FIELD_SKETCH_SIZE
 from rascil_hvox.deconvolution.scales import check_drawable
 from rascil_hvox.deconvolution.sketch import SKETCH_SIZE
@@ -20,9 +21,24 @@ from rascil_hvox.options.data import DataChoice
 from rascil_hvox.options.instrument import InstrumentOptions
 from rascil_hvox.options.products import ProductOptions
 from rascil_hvox.options.running import RunOptions
+from rascil_hvox.options.solving import ModelOptions, SolverOptions
 from rascil_hvox.options.weighting import Weighting
+from rascil_hvox.progress import StageProgress
 
-RECORDS = DataChoice, Weighting, InstrumentOptions, CleanOptions, ProductOptions, RunOptions
+from .given import GivenModels
+from .result import PRODUCTS
+
+RECORDS = (
+    DataChoice,
+    Weighting,
+    InstrumentOptions,
+    SolverOptions,
+    ModelOptions,
+    CleanOptions,
+    ProductOptions,
+    RunOptions,
+)
+_ALSO_FOR_LEAST_SQUARES = {"niter", "mask", "join_channels"}
 _MOST_CLUSTER_THREADS = 8  # The most threads that a cluster's transforms are planned for, by default. Arbitrary.
 
 
@@ -46,6 +62,8 @@ class Settings:
     data: DataChoice
     weighting: Weighting
     instrument: InstrumentOptions
+    solving: SolverOptions
+    models: GivenModels
     cleaning: CleanOptions
     products: ProductOptions
     running: RunOptions
@@ -63,32 +81,63 @@ class Settings:
             data=DataChoice.of(keywords),
             weighting=Weighting.of(keywords),
             instrument=instrument,
+            solving=SolverOptions.of(keywords),
             cleaning=CleanOptions.of(keywords),
             products=ProductOptions.of(keywords),
             running=running,
             operator=operator_of(instrument, running),
+            models=GivenModels.read(ModelOptions.of(keywords), instrument),
         )
+
+    def running_with(self, client: Any, progress: StageProgress) -> "Settings":
+        running = replace(self.running, client=client, progress=progress)
+        return replace(self, running=running, operator=operator_of(self.instrument, running))
+
+    @property
+    def is_cleaned(self) -> bool:
+        return self.cleaning.niter > 0 and not self.solving.is_least_squares
+
+    @property
+    def is_restored(self) -> bool:
+        has_model = self.is_cleaned or self.solving.is_least_squares or bool(self.models.initial)
+        return has_model or self.products.unit == KELVIN
+
+    @property
+    def product_names(self) -> list[str]:
+        """Those of a `ContinuumResult` that it will have."""
+        is_made = dict.fromkeys(("model", "residual", "image"), self.is_restored) | {
+            "weight": not self.operator.response.is_uniform,
+            "noise": self.products.save_noise,
+            "components": self.is_cleaned,
+            "source_list": self.products.save_source_list,
+            "mfs": self.cleaning.join_channels,
+        }
+        return [name for name in PRODUCTS if is_made.get(name, True)]
 
     def __post_init__(self) -> None:
         changed = self.products.changed()
         if "beam_cut" in changed and self.operator.response.is_uniform:
             raise ValueError("beam_cut= needs primary_beam= or min_elevation=")
-        if "unit" in changed and not self.cleaning.niter:
-            raise ValueError("unit= is for the restored image, which needs niter=")
+        if self.solving.is_least_squares:
+            for_clean = (self.cleaning.changed().keys() - _ALSO_FOR_LEAST_SQUARES) | changed.keys() & {
+                "save_source_list"
+            }
+            if for_clean:
+                raise ValueError(f'{min(for_clean)}= is for CLEAN, not for solver="{self.solving.solver}"')
         if "save_source_list" in changed and not self.cleaning.niter:
             raise ValueError("save_source_list=True is for CLEAN, which needs niter=")
 
     def warn_of_idle_options(self) -> None:
         """The command refuses these. Python cannot: released programs pass them, and get a right result."""
         for record in self.weighting, self.cleaning:
-            for reason in record.idle(record.changed()):
+            for reason in record.idle(record.changed() | self.solving.changed()):
                 warn(reason)
 
     @property
     def sketching(self) -> Sketching:
-        is_cleaned = self.cleaning.niter > 0
+        is_cleaned = self.is_cleaned
         return Sketching(
-            every_polarisation=is_cleaned,
+            every_polarisation=self.is_restored,
             by_length=is_cleaned and self.cleaning.multiscale,
             planes_differ=is_cleaned and self.cleaning.join_channels,
             view_capacity=SKETCH_SIZE if is_cleaned else FIELD_SKETCH_SIZE,

@@ -1,0 +1,94 @@
+"""The thermal noise of a run: its report, chi-squared, and the variance of each pixel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rascil_hvox.deconvolution.noise import RobustSigma
+from rascil_hvox.deconvolution.solver import FirstImages, Solution
+from rascil_hvox.imaging.bound import BoundOperator, Residuals
+from rascil_hvox.imaging.image_model import PixelFlux
+from rascil_hvox.imaging.thermal import Thermal
+from rascil_hvox.messages import log, span_of, warn
+
+_NOISE_PEAK = 6.0  # Sigmas. Gaussian noise passes this in one sample of 500 million.
+_NOTABLE_SKY = 0.1  # Of the noise's power in a sample. Arbitrary.
+_POOR_FIT = 2.0  # A reduced chi-squared above this draws a warning from least squares. Arbitrary.
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredNoise:
+    """Arrays are (frequency, polarisation)."""
+
+    first: FirstImages
+    left: Residuals  # by the final model; the dirty images if there is none
+    thermal: Thermal
+
+    @staticmethod
+    def of(first: FirstImages, solution: Solution | None) -> "MeasuredNoise":
+        left = solution.residuals if solution else first.dirty
+        assert first.dirty.thermal is not None and left.thermal is not None
+        return MeasuredNoise(first, left, thermal=left.thermal.or_lower(first.dirty.thermal))
+
+    @property
+    def chi_squared(self) -> np.ndarray:
+        """Reduced; NaN in a plane with no data or no noise."""
+        return np.where(self.thermal.misfit > 0, _ratio(self.left.misfit, self.thermal.misfit), np.nan)
+
+    def _sigmas(self) -> np.ndarray:
+        return self.first.even_sigmas(self.thermal.variance)
+
+    def _holds_sky(self) -> np.ndarray:
+        """Where no neighbours confirm the noise, and the residual shows sky that is strong enough to have raised it."""
+        peaks = np.array([[max(image.max(), -image.min()) for image in plane] for plane in self.left.images])
+        power_in_sample = _ratio(self.thermal.misfit, self.first.psf.sumwt)
+        is_strong = (peaks > _NOISE_PEAK * self._sigmas()) & (peaks**2 > _NOTABLE_SKY * power_in_sample)
+        return is_strong & ~self.thermal.is_confirmed
+
+    def report(self, is_saved: bool) -> None:
+        has_data = self.first.psf.sumwt > 0
+        is_doubtful = self._holds_sky()[has_data].any()
+        sigma = RobustSigma(self.first.psf.sky)
+        log.info(
+            "thermal noise%s: %s%s Jy/beam; the %s has a sigma of %s",
+            "" if self.first.sensitivity.relative is None else " where the beam is most sensitive",
+            "at most " if is_doubtful else "",
+            span_of(self._sigmas()[has_data]),
+            "dirty image" if self.left is self.first.dirty else "residual",
+            span_of([sigma(self.left.images[channel, pol]).sigma for channel, pol in np.argwhere(has_data)]),
+        )
+        if is_saved and is_doubtful:
+            warn(
+                "the noise map is an upper limit, since the samples are too far apart to tell the noise from the sky "
+                'that is left in them: take the sky out first, with niter= or solver="least-squares"'
+            )
+
+    def report_fit(self) -> None:
+        is_measured = self.thermal.misfit > 0
+        if not is_measured.any():
+            return
+        chi_squared = self.chi_squared[is_measured]
+        if self.thermal.is_confirmed[is_measured].all():
+            basis = "by the noise that neighbouring samples show"
+        else:
+            basis = "but too few samples are neighbours to measure the noise apart from the fit"
+        log.info("reduced chi-squared %s, %s", span_of(chi_squared, digits=4), basis)
+        if chi_squared.max() > _POOR_FIT:
+            warn(
+                f"the model leaves {chi_squared.max():.3g} times the noise's power in the data. Look at the residual: "
+                "the beam or the calibration may be wrong, the pixels too coarse, or some sky outside the image"
+            )
+
+    def variances(self, operator: BoundOperator, solution: Solution | None) -> np.ndarray:
+        """Of N, shaped like the sensitivity. Through a beam it takes a pass, since the noise may change with time."""
+        variance = self.thermal.variance[..., None]
+        if self.first.sensitivity.relative is None:
+            return variance
+        model = None if solution is None else PixelFlux(solution.model)
+        measured = operator.noise_variances(model)
+        assert measured.thermal is not None
+        return measured.images * _ratio(self.thermal.variance, measured.thermal.variance)[..., None]

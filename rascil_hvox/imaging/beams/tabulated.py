@@ -11,8 +11,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
-from scipy.ndimage import map_coordinates, spline_filter
 
 from rascil_hvox.datamodels.directions import rotate
 from rascil_hvox.io.atomic import PathLike
@@ -60,6 +58,9 @@ def _table_axis(axis: np.ndarray, cuts: int, length: float) -> np.ndarray:
 
 def _from_grid(power: np.ndarray, grid: BeamGrid) -> _BeamTable:
     """Down to the horizon, or to the file's last row, and once around."""
+    from scipy.interpolate import make_interp_spline  # A run without a beam file need not wait for these.
+    from scipy.ndimage import spline_filter
+
     azimuth = grid.azimuth[grid.azimuth < grid.azimuth[0] + math.tau - _SLACK]
     columns = np.arange(-_WRAPPED, len(azimuth) + _WRAPPED)
     unwrapped = azimuth[columns % len(azimuth)] + math.tau * (columns // len(azimuth))
@@ -79,6 +80,8 @@ def _from_grid(power: np.ndarray, grid: BeamGrid) -> _BeamTable:
 
 def _on_grid(tables: list[_BeamTable], grid: BeamGrid, zenith_angle: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
     """(table, direction)."""
+    from scipy.ndimage import map_coordinates
+
     rows = (zenith_angle - grid.zenith_angle[0]) / _step(grid.zenith_angle)
     columns = (azimuth - grid.azimuth[0]) % math.tau / _step(grid.azimuth)
     places = np.array([rows, columns])

@@ -1,12 +1,10 @@
 """CLEAN as a solver: minor cycles on the sketch of the PSF, and major cycles through the operator."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from rascil_hvox.datamodels.components import Components
-from rascil_hvox.imaging import quantities
 from rascil_hvox.imaging.bound import BoundOperator, Residuals
 from rascil_hvox.imaging.image_model import PixelFlux
 from rascil_hvox.imaging.sensitivity import is_seen
@@ -95,10 +93,6 @@ class CleanSolver:
         def residuals_of(components: Components, cycle: int) -> Residuals:
             return first.residuals_of(operator, flux_of(components), stage=f"major cycle {cycle}")
 
-        def scrambled_of(components: Components) -> np.ndarray:
-            scrambled = partial(quantities.scrambled_residual, model=flux_of(components))
-            return sensitivity.even_out(operator.image(scrambled, stage="noise"))
-
         clean = Clean(first.psf, operator.planes.polarisation, self.options, gridding)
         cycles = MajorCycles(
             clean=clean,
@@ -108,7 +102,7 @@ class CleanSolver:
             epsilon=gridding.epsilon,
             dirty=first.dirty,
             sensitivity=sensitivity,
-            depth=Depth(first, scrambled_of),
+            depth=Depth(operator, first, flux_of),
         )
         if initial:
             cycles.start_from(sensitivity.even_components(initial.peaks), start.residuals)

@@ -207,6 +207,9 @@ class MajorCycles:
             self._log_cycle()
         self.stops |= {group: Stop.NMAJOR if left else Stop.NITER for group, left in self._limits().iterations.items()}
         self._report()
+        if self._depth:
+            limited = [group for group, stop in self.stops.items() if stop in (Stop.NITER, Stop.NMAJOR)]
+            self._depth.warn_if_unfinished(limited, self.model)
 
 
 def _without_zeros(model: Components) -> Components:

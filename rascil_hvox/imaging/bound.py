@@ -97,13 +97,9 @@ class BoundOperator:
     def cube(self, images: dict[int, np.ndarray]) -> np.ndarray:
         return self.by_plane(images, self.sky.size)
 
-    def image(self, quantity: Quantity, stage: str) -> np.ndarray:
-        """One quantity whose totals are images, as a cube."""
-        return self.cube(self.sums(stage, image=quantity).pop("image"))
-
     def normal(self, model: PixelFlux, stage: str) -> np.ndarray:
         """The dirty image of a model's visibilities."""
-        return self.image(partial(quantities.normal, model=model), stage)
+        return self.cube(self.sums(stage, normal=partial(quantities.normal, model=model)).pop("normal"))
 
     def residuals(self, model: PixelFlux, stage: str) -> Residuals:
         return self._images_and_fits(partial(quantities.residual, model=model), stage)

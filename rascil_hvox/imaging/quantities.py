@@ -5,6 +5,7 @@ calls the user's beam. It returns the second, which adds the patch's share to a 
 of other patches. A total starts as None, and totals of different parts are joined with `+`.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +18,7 @@ from rascil_hvox.gridder import Team
 from .density import Density
 from .image_model import PixelFlux
 from .operator import Patch
-from .samples import misfit
+from .samples import left_power
 from .thermal import Thermal, measure_thermal
 
 CENTRE = np.array([0.0, 0.0, 1.0])  # (l, m, n)
@@ -91,6 +92,16 @@ def sumwt(visit: Visit) -> Addition:
     return plus(visit.patch.sumwt)
 
 
+def antennas(visit: Visit) -> Addition:
+    """A count that has a key for each antenna with some weight."""
+    found: Counter[int] = Counter()
+    for samples in visit.patch.batch:
+        has_weight = samples.weight.any(axis=(0, 2))
+        for numbers in samples.sampling.antenna1, samples.sampling.antenna2:
+            found.update(np.unique(numbers[has_weight]).tolist())
+    return plus(found)
+
+
 def sample_count(visit: Visit) -> Addition:
     return plus(visit.patch.sample_count)
 
@@ -108,9 +119,10 @@ def longest_baseline(visit: Visit) -> Addition:
 def _fit(visit: Visit, vis: list[np.ndarray] | None) -> Fit:
     """`vis` is a model's, and is left holding the data less the model. None stands for an empty sky."""
     patch = visit.patch
-    total = misfit(patch.batch, vis, visit.team)
+    power = left_power(patch.batch, vis, visit.team)
     left = vis or [samples.vis for samples in patch.batch]
-    return Fit(misfit=total, thermal=measure_thermal(patch.batch, left, total, patch.neighbours, patch.unit_noise))
+    thermal = measure_thermal(patch.batch, left, power, patch.neighbours, patch.unit_noise)
+    return Fit(misfit=power.misfit, thermal=thermal)
 
 
 def empty_fit(visit: Visit) -> Addition:

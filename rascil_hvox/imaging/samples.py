@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -110,22 +111,31 @@ def shift_phases(vis: np.ndarray, delay: np.ndarray, frequency: np.ndarray) -> N
 
 
 @kernel
-def _misfit(vis: np.ndarray, weight: np.ndarray, model: np.ndarray) -> float:
-    """The weighted sum of |vis - model|^2, for flat arrays. A `model` that is not empty is left holding vis - model."""
-    total = 0.0
+def _misfit(vis: np.ndarray, weight: np.ndarray, model: np.ndarray) -> tuple[float, float]:
+    """See `LeftPower`. The arrays are flat. A `model` that is not empty is left holding vis - model."""
+    misfit = variance = 0.0
     for k in range(len(vis)):
         left = vis[k]
         if len(model):
             left -= model[k]
             model[k] = left
-        total += weight[k] * (np.float64(left.real) ** 2 + np.float64(left.imag) ** 2)
-    return total
+        term = weight[k] * (np.float64(left.real) ** 2 + np.float64(left.imag) ** 2)
+        misfit += term
+        variance += weight[k] * term
+    return misfit, variance / 2
 
 
-def misfit(batch: Sequence[StokesSamples], models: Sequence[np.ndarray] | None, team: Team) -> np.ndarray:
-    """For each polarisation, the weighted sum of |data - model|^2. Each model's array is left holding data - model."""
+class LeftPower(NamedTuple):
+    """Sums of |data - model|^2, for each polarisation."""
 
-    def of_rows(task: tuple[int, slice]) -> list[float]:
+    misfit: np.ndarray  # times the weight
+    variance: np.ndarray  # times half the weight squared: that of the dirty image, if all of it were noise
+
+
+def left_power(batch: Sequence[StokesSamples], models: Sequence[np.ndarray] | None, team: Team) -> LeftPower:
+    """Each model's array is left holding data - model."""
+
+    def of_rows(task: tuple[int, slice]) -> list[tuple[float, float]]:
         member, rows = task
         vis = batch[member].vis[:, rows]
         model = vis[:, :0] if models is None else models[member][:, rows]
@@ -133,7 +143,7 @@ def misfit(batch: Sequence[StokesSamples], models: Sequence[np.ndarray] | None, 
         return [_misfit(*(array.reshape(-1) for array in arrays)) for arrays in planes]
 
     tasks = [(member, rows) for member, samples in enumerate(batch) for rows in samples.row_ranges()]
-    return np.sum(team.map(of_rows, tasks), axis=0)
+    return LeftPower(*np.sum(team.map(of_rows, tasks), axis=0).T)
 
 
 def sum_of_weights(batch: Sequence[StokesSamples]) -> np.ndarray:

@@ -1,8 +1,8 @@
 """The thermal noise, measured from what a model leaves of the data.
 
-Within a patch the data weights are taken for inverse variances up to one factor, the variance of a sample of weight 1.
-The misfit gives that factor, with any sky that is left. Differences of neighbouring samples give it with less sky, and
-the nearest neighbours with least. Where going nearer no longer lowers the measure, it is the noise.
+What is measured, in each patch, is the mean variance of a sample of weight 1. The power of all that is left gives it,
+with any sky that the model lacks. Differences of neighbouring samples give it with less sky, and the nearest neighbours
+with least. Where going nearer no longer lowers the measure, it is the noise.
 """
 
 import math
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .neighbours import Neighbours, Pairs
-from .samples import StokesSamples
+from .samples import LeftPower, StokesSamples
 
 _FEWEST_PAIRS = 64  # In a measure, whose variance then has an error of 12%. Arbitrary.
 _NEARER = 4  # A measure takes one in so many of the pairs of the last. Arbitrary.
@@ -59,84 +59,114 @@ class _Measure(NamedTuple):
     """Of the variance of each part of a sample of weight 1."""
 
     value: float
-    terms: int  # the samples or pairs whose mean it is
+    terms: float  # how many samples or pairs of equal weight would give as precise a mean
+    scatter: float = 0.0  # its relative error, as those show it
 
     def is_below(self, other: "_Measure") -> bool:
-        return self.value * (1 + _SIGNIFICANT * math.sqrt(1 / self.terms + 1 / other.terms)) < other.value
+        """The other's own scatter is not heeded: it may be that of the sky, which is what is being looked for."""
+        error = math.sqrt(max(1 / self.terms, self.scatter**2) + 1 / other.terms)
+        return self.value * (1 + _SIGNIFICANT * error) < other.value
 
 
 class _Differences(NamedTuple):
-    variances: np.ndarray  # what each pair gives for a sample of weight 1
-    leaks: np.ndarray  # in proportion to the sky that each may hold
+    """Each array has a value for each pair."""
+
+    variances: np.ndarray  # what it gives for a sample of weight 1
+    leaks: np.ndarray  # in proportion to the sky that it may hold
+    # Its shares in the two sums. Noise that the data weights do not tell of must count as it does there.
+    in_variance: np.ndarray
+    in_misfit: np.ndarray
+
+    @staticmethod
+    def by_leak(parts: Sequence["_Differences"]) -> "_Differences":
+        joined = _Differences(*map(np.concatenate, zip(*parts, strict=True)))
+        order = np.argsort(joined.leaks)
+        return _Differences(*(array[order] for array in joined))
 
 
 def _differences(pairs: Pairs, values: np.ndarray, weight: np.ndarray, pol: int) -> _Differences:
     """`values` and their imaging `weight` are flat."""
     first = values[pairs.first]
     second = values[pairs.second]
+    imaging = np.array([weight[pairs.first], weight[pairs.second]], float)
     # A sample that the uv limits cut has no model. Rows that were copied share their noise, and would hide it.
-    is_used = (weight[pairs.first] > 0) & (weight[pairs.second] > 0) & (first != second)
-    first, second = (each[is_used].astype(complex) for each in (first, second))
-    first_weight, second_weight = (each[pol, is_used].astype(float) for each in pairs.weights)
-    variances = abs(first - second) ** 2 / 2 / (1 / first_weight + 1 / second_weight)
+    used = np.flatnonzero((imaging[0] > 0) & (imaging[1] > 0) & (first != second))
+    first, second = (each[used].astype(complex) for each in (first, second))
+    imaging = imaging.take(used, axis=1)
+    inverse_weights = 1 / pairs.weights[:, pol].take(used, axis=1).astype(float)
     # The sky's strength is judged among pairs of like length, by sums, whose noise is not that of the differences.
-    run = np.arange(len(first)) // _FEWEST_PAIRS
+    run = np.arange(len(used)) // _FEWEST_PAIRS
     power = np.bincount(run, abs(first + second) ** 2) / np.bincount(run)
-    return _Differences(variances, leaks=power[run] * pairs.distance[is_used] ** 2)
+    return _Differences(
+        variances=abs(first - second) ** 2 / 2 / inverse_weights.sum(axis=0),
+        leaks=power[run] * pairs.distance[used] ** 2,
+        in_variance=(imaging**2 * inverse_weights).sum(axis=0),
+        in_misfit=(imaging * inverse_weights).sum(axis=0),
+    )
 
 
-def _measures(differences: Sequence[_Differences]) -> list[_Measure]:
-    """From all the pairs, and then from ever fewer of those that hold least sky."""
-    variances, leaks = map(np.concatenate, zip(*differences, strict=True))
-    variances = variances[np.argsort(leaks)]
+def _measures(variances: np.ndarray, shares: np.ndarray) -> list[_Measure]:
+    """From all the pairs, and then from ever fewer of the first, which hold least sky."""
     measures = []
-    while len(variances) >= _FEWEST_PAIRS:
-        measures.append(_Measure(float(variances.mean()), terms=len(variances)))
-        variances = variances[: len(variances) // _NEARER]
+    while len(shares) >= _FEWEST_PAIRS:
+        parts = shares / shares.sum()
+        value = float((parts * variances).sum())
+        terms = 1 / float(np.square(parts).sum())
+        if terms >= _FEWEST_PAIRS / 2 and value > 0:
+            scatter = math.sqrt(np.square(parts * (variances / value - 1)).sum())
+            measures.append(_Measure(value, terms=terms, scatter=scatter))
+        variances, shares = (array[: len(array) // _NEARER] for array in (variances, shares))
     return measures
 
 
 class _Verdict(NamedTuple):
     measure: _Measure
-    is_confirmed: bool
+    is_confirmed: bool  # by neighbours
 
 
-def _judged(of_misfit: _Measure, measures: list[_Measure]) -> _Verdict:
-    """The misfit's measure is the most precise, and stands unless the neighbours' is significantly lower."""
+def _judged(of_power: _Measure, measures: list[_Measure]) -> _Verdict:
+    """The measure from all that is left is the most precise, and stands unless the neighbours' is clearly lower."""
     if not measures:
-        return _Verdict(of_misfit, is_confirmed=False)
-    level = next((near for far, near in pairwise(measures) if not near.is_below(far)), None)
+        return _Verdict(of_power, is_confirmed=False)
+    level = next((min(far, near) for far, near in pairwise(measures) if not near.is_below(far)), None)
     nearest = level or measures[-1]
-    if nearest.is_below(of_misfit):
+    if nearest.is_below(of_power):
         return _Verdict(nearest, is_confirmed=level is not None)
-    return _Verdict(of_misfit, is_confirmed=not of_misfit.is_below(nearest))
+    return _Verdict(of_power, is_confirmed=not of_power.is_below(nearest))
 
 
-def _preference(verdict: _Verdict) -> tuple[float, bool]:
-    return verdict.measure.value, not verdict.is_confirmed
+def _lowest(of_power: _Measure, by_kind: list[list[_Measure]]) -> _Verdict:
+    """Likewise the more precise kind of neighbours stands, unless the other is clearly lower."""
+    verdicts = [_judged(of_power, measures) for measures in by_kind or [[]]]
+    best, *others = sorted(verdicts, key=lambda each: (each.measure.terms, each.is_confirmed), reverse=True)
+    return next((other for other in others if other.measure.is_below(best.measure)), best)
 
 
 def measure_thermal(
     batch: Sequence[StokesSamples],
     left: Sequence[np.ndarray],
-    misfit: np.ndarray,
+    power: LeftPower,
     neighbours: Sequence[Neighbours],
     of_unit_noise: Thermal,
 ) -> Thermal:
-    """Of a patch, from the data less a model: `left`, whose `misfit` is known."""
-    factors = np.zeros(len(misfit))
-    is_confirmed = np.zeros(len(misfit), bool)
-    for pol in np.flatnonzero(of_unit_noise.misfit > 0).tolist():
-        of_misfit = _Measure(misfit[pol] / of_unit_noise.misfit[pol], terms=sum(values[pol].size for values in left))
-        verdicts = []
+    """Of a patch, from the data less a model: `left`, whose `power` is known."""
+    variance, misfit, confirmed = np.zeros((3, len(power.misfit)))
+    for pol in np.flatnonzero(of_unit_noise.variance > 0).tolist():
+        kinds = []
         for kind in zip(*neighbours, strict=True):
-            differences = [
-                _differences(pairs, values[pol].reshape(-1), samples.weight[pol].reshape(-1), pol)
-                for pairs, values, samples in zip(kind, left, batch, strict=True)
-            ]
-            verdicts.append(_judged(of_misfit, _measures(differences)))
-        best = min(verdicts, key=_preference, default=_Verdict(of_misfit, is_confirmed=False))
-        factors[pol] = best.measure.value
-        is_confirmed[pol] = best.is_confirmed
-    variance = factors * of_unit_noise.variance
-    return Thermal(variance=variance, misfit=factors * of_unit_noise.misfit, confirmed=variance * is_confirmed)
+            bands = zip(kind, left, batch, strict=True)
+            parts = [_differences(pairs, vis[pol].ravel(), own.weight[pol].ravel(), pol) for pairs, vis, own in bands]
+            kinds.append(_Differences.by_leak(parts))
+        terms = sum(vis[pol].size for vis in left)
+        for_variance = _lowest(
+            _Measure(power.variance[pol] / of_unit_noise.variance[pol], terms),
+            [_measures(kind.variances, kind.in_variance) for kind in kinds],
+        )
+        for_misfit = _lowest(
+            _Measure(power.misfit[pol] / of_unit_noise.misfit[pol], terms),
+            [_measures(kind.variances, kind.in_misfit) for kind in kinds],
+        )
+        variance[pol] = for_variance.measure.value * of_unit_noise.variance[pol]
+        misfit[pol] = for_misfit.measure.value * of_unit_noise.misfit[pol]
+        confirmed[pol] = variance[pol] * for_variance.is_confirmed
+    return Thermal(variance=variance, misfit=misfit, confirmed=confirmed)

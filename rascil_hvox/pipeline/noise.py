@@ -80,7 +80,8 @@ class MeasuredNoise:
         if chi_squared.max() > _POOR_FIT:
             warn(
                 f"the model leaves {chi_squared.max():.3g} times the noise's power in the data. Look at the residual: "
-                "the beam or the calibration may be wrong, the pixels too coarse, or some sky outside the image"
+                "the beam or the calibration may be wrong, the pixels too coarse, some sky outside the image, or the "
+                "run too short"
             )
 
     def variances(self, operator: BoundOperator, solution: Solution | None) -> np.ndarray:

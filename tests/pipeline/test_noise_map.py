@@ -1,0 +1,104 @@
+"""The noise map, against the scatter of dirty images of noise alone."""
+
+import logging
+
+import numpy as np
+import pytest
+
+import station
+from builders import change, column, fatal_warnings, image, visibility
+from rascil_hvox import continuum_imaging, create_healpix_image, read_image
+from reference import fringes, grid_lmn, noise
+from surveys import Snapshot, cos2, pixel_vectors, scattered_array, write_snapshots
+
+DRAWS = 64  # of the noise. They are imaged at once, as the planes of a cube.
+
+
+def values(dataset):
+    return dataset["pixels"].values
+
+
+@pytest.fixture(scope="module")
+def drift(tmp_path_factory):
+    """Three pairs of snapshots of bright sources. The noise differs between baselines, as the weights say, and grows
+    with time, as they do not."""
+    random = np.random.default_rng(0)
+    enu = scattered_array(24, 6.0)
+    centre = Snapshot.at(0, enu).centre
+    snapshots = [Snapshot.at(hours + later, enu, centre) for hours in (0, 3, 6) for later in (0, 1 / 360)]
+    frequency = 1e8 + 1e3 * np.arange(DRAWS)
+    weight = np.tile(random.uniform(0.2, 3, 276), 6)
+    sigma = np.repeat([1.0, 2.0, 4.0], 2 * 276) / np.sqrt(weight)
+    sky = np.concatenate(
+        [each.observe(pixel_vectors(4, [120, 130, 170]), 100.0, frequency, cos2) for each in snapshots]
+    )
+    paths = []
+    for name, signal in ("sky", sky), ("noise", 0):
+        vis = signal + sigma[:, None] * noise(random, *sky.shape)
+        paths.append(
+            write_snapshots(tmp_path_factory.mktemp(name) / "x.ms", enu, snapshots, frequency, np.split(vis, 6))
+        )
+        change(paths[-1], "WEIGHT", lambda _: np.column_stack([weight, weight]))
+    return paths, frequency
+
+
+@pytest.mark.parametrize("weighting", [{}, {"robust": -0.5}], ids=["natural", "briggs"])
+@pytest.mark.parametrize("beam", [{}, {"primary_beam": "cos:2"}], ids=["no beam", "beam"])
+@pytest.mark.filterwarnings("ignore:the field crosses the horizon")
+def test_it_is_the_scatter_of_noise_alone_though_the_data_hold_a_bright_sky(drift, beam, weighting):
+    (with_sky, noise_alone), frequency = drift
+    options = beam | weighting | {"weight_column": "WEIGHT"}
+    draws = values(continuum_imaging(noise_alone, create_healpix_image(8, frequency=frequency), **options).dirty)[:, 0]
+    result = continuum_imaging(with_sky, create_healpix_image(8, frequency=[1e8]), save_noise=True, **options)
+    measured = values(result.noise)[0, 0]
+    np.testing.assert_array_equal(np.isnan(measured), np.isnan(values(result.dirty)[0, 0]))
+    ratios = np.mean(draws**2, axis=0) / DRAWS / measured**2
+    longitude = np.arctan2(*pixel_vectors(8, np.arange(768)).T[1::-1])
+    for order in np.argsort(measured), np.argsort(longitude):
+        for region in np.array_split(order[np.isfinite(ratios[order])], 6):
+            assert np.sqrt(ratios[region].mean()) == pytest.approx(1, abs=0.1)
+
+
+def test_the_command_writes_it_for_each_plane_and_for_the_whole_band(drift, hvox, tmp_path):
+    (with_sky, _), _ = drift
+    options = "--nside 8 --fov 360deg --primary-beam cos:2 --channels-out 4 --join-channels --save-noise"
+    assert "thermal noise where" in hvox("image", with_sky, "--out", tmp_path / "x", options).out
+    planes, whole = (read_image(tmp_path / f"x-{name}.fits") for name in ("noise", "MFS-noise"))
+    assert planes.attrs["unit"] == "Jy/beam"
+    np.testing.assert_allclose(values(planes) / 2, np.broadcast_to(values(whole), (4, 1, 768)), rtol=0.1)
+
+
+def lone_samples(flux):
+    """No sample is near another."""
+    vis = visibility(antennas=12, times=4, scale=200.0)
+    lmn, _ = grid_lmn((32, 32), 0.001)
+    sky = flux * fringes(vis["uvw"].values * 1e8 / 299792458.0, lmn[[300]]).conj()
+    vis["vis"].values[..., 0] = sky + 0.1 * vis["vis"].values[..., 0] / np.sqrt(
+        np.maximum(vis["weight"].values[..., 0], 0.1)
+    )
+    return vis, image((32, 32), 0.001)
+
+
+def test_without_neighbours_it_needs_the_sky_to_be_taken_out(caplog):
+    caplog.set_level(logging.INFO, "rascil_hvox")
+    with pytest.warns(UserWarning, match="the noise map is an upper limit"):
+        continuum_imaging(*lone_samples(flux=3.0), save_noise=True)
+    assert "thermal noise: at most" in caplog.text
+    for flux, options in (0.0, {}), (3.0, {"niter": 999, "auto_threshold": 3}):
+        with fatal_warnings():
+            result = continuum_imaging(*lone_samples(flux), save_noise=True, **options)
+        np.testing.assert_allclose(values(result.noise), 0.1 / np.sqrt(result.sumwt.item()), rtol=0.1)
+
+
+def test_a_filled_station_tells_it_from_the_sky_in_one_channel_and_copied_rows_do_not_hide_it(tmp_path):
+    random = np.random.default_rng(1)
+    enu = station.dipoles(120, 12.0)
+    snapshot = Snapshot.at(0, enu)
+    vis = snapshot.observe(pixel_vectors(4, np.arange(192)), random.uniform(0, 1, 192), [1e8], cos2)
+    assert vis.std() > 2
+    path = write_snapshots(
+        tmp_path / "x.ms", enu, [snapshot] * 2, np.array([1e8]), [vis + noise(random, *vis.shape)] * 2
+    )
+    result = continuum_imaging(path, station.template(), primary_beam="cos:2", save_noise=True)
+    weight = column(path, "WEIGHT").mean()
+    assert np.nanmin(values(result.noise)) * np.sqrt(result.sumwt.item() / weight) == pytest.approx(1, abs=0.1)

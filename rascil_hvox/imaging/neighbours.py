@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rascil_hvox.datamodels.directions import rotate
 from rascil_hvox.datamodels.sky import Sky
 
 from .samples import StokesSamples
@@ -58,13 +59,15 @@ def _some_baselines(samples: StokesSamples) -> np.ndarray:
 
 
 def _near_rows(samples: StokesSamples, farthest: float) -> Pairs:
-    """Each row and the next, in strips of u that are sorted by v."""
+    """Each row and the next, in narrow strips of the plane in which the baselines spread most: a flat array's own."""
     rows = _some_baselines(samples)
     uvw = samples.uvw[rows] * (samples.scales.max() / farthest)
     is_measured = uvw.any(axis=1)  # Autocorrelations would all be neighbours.
     rows, uvw = rows[is_measured], uvw[is_measured]
-    strip_length = 2 * abs(uvw[:, 1]).max(initial=0) + 1
-    order = np.argsort(np.floor(uvw[:, 0]) * strip_length + uvw[:, 1], kind="stable")
+    _, axes = np.linalg.eigh(np.einsum("ki,kj->ij", uvw, uvw))
+    _, across, along = rotate(uvw, axes).T
+    strip_length = 2 * abs(along).max(initial=0) + 1
+    order = np.argsort(np.floor(across) * strip_length + along, kind="stable")
     rows = rows[order]
     steps = np.linalg.norm(np.diff(uvw[order], axis=0), axis=1)
     near = np.flatnonzero(steps < 1)

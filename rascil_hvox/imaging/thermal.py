@@ -3,12 +3,14 @@
 What is measured, in each patch, is the mean variance of a sample of weight 1. The power of all that is left gives it,
 with any sky that the model lacks. Differences of neighbouring samples give it with less sky, and the nearest neighbours
 with least. Where going nearer no longer lowers the measure, it is the noise.
+If it is still falling, it is extrapolated.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass
 from itertools import pairwise
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,10 @@ from .samples import LeftPower, StokesSamples
 _FEWEST_PAIRS = 64  # In a measure, whose variance then has an error of 12%. Arbitrary.
 _NEARER = 4  # A measure takes one in so many of the pairs of the last. Arbitrary.
 _SIGNIFICANT = 3.0  # Standard errors. Arbitrary.
+_FITTED_PAIRS = 4096  # The nearest, since the leak levels off in farther ones. Arbitrary.
+_CONFIRMED = 0.9  # Of a variance. The rest can raise the sigma by 5% at most.
+_FITS = 6  # Of a line, each with the weights of the last. Arbitrary.
+_WORST_FIT = 0.2  # The greatest relative error of a variance that is extrapolated. Arbitrary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +45,7 @@ class Thermal:
 
     @property
     def is_confirmed(self) -> np.ndarray:
-        return self.confirmed >= self.variance / 2
+        return self.confirmed >= _CONFIRMED * self.variance
 
     def with_fitted_noise(self, factor: np.ndarray) -> "Thermal":
         """Raised where no neighbours confirm it, since a model takes up some of the noise in a misfit."""
@@ -119,25 +125,48 @@ def _measures(variances: np.ndarray, shares: np.ndarray) -> list[_Measure]:
     return measures
 
 
+def _without_leaks(kind: _Differences, nearest: _Measure) -> _Measure | None:
+    """The variance that a straight line gives for no leak; None if the pairs do not fix it.
+
+    Each pair scatters by its own expected value, so the line is fitted again with the weights that it implies.
+    """
+    leaks, variances = kind.leaks[:_FITTED_PAIRS], kind.variances[:_FITTED_PAIRS]
+    x = leaks / (leaks.mean() or 1)
+    powers = np.array([np.ones(len(x)), x])
+    expected = nearest.value + variances.mean() * x
+    for _ in range(_FITS):
+        weighted = powers / expected**2
+        covariance = np.linalg.pinv(np.einsum("ik,jk->ij", weighted, powers))
+        intercept, slope = covariance @ np.einsum("ik,k->i", weighted, variances)
+        if not 0 < intercept <= nearest.value * (1 + _WORST_FIT) or slope < 0:
+            return None
+        expected = intercept + slope * x
+    error = math.sqrt(covariance[0, 0]) / intercept
+    return _Measure(intercept, terms=error**-2) if 0 < error < _WORST_FIT else None
+
+
 class _Verdict(NamedTuple):
     measure: _Measure
     is_confirmed: bool  # by neighbours
 
 
-def _judged(of_power: _Measure, measures: list[_Measure]) -> _Verdict:
+def _judged(of_power: _Measure, kind: _Differences, shares: np.ndarray) -> _Verdict:
     """The measure from all that is left is the most precise, and stands unless the neighbours' is clearly lower."""
+    measures = _measures(kind.variances, shares)
     if not measures:
         return _Verdict(of_power, is_confirmed=False)
     level = next((min(far, near) for far, near in pairwise(measures) if not near.is_below(far)), None)
+    if level is None and measures[-1].is_below(of_power):
+        level = _without_leaks(kind, measures[-1])
     nearest = level or measures[-1]
     if nearest.is_below(of_power):
         return _Verdict(nearest, is_confirmed=level is not None)
     return _Verdict(of_power, is_confirmed=not of_power.is_below(nearest))
 
 
-def _lowest(of_power: _Measure, by_kind: list[list[_Measure]]) -> _Verdict:
+def _lowest(of_power: _Measure, kinds: list[_Differences], shares: Callable[[_Differences], np.ndarray]) -> _Verdict:
     """Likewise the more precise kind of neighbours stands, unless the other is clearly lower."""
-    verdicts = [_judged(of_power, measures) for measures in by_kind or [[]]]
+    verdicts = [_judged(of_power, kind, shares(kind)) for kind in kinds] or [_Verdict(of_power, is_confirmed=False)]
     best, *others = sorted(verdicts, key=lambda each: (each.measure.terms, each.is_confirmed), reverse=True)
     return next((other for other in others if other.measure.is_below(best.measure)), best)
 
@@ -160,11 +189,13 @@ def measure_thermal(
         terms = sum(vis[pol].size for vis in left)
         for_variance = _lowest(
             _Measure(power.variance[pol] / of_unit_noise.variance[pol], terms),
-            [_measures(kind.variances, kind.in_variance) for kind in kinds],
+            kinds,
+            shares=attrgetter("in_variance"),
         )
         for_misfit = _lowest(
             _Measure(power.misfit[pol] / of_unit_noise.misfit[pol], terms),
-            [_measures(kind.variances, kind.in_misfit) for kind in kinds],
+            kinds,
+            shares=attrgetter("in_misfit"),
         )
         variance[pol] = for_variance.measure.value * of_unit_noise.variance[pol]
         misfit[pol] = for_misfit.measure.value * of_unit_noise.misfit[pol]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import station
-from builders import change, column, fatal_warnings, image, visibility
+from builders import change, fatal_warnings, image, visibility
 from rascil_hvox import continuum_imaging, create_healpix_image, read_image
 from reference import fringes, grid_lmn, noise
 from surveys import Snapshot, cos2, pixel_vectors, scattered_array, write_snapshots
@@ -90,15 +90,17 @@ def test_without_neighbours_it_needs_the_sky_to_be_taken_out(caplog):
         np.testing.assert_allclose(values(result.noise), 0.1 / np.sqrt(result.sumwt.item()), rtol=0.1)
 
 
-def test_a_filled_station_tells_it_from_the_sky_in_one_channel_and_copied_rows_do_not_hide_it(tmp_path):
+@pytest.mark.parametrize(("sigma", "copies"), [(1.0, 2), (0.04, 1)])
+def test_a_filled_station_tells_it_from_the_sky_in_one_channel(tmp_path, sigma, copies):
+    """Copied rows must not hide the noise. The faint noise is under the sky in even the nearest pairs' differences."""
     random = np.random.default_rng(1)
-    enu = station.dipoles(120, 12.0)
-    snapshot = Snapshot.at(0, enu)
+    enu = station.dipoles(160, 14.0)
+    snapshot = Snapshot.at(0, enu, centre=Snapshot.at(6, enu).centre)  # The array is nearly edge-on to it.
     vis = snapshot.observe(pixel_vectors(4, np.arange(192)), random.uniform(0, 1, 192), [1e8], cos2)
     assert vis.std() > 2
-    path = write_snapshots(
-        tmp_path / "x.ms", enu, [snapshot] * 2, np.array([1e8]), [vis + noise(random, *vis.shape)] * 2
-    )
-    result = continuum_imaging(path, station.template(), primary_beam="cos:2", save_noise=True)
-    weight = column(path, "WEIGHT").mean()
-    assert np.nanmin(values(result.noise)) * np.sqrt(result.sumwt.item() / weight) == pytest.approx(1, abs=0.1)
+    vis += sigma * noise(random, *vis.shape)
+    path = write_snapshots(tmp_path / "x.ms", enu, [snapshot] * copies, np.array([1e8]), [vis] * copies)
+    with fatal_warnings():
+        result = continuum_imaging(path, station.template(), primary_beam="cos:2", save_noise=True)
+    in_a_sample = np.nanmin(values(result.noise)) * np.sqrt(copies * len(vis))
+    assert in_a_sample == pytest.approx(sigma, rel=0.1)

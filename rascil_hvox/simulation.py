@@ -19,6 +19,11 @@ _EPOCH = 60000 * DAY  # MJD in seconds. Observations transit within a day of it.
 _TURNS_PER_DAY = 1.00273781  # Of the Earth.
 
 
+def dipole_beam(cosines: np.ndarray) -> np.ndarray:
+    """cos:2, at each cosine of the zenith angle."""
+    return np.maximum(cosines, 0) ** 2
+
+
 def generate_array(stations: int, radius: float, seed: int = 0) -> np.ndarray:
     """(east, north, up) in metres: half the stations in a core, and half along three spiral arms, on uneven ground."""
     random = np.random.default_rng(seed)

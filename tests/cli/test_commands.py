@@ -130,12 +130,24 @@ def test_long_runs_report_progress(tmp_path, ms, hvox, monkeypatch):
 def test_the_demo_runs_off_the_network(tmp_path, hvox, monkeypatch):
     monkeypatch.setattr(socket, "socket", lambda *_, **__: pytest.fail("a socket was opened"))
     monkeypatch.chdir(tmp_path)
-    assert float(hvox("demo").out.split()[-1]) < 1e-5
-    assert {"demo.ms", "demo-image.fits", "demo-image.png", "demo-components.ecsv"} <= set(
-        names(tmp_path / "hvox-demo")
-    )
+    printed = hvox("demo")
+    assert not printed.err
+    assert float(re.search(r"direct sum: (\S+)", printed.out)[1]) < 1e-5
+    kelvins = re.search(r"averages (\S+) K: (\S+) K in the mean, and (\S+) K rms", printed.out).groups()
+    true_mean, error_of_mean, rms = map(float, kelvins)
+    assert abs(error_of_mean) < rms < 0.005 * true_mean
+    written = set(names(tmp_path / "hvox-demo"))
+    assert {"demo.ms", "demo-image.fits", "demo-image.png", "demo-components.ecsv"} <= written
+    assert {"station.ms", "station-image.fits", "station-image.png", "station-truth.fits"} <= written
     hvox("demo", fails="--overwrite")
     hvox("show http://127.0.0.1/map.fits --out map.png", fails="there is no file")
+
+
+@pytest.mark.parametrize("name", ["station.ms", "station-truth.fits", "station-image.fits", "station-image.png"])
+def test_the_demo_refuses_to_replace_a_file_before_it_starts(tmp_path, hvox, name):
+    (tmp_path / name).touch()
+    hvox("demo --out", tmp_path, fails="--overwrite")
+    assert set(names(tmp_path)) == {name}
 
 
 def test_predict_a_dense_healpix_model_with_blanks(tmp_path, ms, hvox):

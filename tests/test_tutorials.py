@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import rascil_hvox
-from rascil_hvox.demo import simulate_demo
+from rascil_hvox.demo import simulate_demo, simulate_station, station_truth
 
 DOCS = Path(__file__).parents[1] / "docs"
 AAVS3 = "aavs3_chan204_20231115.uvfits"
@@ -41,7 +41,9 @@ def run_commands(example, hvox):
         assert not result.err
 
 
-def test_from_a_file_to_an_all_sky_map(hvox):
+def test_from_a_file_to_an_all_sky_map(hvox, tmp_path):
+    simulate_station(tmp_path / "station.ms")
+    rascil_hvox.write_image(station_truth(), "station-truth.fits")
     text = (DOCS / "tutorial.md").read_text()
     printed = []
     names = {"print": printed.append}
@@ -55,8 +57,10 @@ def test_from_a_file_to_an_all_sky_map(hvox):
 
 def test_the_real_sky(hvox, shared):
     Path(AAVS3).symlink_to(shared / "survey/uv/aavs3.uvfits")
-    (example,) = (example for _, example in examples((DOCS / "tutorial.md").read_text()) if AAVS3 in example)
-    run_commands(example, hvox)
+    text = (DOCS / "tutorial.md").read_text()
+    by_clean, by_least_squares = (example for _, example in examples(text) if AAVS3 in example)
+    run_commands(by_clean, hvox)
+    run_commands(by_least_squares, hvox)
 
 
 def test_inside_rascil(request):

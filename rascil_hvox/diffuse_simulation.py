@@ -105,7 +105,7 @@ class StationDay:
     dipoles: int = 96
     diameter: float = 45.0  # metres, of the station
     frequency: float = 60e6  # Hz
-    snapshots: int = 16
+    snapshots: int = 12
     noise: float = 500.0  # Jy, in each real and imaginary part of each correlation
     sky_nside: int = 64
 

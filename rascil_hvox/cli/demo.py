@@ -75,7 +75,7 @@ def _map_diffuse_sky(prefix: Path) -> None:
     write_image(truth, f"{prefix}-truth.fits", overwrite=True)
     log.info("wrote %s-truth.fits", prefix)
     _run_image(ms, prefix, _LEAST_SQUARES)
-    _run_show(f"{prefix}-image", "--frame galactic --vmin 0 --vmax 15000")
+    _run_show(f"{prefix}-image", "--frame galactic --stretch log")
     errors = demo.station_map_errors(read_image(f"{prefix}-image.fits"), truth)
     print(
         f"Error of the diffuse map south of Dec {demo.NORTHERN_LIMIT:+d}, where the true sky averages "

@@ -19,6 +19,7 @@ from builders import CENTRE, change, column, edit, image, measurement_set
 from rascil_hvox import create_healpix_image, read_image, write_image
 from rascil_hvox.angles import parse_angle
 from rascil_hvox.cli import console
+from rascil_hvox.diffuse_simulation import StationDay
 from reference import C, error, explicit_vis, healpix_lmn, lmn_about
 
 GRID = "--size 32 --scale 0.005rad"
@@ -130,6 +131,8 @@ def test_long_runs_report_progress(tmp_path, ms, hvox, monkeypatch):
 def test_the_demo_runs_off_the_network(tmp_path, hvox, monkeypatch):
     monkeypatch.setattr(socket, "socket", lambda *_, **__: pytest.fail("a socket was opened"))
     monkeypatch.chdir(tmp_path)
+    # A shorter day saves time. The tutorial's test maps the whole one.
+    monkeypatch.setattr("rascil_hvox.demo.STATION", StationDay(snapshots=4, sky_nside=32))
     printed = hvox("demo")
     assert not printed.err
     assert float(re.search(r"direct sum: (\S+)", printed.out)[1]) < 1e-5

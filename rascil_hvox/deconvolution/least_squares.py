@@ -73,6 +73,7 @@ class _Descent:
         self.misfit = self.cost = equations.misfit
         self._costs = deque([self.cost], maxlen=_RECENT + 1)
         self._fluxes = deque([0.0], maxlen=_RECENT + 1)  # of the change, weighted by the sensitivity
+        self._explained = 0.0  # At the least cost, this and the cost add up to the first misfit.
         self.iterations = 0
         self.damping = 0.0  # The data say nothing of the prior until a step has explained some of them.
         if equations.prior_variance is not None:
@@ -87,7 +88,7 @@ class _Descent:
     @property
     def prior_variance(self) -> float:
         equations = self._equations
-        explained = max(equations.misfit - self._noise_misfit, equations.least_cost)
+        explained = max(equations.misfit - self._noise_misfit, self._explained, equations.least_cost)
         return equations.prior_variance or (explained / self._trace if self._trace else 0.0)
 
     def _renew_damping(self) -> None:
@@ -135,6 +136,7 @@ class _Descent:
         self.iterations += 1
         self.misfit = max(equations.misfit - _dot(self.change, equations.dirty + self._left), equations.least_cost)
         self.cost = self.misfit + _dot(self.change, self._damped(self.change))
+        self._explained = _dot(self.change, equations.dirty)
         self._costs.append(self.cost)
         self._fluxes.append(_dot(equations.sensitivity, self.change))
         self._renew_damping()

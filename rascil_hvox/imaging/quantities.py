@@ -47,13 +47,13 @@ def nothing(total: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Greatest:
+class Maximum:
     """A total that keeps the greatest of its shares."""
 
     value: float
 
-    def __add__(self, other: "Greatest") -> "Greatest":
-        return Greatest(max(self.value, other.value))
+    def __add__(self, other: "Maximum") -> "Maximum":
+        return Maximum(max(self.value, other.value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,7 @@ def variance(visit: Visit) -> Addition:
 
 def longest_baseline(visit: Visit) -> Addition:
     """In (u, v), in wavelengths."""
-    return plus(Greatest(max(samples.longest(axes=2) for samples in visit.patch.batch)))
+    return plus(Maximum(max(samples.longest(axes=2) for samples in visit.patch.batch)))
 
 
 def _fit(visit: Visit, vis: list[np.ndarray] | None) -> Fit:

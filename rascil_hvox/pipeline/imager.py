@@ -47,7 +47,7 @@ def _horizon_crossings(visit: quantities.Visit) -> quantities.Addition:
 
 def _share_below(visit: quantities.Visit, watch: HorizonWatch) -> quantities.Addition:
     shares = [watch.share_below(samples.sampling) for samples in visit.patch.batch]
-    return quantities.plus(quantities.Greatest(max(shares)))
+    return quantities.plus(quantities.Maximum(max(shares)))
 
 
 def _horizon_watches(operator: BoundOperator) -> dict[str, HorizonWatch]:

@@ -12,7 +12,7 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS
 from rascil_hvox.imaging.conventions import WSCLEAN, Convention
 from rascil_hvox.imaging.operator import check_invertible
-from rascil_hvox.imaging.quantities import Greatest
+from rascil_hvox.imaging.quantities import Maximum
 from rascil_hvox.imaging.runners import CHUNK_SAMPLES, Cluster, Task, make_runner, parts_of
 from rascil_hvox.imaging.selection import select_samples
 from rascil_hvox.imaging.templates import Observation, make_template
@@ -33,7 +33,7 @@ from .imager import NO_DATA, NothingToImageError
 _HEALPY_BYTES = 16e9  # A map is often looked at on a smaller machine than made it. Arbitrary.
 
 
-def _baseline_pass(planes: Planes, task: Task, convention: Convention, limits: Weighting) -> Greatest:
+def _baseline_pass(planes: Planes, task: Task, convention: Convention, limits: Weighting) -> Maximum:
     """The longest baseline in (u, v, w), in wavelengths, among the samples that would be imaged."""
     longest = 0.0
     for chunk in task.part.chunks():
@@ -42,7 +42,7 @@ def _baseline_pass(planes: Planes, task: Task, convention: Convention, limits: W
         for (samples,) in selection.batches.values():
             taper(samples, limits)
             longest = max(longest, samples.longest(axes=3))
-    return Greatest(longest)
+    return Maximum(longest)
 
 
 def observation_of(

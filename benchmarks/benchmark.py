@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarking import commands, deconvolution, fourier, scaling, surveys, threads
+from benchmarking import commands, deconvolution, diffuse, fourier, scaling, surveys, threads
 from benchmarking.cases import CASES, OTHER_CASES
 from benchmarking.contest import contest, format_header, format_row
 from benchmarking.layouts import Arrays, Layout
@@ -29,6 +29,7 @@ SECTIONS: dict[str, Callable[[Arrays, int], Iterator[str]]] = {
     "files": commands.file_sizes,
     "multiscale": deconvolution.multiscale,
     "joined": deconvolution.joined_channels,
+    "diffuse": diffuse.solvers,
     "survey": surveys.all_sky,
     "minor": deconvolution.minor_cycle,
     "fft": fourier.against_scipy,

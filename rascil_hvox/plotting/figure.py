@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import sky_of
@@ -20,6 +21,8 @@ from rascil_hvox.options.record import documents
 
 from .graticule import draw_graticule
 from .picture import Picture, make_picture
+
+_FEWEST_TICKS = 3  # On a colour bar. Arbitrary.
 
 
 def colour_scale(values: np.ndarray, vmin: float | None, vmax: float | None, stretch: str) -> Normalize:
@@ -59,7 +62,11 @@ def draw_picture(figure: Figure, picture: Picture, scale: Normalize, *, colours:
     drawn = axes.imshow(picture.values, origin="lower", cmap=colours, norm=scale, interpolation="nearest")
     draw_graticule(axes, picture)
     axes.set_title(_plain(title))
-    figure.colorbar(drawn, shrink=0.85).set_label(_plain(unit))
+    bar = figure.colorbar(drawn, shrink=0.85)
+    bar.set_label(_plain(unit))
+    if np.count_nonzero((bar.get_ticks() >= bar.vmin) & (bar.get_ticks() <= bar.vmax)) < _FEWEST_TICKS:
+        bar.locator = MaxNLocator(steps=[1, 2, 5, 10])  # The scale spans too few powers of ten to be read by them.
+        bar.formatter = ScalarFormatter()
     return axes
 
 

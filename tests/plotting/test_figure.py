@@ -38,6 +38,13 @@ def test_bad_keywords_are_named(keywords, message):
         plot_image(image(), **keywords)
 
 
+def test_a_log_scale_of_a_narrow_range_can_be_read():
+    sky = image()
+    sky["pixels"].values[:] = np.geomspace(2000, 30000, 32)
+    figure = plot_image(sky, stretch="log")
+    assert {10000, 20000} <= set(figure.axes[1].get_yticks())
+
+
 def test_labels_of_a_hemisphere_stand_on_its_pixels():
     """Near the far side of the sky, the projection would pile them up."""
     sky = create_healpix_image(32, centre=SkyCoord(60, -30, unit="deg"), fov="180deg")

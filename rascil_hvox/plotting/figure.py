@@ -64,7 +64,8 @@ def draw_picture(figure: Figure, picture: Picture, scale: Normalize, *, colours:
     axes.set_title(_plain(title))
     bar = figure.colorbar(drawn, shrink=0.85)
     bar.set_label(_plain(unit))
-    if np.count_nonzero((bar.get_ticks() >= bar.vmin) & (bar.get_ticks() <= bar.vmax)) < _FEWEST_TICKS:
+    low, high = bar.ax.get_ylim()
+    if sum(low <= tick <= high for tick in bar.get_ticks()) < _FEWEST_TICKS:
         bar.locator = MaxNLocator(steps=[1, 2, 5, 10])  # The scale spans too few powers of ten to be read by them.
         bar.formatter = ScalarFormatter()
     return axes

@@ -195,8 +195,9 @@ class Products:
         left = peak / peaks[brightest]
         response = beams[brightest].response_to_extended()
         if left * abs(response - 1) > _KELVIN_ERROR:
+            solver = "CLEAN" if self._settings.is_cleaned else "the run"
             warn(
-                f"the model leaves {left:.0%} of the dirty image's peak, and the PSF shows extended emission in the "
+                f"{solver} left {left:.0%} of the dirty image's peak, and the PSF shows extended emission in the "
                 f"residual at about {response:.2g} times its temperature: clean deeper, with multiscale=True, or run "
                 'solver="least-squares" until it converges'
             )

@@ -103,7 +103,7 @@ def test_each_worker_plans_within_its_own_limit(ms):
 
 
 def test_dask_is_told_the_size_of_sums_and_images():
-    assert sizeof(Sums({("residual", 0): Residual(image=np.zeros(10**6), misfit=np.zeros(1))})) > 8e6
+    assert sizeof(Sums({("residual", 0): Residual(image=np.zeros(10**6), fit=None)})) > 8e6
     assert sizeof(image((1000, 1000))) > 8e6
 
 

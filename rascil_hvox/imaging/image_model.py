@@ -11,6 +11,7 @@ import xarray as xr
 from rascil_hvox.datamodels.attributes import attrs_of
 from rascil_hvox.datamodels.chunk import Band, Sampling
 from rascil_hvox.datamodels.components import Components
+from rascil_hvox.datamodels.directions import rotate
 from rascil_hvox.datamodels.healpix import is_healpix
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import STOKES, conventions_differ
@@ -27,6 +28,7 @@ from .refinement import Refinement
 from .response import Footprint, Response
 
 _KELVIN_FREQUENCY = 1e8  # Hz, at which a model in Kelvin is turned into Jy. Arbitrary.
+_SPARSE = 0.1  # If under this share of a model's pixels have flux, a beam is evaluated only at those. Arbitrary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,11 @@ class PixelFlux:
         return PixelFlux(flux=components.image(sky))
 
 
+class _LitPixels(NamedTuple):
+    numbers: np.ndarray
+    icrs_vectors: np.ndarray
+
+
 class _Footprints(NamedTuple):
     """A patch's footprint on any pixels: which ones a map of brightness needs depends on the baselines."""
 
@@ -51,6 +58,11 @@ class _Footprints(NamedTuple):
 
     def on(self, sky: Sky) -> Footprint:
         return self.response.pixel_footprint(self.view, sky)
+
+    def on_lit(self, lit: _LitPixels) -> Footprint:
+        """The response must not be uniform."""
+        footprint = self.response.footprint(self.view, lit.icrs_vectors)
+        return footprint._replace(places=lit.numbers[footprint.places])
 
 
 def _transformed(
@@ -98,6 +110,16 @@ class ImageModel:
         return _Footprints(response, view)
 
     @cached_property
+    def _few_lit(self) -> _LitPixels | None:
+        """The pixels that have flux; None if they are many."""
+        sky = self.directions
+        is_lit = self.flux.any(axis=(0, 1))
+        if np.count_nonzero(is_lit) >= _SPARSE * sky.size:
+            return None
+        numbers = np.flatnonzero(is_lit)
+        return _LitPixels(numbers, icrs_vectors=rotate(sky.lmn(numbers), sky.basis))
+
+    @cached_property
     def _refinement(self) -> Refinement:
         return Refinement(self.directions, self.flux)
 
@@ -126,7 +148,9 @@ class ImageModel:
             vis = self._diffuse_visibilities(sampling, footprint, plane, polarisations, gridding)
         else:
             sky = self.directions
-            vis = _transformed(self.flux[plane], sky, sampling, footprint.on(sky), polarisations, gridding)
+            lit = None if footprint.response.is_uniform else self._few_lit
+            seen = footprint.on(sky) if lit is None else footprint.on_lit(lit)
+            vis = _transformed(self.flux[plane], sky, sampling, seen, polarisations, gridding)
         if self.is_temperature:
             vis *= (sampling.band.frequency / _KELVIN_FREQUENCY) ** 2
         return vis

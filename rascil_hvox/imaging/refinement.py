@@ -11,6 +11,7 @@ tells when the map leaves the long baselines in doubt, either because it is roug
 
 import itertools
 import math
+import threading
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -43,6 +44,7 @@ _UNLIT = 1e-6  # Of the mean flux. Pixels under it hold at most this share of th
 _NEGLIGIBLE = 0.01  # Of the flux. Arbitrary.
 _OUTLINE_PIXELS = 1 << 16  # Arbitrary.
 _ROUGH = 0.1  # Of the peak. A Gaussian exceeds it if its FWHM is under 5 pixels. Arbitrary.
+_REFINING = threading.RLock()  # The threads of a Dask worker share a model. A lock of its own could not be pickled.
 
 
 def _quartered_grid(sky: SinSky) -> tuple[Sky, np.ndarray]:
@@ -189,17 +191,19 @@ class Refinement:
             self._finest = min(self._finest, int(math.log2(healpix.MAX_NSIDE / sky.nside)))
 
     def sky(self, level: int) -> Sky:
-        while len(self._quarterings) < level:
-            self._quarterings.append(_Quartering(self.sky(len(self._quarterings))))
+        with _REFINING:
+            while len(self._quarterings) < level:
+                self._quarterings.append(_Quartering(self.sky(len(self._quarterings))))
         return self._quarterings[level - 1].fine if level else self._sky
 
     def flux(self, level: int, plane: int) -> np.ndarray:
         """(polarisation, size)."""
         self.sky(level)
-        levels = self._held.get(plane, [self._flux[plane]])
-        self._held = {plane: levels}
-        for quartering in self._quarterings[len(levels) - 1 : level]:
-            levels.append(np.array([quartering.refined(image) for image in levels[-1]]))
+        with _REFINING:
+            levels = self._held.get(plane, [self._flux[plane]])
+            self._held = {plane: levels}
+            for quartering in self._quarterings[len(levels) - 1 : level]:
+                levels.append(np.array([quartering.refined(image) for image in levels[-1]]))
         return levels[level]
 
     @cached_property

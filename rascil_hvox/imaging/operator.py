@@ -16,10 +16,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from rascil_hvox.datamodels.chunk import Band, Sampling
-from rascil_hvox.datamodels.directions import rotate
+from rascil_hvox.datamodels.directions import Direction, basis, rotate
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import combine, products_from_planes
-from rascil_hvox.datamodels.sky import Sky
+from rascil_hvox.datamodels.sky import Sky, delay_towards
 from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.gridder import Options, working_dtype
 from rascil_hvox.io.visibilities.inputs import Part
@@ -29,7 +29,7 @@ from .conventions import Convention, feed_signs, stokes_matrix
 from .neighbours import Neighbours
 from .patch_gridder import BandRows, PatchGridder
 from .response import Response
-from .samples import StokesSamples, sum_of_weights
+from .samples import StokesSamples, shift_phases, sum_of_weights
 from .selection import select_samples
 from .thermal import Thermal
 
@@ -159,6 +159,17 @@ def _quickest_index(numbers: np.ndarray, count: int) -> Index:
     return slice(None) if np.array_equal(numbers, np.arange(count)) else numbers
 
 
+def _lots(samples: StokesSamples) -> Iterator[tuple[Direction, Index]]:
+    """Rows to predict at once, after the phase centre at which they were observed."""
+    step = max(_SUBTRACTED_SAMPLES // len(samples.frequency), 1)
+    for phase_centre, runs in samples.observed_rows.items():
+        numbers = np.concatenate([np.arange(run.start, run.stop) for run in runs])
+        for first in range(0, len(numbers), step):
+            lot = numbers[first : first + step]
+            is_unbroken = lot[-1] - lot[0] == len(lot) - 1
+            yield phase_centre, slice(lot[0], lot[-1] + 1) if is_unbroken else lot
+
+
 def check_invertible(band: Band, planes: Planes, convention: Convention) -> None:
     """Refuse a band that has a channel outside the planes, or lacks a correlation that they need."""
     planes.assign(band.frequency)
@@ -204,21 +215,40 @@ class Operator:
         to_planes = stokes_matrix(polarisations, sampling.band, self.convention)
         to_planes = to_planes * feed_signs(polarisations, sampling, self.convention)[:, None]
         mixing = self._mixing(model, sampling).followed_by(to_planes)
-        step = max(_SUBTRACTED_SAMPLES // len(samples.frequency), 1)
-        for first in range(0, len(sampling.uvw), step):
-            rows = slice(first, first + step)
-            predicted = np.moveaxis(self._predict(model, sampling.rows(rows), mixing), -1, 0)
-            np.subtract(samples.vis[:, rows], predicted, out=samples.vis[:, rows], where=samples.weight[:, rows] != 0)
+        for phase_centre, rows in _lots(samples):
+            predicted = self._predict_as_observed(model, sampling.rows(rows), mixing, phase_centre)
+            predicted[samples.weight[:, rows] == 0] = 0
+            samples.vis[:, rows] -= predicted
+
+    def _predict_as_observed(
+        self, model: Model, sampling: Sampling, mixing: _Mixing, phase_centre: Direction
+    ) -> np.ndarray:
+        """(polarisation, row, channel), of rows that may have been rephased from the centre that they were observed at.
+
+        A list's Gaussians may have their shapes in the plane of that centre.
+        """
+        if phase_centre == sampling.phase_centre:
+            return np.moveaxis(self._predict(model, sampling, mixing), -1, 0)
+        axes = basis(*sampling.phase_centre)
+        uvw = rotate(sampling.uvw, axes @ basis(*phase_centre).T)
+        observed = replace(sampling, uvw=uvw, phase_centre=phase_centre)
+        predicted = np.ascontiguousarray(np.moveaxis(self._predict(model, observed, mixing), -1, 0))
+        shift_phases(predicted, delay_towards(uvw, phase_centre, axes[2]), sampling.band.frequency)
+        return predicted
 
     def check_predictable(self, model: Model, band: Band) -> None:
         """Refuse a band that `predict` would."""
         model.check(band)
         products_from_planes(band.correlations, model.polarisation, self.convention.stokes)
 
+    def check_polarisations(self, model: Model) -> None:
+        """Refuse flux that the response cannot be applied to."""
+        self.response.check(bands=(), polarisations=np.array(model.polarisation)[model.has_flux].tolist())
+
     def _mixing(self, model: Model, sampling: Sampling) -> _Mixing:
         band = sampling.band
         names = np.array(model.polarisation)
-        self.response.check(bands=(), polarisations=names[model.has_flux].tolist())
+        self.check_polarisations(model)
         matrix = products_from_planes(band.correlations, model.polarisation, self.convention.stokes) * model.has_flux
         matrix[:, model.has_flux] *= feed_signs(names[model.has_flux].tolist(), sampling, self.convention)
         if not self.response.has_feeds:

@@ -1,7 +1,7 @@
 """Stokes samples: a chunk as it is weighted and gridded, and the sums that are taken over them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from rascil_hvox.compiled.loops import store_first
 from rascil_hvox.compiled.phasor import phasor
 from rascil_hvox.compiled.simd import imag, item, lanes, load, real, zeros
 from rascil_hvox.datamodels.chunk import Sampling
-from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, rotate
+from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction, rotate
 from rascil_hvox.gridder import Team, even_ranges, read_only
 
 _TASK_SAMPLES = 1 << 20  # For each task of a thread. Arbitrary.
@@ -27,6 +27,8 @@ class StokesSamples:
     sampling: Sampling  # Its uvw are finite.
     vis: np.ndarray  # (polarisation, row, channel), Jy; 0 where the sample is dropped
     weight: np.ndarray  # likewise
+    # Runs of its rows, by the phase centre that they had before any rephasing. Only `select_samples` gives them.
+    observed_rows: Mapping[Direction, Sequence[slice]] = field(default_factory=dict)
 
     @property
     def uvw(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rascil_hvox.datamodels.chunk import Band, Chunk
+from rascil_hvox.datamodels.directions import Direction
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky
 
@@ -35,6 +36,7 @@ class _BandSamples:
             antenna2=np.empty(rows, np.int32),
         )
         self.filled = 0
+        self._observed_rows: dict[Direction, list[slice]] = {}
         frequency = first.band.frequency
         self.channels = {plane: np.arange(len(frequency))[some] for plane, some in planes.groups(frequency)}
         self.samples = {}
@@ -44,6 +46,7 @@ class _BandSamples:
                 sampling=self.sampling.in_channels(channels),
                 vis=np.empty(shape, np.result_type(real, np.complex64)),
                 weight=np.empty(shape, real),
+                observed_rows=self._observed_rows,
             )
 
     def add_rows(self, chunk: Chunk, uvw: np.ndarray) -> slice:
@@ -52,6 +55,7 @@ class _BandSamples:
         if rows.stop > len(self.sampling.uvw):  # The kernels check no bounds.
             raise ValueError("an input has more rows than when it was opened: was it changed while it was being read?")
         self.filled = rows.stop
+        self._observed_rows.setdefault(chunk.phase_centre, []).append(rows)
         self.sampling.uvw[rows] = uvw
         self.sampling.time[rows] = chunk.time
         self.sampling.antenna1[rows] = chunk.antenna1

@@ -4,7 +4,8 @@ import gzip
 import math
 import os
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import xarray as xr
@@ -51,6 +52,15 @@ def beam_label(instrument: InstrumentOptions) -> str | None:
     return ", ".join(words) or None
 
 
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """A refusal that is raised within it says which model is at fault."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"cannot predict {name}: {error}") from None
+
+
 @dataclass(frozen=True, eq=False)
 class GivenModel:
     """One image or source list, as it was read."""
@@ -64,10 +74,8 @@ class GivenModel:
         if isinstance(self.content, SourceList):
             return SourceModel(self.content)
         correlations = [band.correlations for band in bands]
-        try:
+        with naming(self.name):
             model = checked_model(self.content, sky_of(self.content, centre), correlations, WSCLEAN, strict=True)
-        except ValueError as error:
-            raise ValueError(f"cannot predict {self.name}: {error}") from None
         warn_of_spectral_frames(self.content, specsys)
         return model
 

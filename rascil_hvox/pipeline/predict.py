@@ -26,7 +26,7 @@ from rascil_hvox.options.record import documents
 from rascil_hvox.options.running import RunOptions
 from rascil_hvox.progress import StageProgress
 
-from .models import Models, listed, read_models
+from .models import Models, listed, naming, read_models
 from .settings import operator_of
 
 
@@ -64,10 +64,11 @@ def _unpredictable_bands(ms: MeasurementSet, operator: Operator, models: Sequenc
     unpredictable = set()
     for (name, model), (number, band) in itertools.product(models, ms.bands.items()):
         try:
-            operator.check_predictable(model, band)
-        except ValueError as error:
+            with naming(name):
+                operator.check_predictable(model, band)
+        except ValueError:
             if number in crossed or not crossed:
-                raise ValueError(f"cannot predict {name}: {error}") from None
+                raise
             unpredictable.add(number)
     return unpredictable
 

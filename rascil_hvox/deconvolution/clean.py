@@ -101,6 +101,11 @@ class Clean:
         with Team(self._threads) as team:
             self._scales = choose_scales(psf, options, beam, team)
 
+    @property
+    def widths(self) -> list[float]:
+        """Of its scales."""
+        return [scale.width for scale in self._scales]
+
     def _beam(self) -> float:
         """The least FWHM at the centre, in the group of the highest frequency."""
         group = max(self.groups, key=lambda group: self._psf.frequency[group.channels[0]])
@@ -238,5 +243,5 @@ class Clean:
         changed = np.flatnonzero(taken.any(axis=1))
         flux = np.zeros((*residual.shape[:2], len(changed)))
         flux[group.channels, group.pol] = taken[changed].T
-        widths = np.array([scale.width for scale in self._scales])[candidates.scales[changed]]
+        widths = np.array(self.widths)[candidates.scales[changed]]
         return Components(pixels=candidates.pixels[changed], widths=widths, flux=flux), steps

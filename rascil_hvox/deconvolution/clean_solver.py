@@ -83,7 +83,8 @@ class CleanSolver:
         if sensitivity.relative is not None:
             mask = mask & is_seen(sensitivity.relative**2, self.beam_cut)
 
-        initial = None if start.model is None else split_model(start.model, operator.sky, is_allowed=mask)
+        clean = Clean(first.psf, operator.planes.polarisation, self.options, gridding)
+        initial = None if start.drawing is None else split_model(start.drawing, operator.sky, mask, clean.widths)
         smooth = initial.smooth if initial else None
 
         def flux_of(components: Components) -> PixelFlux:
@@ -93,7 +94,6 @@ class CleanSolver:
         def residuals_of(components: Components, cycle: int) -> Residuals:
             return first.residuals_of(operator, flux_of(components), stage=f"major cycle {cycle}")
 
-        clean = Clean(first.psf, operator.planes.polarisation, self.options, gridding)
         cycles = MajorCycles(
             clean=clean,
             sky=operator.sky,
@@ -105,7 +105,7 @@ class CleanSolver:
             depth=Depth(operator, first, flux_of),
         )
         if initial:
-            cycles.start_from(sensitivity.even_components(initial.peaks), start.residuals)
+            cycles.start_from(sensitivity.even_components(initial.components), start.residuals, fixed=smooth)
         cycles.run(residuals_of)
         _warn_of_grating_lobes(first, mask)
         missed = [group for group in clean.groups if _is_polynomial_poor(clean, group, first, cycles.residual, mask)]

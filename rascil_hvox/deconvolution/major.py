@@ -76,8 +76,9 @@ class MajorCycles:
         self._error = max(epsilon, 1e-10) * max(peak.height for peak in self._peaks.values())
         self._faintest = 0.01 * self._error
 
-    def start_from(self, model: Components, residuals: Residuals) -> None:
-        """The gridder's error is still judged by the dirty image."""
+    def start_from(self, model: Components, residuals: Residuals, fixed: np.ndarray | None = None) -> None:
+        """`fixed` is the rest of the model, in Jy/pixel. The gridder's error is still judged by the dirty image."""
+        self._fixed_flux = 0.0 if fixed is None else fixed.sum(axis=2, keepdims=True)
         self.model = model
         self.residuals = residuals
         self._best = {group: self._state(group, residuals.misfit) for group in self._clean.groups}
@@ -137,7 +138,7 @@ class MajorCycles:
     def _log_cycle(self) -> None:
         """The flux is that of the first polarisation, in the mean of the planes that have data."""
         groups = self._clean.groups
-        totals = self._sensitivity.true_components(self.model).flux.sum(axis=2, keepdims=True)
+        totals = self._sensitivity.true_components(self.model).flux.sum(axis=2, keepdims=True) + self._fixed_flux
         log.info(
             "major cycle %d: %d iterations, %d components, model %.6g Jy, residual peak %.3g and sigma %.3g Jy/beam",
             self.cycles,

@@ -6,6 +6,7 @@ import numpy as np
 
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.imaging.bound import BoundOperator, Residuals
+from rascil_hvox.imaging.drawing import Drawing
 from rascil_hvox.imaging.image_model import PixelFlux
 from rascil_hvox.imaging.sensitivity import Sensitivity
 
@@ -40,6 +41,7 @@ class FirstImages(NamedTuple):
 class Start(NamedTuple):
     model: np.ndarray | None  # (frequency, polarisation, size), true flux in Jy/pixel; None for an empty sky
     residuals: Residuals
+    drawing: Drawing | None = None  # the same model, with a source list's round Gaussians kept apart
 
 
 class Solution(NamedTuple):

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import xarray as xr
 
 from rascil_hvox.datamodels.healpix import disc_centre
@@ -11,6 +10,7 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.imaging.bound import BoundOperator
 from rascil_hvox.imaging.conventions import WSCLEAN
+from rascil_hvox.imaging.drawing import Drawing
 from rascil_hvox.imaging.operator import check_invertible
 from rascil_hvox.imaging.runners import CHUNK_SAMPLES, Cluster, parts_of
 from rascil_hvox.imaging.templates import require_memory_for
@@ -59,7 +59,7 @@ def _log(settings: Settings, planes: Planes) -> None:
 
 class Binding(NamedTuple):
     operator: BoundOperator  # Its data are less the subtracted models.
-    initial_model: np.ndarray | None  # (frequency, polarisation, size), Jy
+    initial_model: Drawing | None
 
 
 def bind(opened: list[Input], template: xr.Dataset, settings: Settings, *, iterates: bool = False) -> Binding:

@@ -18,6 +18,7 @@ from rascil_hvox.deconvolution.least_squares import MOST_ITERATIONS, LeastSquare
 from rascil_hvox.deconvolution.solver import FirstImages, NoSolver, Solver, Start
 from rascil_hvox.imaging.bound import BoundOperator
 from rascil_hvox.imaging.conventions import WSCLEAN
+from rascil_hvox.imaging.drawing import Drawing
 from rascil_hvox.imaging.image_model import PixelFlux, warn_of_spectral_frames
 from rascil_hvox.imaging.masks import mask_on
 from rascil_hvox.io.visibilities.formats import open_inputs
@@ -76,13 +77,14 @@ def _solver(settings: Settings, mask: np.ndarray) -> Solver:
     return CleanSolver(settings.cleaning, mask, settings.products.beam_cut) if settings.is_cleaned else NoSolver()
 
 
-def _start(operator: BoundOperator, first: FirstImages, initial_model: np.ndarray | None) -> Start:
+def _start(operator: BoundOperator, first: FirstImages, initial_model: Drawing | None) -> Start:
     if initial_model is None:
         return Start(model=None, residuals=first.dirty)
-    residuals = first.residuals_of(operator, PixelFlux(initial_model), stage="initial model")
+    model = initial_model.image(operator.sky)
+    residuals = first.residuals_of(operator, PixelFlux(model), stage="initial model")
     if residuals.misfit.sum() > _WORSE * first.dirty.misfit.sum():
         warn("the initial model fits the data worse than an empty sky does: check its unit, its frame and the beam")
-    return Start(model=initial_model, residuals=residuals)
+    return Start(model=model, residuals=residuals, drawing=initial_model)
 
 
 def image_opened(opened: list[Input], template: xr.Dataset, settings: Settings) -> ContinuumResult:

@@ -1,42 +1,63 @@
 """The models that the user brings to imaging: those to subtract, and the one that a solver starts from."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.polarisation import products_from_planes
 from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import Sky
-from rascil_hvox.imaging.drawing import draw
+from rascil_hvox.imaging.conventions import feed_signs
+from rascil_hvox.imaging.drawing import Canvas, Drawing, draw
 from rascil_hvox.imaging.image_model import ImageModel
-from rascil_hvox.imaging.operator import NamedModel, Operator
+from rascil_hvox.imaging.operator import Model, NamedModel, Operator
+from rascil_hvox.imaging.runners import CHUNK_SAMPLES, parts_of
 from rascil_hvox.imaging.source_model import SourceModel
 from rascil_hvox.io.images.fits_common import UnstatedFrameError
 from rascil_hvox.io.visibilities.inputs import Input
-from rascil_hvox.messages import log
+from rascil_hvox.messages import log, warn
 from rascil_hvox.options.instrument import InstrumentOptions
 from rascil_hvox.options.solving import ModelOptions
 
-from .models import GivenModel, listed, read_models
+from .models import GivenModel, listed, naming, read_models
 
 
 class Placed(NamedTuple):
     """The given models, made ready for some data and an image."""
 
     subtracted: tuple[NamedModel, ...]
-    initial: np.ndarray | None  # (frequency, polarisation, size), Jy
+    initial: Drawing | None
 
 
-def _checked(given: GivenModel, opened: list[Input], sky: Sky, operator: Operator) -> ImageModel | SourceModel:
+def _checked(
+    models: list[GivenModel], opened: list[Input], sky: Sky, operator: Operator
+) -> Iterator[tuple[str, ImageModel | SourceModel]]:
+    """Each that has flux, after its name."""
     bands = [band for each in opened for band in each.bands]
-    model = given.checked(bands, sky.centre, Provenance.common([each.provenance for each in opened]).specsys)
-    try:
-        for band in bands:
-            operator.check_predictable(model, band)
-    except ValueError as error:
-        raise ValueError(f"cannot predict {given.name}: {error}") from None
-    return model
+    specsys = Provenance.common([each.provenance for each in opened]).specsys
+    for given in models:
+        model = given.checked(bands, sky.centre, specsys)
+        with naming(given.name):
+            for band in bands:
+                operator.check_predictable(model, band)
+        if model.has_flux.any():
+            yield given.name, model
+        else:
+            warn(f"{given.name} has no flux")
+
+
+def _canvas(model: Model, opened: list[Input], sky: Sky, planes: Planes, operator: Operator) -> Canvas:
+    from_stokes = products_from_planes(planes.polarisation, model.polarisation, operator.convention.stokes).real
+    if not {"XX", "YY"}.isdisjoint(planes.polarisation):  # What they see of Q depends on how the feeds lie.
+        chunks = (chunk for part in parts_of(opened, CHUNK_SAMPLES) for chunk in part.chunks())
+        is_seen = model.has_flux & from_stokes.any(axis=0)
+        names = np.array(model.polarisation)[is_seen].tolist()
+        from_stokes[:, is_seen] *= feed_signs(names, next(chunks), operator.convention)
+    channels = np.concatenate([band.frequency for each in opened for band in each.bands])
+    return Canvas(sky=sky, planes=planes, channels=channels, from_stokes=from_stokes)
 
 
 @dataclass(frozen=True)
@@ -61,12 +82,17 @@ class GivenModels:
         return GivenModels(subtracted=given[: len(subtracted)], initial=given[len(subtracted) :])
 
     def placed(self, opened: list[Input], sky: Sky, planes: Planes, operator: Operator) -> Placed:
-        subtracted = [NamedModel(given.name, _checked(given, opened, sky, operator)) for given in self.subtracted]
+        subtracted = [NamedModel(*each) for each in _checked(self.subtracted, opened, sky, operator)]
         initial = None
-        for given in self.initial:
-            drawing = draw(_checked(given, opened, sky, operator), sky, planes)
-            initial = drawing.flux if initial is None else initial + drawing.flux
-            if drawing.outside is not None:
-                log.info("what %s has outside the image is subtracted from the data, and not restored", given.name)
-                subtracted.append(NamedModel(given.name, drawing.outside))
+        for name, model in _checked(self.initial, opened, sky, operator):
+            inside, outside = draw(model, _canvas(model, opened, sky, planes, operator))
+            initial = inside if initial is None else initial + inside
+            subtracted += [NamedModel(name, part) for part in outside]
+            if outside and inside.has_flux:
+                log.info("what %s has outside the image is subtracted from the data, and not restored", name)
+            elif outside:
+                warn(f"{name} lies wholly outside the image, so it is subtracted from the data, and not restored")
+        for name, part in subtracted:
+            with naming(name):
+                operator.check_polarisations(part)
         return Placed(subtracted=tuple(subtracted), initial=initial)

@@ -7,7 +7,7 @@ the baselines reversed. If that image is much the quieter, it is the noise.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -90,16 +90,17 @@ class Depth:
         self._filled.update(filled)
         return filled
 
-    def warn_if_unfinished(self, groups: Iterable[Group], model: Components) -> None:
-        """Of groups that stopped at a limit. Few baselines see the largest scales, so a residual hides them."""
-        filled = self._filled.intersection(groups)
-        if not filled:
-            return
+    def _is_still_rising(self, groups: Collection[Group], model: Components) -> bool:
         flux = self._flux_of(model).flux
         change = abs(flux.sum(axis=2) - self._fluxes[0])
-        rise = max(group.mean(change) / group.mean(abs(flux).sum(axis=2)) for group in filled)
-        if rise > _STILL_RISING:
+        total = abs(flux).sum(axis=2)
+        return any(group.mean(change) > _STILL_RISING * group.mean(total) for group in groups)
+
+    def warn_if_unfinished(self, groups: Collection[Group], residuals: Residuals, model: Components) -> None:
+        """Of groups that stopped at a limit. Few baselines see the largest scales, so a residual hides them."""
+        known = self._filled.intersection(groups)
+        if (known and self._is_still_rising(known, model)) or self.newly_filled(groups, residuals, model):
             warn(
-                f"the sky fills the image, and CLEAN's last cycles still changed its flux by {rise:.1%}, so its mean "
-                'temperature is probably too low: raise niter= and nmajor=, or use solver="least-squares"'
+                "the sky fills the image, and CLEAN was still adding to its flux, so its mean temperature is probably "
+                'too low: raise niter= and nmajor=, or use solver="least-squares"'
             )

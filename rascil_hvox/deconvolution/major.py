@@ -208,9 +208,10 @@ class MajorCycles:
             self._log_cycle()
         self.stops |= {group: Stop.NMAJOR if left else Stop.NITER for group, left in self._limits().iterations.items()}
         self._report()
-        if self._depth:
+        # A run of points alone is not meant for a diffuse sky, and is spared the pass that the test may take.
+        if self._depth and self._clean.options.multiscale:
             limited = [group for group, stop in self.stops.items() if stop in (Stop.NITER, Stop.NMAJOR)]
-            self._depth.warn_if_unfinished(limited, self.model)
+            self._depth.warn_if_unfinished(limited, self.residuals, self.model)
 
 
 def _without_zeros(model: Components) -> Components:

@@ -42,8 +42,9 @@ def test_clean_keeps_the_mean_temperature(day, caplog):
     assert errors.rms < 0.02
 
 
-def test_clean_warns_if_a_limit_stops_it_while_the_temperature_is_rising(day):
-    options = DEEP | {"auto_mask": 30, "nmajor": 2}
+@pytest.mark.parametrize("auto_mask", [30, 3], ids=["after a sigma has stopped it", "before"])
+def test_clean_warns_if_a_limit_stops_it_while_the_temperature_is_rising(day, auto_mask):
+    options = DEEP | {"auto_mask": auto_mask, "nmajor": 2}
     with pytest.warns(UserWarning, match="mean temperature is probably too low"):
         continuum_imaging(day, station.template(), primary_beam="cos:2", **options)
 

@@ -58,9 +58,9 @@ def errors_of(kelvin):
     return Errors(mean=abs(error.mean()) / truth.mean(), rms=np.sqrt(np.mean(error**2)) / truth.mean())
 
 
-def observe_day(path, sigma=20.0, snapshots=10, beam=cos2):
+def observe_day(path, sigma=20.0, snapshots=10, enu=None):
     """`sigma` is in Jy, in each part of a sample."""
-    enu = dipoles()
+    enu = dipoles() if enu is None else enu
     centre = Snapshot.at(0, enu).centre
     day = [Snapshot.at(23.934 * k / snapshots, enu, centre) for k in range(snapshots)]
     directions = pixel_vectors(_TRUE_NSIDE, np.arange(12 * _TRUE_NSIDE**2))
@@ -69,6 +69,6 @@ def observe_day(path, sigma=20.0, snapshots=10, beam=cos2):
     vis = []
     for snapshot in day:
         is_up = directions @ snapshot.ground[2] > 0
-        sky = snapshot.observe(directions[is_up], flux[is_up], [FREQUENCY], beam)
+        sky = snapshot.observe(directions[is_up], flux[is_up], [FREQUENCY], cos2)
         vis.append(sky + sigma * noise(random, *sky.shape))
     return write_snapshots(path, enu, day, np.array([FREQUENCY]), vis)

@@ -20,6 +20,7 @@ from .noise import RobustSigma
 from .peaks import find_peak
 from .solver import FirstImages, Solution, Start
 from .spectra import rms_terms
+from .stopping import Stop
 from .turning import RmsNoise, rms_image
 
 # A grating lobe is where the PSF is above the first share of its peak, and the fitted beam under the second. Arbitrary.
@@ -75,6 +76,7 @@ class CleanSolver:
     options: CleanOptions
     mask: np.ndarray  # (frequency, polarisation, size): True where components may lie
     beam_cut: float
+    is_for_kelvin: bool
 
     def solve(self, operator: BoundOperator, first: FirstImages, start: Start) -> Solution:
         sensitivity = first.sensitivity
@@ -94,6 +96,7 @@ class CleanSolver:
         def residuals_of(components: Components, cycle: int) -> Residuals:
             return first.residuals_of(operator, flux_of(components), stage=f"major cycle {cycle}")
 
+        depth = Depth(operator, first, flux_of)
         cycles = MajorCycles(
             clean=clean,
             sky=operator.sky,
@@ -102,11 +105,14 @@ class CleanSolver:
             epsilon=gridding.epsilon,
             dirty=first.dirty,
             sensitivity=sensitivity,
-            depth=Depth(operator, first, flux_of),
+            depth=depth,
         )
         if initial:
             cycles.start_from(sensitivity.even_components(initial.components), start.residuals, fixed=smooth)
         cycles.run(residuals_of)
+        if self.options.multiscale or self.is_for_kelvin:  # Other runs are spared the pass that this may take.
+            limited = [group for group, stop in cycles.stops.items() if stop in (Stop.NITER, Stop.NMAJOR)]
+            depth.warn_if_unfinished(limited, cycles.residuals, cycles.model)
         _warn_of_grating_lobes(first, mask)
         missed = [group for group in clean.groups if _is_polynomial_poor(clean, group, first, cycles.residual, mask)]
         if missed:

@@ -27,6 +27,7 @@ from .solver import FirstImages
 # of 32 dipoles or more, and at most 1.2 for real fields of compact sources.
 _FILLED = 1.5
 _FEWEST_ANTENNAS = 20  # With fewer, a few strong baselines agree by chance: real data of 5 and 8 gave ratios up to 2.5.
+_FEWEST_TO_WARN = 10  # Fewer could hardly map a filled sky. Arbitrary.
 _NEAR_WHITE = 1.15  # A residual within this factor of white noise holds no sky, and needs no pass. Arbitrary.
 # A run that ends at a limit draws a warning if its last cycles changed the model's flux by this share. On diffuse skies
 # the mean temperature was then too low by about as much again. Measured.
@@ -82,7 +83,12 @@ class Depth:
             return False
         scrambled = self._scrambled(model)
         quieter = self._sigma(group.mean(scrambled.images)).sigma
-        return scrambled.antennas >= _FEWEST_ANTENNAS and sigma > _FILLED * quieter
+        if sigma > _FILLED * quieter and _FEWEST_TO_WARN <= scrambled.antennas < _FEWEST_ANTENNAS:
+            warn(
+                f"the sky seems to fill the image, but {scrambled.antennas} antennas are too few to be sure, so CLEAN "
+                'may have left much of it: if it is diffuse, pass threshold= or solver="least-squares"'
+            )
+        return sigma > _FILLED * quieter and scrambled.antennas >= _FEWEST_ANTENNAS
 
     def newly_filled(self, groups: Iterable[Group], residuals: Residuals, model: Components) -> list[Group]:
         """Those of the groups whose residual proves to be mostly sky."""

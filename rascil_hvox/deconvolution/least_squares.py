@@ -37,6 +37,9 @@ _GRADIENT_RMS = 1.0  # Sigmas of the dirty image's noise: the cost's gradient ha
 _GRADIENT_PEAK = 6.0  # and a lower peak than this,
 _DYNAMIC_RANGE = 1000.0  # unless its peak has fallen by this factor.
 _LEAST_COST = 0.01  # Of the data's own misfit times epsilon. Under that, the cost is rounding. Arbitrary.
+# A warning is given if the main lobe has under this share of the PSF's power. Filled stations gave 0.8 or more. Sparse
+# arrays that gave 0.35 and 0.12 restored a point source at 68% and 14% of its flux. Measured.
+_MAIN_LOBE = 0.5
 _LOGGED_EVERY = 10  # Iterations.
 
 
@@ -149,6 +152,19 @@ class _Descent:
         self.direction = steepest - _dot(steepest, curved) / _dot(self.direction, curved) * self.direction
 
 
+def _warn_if_sparse(first: FirstImages) -> None:
+    """What falls in the gaps of the uv plane is left as the prior has it, so a source loses that part of its peak."""
+    channel, pol = min(first.psf.sketches)
+    squares = np.square(first.psf_images[channel, pol])
+    whole = _dot(squares, solid_angles(first.psf.sky))
+    main_lobe = squares.max() * first.fitted_beams[channel].solid_angles(first.psf_place[None])[0] / 2
+    if main_lobe < _MAIN_LOBE * whole:
+        warn(
+            f"the PSF has {1 - main_lobe / whole:.0%} of its power in sidelobes. Least squares cannot fill gaps in the "
+            'uv plane, and may restore compact sources far too faint: for those, use solver="clean"'
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class LeastSquaresSolver:
     prior_rms: PriorRms | None
@@ -229,10 +245,11 @@ class LeastSquaresSolver:
         place = place_of(running, list(descents), operator.planes.polarisation)
         warn(
             f"least squares has not converged{place} in {passes} iterations, so fine detail and poorly seen sky may be "
-            "wrong: raise niter=, or go on with initial_model="
+            "wrong: raise niter="
         )
 
     def solve(self, operator: BoundOperator, first: FirstImages, start: Start) -> Solution:
+        _warn_if_sparse(first)
         descents = self._descents(operator, first, start)
         passes = self._iterate(operator, descents)
         if descents:

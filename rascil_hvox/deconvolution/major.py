@@ -173,7 +173,8 @@ class MajorCycles:
 
     def _minor_cycle(self, limits: Limits) -> Found:
         """Of some groups. One that is stopped by its residual's sigma goes on, if that proves to be the sky's."""
-        noise_images = {} if self._depth is None else self._depth.noise_images(limits.iterations, self.model)
+        running = [group for group, left in limits.iterations.items() if left]
+        noise_images = self._depth.noise_images(running, self.model) if self._depth else {}
         found = self._clean.deconvolve(self.residual, self._mask, limits, self.model, noise_images)
         stopped = [group for group, stop in found.stops.items() if stop.is_by_noise]
         filled = self._depth.newly_filled(stopped, self.residuals, self.model) if self._depth else []
@@ -208,10 +209,6 @@ class MajorCycles:
             self._log_cycle()
         self.stops |= {group: Stop.NMAJOR if left else Stop.NITER for group, left in self._limits().iterations.items()}
         self._report()
-        # A run of points alone is not meant for a diffuse sky, and is spared the pass that the test may take.
-        if self._depth and self._clean.options.multiscale:
-            limited = [group for group, stop in self.stops.items() if stop in (Stop.NITER, Stop.NMAJOR)]
-            self._depth.warn_if_unfinished(limited, self.residuals, self.model)
 
 
 def _without_zeros(model: Components) -> Components:

@@ -26,17 +26,23 @@ class Pairs(NamedTuple):
 
     first: np.ndarray
     second: np.ndarray
-    distance: np.ndarray  # wavelengths
+    phase: np.ndarray  # radians: the most by which a source in the image can differ between the two
     weights: np.ndarray  # (2, polarisation, pair): the data's own, since imaging weights say nothing of the noise
 
 
 def _pairs(samples: StokesSamples, first: np.ndarray, second: np.ndarray, distance: np.ndarray) -> Pairs:
+    """`distance` is a share of the farthest that a pair may be."""
     rows, channels = np.divmod(first, len(samples.scales))
     order = np.argsort(np.linalg.norm(samples.uvw[rows], axis=1) * samples.scales[channels])
     first = first[order]
     second = second[order]
     weight = samples.weight.reshape(len(samples.weight), -1)
-    return Pairs(first, second, distance[order], weights=np.stack([weight[:, first], weight[:, second]]))
+    return Pairs(
+        first,
+        second,
+        phase=math.tau * _MOST_TURNS * distance[order],
+        weights=np.stack([weight[:, first], weight[:, second]]),
+    )
 
 
 def _spread(rows: int, channels: int) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +80,7 @@ def _near_rows(samples: StokesSamples, farthest: float) -> Pairs:
     count = len(samples.scales)
     chosen, channels = _spread(len(near), count)
     near = near[chosen]
-    distance = steps[near] * farthest * samples.scales[channels] / samples.scales.max()
+    distance = steps[near] * samples.scales[channels] / samples.scales.max()
     return _pairs(samples, rows[near] * count + channels, rows[near + 1] * count + channels, distance)
 
 
@@ -85,7 +91,7 @@ def _near_channels(samples: StokesSamples, farthest: float) -> Pairs:
     distance = np.linalg.norm(samples.uvw[rows], axis=1) * abs(scales[channels + step] - scales[channels])
     is_near = distance < farthest
     first = (rows * len(scales) + channels)[is_near]
-    return _pairs(samples, first, first + step, distance[is_near])
+    return _pairs(samples, first, first + step, distance[is_near] / farthest)
 
 
 class Neighbours(NamedTuple):

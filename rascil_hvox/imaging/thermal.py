@@ -23,6 +23,8 @@ _NEARER = 4  # A measure takes one in so many of the pairs of the last. Arbitrar
 _SIGNIFICANT = 3.0  # Standard errors. Arbitrary.
 _FITTED_PAIRS = 4096  # The nearest, since the leak levels off in farther ones. Arbitrary.
 _CONFIRMED = 0.9  # Of a variance. The rest can raise the sigma by 5% at most.
+_SKY_MARGIN = 2.0  # The pairs may miss part of the sky's power. Arbitrary.
+_ALL_NOISE = 0.9  # Power that is surely this share noise is taken for noise. Arbitrary.
 _FITS = 6  # Of a line, each with the weights of the last. Arbitrary.
 _WORST_FIT = 0.2  # The greatest relative error of a variance that is extrapolated. Arbitrary.
 
@@ -56,8 +58,8 @@ class Thermal:
         return Thermal(self.variance * raised, self.misfit * raised, self.confirmed)
 
     def or_lower(self, other: "Thermal") -> "Thermal":
-        """In each plane the lower of two measures, since what is left of the sky can only add."""
-        is_lower = other.variance < self.variance
+        """The other measure, in each plane where this is only an upper limit and the other is lower."""
+        is_lower = ~self.is_confirmed & (other.variance < self.variance)
         return Thermal(*np.where(is_lower, astuple(other), astuple(self)))
 
 
@@ -79,6 +81,8 @@ class _Differences(NamedTuple):
 
     variances: np.ndarray  # what it gives for a sample of weight 1
     leaks: np.ndarray  # in proportion to the sky that it may hold
+    sky: np.ndarray  # what the two have in common, in the units of the variances
+    phase: np.ndarray  # as in `Pairs`
     # Its shares in the two sums. Noise that the data weights do not tell of must count as it does there.
     in_variance: np.ndarray
     in_misfit: np.ndarray
@@ -105,7 +109,9 @@ def _differences(pairs: Pairs, values: np.ndarray, weight: np.ndarray, pol: int)
     power = np.bincount(run, abs(first + second) ** 2) / np.bincount(run)
     return _Differences(
         variances=abs(first - second) ** 2 / 2 / inverse_weights.sum(axis=0),
-        leaks=power[run] * pairs.distance[used] ** 2,
+        leaks=power[run] * pairs.phase[used] ** 2,
+        sky=(first * second.conj()).real / inverse_weights.sum(axis=0),
+        phase=pairs.phase[used],
         in_variance=(imaging**2 * inverse_weights).sum(axis=0),
         in_misfit=(imaging * inverse_weights).sum(axis=0),
     )
@@ -150,6 +156,17 @@ class _Verdict(NamedTuple):
     is_confirmed: bool  # by neighbours
 
 
+def _least_noise(of_power: _Measure, of_pairs: _Measure, kind: _Differences, shares: np.ndarray) -> _Measure:
+    """What is left if all that the pairs have in common is sky, and as much of it as can be is in their differences.
+
+    Noise that is uneven, and that the weights do not tell of, also falls as pairs get nearer. This keeps that apart.
+    """
+    sky = _SKY_MARGIN * kind.sky * shares / shares.sum()
+    without_sky = of_power._replace(value=of_power.value - max(sky.sum(), 0))
+    without_leak = of_pairs._replace(value=of_pairs.value - max((sky * kind.phase**2).sum(), 0))
+    return max(without_sky, without_leak)
+
+
 def _judged(of_power: _Measure, kind: _Differences, shares: np.ndarray) -> _Verdict:
     """The measure from all that is left is the most precise, and stands unless the neighbours' is clearly lower."""
     measures = _measures(kind.variances, shares)
@@ -159,9 +176,12 @@ def _judged(of_power: _Measure, kind: _Differences, shares: np.ndarray) -> _Verd
     if level is None and measures[-1].is_below(of_power):
         level = _without_leaks(kind, measures[-1])
     nearest = level or measures[-1]
-    if nearest.is_below(of_power):
-        return _Verdict(nearest, is_confirmed=level is not None)
-    return _Verdict(of_power, is_confirmed=not of_power.is_below(nearest))
+    least = _least_noise(of_power, measures[0], kind, shares)
+    if least.value >= _ALL_NOISE * of_power.value or not nearest.is_below(of_power):
+        return _Verdict(of_power, is_confirmed=not of_power.is_below(nearest))
+    if nearest.is_below(least):
+        return _Verdict(least, is_confirmed=False)
+    return _Verdict(nearest, is_confirmed=level is not None)
 
 
 def _lowest(of_power: _Measure, kinds: list[_Differences], shares: Callable[[_Differences], np.ndarray]) -> _Verdict:

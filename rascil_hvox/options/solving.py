@@ -1,6 +1,5 @@
 """Which solver makes the model, and the models that the user brings to it."""
 
-import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from .record import Record, option
 
 LEAST_SQUARES = "least-squares"
 _UNITS = {"k": ("K", 1.0), "mk": ("K", 1e-3), "jy": ("Jy", 1.0), "mjy": ("Jy", 1e-3), "ujy": ("Jy", 1e-6)}
+_EXTREME = 1e30  # Beyond this, or its inverse, sums of squares would leave the range of float64.
 
 
 class PriorRms(NamedTuple):
@@ -22,8 +22,10 @@ class PriorRms(NamedTuple):
 def _prior_rms(name: str, given: Any) -> PriorRms:
     """From text, or from a Quantity as it prints."""
     match = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?|\d+\.)\s*([a-z]+)(?: ?/ ?pix(?:el)?)?", str(given).strip().lower())
-    if not match or match[2] not in _UNITS or not 0 < float(match[1]) < math.inf:
-        raise ValueError(f"{name}= must be above 0 and have a unit, like 300K or, in a pixel, 10mJy, not {given!r}")
+    if not match or match[2] not in _UNITS or not 1 / _EXTREME < float(match[1]) < _EXTREME:
+        raise ValueError(
+            f"{name}= must be from 1e-30 to 1e30 and have a unit, like 300K or, in a pixel, 10mJy, not {given!r}"
+        )
     unit, factor = _UNITS[match[2]]
     return PriorRms(value=float(match[1]) * factor, unit=unit)
 

@@ -22,7 +22,7 @@ from rascil_hvox.messages import log, names_unknown_options, warn
 from rascil_hvox.options.products import ProductOptions
 from rascil_hvox.options.record import documents
 
-_CLEANED = ("model", "residual", "image")
+_OPTIONAL = ("model", "residual", "image", "noise")
 _ALIKE = 0.1  # Restoring beams may differ by this share without a warning. Arbitrary.
 
 
@@ -160,22 +160,25 @@ def _weighted_mean(
             values *= (Planes.of(image).frequency / Planes.of(template).frequency)[:, None, None] ** 2
         sensitivity = np.where(np.isfinite(values), np.nan_to_num(own.values(weight)) * scales[..., None], 0)
         places = sky.find(own.indices) if isinstance(sky, HealpixSky) and isinstance(own, HealpixSky) else slice(None)
-        total[..., places] += sensitivity * np.nan_to_num(values)
+        share = sensitivity * np.nan_to_num(values)
+        total[..., places] += share**2 if product == "noise" else share
         weights[..., places] += sensitivity
         units.add(image.attrs.get("unit"))
         beams.append(beams_of(image))
         shares.append(float(sensitivity.sum()))
     if len(units) > 1:
         raise ValueError(f"the {product} images are in different units: {', '.join(sorted(map(str, units)))}")
+    if product == "noise":  # That of the weighted mean: the parts' are independent.
+        total = np.sqrt(total)
     blank = 0.0 if product == "model" else np.nan
     mean = np.divide(total, weights, out=np.full(total.shape, blank), where=weights > 0)
     stated_beams = _heaviest_beams(beams, shares) if product == "image" else beams[int(np.argmax(shares))]
     return sky.filled(with_beams(template, stated_beams), mean, unit=units.pop()), weights
 
 
-def _cleaned_products(prefixes: Sequence[PathLike], out: PathLike) -> list[str]:
-    """The products of CLEAN that every part has."""
-    counts = {name: sum(os.path.isfile(_path(prefix, name)) for prefix in prefixes) for name in _CLEANED}
+def _optional_products(prefixes: Sequence[PathLike], out: PathLike) -> list[str]:
+    """Those that every part has."""
+    counts = {name: sum(os.path.isfile(_path(prefix, name)) for prefix in prefixes) for name in _OPTIONAL}
     left_out = [name for name, count in counts.items() if count < len(prefixes)]
     stale = [_path(out, name) for name in left_out if os.path.exists(_path(out, name))]
     if stale:  # A later sum would take them to go with the new weights.
@@ -184,7 +187,7 @@ def _cleaned_products(prefixes: Sequence[PathLike], out: PathLike) -> list[str]:
         )
     if partial := [name for name in left_out if counts[name]]:
         warn(f"the sum has no {', '.join(partial)}, which only some of the parts have")
-    return [name for name in _CLEANED if name not in left_out]
+    return [name for name in _OPTIONAL if name not in left_out]
 
 
 @names_unknown_options
@@ -196,7 +199,7 @@ def coadd_products(
 
     Each image is the mean of the parts', weighted pixel by pixel by the inverse of their noise's variance, which
     PREFIX-weight.fits gives under every weighting. With natural weighting the dirty image is that of one run over all
-    the data. The model, the residual and the restored image are written if all the parts have them.
+    the data. The model, residual, restored image and noise map are written if all the parts have them.
 
     Parameters
     ----------
@@ -210,7 +213,7 @@ def coadd_products(
     """
     ProductOptions(beam_cut=beam_cut)  # Checks it.
     _check_prefixes(prefixes, out)
-    products = ["dirty", *_cleaned_products(prefixes, out), "weight"]
+    products = ["dirty", *_optional_products(prefixes, out), "weight"]
     paths = [_path(out, product) for product in products]
     check_destinations(paths, overwrite)
     template = _template(prefixes)

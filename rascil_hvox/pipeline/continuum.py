@@ -74,7 +74,10 @@ def _labelled(template: xr.Dataset, opened: list[Input], instrument: InstrumentO
 def _solver(settings: Settings, mask: np.ndarray) -> Solver:
     if settings.solving.is_least_squares:
         return LeastSquaresSolver(settings.solving.prior_rms, settings.cleaning.niter or MOST_ITERATIONS, mask)
-    return CleanSolver(settings.cleaning, mask, settings.products.beam_cut) if settings.is_cleaned else NoSolver()
+    if not settings.is_cleaned:
+        return NoSolver()
+    products = settings.products
+    return CleanSolver(settings.cleaning, mask, products.beam_cut, is_for_kelvin=products.unit == KELVIN)
 
 
 def _start(operator: BoundOperator, first: FirstImages, initial_model: Drawing | None) -> Start:

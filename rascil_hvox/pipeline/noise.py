@@ -11,8 +11,6 @@ from rascil_hvox.imaging.image_model import PixelFlux
 from rascil_hvox.imaging.thermal import Thermal
 from rascil_hvox.messages import log, span_of, warn
 
-_NOISE_PEAK = 6.0  # Sigmas. Gaussian noise passes this in one sample of 500 million.
-_NOTABLE_SKY = 0.1  # Of the noise's power in a sample. Arbitrary.
 _POOR_FIT = 2.0  # A reduced chi-squared above this draws a warning from least squares. Arbitrary.
 
 
@@ -42,16 +40,9 @@ class MeasuredNoise:
     def _sigmas(self) -> np.ndarray:
         return self.first.even_sigmas(self.thermal.variance)
 
-    def _holds_sky(self) -> np.ndarray:
-        """Where no neighbours confirm the noise, and the residual shows sky that is strong enough to have raised it."""
-        peaks = np.array([[max(image.max(), -image.min()) for image in plane] for plane in self.left.images])
-        power_in_sample = _ratio(self.thermal.misfit, self.first.psf.sumwt)
-        is_strong = (peaks > _NOISE_PEAK * self._sigmas()) & (peaks**2 > _NOTABLE_SKY * power_in_sample)
-        return is_strong & ~self.thermal.is_confirmed
-
     def report(self, is_saved: bool) -> None:
         has_data = self.first.psf.sumwt > 0
-        is_doubtful = self._holds_sky()[has_data].any()
+        is_doubtful = not self.thermal.is_confirmed[has_data].all()
         sigma = RobustSigma(self.first.psf.sky)
         log.info(
             "thermal noise%s: %s%s Jy/beam; the %s has a sigma of %s",
@@ -63,8 +54,8 @@ class MeasuredNoise:
         )
         if is_saved and is_doubtful:
             warn(
-                "the noise map is an upper limit, since the samples are too far apart to tell the noise from the sky "
-                'that is left in them: take the sky out first, with niter= or solver="least-squares"'
+                "the noise map is an upper limit, since too few samples are near enough to tell the noise from any sky "
+                'that is left in them: it is right if subtract=, niter= or solver="least-squares" has taken it out'
             )
 
     def report_fit(self) -> None:
@@ -73,15 +64,16 @@ class MeasuredNoise:
             return
         chi_squared = self.chi_squared[is_measured]
         if self.thermal.is_confirmed[is_measured].all():
-            basis = "by the noise that neighbouring samples show"
+            log.info("reduced chi-squared %s", span_of(chi_squared, digits=4))
         else:
-            basis = "but too few samples are neighbours to measure the noise apart from the fit"
-        log.info("reduced chi-squared %s, %s", span_of(chi_squared, digits=4), basis)
+            log.info(
+                "reduced chi-squared at least %s, since the noise is an upper limit", span_of(chi_squared, digits=4)
+            )
         if chi_squared.max() > _POOR_FIT:
             warn(
                 f"the model leaves {chi_squared.max():.3g} times the noise's power in the data. Look at the residual: "
-                "the beam or the calibration may be wrong, the pixels too coarse, some sky outside the image, or the "
-                "run too short"
+                "the beam or the calibration may be wrong, some sky outside the image, the pixels too coarse, "
+                "epsilon= too large or the run too short"
             )
 
     def variances(self, operator: BoundOperator, solution: Solution | None) -> np.ndarray:

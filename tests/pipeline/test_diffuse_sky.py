@@ -49,6 +49,12 @@ def test_clean_warns_if_a_limit_stops_it_while_the_temperature_is_rising(day, au
         continuum_imaging(day, station.template(), primary_beam="cos:2", **options)
 
 
+def test_clean_warns_if_there_are_too_few_antennas_to_be_sure(tmp_path):
+    path = station.observe_day(tmp_path / "few.ms", enu=station.dipoles(16, 8.0))
+    with pytest.warns(UserWarning, match="16 antennas are too few"):
+        continuum_imaging(path, station.template(), primary_beam="cos:2", **DEEP | {"auto_mask": 4})
+
+
 def test_the_command_maps_by_least_squares_with_no_other_option(day, hvox, tmp_path):
     options = "--fov 360deg --nside 16 --primary-beam cos:2 --solver least-squares --unit K --restoring-beam 15deg"
     printed = hvox("image", day, "--out", tmp_path / "x", options)
@@ -178,7 +184,7 @@ def test_calibration_errors_are_not_taken_for_sky(gain_error, monkeypatch, caplo
     )
 
 
-@pytest.mark.parametrize(("name", "scale"), [("wsrt", "15asec"), ("vla", "0.5asec"), ("ovro_lwa", "1deg")])
+@pytest.mark.parametrize(("name", "scale"), [("wsrt", "15asec"), ("lofar_core", "4amin"), ("ovro_lwa", "1deg")])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_real_calibration_errors_are_not_taken_for_sky(unpack, name, scale, caplog):
     path = unpack(name)
@@ -208,13 +214,21 @@ def test_kelvin_needs_no_solver(day):
         ("--solver least-squares --save-source-list", "--save-source-list is for CLEAN"),
         ("--niter 9 --prior-rms 3K", "--prior-rms needs --solver least-squares"),
         ("--solver least-squares --prior-rms 300", "have a unit, like 300K"),
-        ("--solver least-squares --prior-rms 0K", "above 0"),
+        ("--solver least-squares --prior-rms 0K", "from 1e-30"),
         ("--solver clean", "needs --niter"),
     ],
 )
 def test_options_that_do_not_suit_the_solver_are_refused(day, hvox, tmp_path, options, message):
     hvox("image", day, "--out", tmp_path / "x", options, fails=message)
     assert not list(tmp_path.iterdir())
+
+
+def test_least_squares_warns_of_a_sparse_array_where_it_loses_flux():
+    vis = visibility(antennas=12, times=1, scale=60.0)
+    vis["vis"].values[:] = 1
+    with pytest.warns(UserWarning, match="too faint"):
+        result = continuum_imaging(vis, image((64, 64), 0.004), solver="least-squares")
+    assert values(result.image).max() < 0.5
 
 
 def test_empty_and_noiseless_planes_are_solved():

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import station
-from builders import change, fatal_warnings, image, visibility
-from rascil_hvox import continuum_imaging, create_healpix_image, read_image
+from builders import change, column, fatal_warnings, image, visibility
+from rascil_hvox import continuum_imaging, create_healpix_image, create_template, read_image
 from reference import fringes, grid_lmn, noise
 from surveys import Snapshot, cos2, pixel_vectors, scattered_array, write_snapshots
 
@@ -81,13 +81,47 @@ def lone_samples(flux):
 
 def test_without_neighbours_it_needs_the_sky_to_be_taken_out(caplog):
     caplog.set_level(logging.INFO, "rascil_hvox")
-    with pytest.warns(UserWarning, match="the noise map is an upper limit"):
-        continuum_imaging(*lone_samples(flux=3.0), save_noise=True)
-    assert "thermal noise: at most" in caplog.text
     for flux, options in (0.0, {}), (3.0, {"niter": 999, "auto_threshold": 3}):
-        with fatal_warnings():
+        with pytest.warns(UserWarning, match="the noise map is an upper limit"):
             result = continuum_imaging(*lone_samples(flux), save_noise=True, **options)
         np.testing.assert_allclose(values(result.noise), 0.1 / np.sqrt(result.sumwt.item()), rtol=0.1)
+    assert caplog.text.count("thermal noise: at most") == 2
+
+
+@pytest.mark.parametrize(("sigma_factor", "weight_factor"), [(3, 1), (1, 4)])
+@pytest.mark.parametrize("flux", [0.0, 1.0, 100.0])
+@pytest.mark.filterwarnings("ignore:the noise map is an upper limit")
+def test_weights_need_not_tell_of_uneven_noise(sigma_factor, weight_factor, flux):
+    """The long baselines are noisier or heavier. The nearest neighbours, which are short, must not stand for them."""
+    vis = visibility(frequency=1e8 + 1e5 * np.arange(16), antennas=24, times=4, scale=100.0)
+    length = np.linalg.norm(vis["uvw"].values, axis=2)[..., None, None]
+    sigma = np.where(length > np.median(length), sigma_factor, 1)
+    weight = vis["weight"].values
+    weight[:] = np.where(length > np.median(length), weight_factor, 1) * (length > 0)
+    vis["vis"].values[:] = flux + sigma * vis["vis"].values
+    options = {"niter": 999, "auto_threshold": 3} if flux > 1 else {}
+    result = continuum_imaging(vis, image((32, 32), 0.002), save_noise=True, **options)
+    np.testing.assert_allclose(values(result.noise), np.sqrt(np.sum((weight * sigma) ** 2)) / weight.sum(), rtol=0.1)
+
+
+def test_real_data_whose_antennas_differ_in_noise(unpack):
+    """Some of its baselines are twenty times quieter than the rest, at the same weight."""
+    path = unpack("vla")
+    stokes_i = column(path, "DATA")[..., [0, 3]].mean(axis=2)
+    is_crossed = column(path, "ANTENNA1") != column(path, "ANTENNA2")
+    weight = column(path, "WEIGHT_SPECTRUM")[..., [0, 3]].min(axis=2) * is_crossed[:, None]
+    variance = np.mean(abs(stokes_i[:, 2:] - stokes_i[:, :-2]) ** 2, axis=1, keepdims=True) / 4
+    result = continuum_imaging(path, create_template(path, size=64, scale="0.5asec"), save_noise=True)
+    np.testing.assert_allclose(values(result.noise), np.sqrt(np.sum(weight**2 * variance)) / weight.sum(), rtol=0.1)
+
+
+def test_coadd_gives_the_noise_of_the_sum(drift, hvox, tmp_path):
+    (with_sky, _), _ = drift
+    options = "--nside 8 --fov 360deg --primary-beam cos:2 --save-noise --beam-cut 0"
+    hvox("image", with_sky, "--out", tmp_path / "whole", options)
+    hvox("image", with_sky, "--out", tmp_path / "x", options, "--intervals-out 3")
+    hvox("coadd", *(tmp_path / f"x-t000{k}" for k in range(3)), "--out", tmp_path / "sum", "--beam-cut 0")
+    np.testing.assert_allclose(*(values(read_image(tmp_path / f"{x}-noise.fits")) for x in ("sum", "whole")), rtol=1e-4)
 
 
 @pytest.mark.parametrize(("sigma", "copies"), [(1.0, 2), (0.04, 1)])

@@ -94,6 +94,7 @@ class Patch:
             sky=self.sky,
             options=self.operator.gridding,
             progress=self.progress,
+            is_one_of_many=not response.is_uniform,
         )
 
     def as_weighted(self) -> list[StokesSamples]:

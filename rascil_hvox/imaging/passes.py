@@ -21,9 +21,6 @@ from .weighting import ImagingWeights
 
 # Of a patch, in the passes whose progress matters: a dirty image and a PSF, or a predict and an invert.
 _TRANSFORMS = 2
-_SMALL_SECONDS = 0.1  # Of one transform. Under a third of this, a second thread gained 20% at most. Measured.
-_ADDING_SECONDS = 1e-8  # For each pixel: ten times what it takes to add a patch's own image to the total. Measured.
-_SHARE_BYTES = 64  # For each pixel of a patch's own images: four of them, in float64, running and waiting.
 
 
 def _array_bytes(value: Any) -> int:
@@ -122,21 +119,10 @@ def _share(progress: Progress, done: int, count: int, total: int, fraction: floa
     progress((done + count * fraction) / total)
 
 
-def _is_small(patch: Patch) -> bool:
-    """Whether it is one of many that each do best with one thread, and images of its own."""
-    if patch.operator.response.is_uniform or not patch.has_gridder:
-        return False
-    threads, budget = patch.operator.gridding.resources()
-    seconds = patch.gridder.planned_seconds()
-    values = patch.sky.size * len(patch.batch[0].weight)
-    fits = threads * (patch.gridder.planned_bytes() + values * _SHARE_BYTES) <= budget
-    return fits and values * _ADDING_SECONDS < seconds < _SMALL_SECONDS
-
-
 def _add_patch(visit: Visit, quantities: Mapping[str, Quantity], sums: Sums, overlap: Overlap) -> None:
     patch = visit.patch
     additions = {name: quantity(visit) for name, quantity in quantities.items()}
-    if not _is_small(patch):
+    if not (patch.has_gridder and patch.gridder.is_small):
         seconds = patch.gridder.planned_seconds() if patch.has_gridder else 0.0
         overlap.run(partial(sums.add_patch, patch.plane, additions), seconds)
         return

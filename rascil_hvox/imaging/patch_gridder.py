@@ -22,6 +22,10 @@ from .samples import shift_phases
 # Where a patch sees more than this share of a SIN grid, the whole grid is transformed, being quicker than scattered
 # points. The value is a rough one.
 _GRID_SHARE = 0.3
+_SMALL_SECONDS = 0.1  # Of one transform. Under a third of this, a second thread gained 20% at most. Measured.
+_MOST_SMALL_POINTS = 1 << 20  # Samples and pixels. More take longer than that, and need no plan to tell. Measured.
+_ADDING_SECONDS = 1e-8  # For each pixel: ten times what it takes to add a patch's own image to the total. Measured.
+_SHARE_BYTES = 64  # For each pixel of a patch's own images: four of them, in float64, running and waiting.
 
 
 class BandRows(NamedTuple):
@@ -59,7 +63,9 @@ class PatchGridder:
         sky: Sky,
         options: Options,
         progress: Steps | None = None,
+        is_one_of_many: bool = False,
     ) -> None:
+        self._is_one_of_many = is_one_of_many
         self._bands = bands
         self._footprint = footprint
         self._sky = sky
@@ -71,7 +77,7 @@ class PatchGridder:
         if self._is_on_mesh and centre is not None:
             self._rephased = [sky.rephase(band.uvw, centre) for band in bands]
 
-    def _transform_to(self, lmn: np.ndarray | None) -> Transform:
+    def _transform_to(self, lmn: np.ndarray | None, options: Options) -> Transform:
         """To these directions, or else to the sky's mesh."""
         bands = [
             UvwBand(np.ascontiguousarray(uvw), band.frequency / SPEED_OF_LIGHT, band.weight)
@@ -79,19 +85,38 @@ class PatchGridder:
         ]
         for band in bands:
             check_baselines(band)
-        return Transform(bands, self._sky.mesh if lmn is None else Points(lmn), self._options)
+        return Transform(bands, self._sky.mesh if lmn is None else Points(lmn), options)
+
+    def _transform_to_footprint(self, options: Options) -> Transform:
+        return self._transform_to(None if self._is_on_mesh else self._footprint.lmn, options)
+
+    @cached_property
+    def _small_transform(self) -> Transform | None:
+        """For one thread, if that is soon done, and every thread has the memory for such a patch and its images."""
+        places = self._footprint.places
+        if not self._is_one_of_many or places is None or not len(places):
+            return None
+        samples = sum(len(band.uvw) * len(band.frequency) for band in self._bands)
+        if samples + len(places) > _MOST_SMALL_POINTS:
+            return None
+        transform = self._transform_to_footprint(replace(self._options, threads=1))
+        threads, budget = self._options.resources()
+        values = self._sky.size * max(1 if band.weight is None else len(band.weight) for band in self._bands)
+        fits = threads * (transform.plan.nbytes + values * _SHARE_BYTES) <= budget
+        return transform if fits and values * _ADDING_SECONDS < transform.plan.seconds < _SMALL_SECONDS else None
 
     @cached_property
     def _transform(self) -> Transform:
-        return self._transform_to(None if self._is_on_mesh else self._footprint.lmn)
+        return self._small_transform or self._transform_to_footprint(self._options)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it does best on one thread, beside other patches, with images of its own. It makes the plan."""
+        return self._small_transform is not None
 
     def planned_seconds(self) -> float:
         """The estimated work of one transform. It makes the plan."""
         return 0.0 if self._footprint.is_empty else self._transform.plan.seconds
-
-    def planned_bytes(self) -> int:
-        """The working memory of one transform. It makes the plan."""
-        return 0 if self._footprint.is_empty else self._transform.plan.nbytes
 
     @property
     def nbytes(self) -> int:
@@ -189,7 +214,7 @@ class PatchGridder:
         """The visibilities of the flux times a term's factor on the sky."""
         places = self._footprint.places
         if places is None and pixels is not None:  # A few lit pixels need no plan for the whole mesh.
-            transform = self._transform_to(self._sky.lmn(pixels))
+            transform = self._transform_to(self._sky.lmn(pixels), self._options)
             apparent = flux if term.on_sky is None else flux * term.on_sky[:, pixels]
         elif places is None:
             transform = self._transform

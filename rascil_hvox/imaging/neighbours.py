@@ -16,6 +16,7 @@ from .samples import StokesSamples
 
 _MOST_PAIRS = 1 << 14  # Of each kind, in a band of a patch. They measure a sigma to 0.4%.
 _MOST_ROWS = 1 << 17  # That are sorted. Arbitrary.
+_AXIS_ROWS = 2000  # That find the plane of the baselines. Arbitrary.
 _MOST_TURNS = 0.15  # By which a pair's phases may differ at the edge of the image: about a radian. Arbitrary.
 _CHANNEL_STEP = 2  # Adjacent channels share some noise in many correlators, and most of it after Hanning smoothing.
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
@@ -30,10 +31,16 @@ class Pairs(NamedTuple):
     weights: np.ndarray  # (2, polarisation, pair): the data's own, since imaging weights say nothing of the noise
 
 
+def _lengths(uvw: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    """Of all the rows, or of some. This is several times as quick as indexing and `np.linalg.norm`."""
+    chosen = uvw if rows is None else uvw.take(rows, axis=0)
+    return np.sqrt(np.einsum("ki,ki->k", chosen, chosen))
+
+
 def _pairs(samples: StokesSamples, first: np.ndarray, second: np.ndarray, distance: np.ndarray) -> Pairs:
     """`distance` is a share of the farthest that a pair may be."""
     rows, channels = np.divmod(first, len(samples.scales))
-    order = np.argsort(np.linalg.norm(samples.uvw[rows], axis=1) * samples.scales[channels])
+    order = np.argsort(_lengths(samples.uvw, rows) * samples.scales[channels])
     first = first[order]
     second = second[order]
     weight = samples.weight.reshape(len(samples.weight), -1)
@@ -41,7 +48,7 @@ def _pairs(samples: StokesSamples, first: np.ndarray, second: np.ndarray, distan
         first,
         second,
         phase=math.tau * _MOST_TURNS * distance[order],
-        weights=np.stack([weight[:, first], weight[:, second]]),
+        weights=np.stack([weight.take(first, axis=1), weight.take(second, axis=1)]),
     )
 
 
@@ -50,7 +57,9 @@ def _spread(rows: int, channels: int) -> tuple[np.ndarray, np.ndarray]:
     size = rows * channels
     places = np.arange(min(size, _MOST_PAIRS))
     if size > _MOST_PAIRS:
-        places = np.unique((places * _GOLDEN_RATIO % 1 * size).astype(int))
+        starts = places * size // _MOST_PAIRS
+        # One from each stretch, at a place that keeps in step with no pattern of baselines or channels.
+        places = starts + (np.modf(places * _GOLDEN_RATIO)[0] * (size // _MOST_PAIRS)).astype(int)
     return np.divmod(places, max(channels, 1))
 
 
@@ -67,15 +76,16 @@ def _some_baselines(samples: StokesSamples) -> np.ndarray:
 def _near_rows(samples: StokesSamples, farthest: float) -> Pairs:
     """Each row and the next, in narrow strips of the plane in which the baselines spread most: a flat array's own."""
     rows = _some_baselines(samples)
-    uvw = samples.uvw[rows] * (samples.scales.max() / farthest)
-    is_measured = uvw.any(axis=1)  # Autocorrelations would all be neighbours.
-    rows, uvw = rows[is_measured], uvw[is_measured]
-    _, axes = np.linalg.eigh(np.einsum("ki,kj->ij", uvw, uvw))
-    _, across, along = rotate(uvw, axes).T
+    rows = rows[_lengths(samples.uvw, rows) > 0]  # Autocorrelations would all be neighbours.
+    uvw = samples.uvw.take(rows, axis=0)
+    some = uvw[:: len(uvw) // _AXIS_ROWS + 1]
+    _, axes = np.linalg.eigh(np.einsum("ki,kj->ij", some, some))
+    scale = samples.scales.max() / farthest
+    _, across, along = rotate(uvw, scale * axes).T
     strip_length = 2 * abs(along).max(initial=0) + 1
-    order = np.argsort(np.floor(across) * strip_length + along, kind="stable")
+    order = np.argsort(np.floor(across) * strip_length + along)
     rows = rows[order]
-    steps = np.linalg.norm(np.diff(uvw[order], axis=0), axis=1)
+    steps = scale * _lengths(np.diff(uvw.take(order, axis=0), axis=0))
     near = np.flatnonzero(steps < 1)
     count = len(samples.scales)
     chosen, channels = _spread(len(near), count)
@@ -88,7 +98,7 @@ def _near_channels(samples: StokesSamples, farthest: float) -> Pairs:
     scales = samples.scales
     step = min(_CHANNEL_STEP, len(scales) - 1)
     rows, channels = _spread(len(samples.uvw), len(scales) - step if step else 0)
-    distance = np.linalg.norm(samples.uvw[rows], axis=1) * abs(scales[channels + step] - scales[channels])
+    distance = _lengths(samples.uvw, rows) * abs(scales[channels + step] - scales[channels])
     is_near = distance < farthest
     first = (rows * len(scales) + channels)[is_near]
     return _pairs(samples, first, first + step, distance[is_near] / farthest)

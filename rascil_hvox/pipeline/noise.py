@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rascil_hvox.deconvolution.interface import Group
 from rascil_hvox.deconvolution.noise import RobustSigma
 from rascil_hvox.deconvolution.solver import FirstImages, Solution
 from rascil_hvox.imaging.bound import BoundOperator, Residuals
@@ -40,17 +41,20 @@ class MeasuredNoise:
     def _sigmas(self) -> np.ndarray:
         return self.first.even_sigmas(self.thermal.variance)
 
+    def _residual_sigmas(self) -> str:
+        sigma = RobustSigma(self.first.psf.sky)
+        groups = Group.all_of(self.first.psf, joined=True)
+        return span_of([each for group in groups for each in sigma.of_planes(group, self.left.images, evenness=None)])
+
     def report(self, is_saved: bool) -> None:
         has_data = self.first.psf.sumwt > 0
         is_doubtful = not self.thermal.is_confirmed[has_data].all()
-        sigma = RobustSigma(self.first.psf.sky)
         log.info(
-            "thermal noise%s: %s%s Jy/beam; the %s has a sigma of %s",
+            "thermal noise%s: %s%s Jy/beam%s",
             "" if self.first.sensitivity.relative is None else " where the beam is most sensitive",
             "at most " if is_doubtful else "",
             span_of(self._sigmas()[has_data]),
-            "dirty image" if self.left is self.first.dirty else "residual",
-            span_of([sigma(self.left.images[channel, pol]).sigma for channel, pol in np.argwhere(has_data)]),
+            "" if self.left is self.first.dirty else f"; the residual has a sigma of {self._residual_sigmas()}",
         )
         if is_saved and is_doubtful:
             warn(

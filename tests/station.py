@@ -51,9 +51,9 @@ class Errors(NamedTuple):
     rms: float
 
 
-def errors_of(kelvin):
-    """Of a map at `FWHM`, south of Dec +20."""
-    truth = true_sky(FWHM)[is_south()]
+def errors_of(kelvin, fwhm=FWHM):
+    """South of Dec +20."""
+    truth = true_sky(fwhm)[is_south()]
     error = np.ravel(kelvin)[is_south()] - truth
     return Errors(mean=abs(error.mean()) / truth.mean(), rms=np.sqrt(np.mean(error**2)) / truth.mean())
 

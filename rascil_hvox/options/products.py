@@ -58,7 +58,8 @@ class ProductOptions(Record):
         Kind('angle, three angles or "circular"', {"type": _parse_beam, "metavar": "BEAM"}, _restoring_beam),
         "The restored image's beam, in place of the fitted one: a FWHM, such as 30asec; the major FWHM, minor FWHM "
         "and position angle, such as 30asec,20asec,45deg; or circular, for a round beam of the fitted beam's area. "
-        "The residual is brought to this beam before it is added.",
+        "The residual is brought to this beam before it is added. Least squares takes circular if the PSF is nearly "
+        "round all over the image.",
     )
     unit: str = option(
         "Jy/beam",

@@ -33,11 +33,13 @@ from rascil_hvox.io.component_table import component_table
 from rascil_hvox.io.images.weight_fits import Blanked
 from rascil_hvox.io.source_lists.writing import source_list_text
 from rascil_hvox.messages import log, warn
+from rascil_hvox.options.products import BeamChoice
 
 from .result import ContinuumResult
 from .settings import Settings
 
 _KELVIN_ERROR = 0.1  # A larger error in the brightest emission draws a warning. Arbitrary.
+_NEARLY_ROUND = 1.25  # The ratio of a beam's axes. Arbitrary.
 _NOISE_PEAK = 6.0  # Sigmas. Gaussian noise passes this in one sample of 500 million.
 
 
@@ -63,6 +65,7 @@ class _Cube:
     fitted_beams: list[RestoringBeam]
     is_whole_band: bool
     settings: Settings
+    beam_choice: BeamChoice
 
     @property
     def sky(self) -> Sky:
@@ -70,7 +73,7 @@ class _Cube:
 
     @cached_property
     def restoring_beams(self) -> list[RestoringBeam]:
-        return [beam.as_chosen(self.settings.products.restoring_beam) for beam in self.fitted_beams]
+        return [beam.as_chosen(self.beam_choice) for beam in self.fitted_beams]
 
     def _with(self, beams: list[RestoringBeam]) -> xr.Dataset:
         return with_beams(self.template, beams_on_icrs_axes(beams, self.sky))
@@ -100,8 +103,16 @@ class _Cube:
                 )
         return beams
 
+    def suits_round_beam(self) -> bool:
+        """Whether the PSF is nearly round at the centre, and not much wider than that elsewhere."""
+        shapes = [beam.at_centre() for beam in self.fitted_beams]
+        if any(shape["bmaj"] > _NEARLY_ROUND * shape["bmin"] for shape in shapes):
+            return False
+        beams = replace(self, beam_choice="circular").residual_beams()
+        return not any(beam.is_narrower() for beam in beams.values())
+
     def _in_restoring_beams(self, residual: np.ndarray) -> np.ndarray:
-        if self.settings.products.restoring_beam is None:
+        if self.beam_choice is None:
             return residual
         beams = self.residual_beams()
         brought = residual.copy()
@@ -146,12 +157,20 @@ class Products:
         psf = first.psf
         if settings.products.restoring_beam is not None and not settings.is_restored:
             warn("restoring_beam= is for the restored image, which needs niter=")
-        self._planes = _Cube(template, first, first.fitted_beams, is_whole_band=False, settings=settings)
+        choice = settings.products.restoring_beam
+        self._planes = _Cube(
+            template, first, first.fitted_beams, is_whole_band=False, settings=settings, beam_choice=choice
+        )
+        # A diffuse map is smoothed and compared by its header's beam, which is true all over it only if it is round.
+        if choice is None and settings.solving.is_least_squares and self._planes.suits_round_beam():
+            self._planes = replace(self._planes, beam_choice="circular")
         self._whole_band = None
         if settings.cleaning.join_channels:
             groups = Group.all_of(psf, joined=True)
             beams = [fit_joined_beam(psf, groups[0])] if groups else []
-            self._whole_band = _Cube(with_whole_band(template), first, beams, is_whole_band=True, settings=settings)
+            self._whole_band = replace(
+                self._planes, template=with_whole_band(template), fitted_beams=beams, is_whole_band=True
+            )
 
     def _dirty(self, cube: _Cube) -> ContinuumResult:
         first = self._first

@@ -56,9 +56,11 @@ def test_clean_warns_if_there_are_too_few_antennas_to_be_sure(tmp_path):
 
 
 def test_the_command_maps_by_least_squares_with_no_other_option(day, hvox, tmp_path):
-    options = "--fov 360deg --nside 16 --primary-beam cos:2 --solver least-squares --unit K --restoring-beam 15deg"
+    options = "--fov 360deg --nside 16 --primary-beam cos:2 --solver least-squares --unit K"
     printed = hvox("image", day, "--out", tmp_path / "x", options)
-    errors = station.errors_of(healpy.read_map(tmp_path / "x-image.fits"))
+    kelvin, header = healpy.read_map(tmp_path / "x-image.fits", h=True)
+    errors = station.errors_of(kelvin, fwhm=np.radians(dict(header)["BMAJ"]))
+    assert dict(header)["BMIN"] == pytest.approx(dict(header)["BMAJ"])
     assert errors.mean < 0.01
     assert errors.rms < 0.005
     assert "regularisation, from the data" in printed.out

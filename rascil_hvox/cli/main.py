@@ -28,7 +28,7 @@ def _interrupt_again(lost: Any) -> None:
 
 
 def _imported(command: str, is_own_process: bool) -> ModuleType:
-    """The libraries' objects last to the end. Searching them for garbage took a fifth of a short run."""
+    """The libraries' objects last to the end. Searching them for garbage would only slow the run."""
     if not is_own_process:
         return importlib.import_module(f".{command}", __package__)
     gc.disable()

@@ -26,11 +26,10 @@ from .solver import FirstImages
 # The ratio of the two sigmas that shows a sky. Measured where CLEAN stopped: 1.7 or more for diffuse skies and stations
 # of 32 dipoles or more, and at most 1.2 for real fields of compact sources.
 _FILLED = 1.5
-_FEWEST_ANTENNAS = 20  # With fewer, a few strong baselines agree by chance: real data of 5 and 8 gave ratios up to 2.5.
+_FEWEST_ANTENNAS = 20  # With fewer, a few strong baselines agree by chance: two real files gave ratios up to 2.5.
 _FEWEST_TO_WARN = 10  # Fewer could hardly map a filled sky. Arbitrary.
 _NEAR_WHITE = 1.15  # A residual within this factor of white noise holds no sky, and needs no pass. Arbitrary.
-# A run that ends at a limit draws a warning if its last cycles changed the model's flux by this share. On diffuse skies
-# the mean temperature was then too low by about as much again. Measured.
+# A run that ends at a limit draws a warning if its last cycles changed the model's flux by this share. Arbitrary.
 _STILL_RISING = 0.015
 _LAST_CYCLES = 3
 

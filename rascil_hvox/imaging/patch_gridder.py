@@ -22,9 +22,9 @@ from .samples import shift_phases
 # Where a patch sees more than this share of a SIN grid, the whole grid is transformed, being quicker than scattered
 # points. The value is a rough one.
 _GRID_SHARE = 0.3
-_SMALL_SECONDS = 0.1  # Of one transform. Under a third of this, a second thread gained 20% at most. Measured.
-_MOST_SMALL_POINTS = 1 << 20  # Samples and pixels. More take longer than that, and need no plan to tell. Measured.
-_ADDING_SECONDS = 1e-8  # For each pixel: ten times what it takes to add a patch's own image to the total. Measured.
+_SMALL_SECONDS = 0.1  # Of one transform. Arbitrary: at a third of it, a second thread saved a quarter.
+_MOST_SMALL_POINTS = 1 << 20  # Samples and pixels. With more, no plan is made for one thread. Arbitrary.
+_ADDING_SECONDS = 1e-8  # For each pixel. A quicker transform is not worth an image of its own. Arbitrary.
 _SHARE_BYTES = 64  # For each pixel of a patch's own images: four of them, in float64, running and waiting.
 
 

@@ -19,6 +19,7 @@ import numpy as np
 from rascil_hvox.imaging.bound import BoundOperator
 from rascil_hvox.imaging.brightness import janskys_per_kelvin, solid_angles
 from rascil_hvox.imaging.image_model import PixelFlux
+from rascil_hvox.imaging.quantities import CENTRE
 from rascil_hvox.messages import log, span_of, warn
 from rascil_hvox.options.solving import PriorRms
 
@@ -173,7 +174,7 @@ class LeastSquaresSolver:
 
     def _janskys_per_kelvin(self, operator: BoundOperator, plane: Plane) -> float:
         """In the central pixel."""
-        area = operator.sky.solid_angles(np.array([[0.0, 0.0, 1.0]]))[0]
+        area = operator.sky.solid_angles(CENTRE[None])[0]
         return float(janskys_per_kelvin(operator.planes.frequency[plane[0]]) * area)
 
     def _prior_variance(self, operator: BoundOperator, plane: Plane) -> float | None:
@@ -185,7 +186,7 @@ class LeastSquaresSolver:
     def _descents(self, operator: BoundOperator, first: FirstImages, start: Start) -> dict[Plane, _Descent]:
         """For each plane that has data."""
         sky = operator.sky
-        areas = solid_angles(sky) / sky.solid_angles(np.array([[0.0, 0.0, 1.0]]))
+        areas = solid_angles(sky) / sky.solid_angles(CENTRE[None])
         inverse_areas = np.where(areas > 0, areas, 1) ** -2
         thermal = start.residuals.thermal
         assert thermal is not None

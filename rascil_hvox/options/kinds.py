@@ -10,6 +10,7 @@ from rascil_hvox.angles import parse_angle, parse_direction, positive_angle
 from rascil_hvox.messages import check_choice, check_count, check_number
 
 Check = Callable[[str, Any], Any]  # From a keyword and its value, to the value as it is used. It raises ValueError.
+NUMBER = r"\d*\.?\d+(?:e[-+]?\d+)?|\d+\."  # without a sign, in lower case
 
 
 def _as_given(name: str, value: Any) -> Any:
@@ -63,7 +64,7 @@ def with_units(example: str, units: Mapping[str, float], plain: Kind) -> Kind:
     """A number, or text with a unit. `units` gives the factor of each, by its name in lower case."""
 
     def parse(text: str) -> float:
-        match = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?|\d+\.)\s*([a-z]*)", text.strip().lower())
+        match = re.fullmatch(rf"({NUMBER})\s*([a-z]*)", text.strip().lower())
         if not match or match[2] not in units:
             raise ValueError(f"must be like {example}, not {text!r}")
         return float(match[1]) * units[match[2]]

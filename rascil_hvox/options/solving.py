@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .kinds import SKY_FRAME, Kind, choice
+from .kinds import NUMBER, SKY_FRAME, Kind, choice
 from .predicting import ModelReading
 from .record import Record, option
 
@@ -21,7 +21,7 @@ class PriorRms(NamedTuple):
 
 def _prior_rms(name: str, given: Any) -> PriorRms:
     """From text, or from a Quantity as it prints."""
-    match = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?|\d+\.)\s*([a-z]+)(?: ?/ ?pix(?:el)?)?", str(given).strip().lower())
+    match = re.fullmatch(rf"({NUMBER})\s*([a-z]+)(?: ?/ ?pix(?:el)?)?", str(given).strip().lower())
     if not match or match[2] not in _UNITS or not 1 / _EXTREME < float(match[1]) < _EXTREME:
         raise ValueError(
             f"{name}= must be from 1e-30 to 1e30 and have a unit, like 300K or, in a pixel, 10mJy, not {given!r}"

@@ -52,7 +52,7 @@ def _share_below(visit: quantities.Visit, watch: HorizonWatch) -> quantities.Add
 
 def _horizon_watches(operator: BoundOperator) -> dict[str, HorizonWatch]:
     """Of the models that are subtracted with no horizon, each by the name of its quantity."""
-    if not operator.operator.response.is_uniform:
+    if not (operator.operator.subtracted and operator.operator.response.is_uniform):
         return {}
     frequency = float(np.median(next(iter(operator.parts[0].rows_of_bands())).frequency))
     watches = [HorizonWatch(name, model, frequency) for name, model in operator.operator.subtracted]

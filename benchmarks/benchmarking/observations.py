@@ -39,6 +39,8 @@ TRACKS = {
     "meerkat-1024": Track("dishes", 1e4, 32, 8, np.linspace(856, 1712, 1024), 4096, 1.5),
     "low-16": Track("stations", 1e3, 10, 4, np.linspace(140, 160, 16), 2048, 40),
     "low-256": Track("stations", 3e3, 4, 4, np.linspace(140, 160, 256), 2048, 15),
+    "meerkat-8s": Track("dishes", 1e4, 900, 2, 1280 + 0.836 * np.arange(32), 4096, 1.5),
+    "low-1s": Track("stations", 1e3, 240, 4 / 60, 150 + 0.781 * np.arange(4), 2048, 40),
 }
 # Other bands, channel counts and arrays, on which nothing was tuned.
 OTHER_TRACKS = {

@@ -22,6 +22,7 @@ from rascil_hvox.gridder.plan import Plan
 from rascil_hvox.gridder.planning.auto import AutoPlanner
 from rascil_hvox.gridder.planning.grouping import group_samples
 from rascil_hvox.gridder.planning.shells import Shell
+from rascil_hvox.gridder.route import Route
 
 from .cases import CASES, CENTRE, FIELD, OTHER_CASES, grid
 from .contest import C, directions, in_turns, relative_error
@@ -156,7 +157,7 @@ def planner_against_sweep(arrays: Arrays, threads: int) -> Iterator[str]:
 
 
 def _invert_by(gridder: hvox.Gridder, plan: Plan, vis: np.ndarray) -> None:
-    gridder._transform.plan = plan
+    gridder._transform._route = Route(plan, gridder._transform.mesh)
     gridder.invert(vis)
 
 

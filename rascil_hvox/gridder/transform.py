@@ -12,10 +12,11 @@ from rascil_hvox.machine import format_bytes
 from rascil_hvox.messages import log
 from rascil_hvox.progress import share_of
 
-from .executor import BandValues, Execution, NotFiniteError, Survey, measure_pixels, survey
+from .executor import BandValues, NotFiniteError, Survey, measure_pixels, survey
 from .meshes import LazyPoints, Mesh, Points
 from .options import TIGHTEST_EPSILON, Options
-from .plan import Plan, make_plan
+from .plan import Plan
+from .route import OutOfRangeError, Route, make_route
 from .runs import Runs
 from .samples import UvwBand
 from .team import Team
@@ -74,17 +75,22 @@ class Transform:
         self._held_bytes = held_bytes + sum(uvw.nbytes for uvw in copies)
 
     @cached_property
-    def plan(self) -> Plan:
-        return self._plan_for(float(self.options.epsilon), self._held_bytes)
+    def _route(self) -> Route:
+        return self._route_for(float(self.options.epsilon), self._held_bytes, uses_nodes=True)
 
-    def _plan_for(self, epsilon: float, held_bytes: int) -> Plan:
+    @property
+    def plan(self) -> Plan:
+        return self._route.plan
+
+    def _route_for(self, epsilon: float, held_bytes: int, uses_nodes: bool) -> Route:
         mesh = self.mesh
         if isinstance(mesh, LazyPoints):
             mesh = mesh.for_every_pixel(self.options.resources())
-        plan = make_plan(self._planned, mesh, self.options, epsilon, held_bytes)
+        uses_nodes &= self.options.method == "auto" and self.options.vis_chunks is None
+        route = make_route(self._planned, mesh, self.options, epsilon, held_bytes, uses_nodes=uses_nodes)
         if self.options.logs_plans:
-            log.info("hvox: %s", self.describe(plan))
-        return plan
+            log.info("hvox: %s", self.describe(route.plan))
+        return route
 
     def describe(self, plan: Plan) -> str:
         given = sum(band.size for band in self.bands)
@@ -107,7 +113,8 @@ class Transform:
         return "\n".join(lines)
 
     def _team(self) -> Team:
-        return Team(self.plan.budget.workers if self.plan.seconds > _THREAD_SECONDS else 1)
+        is_long = self._route.nodes or self.plan.seconds > _THREAD_SECONDS
+        return Team(self.plan.budget.workers if is_long else 1)
 
     def _plane_of(self, vis: Sequence[np.ndarray] | None, plane: int, weighted: bool) -> list[BandValues]:
         values = []
@@ -118,16 +125,20 @@ class Transform:
             values.append(BandValues(None if vis is None else vis[number][plane].reshape(planned.shape), weight))
         return values
 
-    def _to_epsilon(self, run: Callable[[Plan], float]) -> None:
+    def _to_epsilon(self, run: Callable[[Route], float]) -> None:
         """`run` returns how far its result falls short of the usual size. If it nearly cancels, it is redone."""
-        plan = self.plan
+        route = self._route
         while True:
-            needed = self.options.epsilon * run(plan)
-            used = plan.budget.epsilon
+            used = route.plan.budget.epsilon
+            try:
+                needed = self.options.epsilon * run(route)
+            except OutOfRangeError:
+                route = self._route_for(used, self.plan.held_bytes, uses_nodes=False)
+                continue
             if self.options.linear or used <= TIGHTEST_EPSILON * 1.001 or not needed * _ROOM < used:
                 return
             decade = 10.0 ** math.floor(math.log10(max(needed, TIGHTEST_EPSILON)))
-            plan = self._plan_for(max(decade, TIGHTEST_EPSILON), self.plan.held_bytes)
+            route = self._route_for(max(decade, TIGHTEST_EPSILON), self.plan.held_bytes, uses_nodes=bool(route.nodes))
 
     def invert(self, vis: Sequence[np.ndarray], dtype: DTypeLike = np.float64) -> np.ndarray:
         """Of the weighted visibilities."""
@@ -140,13 +151,15 @@ class Transform:
     def _invert(self, vis: Sequence[np.ndarray] | None, planes: int, dtype: DTypeLike) -> np.ndarray:
         images = np.zeros((planes, math.prod(self.mesh.shape)), dtype)
 
-        def run(team: Team, plane: int, plan: Plan) -> float:
-            if plan is not self.plan:
+        channels = [len(band.scales) for band in self._planned]
+
+        def run(team: Team, plane: int, route: Route) -> float:
+            if route is not self._route:
                 images[plane] = 0
             bands = self._plane_of(vis, plane, weighted=True)
-            execution = Execution(plan, team, share_of(self.options.progress, plane, planes))
+            progress = share_of(self.options.progress, plane, planes)
             try:
-                return execution.invert(bands, images[plane], self.mesh.visible)
+                return route.invert(bands, channels, images[plane], team, progress)
             except NotFiniteError:
                 raise _what_is_not_finite(bands) from None
 
@@ -170,9 +183,9 @@ class Transform:
             return self._predict_lit_pixels(images, surveys, dtype, weighted)
         vis = [np.zeros((len(images), *band.shape), dtype) for band in self.bands]
 
-        def run(team: Team, plane: int, plan: Plan) -> float:
-            execution = Execution(plan, team, share_of(self.options.progress, plane, len(images)))
-            return execution.predict(images[plane], surveys[plane], self._plane_of(vis, plane, weighted))
+        def run(team: Team, plane: int, route: Route) -> float:
+            progress = share_of(self.options.progress, plane, len(images))
+            return route.predict(images[plane], surveys[plane], self._plane_of(vis, plane, weighted), team, progress)
 
         with self._team() as team:
             for plane, found in enumerate(surveys):
@@ -195,6 +208,6 @@ class Transform:
         lit = np.unique(np.concatenate(lists))
         vectors = self.mesh.offsets(Runs.from_indices(lit))
         vectors[:, 2] += 1
-        held_bytes = self.plan.held_bytes if "plan" in vars(self) else self._held_bytes
+        held_bytes = self.plan.held_bytes if "_route" in vars(self) else self._held_bytes
         lit_only = Transform(self.bands, Points(vectors), self.options, held_bytes + vectors.nbytes)
         return lit_only.predict(images.take(lit, axis=1), dtype, weighted)

@@ -31,7 +31,7 @@ _ROWS_PER_TASK = 1 << 16  # Arbitrary.
 
 
 @kernel
-def _find_weighted(weight: np.ndarray, first: int, stop: int, found: np.ndarray) -> None:
+def find_weighted(weight: np.ndarray, first: int, stop: int, found: np.ndarray) -> None:
     for plane in range(weight.shape[0]):
         for row in range(weight.shape[1]):
             channel = first
@@ -95,7 +95,7 @@ def _whole_groups(number: int, band: UvwBand) -> list[TrackGroup]:
         rows: np.ndarray | range = range(len(band.uvw))
         if band.weight is not None:
             has_weight = np.zeros(len(band.uvw), bool)
-            _find_weighted(read_only(band.weight), span.start, span.stop, has_weight)
+            find_weighted(read_only(band.weight), span.start, span.stop, has_weight)
             rows = rows if has_weight.all() else np.flatnonzero(has_weight)
         groups.append(TrackGroup(band=number, rows=rows, channels=span, scales=band.scales[span.start : span.stop]))
     return [group for group in groups if len(group.rows)]

@@ -149,9 +149,9 @@ def _survey(array: np.ndarray, starts: np.ndarray, offsets: np.ndarray, scale: f
         k = starts[run]
         stop = k + offsets[run + 1] - offsets[run]
         while k + lanes(counts) <= stop:
-            values = cast(load(array, k, counts), _DOUBLES) * scale
-            energies = fma(values, values, energies)
-            counts = counts + if_less(values, 0, 1, if_less(0 - values, 0, 1, 0))
+            values = cast(load(array, k, counts), _DOUBLES)
+            counts = counts + if_less(values, 0, 1, if_less(0 - values, 0, 1, 0))  # Scaled, they might underflow.
+            energies = fma(values * scale, values * scale, energies)
             k += lanes(counts)
         for rest in range(k, stop):
             energy += (item(array, rest) * scale) ** 2

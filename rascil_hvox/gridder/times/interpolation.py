@@ -298,8 +298,8 @@ def _to_rows(
     return energy, squared_weights if weight.step else float(first * all_channels)
 
 
-def _rows_of(array: np.ndarray | None, channels: int, dtype: type) -> ValueRows:
-    """Of a (row, channel) array; None stands for ones."""
+def _rows_of(array: np.ndarray | None, channels: int, dtype: np.dtype) -> ValueRows:
+    """Of a (row, channel) array. None stands for ones of `dtype`, which is chosen so that few kernels are compiled."""
     values = as_reals(np.ones((1, channels), dtype) if array is None else array)
     return ValueRows(read_only(values.reshape(-1)), first=0, step=0 if array is None else values.shape[1])
 
@@ -313,9 +313,10 @@ def to_nodes(
     """
     channels = node_vis.shape[1]
     real = node_vis.real.dtype
+    given = next((array.real.dtype for array in (vis, weight) if array is not None), real)
     of_rows, of_nodes = _to_nodes(
-        vis=_rows_of(vis, channels, np.complex64),
-        weight=_rows_of(weight, channels, np.float32),
+        vis=_rows_of(vis, channels, np.result_type(given, np.complex64)),
+        weight=_rows_of(weight, channels, given),
         all_channels=channels,
         arcs=arcs,
         tables=_tables(),
@@ -337,6 +338,6 @@ def to_rows(arcs: Arcs, node_vis: np.ndarray, vis: np.ndarray, weight: np.ndarra
         tables=_tables(),
         slabs=_slabs(node_vis.real.dtype),
         vis=ValueRows(as_reals(vis).reshape(-1), first=0, step=2 * channels),
-        weight=_rows_of(weight, channels, np.float32),
+        weight=_rows_of(weight, channels, vis.real.dtype),
     )
     return Energy(squares=squares, squared_weights=squared_weights)

@@ -2,13 +2,15 @@
 
 A sample and its mirror image share a cell, so only the half plane v >= 0 is used. Cell (x, y) has the number
 y * 2^32 + x, which sorts cells row by row. Only occupied cells are kept, so the size of a density does not depend on
-the longest baseline. While samples are visited, cells are found through a hash table; where the whole grid fits in
-that table, no two cells collide.
+the longest baseline. While samples are visited, cells are found in a table: the whole grid if that is small, and
+otherwise a hash table.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +28,12 @@ _FURTHEST = 2.0**30  # Cells from the origin, so that x stays within its row. Sa
 _EMPTY = -(1 << 62)  # Marks a free slot. It is below the number of any cell.
 _WINDOW = 8  # Half the side of the rank filter's window, in cells. WSClean's default.
 _PADDING = 1.2  # Of the field's width. WSClean's default.
-# The slots of a hash table, beyond which samples are taken in parts to bound the memory. Arbitrary.
+# The slots of a table, beyond which samples are taken in parts to bound the memory. Arbitrary.
 _LARGEST_TABLE = 1 << 24
+_SPARSEST_GRID = 8  # Slots for each cell, at which a grid takes as much memory as a hash table may.
+_SAMPLES_PER_SLOT = 2  # At least, in a task that has a grid of its own. Arbitrary.
+_MOST_GRIDS = 16  # Arbitrary.
+_GRIDS_BYTES = 256 << 20  # Of those that are filled at once. Arbitrary.
 _CELLS_PER_TASK = 1 << 16  # Arbitrary.
 _HASH_MULTIPLIER = 0x1E3779B97F4A7C15  # Any large odd number with well mixed bits would do.
 _CANCELLED = 1e-3  # A running sum that falls to this share of the term just removed is summed afresh. Arbitrary.
@@ -40,20 +46,37 @@ def cells_per_wavelength(sky: Sky) -> tuple[float, float]:
 
 
 class CellTable(NamedTuple):
-    """Cell (x, y) is first looked for in slot (y columns + x + columns / 2) modulo the table's size, a power of two."""
+    """Cell (x, y) has the place y columns + x + columns / 2 in the grid. A hash table first looks for it there too."""
 
-    cells: np.ndarray  # the number of the cell in each slot
+    cells: np.ndarray  # the number of the cell in each slot of a hash table; empty for the whole grid
     columns: int
+    slots: int  # a power of two for a hash table. A grid's last slot stands for every cell outside it.
+
+    def occupied(self, sums: np.ndarray) -> "Density":
+        """The cells that have some weight in `sums` (polarisation, slot)."""
+        slots = np.flatnonzero(sums.any(axis=0))
+        if len(self.cells):
+            slots = slots[np.argsort(self.cells[slots], kind="stable")]
+            return Density(cells=self.cells[slots], sums=sums.take(slots, axis=1))
+        y, x = np.divmod(slots, self.columns)
+        return Density(cells=y * _ROW + x - self.columns // 2, sums=sums.take(slots, axis=1))
+
+
+def _grid_slots(reach_x: int, reach_y: int) -> int:
+    return (2 * reach_x + 2) * (reach_y + 1) + 1
 
 
 def _empty_table(reach_x: int, reach_y: int, most_cells: int) -> CellTable:
     """For up to `most_cells` cells, with |x| <= reach_x and y <= reach_y.
 
-    It holds the whole grid, or else is at most half full, so that every search ends.
+    A hash table is at most half full, so that every search ends.
     """
     columns = 2 * reach_x + 2
-    slots = min(columns * (reach_y + 1), 2 * most_cells)
-    return CellTable(cells=np.full(1 << slots.bit_length(), _EMPTY), columns=columns)
+    slots = _grid_slots(reach_x, reach_y)
+    if slots < min(_SPARSEST_GRID * most_cells, _LARGEST_TABLE):
+        return CellTable(cells=np.zeros(0, np.int64), columns=columns, slots=slots)
+    slots = 1 << (2 * most_cells).bit_length()
+    return CellTable(cells=np.full(slots, _EMPTY), columns=columns, slots=slots)
 
 
 @helper
@@ -73,9 +96,14 @@ def mirrored(uvw: np.ndarray, row: int) -> tuple[float, float]:
 @helper
 def slot_of(x: int, y: int, table: CellTable) -> int:
     """Where a cell is; or, if it is not there, the empty slot where it belongs."""
+    column = x + table.columns // 2
+    place = y * table.columns + column
+    if not len(table.cells):
+        is_inside = (unsigned(column) < unsigned(table.columns)) & (place < table.slots)
+        return unsigned(place if is_inside else table.slots - 1)
     number = y * _ROW + x
-    mask = len(table.cells) - 1
-    slot = (y * table.columns + x + table.columns // 2) & mask
+    mask = table.slots - 1
+    slot = place & mask
     while table.cells[unsigned(slot)] != number and table.cells[unsigned(slot)] != _EMPTY:
         # Each cell takes odd steps of its own, so that the rows of a dense core do not pile up on one another.
         slot = (slot + ((number * _HASH_MULTIPLIER >> 29) | 1)) & mask
@@ -98,7 +126,8 @@ def _add_samples(
             if weight[row, channel] != 0:
                 x, y = cell_at(u * scales[channel] * cell_scales[0], v * scales[channel] * cell_scales[1])
                 slot = slot_of(x, y, table)
-                table.cells[slot] = y * _ROW + x
+                if len(table.cells):
+                    table.cells[slot] = y * _ROW + x
                 sums[slot] += weight[row, channel]
 
 
@@ -114,7 +143,8 @@ def _insert(cells: np.ndarray, table: CellTable, slots: np.ndarray) -> None:
     for k in range(len(cells)):
         y = _y_of(cells[k])
         slots[k] = slot_of(cells[k] - y * _ROW, y, table)
-        table.cells[slots[k]] = cells[k]
+        if len(table.cells):
+            table.cells[slots[k]] = cells[k]
 
 
 @kernel
@@ -175,9 +205,9 @@ class Density:
     sums: np.ndarray  # (polarisation, cell)
 
     @staticmethod
-    def of(batch: Sequence[StokesSamples], sky: Sky) -> "Density":
+    def of(batch: Sequence[StokesSamples], sky: Sky, team: Team) -> "Density":
         cell_scales = cells_per_wavelength(sky)
-        return Density.summed([part for samples in batch for part in _partial_densities(samples, cell_scales)])
+        return Density.summed([part for samples in batch for part in _partial_densities(samples, cell_scales, team)])
 
     @staticmethod
     def summed(parts: Sequence["Density"]) -> "Density":
@@ -209,23 +239,41 @@ class Density:
         return means
 
 
-def _partial_densities(samples: StokesSamples, cell_scales: tuple[float, float]) -> Iterator[Density]:
-    """The densities of runs of rows, each short enough for one hash table."""
-    polarisations, row_count, channel_count = samples.weight.shape
-    longest = samples.longest(axes=2)
+def _sums_in(samples: StokesSamples, cell_scales: tuple[float, float], table: CellTable, part: range) -> np.ndarray:
+    """Of some rows, as (polarisation, slot)."""
+    rows = slice(part.start, part.stop)
+    sums = np.zeros((len(samples.weight), table.slots))
+    for weight, pol_sums in zip(samples.weight[:, rows], sums, strict=True):
+        _add_samples(read_only(samples.uvw[rows]), samples.scales, weight, cell_scales, table, pol_sums)
+    return sums
+
+
+def _sums_on_grid(samples: StokesSamples, cell_scales: tuple[float, float], table: CellTable, team: Team) -> np.ndarray:
+    """Threads fill grids of their own. Which rows each has does not depend on their number, so neither do the sums."""
+    grids = min(samples.weight[0].size // (_SAMPLES_PER_SLOT * table.slots), _MOST_GRIDS)
+    parts = even_ranges(len(samples.uvw), min(grids, len(samples.row_ranges())))
+    at_once = min(team.threads, _GRIDS_BYTES // (8 * len(samples.weight) * table.slots) + 1)
+    waves = (parts[first : first + at_once] for first in range(0, len(parts), at_once))
+    return reduce(
+        iadd, (sums for wave in waves for sums in team.map(partial(_sums_in, samples, cell_scales, table), wave))
+    )
+
+
+def _partial_densities(samples: StokesSamples, cell_scales: tuple[float, float], team: Team) -> Iterator[Density]:
+    """The densities of runs of rows, each short enough for one table."""
+    _, row_count, channel_count = samples.weight.shape
+    longest = max(team.map(lambda rows: samples.longest(axes=2, rows=rows), samples.row_ranges()))
     # The margin covers rounding, since the kernel multiplies in another order.
     reach_x, reach_y = (int(min(longest * scale * (1 + 1e-12), _FURTHEST)) + 1 for scale in cell_scales)
-    fits_as_grid = 2 * (reach_x + 1) * (reach_y + 1) < _LARGEST_TABLE
-    part_count = 1 if fits_as_grid else 2 * row_count * channel_count // _LARGEST_TABLE + 1
-    for part in even_ranges(row_count, part_count):
-        rows = slice(part.start, part.stop)
+    fits_as_grid = _grid_slots(reach_x, reach_y) < _LARGEST_TABLE
+    for part in even_ranges(row_count, 1 if fits_as_grid else 2 * row_count * channel_count // _LARGEST_TABLE + 1):
         table = _empty_table(reach_x, reach_y, most_cells=len(part) * channel_count)
-        sums = np.zeros((polarisations, len(table.cells)))
-        for weight, pol_sums in zip(samples.weight[:, rows], sums, strict=True):
-            _add_samples(read_only(samples.uvw[rows]), samples.scales, weight, cell_scales, table, pol_sums)
-        occupied = np.flatnonzero(table.cells != _EMPTY)
-        in_order = occupied[np.argsort(table.cells[occupied], kind="stable")]
-        yield Density(cells=table.cells[in_order], sums=sums.take(in_order, axis=1))
+        is_hashed = len(table.cells) > 0
+        yield table.occupied(
+            _sums_in(samples, cell_scales, table, part)
+            if is_hashed
+            else _sums_on_grid(samples, cell_scales, table, team)
+        )
 
 
 class CellLookup(NamedTuple):
@@ -242,6 +290,6 @@ class CellLookup(NamedTuple):
         table = _empty_table(reach_x=int(abs(x).max()) + 1, reach_y=int(y[-1]), most_cells=len(cells))
         slots = np.empty(len(cells), np.int64)
         _insert(cells, table, slots)
-        by_slot = np.zeros((len(values), len(table.cells)))
+        by_slot = np.zeros((len(values), table.slots))
         by_slot[:, slots] = values
         return CellLookup(table=table, values=by_slot)

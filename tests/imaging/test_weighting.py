@@ -30,7 +30,7 @@ def test_uniform_weights_sum_to_one_in_every_occupied_cell(mesh):
     ]
     uniform = Weighting(weighting="uniform", rank_filter=0)
     with Team(1) as team:
-        ImagingWeights(uniform, sky, density.Density.of(batch, sky), team).apply(batch, team)
+        ImagingWeights(uniform, sky, density.Density.of(batch, sky, team), team).apply(batch, team)
     uv = np.concatenate([(each.uvw[:, None, :2] * each.frequency[:, None] / C).reshape(-1, 2) for each in batch])
     cells = np.floor(uv * np.sign(uv[:, 1:]) * cells_per_wavelength(sky))
     slots = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
@@ -47,7 +47,7 @@ def test_densities_add_and_hold_baselines_of_any_length(monkeypatch, longest):
     uvw = random.normal(size=(3000, 3)) * longest ** random.random((3000, 1))
     weight = random.random((2, 3000, 1)) * (random.random((2, 3000, 1)) < 0.8)
     halves = [samples_at(uvw[k::2].copy(), np.array([C]), weight[:, k::2].copy()) for k in (0, 1)]
-    found = density.Density.of(halves[:1], sky) + density.Density.of(halves[1:], sky)
+    found = density.Density.of(halves[:1], sky, Team(2)) + density.Density.of(halves[1:], sky, Team(2))
     used = weight.any(axis=(0, 2))
     x, y = np.floor(uvw[used, :2] * np.sign(uvw[used, 1:2]) * cells_per_wavelength(sky)).astype(int).T
     cells, slots = np.unique(y * 2**32 + x, return_inverse=True)

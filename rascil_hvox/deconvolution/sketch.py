@@ -8,27 +8,32 @@ Extended sources are seen by the few short baselines alone. For them each octave
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rascil_hvox.compiled.jit import kernel
+from rascil_hvox.compiled.loops import unsigned
 from rascil_hvox.datamodels.directions import rotate
-from rascil_hvox.gridder import read_only
+from rascil_hvox.gridder import Team, even_ranges, read_only
 
 SKETCH_SIZE = 16384  # Baselines. The PSF's error falls as the root of this, and CLEAN's time rises with it.
+_TASK_SAMPLES = 1 << 20  # Arbitrary.
 _LEAST_SHARE = 1 / 8  # Of the size, that an octave has whatever its weight. Arbitrary.
 
 
 @kernel
-def _draw(weight: np.ndarray, seed: int, threshold: float, chosen: np.ndarray, priority: np.ndarray) -> tuple[int, int]:
+def _draw(
+    weight: np.ndarray, start: int, stop: int, seed: int, threshold: float, chosen: np.ndarray, priority: np.ndarray
+) -> tuple[int, int]:
     """List, as far as there is room, the samples whose priority is above a threshold.
 
     Returns their number, and that of all samples with weight. The random numbers are SplitMix64's.
     """
     count = positive = 0
-    for k in range(len(weight)):
-        bits = (np.uint64(seed) + np.uint64(k + 1)) * np.uint64(0x9E3779B97F4A7C15)
+    for k in range(unsigned(start), unsigned(stop)):
+        bits = (np.uint64(seed) + k + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         random = (np.int64(bits >> np.uint64(11)) + 1) * 2.0**-53
@@ -39,6 +44,22 @@ def _draw(weight: np.ndarray, seed: int, threshold: float, chosen: np.ndarray, p
                 priority[count] = weight[k] / random
             count += 1
     return count, positive
+
+
+class _Listed(NamedTuple):
+    chosen: np.ndarray  # flat indices
+    priority: np.ndarray
+    positive: int  # how many samples have weight, whether chosen or not
+
+
+def _above(weight: np.ndarray, seed: int, threshold: float, room: int, part: range) -> _Listed:
+    """The samples in part of a flat array whose priority is above a threshold. They are expected to fit the `room`."""
+    chosen = np.empty(room, np.int64)
+    priority = np.empty(room)
+    count, positive = _draw(weight, part.start, part.stop, seed, threshold, chosen, priority)
+    if count > room:
+        return _above(weight, seed, threshold, count, part)
+    return _Listed(chosen[:count], priority[:count], positive)
 
 
 class Baselines(NamedTuple):
@@ -88,28 +109,34 @@ class Draw:
 
     @staticmethod
     def drawn(
-        uvw: np.ndarray, scales: np.ndarray, weight: np.ndarray, seed: int, capacity: int = SKETCH_SIZE
+        uvw: np.ndarray,
+        scales: np.ndarray,
+        weight: np.ndarray,
+        seed: int,
+        capacity: int = SKETCH_SIZE,
+        team: Team | None = None,
     ) -> "Draw":
         """From weights (row, channel) of samples at uvw[row] * scales[channel] wavelengths."""
         flat = read_only(weight.reshape(-1))
-        # At this threshold of priority a few more than are needed would pass, if no weight were above it.
-        threshold = max(flat.sum(dtype=float), 0) / (1.1 * capacity) if len(flat) > 2 * capacity else 0.0
-        room = 2 * capacity
+        parts = even_ranges(len(flat), len(flat) // _TASK_SAMPLES)
+        each = map if team is None else team.map
+        threshold = 0.0
+        if len(flat) > 2 * capacity:  # At this priority a few more than are needed would pass, were no weight above it.
+            total = sum(each(lambda part: flat[part.start : part.stop].sum(dtype=float), parts))
+            threshold = max(total, 0) / (1.1 * capacity)
         while True:
-            chosen = np.empty(room, np.int64)
-            priority = np.empty(room)
-            count, positive = _draw(flat, seed, threshold, chosen, priority)
-            if count > room:  # Some were not listed.
-                room = count
-            elif count > capacity or count == positive:
+            lists = list(each(partial(_above, flat, seed, threshold, 2 * capacity), parts))
+            count = sum(len(found.chosen) for found in lists)
+            positive = sum(found.positive for found in lists)
+            if count > capacity or count == positive:
                 break
-            elif positive > 2 * capacity:  # Too few passed. The factors are arbitrary, and affect only the speed.
-                threshold *= min(0.7, count / capacity + 1e-3)
-            else:
-                threshold = 0.0
-        rows, channels = np.divmod(chosen[:count], len(scales))
+            # Too few passed. The factors are arbitrary, and affect only the speed.
+            threshold *= min(0.7, count / capacity + 1e-3) if positive > 2 * capacity else 0.0
+        chosen = np.concatenate([np.zeros(0, np.int64), *(found.chosen for found in lists)])
+        priority = np.concatenate([np.zeros(0), *(found.priority for found in lists)])
+        rows, channels = np.divmod(chosen, len(scales))
         wavelengths = uvw[rows] * scales[channels, None]
-        return Draw.of(wavelengths, flat[chosen[:count]].astype(float), priority[:count], capacity)
+        return Draw.of(wavelengths, flat[chosen].astype(float), priority, capacity)
 
     def __add__(self, other: "Draw") -> "Draw":
         return Draw.of(
@@ -148,6 +175,7 @@ class Sketch:
         seed: Sequence[int],
         by_length: bool = False,
         capacity: int = SKETCH_SIZE,
+        team: Team | None = None,
     ) -> "Sketch":
         """See `Draw.drawn`. Sketches that will be added must have different seeds."""
         rows_of: dict[int, np.ndarray | slice] = {0: slice(None)}
@@ -159,7 +187,7 @@ class Sketch:
         for octave, rows in rows_of.items():
             (number,) = np.random.SeedSequence([*seed, octave]).generate_state(1, np.uint64).tolist()
             signed_seed = number >> 1  # The kernel takes an int64.
-            draws[octave] = Draw.drawn(uvw[rows], scales, weight[rows], seed=signed_seed, capacity=capacity)
+            draws[octave] = Draw.drawn(uvw[rows], scales, weight[rows], seed=signed_seed, capacity=capacity, team=team)
         return Sketch({octave: draw for octave, draw in draws.items() if len(draw.weight)})
 
     def __add__(self, other: "Sketch") -> "Sketch":

@@ -48,11 +48,19 @@ class Sketching:
         tag = visit.part * _TAGS_PER_PART + visit.number
         capacity = self.view_capacity if is_tagged else SKETCH_SIZE
         by_band = []
-        for band, samples in enumerate(patch.batch):
+        for band, samples in enumerate(visit.samples):
             seed = [tag] if is_tagged else [visit.part, band, patch.plane if self.planes_differ else 0]
             weights = samples.weight if self.every_polarisation else samples.weight[:1]
             drawn = [
-                Sketch.drawn(samples.uvw, samples.scales, weight, seed, by_length=self.by_length, capacity=capacity)
+                Sketch.drawn(
+                    samples.uvw,
+                    samples.scales,
+                    weight,
+                    seed,
+                    by_length=self.by_length,
+                    capacity=capacity,
+                    team=visit.team,
+                )
                 for weight in weights
             ]
             if is_tagged:

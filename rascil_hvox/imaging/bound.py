@@ -15,6 +15,7 @@ from rascil_hvox.options.weighting import Weighting
 from rascil_hvox.progress import StageProgress, stage_of
 
 from . import quantities
+from .condensing import Condensing
 from .density import Density
 from .image_model import PixelFlux
 from .operator import Operator
@@ -37,6 +38,7 @@ class BoundOperator:
     """Each method is one pass over the parts, here or on a cluster. Its images are not normalised.
 
     Without a cluster, samples are kept from pass to pass in up to `store_bytes`; and so are plans, if it `keeps_plans`.
+    Unless it `applies_models`, the samples are condensed further, and serve only dirty images and a PSF at the centre.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class BoundOperator:
         store_bytes: int = 0,
         keeps_plans: bool = False,
         measures_noise: bool = False,
+        applies_models: bool = True,
         progress: StageProgress | None = None,
     ) -> None:
         self.operator = operator
@@ -58,7 +61,8 @@ class BoundOperator:
         self.sky = sky
         self.planes = planes
         self.weighting = weighting
-        context = PassContext(operator, sky, planes, keeps_plans=keeps_plans, measures_noise=measures_noise)
+        condensing = Condensing(applies_models, measures_noise=measures_noise, planes=len(planes.frequency))
+        context = PassContext(operator, sky, planes, keeps_plans=keeps_plans, condensing=condensing)
         self._runner = make_runner(context, parts, cluster, store_bytes)
         self._progress = progress
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rascil_hvox.compiled.jit import kernel
 from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.io.visibilities.inputs import Part
@@ -15,15 +14,6 @@ from rascil_hvox.messages import warn
 from .quantities import Addition, Visit, plus
 
 _NOTABLE_SHIFT = 0.02  # Of the frequency. It changes the flux of a typical source by 1.5%. Arbitrary.
-
-
-@kernel
-def _add_channels(weight: np.ndarray, sums: np.ndarray, counts: np.ndarray) -> None:
-    """For each channel of `weight` (row, channel), add up the weights, and count those that are not zero."""
-    for row in range(len(weight)):
-        for channel in range(len(sums)):
-            sums[channel] += weight[row, channel]
-            counts[channel] += weight[row, channel] != 0
 
 
 @dataclass(frozen=True)
@@ -55,12 +45,10 @@ class PlaneFrequencies:
 def plane_frequencies(visit: Visit) -> Addition:
     """A quantity, whose totals are `PlaneFrequencies`."""
     total = PlaneFrequencies()
-    for samples in visit.patch.batch:
-        sums, counts = np.zeros((2, len(samples.frequency)))
-        for weight in samples.weight:
-            _add_channels(weight, sums, counts)
+    for samples, weights in zip(visit.patch.batch, visit.patch.weight_sums, strict=True):
         total += PlaneFrequencies(
-            MeanFrequency.of(samples.frequency, sums), MeanFrequency.of(samples.frequency, counts)
+            weighted=MeanFrequency.of(samples.frequency, weights.sums.sum(axis=0)),
+            unflagged=MeanFrequency.of(samples.frequency, weights.counts.sum(axis=0)),
         )
     return plus(total)
 

@@ -117,6 +117,14 @@ class Neighbours(NamedTuple):
         farthest = _MOST_TURNS / radius
         return Neighbours(rows=_near_rows(samples, farthest), channels=_near_channels(samples, farthest))
 
+    def in_rows(self, rows: np.ndarray, channels: int) -> "Neighbours":
+        """The same pairs, where their samples stand in these rows of larger arrays."""
+
+        def moved(places: np.ndarray) -> np.ndarray:
+            return rows[places // channels].astype(np.int64) * channels + places % channels
+
+        return Neighbours(*(pairs._replace(first=moved(pairs.first), second=moved(pairs.second)) for pairs in self))
+
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for pairs in self for array in pairs)

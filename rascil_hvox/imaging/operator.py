@@ -8,6 +8,7 @@ samples V, and what their weights W are. `bound.py` applies the operator to all 
 """
 
 import itertools
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -28,10 +29,11 @@ from rascil_hvox.progress import Steps
 from .conventions import Convention, feed_signs, stokes_matrix
 from .neighbours import Neighbours
 from .patch_gridder import BandRows, PatchGridder
-from .response import Response
-from .samples import StokesSamples, shift_phases, sum_of_weights
+from .response import Channels, Response, Span
+from .samples import StokesSamples, shift_phases
 from .selection import select_samples
 from .thermal import Thermal
+from .weight_sums import WeightSums
 
 Index = np.ndarray | slice
 _SUBTRACTED_SAMPLES = 1 << 22  # Predicted at a time. Arbitrary: it bounds the memory, and each lot repeats an FFT.
@@ -80,8 +82,10 @@ class Patch:
     view: Any
     batch: list[StokesSamples]  # one for each band
     uv_axes: np.ndarray | None = None  # see `Channels`
-    reweighted: Thermal | None = None  # what `ImagingWeights.apply` returned for it
-    neighbours: Sequence[Neighbours] = ()  # for each band, if its noise is to be measured
+    # These three come with the imaging weights; see `preparing.py`.
+    weight_sums: Sequence[WeightSums] = ()  # for each band
+    neighbours: Sequence[Neighbours] = ()  # likewise, if its noise is to be measured
+    unit_noise: Thermal | None = None
     progress: Steps = field(default_factory=Steps)  # Its transforms report to this.
 
     @cached_property
@@ -111,20 +115,27 @@ class Patch:
     def drop_gridder(self) -> None:
         vars(self).pop("gridder", None)
 
-    @cached_property
+    @property
     def sumwt(self) -> np.ndarray:
-        """For each polarisation. Ask for it only once the samples have their imaging weights."""
-        return sum_of_weights(self.batch)
-
-    @cached_property
-    def sample_count(self) -> np.ndarray:
-        """Likewise, of those that have weight."""
-        return np.sum([[np.count_nonzero(weight) for weight in samples.weight] for samples in self.batch], axis=0)
+        """For each polarisation."""
+        return np.sum([band.sums.sum(axis=1) for band in self.weight_sums], axis=0)
 
     @property
-    def unit_noise(self) -> Thermal:
-        """Likewise."""
-        return self.reweighted or Thermal.of_unit_noise(variance=self.sumwt, misfit=2.0 * self.sample_count)
+    def sample_count(self) -> np.ndarray:
+        """Likewise, of those that have weight."""
+        return np.sum([band.counts.sum(axis=1) for band in self.weight_sums], axis=0)
+
+    @property
+    def size(self) -> int:
+        """How many samples were read for it."""
+        return sum(band.size for band in self.weight_sums or [samples.weight[0] for samples in self.batch])
+
+
+class _Share(NamedTuple):
+    """Of a band's samples, in one patch."""
+
+    samples: StokesSamples
+    channels: Channels
 
 
 class _Mixing(NamedTuple):
@@ -197,18 +208,23 @@ class Operator:
                 span.pieces, span.rows_of, planes, self.convention, onto, allows_single=is_single
             )
             not_finite.append(selection.not_finite)
-            for plane, batch in selection.batches.items():
-                for samples, (_, model) in itertools.product(batch, self.subtracted):
-                    self._subtract(model, samples, planes.polarisation)
-                cuts = [
-                    (cut, samples) for samples in batch for cut in span.channels(samples.frequency, planes.polarisation)
-                ]
-                # Bands that are given the very same view make one patch.
-                for _, same in itertools.groupby(cuts, key=lambda pair: id(pair[0].view)):
-                    pairs = list(same)
-                    sharing = [samples.in_channels(cut.numbers) for cut, samples in pairs]
-                    first, _ = pairs[0]
-                    yield Patch(self, sky, plane=plane, view=first.view, batch=sharing, uv_axes=first.uv_axes)
+            for plane in list(selection.batches):
+                # No name here may keep a patch's samples, which can be freed once they are condensed.
+                shares = self._shares(selection.batches.pop(plane), span, planes.polarisation)
+                while shares:
+                    yield self._patch(shares.popleft(), sky, plane)
+
+    def _shares(self, batch: list[StokesSamples], span: Span, polarisations: Sequence[str]) -> deque[list[_Share]]:
+        """For each patch, what it takes of each band. Bands that are given the very same view make one patch."""
+        for samples, (_, model) in itertools.product(batch, self.subtracted):
+            self._subtract(model, samples, polarisations)
+        shares = [_Share(samples, cut) for samples in batch for cut in span.channels(samples.frequency, polarisations)]
+        return deque(list(same) for _, same in itertools.groupby(shares, key=lambda share: id(share.channels.view)))
+
+    def _patch(self, shares: list[_Share], sky: Sky, plane: int) -> Patch:
+        batch = [samples.in_channels(channels.numbers) for samples, channels in shares]
+        first = shares[0].channels
+        return Patch(self, sky, plane=plane, view=first.view, batch=batch, uv_axes=first.uv_axes)
 
     def _subtract(self, model: Model, samples: StokesSamples, polarisations: Sequence[str]) -> None:
         """In place. The model has patches of its own, since the response must be right where its flux lies."""

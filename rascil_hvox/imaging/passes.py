@@ -12,9 +12,10 @@ from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team
 from rascil_hvox.progress import Progress
 
-from .neighbours import Neighbours
+from .condensing import Condensing
 from .operator import Operator, Patch
 from .overlap import Job, Overlap
+from .preparing import prepared
 from .quantities import Addition, Quantity, Visit
 from .runners import Task
 from .weighting import ImagingWeights
@@ -77,7 +78,7 @@ class PassContext(NamedTuple):
     sky: Sky
     planes: Planes
     keeps_plans: bool  # with their footprints, in the room that the samples leave in the store
-    measures_noise: bool  # by neighbouring samples, as well as by the misfit
+    condensing: Condensing
 
 
 @dataclass(eq=False)
@@ -90,29 +91,9 @@ class _Kept:
     nbytes: int = 0
 
 
-def _read(context: PassContext, task: Task, kept: _Kept) -> Iterator[Patch]:
-    """Read a part's patches, and keep them as long as all of them fit the store."""
-    counted: set[int] = set()  # Patches share the arrays of their rows.
-    for patch in context.operator.patches(task.part, context.sky, context.planes, kept.not_finite):
-        arrays = {id(array): array for samples in patch.batch for array in samples.arrays()}
-        kept.nbytes += sum(array.nbytes for key, array in arrays.items() if key not in counted)
-        counted.update(arrays)
-        kept.patches.append(patch)
-        if kept.nbytes > task.store.room:
-            kept.patches.clear()
-        yield patch
-
-
-def _weigh(patch: Patch, weights: ImagingWeights, context: PassContext, team: Team) -> int:
-    """Give a patch its imaging weights. Returns the bytes by which it grows."""
-    if context.measures_noise:
-        patch.neighbours = [Neighbours.of(samples, context.sky) for samples in patch.batch]
-    patch.reweighted = weights.apply(patch.as_weighted(), team)
-    return sum(neighbours.nbytes for neighbours in patch.neighbours)
-
-
-def _sample_count(patch: Patch) -> int:
-    return sum(samples.weight[0].size for samples in patch.batch)
+def _drained(patches: list[Patch]) -> Iterator[Patch]:
+    while patches:
+        yield patches.pop(0)
 
 
 def _share(progress: Progress, done: int, count: int, total: int, fraction: float) -> None:
@@ -122,6 +103,7 @@ def _share(progress: Progress, done: int, count: int, total: int, fraction: floa
 def _add_patch(visit: Visit, quantities: Mapping[str, Quantity], sums: Sums, overlap: Overlap) -> None:
     patch = visit.patch
     additions = {name: quantity(visit) for name, quantity in quantities.items()}
+    visit.originals.clear()  # They are large, and so is a transform.
     if not (patch.has_gridder and patch.gridder.is_small):
         seconds = patch.gridder.planned_seconds() if patch.has_gridder else 0.0
         overlap.run(partial(sums.add_patch, patch.plane, additions), seconds)
@@ -151,21 +133,36 @@ def sum_part(
     number = 0
     sums = Sums()
     with Team(threads) as team, Overlap(1 if is_uniform else threads) as overlap:
-        for patch in kept.patches if recalled else _read(context, task, kept):
+        before, kept.patches, kept.nbytes = kept.patches, [], 0
+        for patch in (
+            _drained(before)
+            if recalled
+            else context.operator.patches(task.part, context.sky, context.planes, kept.not_finite)
+        ):
+            originals = []
             if weights is not None and not kept.has_imaging_weights:
-                kept.nbytes += _weigh(patch, weights[patch.plane], context, team)
-            progress = task.progress and partial(_share, task.progress, done, _sample_count(patch), total)
+                originals = patch.batch
+                patch = prepared(patch, weights[patch.plane], context.condensing, team)
+            kept.nbytes += sum(a.nbytes for s in patch.batch for a in s.arrays())
+            if kept.nbytes <= store.room:
+                kept.patches.append(patch)
+            progress = task.progress and partial(_share, task.progress, done, patch.size, total)
             patch.progress.start(progress if is_uniform else None, steps=_TRANSFORMS)
             had_gridder = patch.has_gridder
             if any(samples.has_weight() for samples in patch.batch):
-                _add_patch(Visit(patch, part=task.number, number=number, team=team), quantities, sums, overlap)
+                _add_patch(
+                    Visit(patch, part=task.number, number=number, team=team, originals=originals),
+                    quantities,
+                    sums,
+                    overlap,
+                )
                 number += 1
             if patch.has_gridder and not had_gridder:
                 if recalled and context.keeps_plans and kept.nbytes + patch.gridder.nbytes <= store.room:
                     kept.nbytes += patch.gridder.nbytes
                 else:
                     patch.drop_gridder()
-            done += _sample_count(patch)
+            done += patch.size
             if progress:
                 progress(1.0)
     kept.has_imaging_weights |= weights is not None

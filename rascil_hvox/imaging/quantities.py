@@ -18,7 +18,7 @@ from rascil_hvox.gridder import Team
 from .density import Density
 from .image_model import PixelFlux
 from .operator import Patch
-from .samples import left_power
+from .samples import StokesSamples, left_power
 from .thermal import Thermal, measure_thermal
 
 CENTRE = np.array([0.0, 0.0, 1.0])  # (l, m, n)
@@ -31,6 +31,15 @@ class Visit(NamedTuple):
     part: int
     number: int  # among the part's patches
     team: Team
+    # The patch's samples before they were condensed, for the first step of a quantity in the pass that weighs them.
+    originals: list[StokesSamples]
+
+    @property
+    def samples(self) -> list[StokesSamples]:
+        """For each band, the data's own, with their imaging weights."""
+        is_condensed = any(samples.condensation for samples in self.patch.batch)
+        assert self.originals or not is_condensed, "only the first pass has the data's own samples"
+        return self.originals or self.patch.batch
 
 
 Addition = Callable[[Any], Any]  # From a total to a greater one.
@@ -85,7 +94,7 @@ class Residual:
 
 
 def density(visit: Visit) -> Addition:
-    return plus(Density.of(visit.patch.as_weighted(), visit.patch.sky))
+    return plus(Density.of(visit.patch.as_weighted(), visit.patch.sky, visit.team))
 
 
 def sumwt(visit: Visit) -> Addition:
@@ -108,17 +117,19 @@ def sample_count(visit: Visit) -> Addition:
 
 def variance(visit: Visit) -> Addition:
     """Of a dirty image with no beam, before it is normalised, if the data weights are inverse variances."""
+    assert visit.patch.unit_noise is not None
     return plus(visit.patch.unit_noise.variance)
 
 
 def longest_baseline(visit: Visit) -> Addition:
     """In (u, v), in wavelengths."""
-    return plus(Maximum(max(samples.longest(axes=2) for samples in visit.patch.batch)))
+    return plus(Maximum(max(band.longest for band in visit.patch.weight_sums)))
 
 
 def _fit(visit: Visit, vis: list[np.ndarray] | None) -> Fit:
     """`vis` is a model's, and is left holding the data less the model. None stands for an empty sky."""
     patch = visit.patch
+    assert patch.unit_noise is not None
     power = left_power(patch.batch, vis, visit.team)
     left = vis or [samples.vis for samples in patch.batch]
     thermal = measure_thermal(patch.batch, left, power, patch.neighbours, patch.unit_noise)

@@ -1,7 +1,8 @@
 """Stokes samples: a chunk as it is weighted and gridded, and the sums that are taken over them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,16 @@ _QUICK_ROWS = 16  # Most samples have weight, so the first few rows usually sett
 _MOST_LANES = 8  # Of float64, in the widest vector.
 
 
+class Condensation(NamedTuple):
+    """What nodes need to give the `LeftPower` of the samples that they stand for. Arrays are by polarisation."""
+
+    misfit_offset: np.ndarray
+    witnesses: int  # how many of the last rows are the data's own
+    # The witnesses' variance over their misfit, times this, estimates the same ratio for all the samples.
+    variance_factor: np.ndarray | float
+    even_variance: np.ndarray  # that ratio for noise that follows the data weights
+
+
 @dataclass(frozen=True, eq=False)
 class StokesSamples:
     """Rows of one band, with the channels that fall in one frequency plane. A sample is one channel of one row."""
@@ -29,6 +40,7 @@ class StokesSamples:
     weight: np.ndarray  # likewise
     # Runs of its rows, by the phase centre that they had before any rephasing. Only `select_samples` gives them.
     observed_rows: Mapping[Direction, Sequence[slice]] = field(default_factory=dict)
+    condensation: Condensation | None = None  # if its rows are nodes; see `condensing.py`
 
     @property
     def uvw(self) -> np.ndarray:
@@ -55,6 +67,11 @@ class StokesSamples:
         vis = self.vis.take(numbers, axis=2)
         return StokesSamples(self.sampling.in_channels(numbers), vis=vis, weight=self.weight.take(numbers, axis=2))
 
+    def in_rows(self, numbers: np.ndarray) -> "StokesSamples":
+        """A copy of some rows."""
+        vis = self.vis.take(numbers, axis=1)
+        return StokesSamples(self.sampling.rows(numbers), vis=vis, weight=self.weight.take(numbers, axis=1))
+
     def has_weight(self) -> bool:
         return bool(self.weight[:, :_QUICK_ROWS].any() or self.weight.any())
 
@@ -71,9 +88,9 @@ class StokesSamples:
             shift_phases(vis, rotate(self.uvw, offset[:, None])[:, 0], self.frequency)
         return vis
 
-    def longest(self, axes: int) -> float:
+    def longest(self, axes: int, rows: slice = slice(None)) -> float:
         """The longest baseline with weight, in wavelengths: in (u, v) for 2 axes, or in (u, v, w) for 3."""
-        return max(_longest(read_only(self.uvw), axes, self.scales, weight) for weight in self.weight)
+        return max(_longest(read_only(self.uvw[rows]), axes, self.scales, weight) for weight in self.weight[:, rows])
 
 
 @kernel
@@ -117,11 +134,11 @@ def _misfit(vis: np.ndarray, weight: np.ndarray, model: np.ndarray) -> tuple[flo
     """See `LeftPower`. The arrays are flat. A `model` that is not empty is left holding vis - model."""
     misfit = variance = 0.0
     for k in range(len(vis)):
-        left = vis[k]
+        left = np.complex128(vis[k])  # A node of little weight has a large value, which must not round the model away.
         if len(model):
             left -= model[k]
             model[k] = left
-        term = weight[k] * (np.float64(left.real) ** 2 + np.float64(left.imag) ** 2)
+        term = weight[k] * (left.real**2 + left.imag**2)
         misfit += term
         variance += weight[k] * term
     return misfit, variance / 2
@@ -134,20 +151,28 @@ class LeftPower(NamedTuple):
     variance: np.ndarray  # times half the weight squared: that of the dirty image, if all of it were noise
 
 
+def _power_in_rows(samples: StokesSamples, model: np.ndarray | None, rows: slice) -> np.ndarray:
+    """The fields of a `LeftPower`."""
+    vis = samples.vis[:, rows]
+    planes = zip(vis, samples.weight[:, rows], vis[:, :0] if model is None else model[:, rows], strict=True)
+    return np.transpose([_misfit(*(array.reshape(-1) for array in arrays)) for arrays in planes])
+
+
+def _band_power(samples: StokesSamples, model: np.ndarray | None, team: Team) -> np.ndarray:
+    power = np.sum(team.map(partial(_power_in_rows, samples, model), samples.row_ranges()), axis=0)
+    condensation = samples.condensation
+    if condensation is None:
+        return power
+    left = samples if model is None else replace(samples, vis=model)
+    of_witnesses = LeftPower(*_power_in_rows(left, None, slice(len(samples.uvw) - condensation.witnesses, None)))
+    misfit = np.maximum(power[0] + condensation.misfit_offset, of_witnesses.misfit)  # Rounding could make it negative.
+    ratio = condensation.even_variance.copy()
+    weighed = condensation.variance_factor * of_witnesses.variance
+    np.divide(weighed, of_witnesses.misfit, out=ratio, where=of_witnesses.misfit > 0)
+    return np.array([misfit, ratio * misfit])
+
+
 def left_power(batch: Sequence[StokesSamples], models: Sequence[np.ndarray] | None, team: Team) -> LeftPower:
-    """Each model's array is left holding data - model."""
-
-    def of_rows(task: tuple[int, slice]) -> list[tuple[float, float]]:
-        member, rows = task
-        vis = batch[member].vis[:, rows]
-        model = vis[:, :0] if models is None else models[member][:, rows]
-        planes = zip(vis, batch[member].weight[:, rows], model, strict=True)
-        return [_misfit(*(array.reshape(-1) for array in arrays)) for arrays in planes]
-
-    tasks = [(member, rows) for member, samples in enumerate(batch) for rows in samples.row_ranges()]
-    return LeftPower(*np.sum(team.map(of_rows, tasks), axis=0).T)
-
-
-def sum_of_weights(batch: Sequence[StokesSamples]) -> np.ndarray:
-    """The total weight in each polarisation."""
-    return np.sum([samples.weight.sum(axis=(1, 2), dtype=np.float64) for samples in batch], axis=0)
+    """Each model's array is left holding data - model. For nodes the variance is an estimate."""
+    powers = [_band_power(samples, models[band] if models else None, team) for band, samples in enumerate(batch)]
+    return LeftPower(*np.sum(powers, axis=0))

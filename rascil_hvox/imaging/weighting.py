@@ -9,6 +9,8 @@ The rank filter then limits each cell's factor to a multiple of the mean factor 
 """
 
 import math
+from functools import partial, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +72,14 @@ def _noise_sums(imaging: np.ndarray, given: np.ndarray) -> tuple[float, float]:
     return variance, misfit
 
 
+def unit_noise(imaging: np.ndarray, given: np.ndarray) -> Thermal:
+    """What noise gives if the `given` data weights are its inverse variances. Both are (polarisation, row, channel)."""
+    variance, misfit = np.transpose(
+        [_noise_sums(new.ravel(), old.ravel()) for new, old in zip(imaging, given, strict=True)]
+    )
+    return Thermal.of_unit_noise(variance=variance, misfit=misfit)
+
+
 def taper(samples: StokesSamples, weighting: Weighting, rows: slice = slice(None)) -> None:
     """Apply the taper and the uv limits to some rows, in place."""
     if not weighting.is_tapered:
@@ -97,27 +107,23 @@ class ImagingWeights:
             self._cell_scales = cells_per_wavelength(sky)
             self._factors = _CellFactors(cells=density.cells, factors=_cell_factors(density, weighting, team))
 
-    def apply(self, batch: list[StokesSamples], team: Team) -> Thermal | None:
-        """Turn data weights into imaging weights, in place. Returns what unit noise gives; None if nothing changes."""
+    def apply(self, batch: list[StokesSamples], team: Team) -> list[Thermal]:
+        """Turn data weights into imaging weights, in place. Returns each band's `unit_noise`, if any weight changes."""
         if self._factors is None and not self._weighting.is_tapered:
-            return None
+            return []
         # The table is larger than the factors, so it is not kept, or sent to workers.
         lookup = None if self._factors is None else CellLookup.of(self._factors.cells, self._factors.factors)
 
-        def weigh_rows(task: tuple[StokesSamples, slice]) -> list[tuple[float, float]]:
-            samples, rows = task
+        def weigh_rows(samples: StokesSamples, rows: slice) -> Thermal:
             given = samples.weight[:, rows].copy()
             if lookup is not None:
                 uvw = read_only(samples.uvw[rows])
                 for factors, weight in zip(lookup.values, samples.weight[:, rows], strict=True):
                     _apply_factors(uvw, samples.scales, self._cell_scales, lookup.table, factors, weight)
             taper(samples, self._weighting, rows)
-            pairs = zip(samples.weight[:, rows], given, strict=True)
-            return [_noise_sums(new.ravel(), old.ravel()) for new, old in pairs]
+            return unit_noise(imaging=samples.weight[:, rows], given=given)
 
-        sums = team.map(weigh_rows, [(each, rows) for each in batch for rows in each.row_ranges()])
-        variance, misfit = np.sum(sums, axis=0).T
-        return Thermal.of_unit_noise(variance=variance, misfit=misfit)
+        return [reduce(add, team.map(partial(weigh_rows, samples), samples.row_ranges())) for samples in batch]
 
 
 def _briggs_factors(sums: np.ndarray, robust: float) -> np.ndarray:

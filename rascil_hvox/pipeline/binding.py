@@ -89,8 +89,9 @@ def bind(opened: list[Input], template: xr.Dataset, settings: Settings, *, itera
         weighting=settings.weighting,
         cluster=None if running.client is None else Cluster(running.client, running.threads or 1),
         store_bytes=store_bytes if has_later_passes else 0,
-        keeps_plans=iterates,
+        keeps_plans=True,
         measures_noise=True,
+        applies_models=iterates or settings.is_restored or not operator.response.is_uniform,
         progress=running.progress,
     )
     return Binding(operator=bound, initial_model=placed.initial)

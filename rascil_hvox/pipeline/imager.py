@@ -42,11 +42,11 @@ def _horizon_crossings(visit: quantities.Visit) -> quantities.Addition:
     patch = visit.patch
     if visit.number or not patch.operator.response.is_uniform:
         return quantities.nothing
-    return quantities.plus(sum(crosses_horizon(samples.sampling, patch.sky) for samples in patch.batch))
+    return quantities.plus(sum(crosses_horizon(samples.sampling, patch.sky) for samples in visit.samples))
 
 
 def _share_below(visit: quantities.Visit, watch: HorizonWatch) -> quantities.Addition:
-    shares = [watch.share_below(samples.sampling) for samples in visit.patch.batch]
+    shares = [watch.share_below(samples.sampling) for samples in visit.samples]
     return quantities.plus(quantities.Maximum(max(shares)))
 
 

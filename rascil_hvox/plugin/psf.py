@@ -41,7 +41,7 @@ def _labels(planes: Planes) -> dict[Plane, str]:
 
 def draw_sketches(visit: Visit, planes: int) -> Addition:
     """A quantity: a sketch for each polarisation of one of so many planes. One serves those of equal weights."""
-    (samples,) = visit.patch.batch
+    (samples,) = visit.samples
     capacity = int(np.clip(_CUBE_CAPACITY // planes, _LEAST_CAPACITY, _PLANE_CAPACITY))
     uvw = samples.uvw if visit.patch.operator.gridding.w_term else samples.uvw * [1, 1, 0]
     seed = zlib.crc32(uvw.tobytes()), zlib.crc32(samples.frequency.tobytes())  # Different data must draw differently.

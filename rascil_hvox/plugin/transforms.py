@@ -198,10 +198,14 @@ class _Inverted(NamedTuple):
     sums: BeamSums | None = None
 
 
+def _is_off_centre(sky: Sky) -> bool:
+    return isinstance(sky, SinSky) and not sky.geometry.is_centred
+
+
 def _psf(operator: BoundOperator, normalise: bool) -> _Inverted:
     """At the phase centre on HEALPix. On a grid, at the middle pixel, where RASCIL's CLEAN looks for the peak."""
     sky = operator.sky
-    direction = sky.middle() if isinstance(sky, SinSky) and not sky.geometry.is_centred else quantities.CENTRE
+    direction = sky.middle() if isinstance(sky, SinSky) and _is_off_centre(sky) else quantities.CENTRE
     wanted: dict[str, quantities.Quantity] = {"sumwt": quantities.sumwt}
     wanted["psf"] = partial(quantities.psf, direction=direction, is_first_only=True)
     if not isinstance(sky, SinSky):
@@ -332,6 +336,7 @@ def invert_hvox(
         sky,
         Planes.of(model),
         weighting=Weighting(),
+        applies_models=dopsf and _is_off_centre(sky),
     )
     inverted = _psf(operator, normalise) if dopsf else _dirty(operator, normalise, beam_cut)
     attrs = {}

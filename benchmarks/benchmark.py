@@ -8,10 +8,11 @@ With no section it runs the quick cases 1km and 3km. Run it on an idle machine. 
 import argparse
 import platform
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarking import commands, deconvolution, diffuse, fourier, scaling, surveys, threads
+from benchmarking import deconvolution, diffuse, fourier, jobs, scaling, surveys, threads
 from benchmarking.cases import CASES, OTHER_CASES
 from benchmarking.contest import contest, format_header, format_row
 from benchmarking.layouts import Arrays, Layout
@@ -24,9 +25,12 @@ SECTIONS: dict[str, Callable[[Arrays, int], Iterator[str]]] = {
     "memory": scaling.working_memory,
     "sweep": scaling.planner_against_sweep,
     "large": scaling.largest_cases,
-    "startup": commands.start_up,
-    "wsclean": commands.beside_wsclean,
-    "files": commands.file_sizes,
+    "startup": jobs.start_up,
+    "wsclean": partial(jobs.beside_wsclean, cases={"low-16": [False, True], "meerkat-64": [False, True]}),
+    "dumps": partial(jobs.beside_wsclean, cases={"meerkat-8s": [False, True], "low-1s": [False]}),
+    "serial": jobs.serial_share,
+    "beam": jobs.beam_and_mesh,
+    "files": jobs.file_sizes,
     "multiscale": deconvolution.multiscale,
     "joined": deconvolution.joined_channels,
     "diffuse": diffuse.solvers,

@@ -1,38 +1,36 @@
-"""Benchmark sections that run whole commands."""
+"""Runs whole commands, ours and WSClean's, on simulated files."""
 
-import os
+import math
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from astropy.io import fits
+from casacore.tables import table
 
+from rascil_hvox.io.visibilities.measurement_set.create import tiled_column
+from rascil_hvox.io.visibilities.row_file import slices
 from rascil_hvox.simulation import simulate_measurement_set
 
 from .cases import CENTRE
 from .layouts import Arrays
-from .observations import ARCSEC, TRACKS, Track
+from .observations import ARCSEC, Track
 from .process import in_new_process
-from .timing import table_header, table_row
 
-_SMALL_IMAGE = """
-import numpy as np, rascil_hvox as hvox
-uvw, grid = np.random.default_rng(0).normal(0, 100, (20000, 3)), hvox.SinGrid((256, 256), 1e-3)
-hvox.dirty2vis(uvw, hvox.vis2dirty(uvw, uvw[:, 0], grid, epsilon={0}), grid, epsilon={0})
-"""
 # A process inherits its parent's peak memory, so a small one stands between the benchmark and the command.
 _MEASURE = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
-_CLEAN = "niter 100000", "mgain 0.8", "auto-threshold 5"
+_LONG_ROUNDS = 100  # seconds
+_ROWS_AT_ONCE = 1 << 16
 
 
 class Usage(NamedTuple):
@@ -48,30 +46,29 @@ def usage_of(command: list[str], **options: Any) -> Usage:
     return Usage(seconds=time.perf_counter() - start, gigabytes=int(run.stdout) * 1024 / 1e9)
 
 
-def start_up(arrays: Arrays, threads: int) -> Iterator[str]:
-    yield table_header("a new process, a 256² image and back", "first run (s)", "later runs (s)")
-    for name, epsilon in ("float32", 1e-4), ("float64", 1e-12):
-        command = [sys.executable, "-c", _SMALL_IMAGE.format(epsilon)]
-        with tempfile.TemporaryDirectory() as cache:
-            runs = [usage_of(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}) for _ in range(2)]
-        yield table_row(name, *(f"{run.seconds:.1f}" for run in runs))
-
-
 def simulate(path: Path, arrays: Arrays, track: Track, sources: int = 100) -> None:
-    """Four correlations, 1 Jy of noise, and point sources from 10 Jy down over most of the image."""
+    """Four correlations with WEIGHT_SPECTRUM, 1 Jy of noise, and points from 10 Jy down over most of the image."""
     stations = getattr(arrays, track.array).stations(track.radius)
     hours = np.linspace(-track.hours / 2, track.hours / 2, track.times)
     lm = np.random.default_rng(0).uniform(-0.43, 0.43, (sources, 2)) * track.size * track.arcsec * ARCSEC
     lmn = np.column_stack([lm, np.sqrt(1 - (lm**2).sum(axis=1))])
     flux = 10 / np.arange(1, sources + 1)
     simulate_measurement_set(path, stations, CENTRE, hours, 1e6 * track.megahertz, lmn, flux, noise=1.0)
+    cell = len(track.megahertz), 4
+    with table(str(path), readonly=False, ack=False) as ms:
+        ms.addcols(*tiled_column("WEIGHT_SPECTRUM", "float", cell))
+        for rows in slices(range(ms.nrows()), _ROWS_AT_ONCE):
+            count = rows.stop - rows.start
+            ms.putcol("WEIGHT_SPECTRUM", np.ones((count, *cell), np.float32), rows.start, count)
 
 
-def hvox_command(track: Track, threads: int, others: Sequence[str]) -> list[str]:
-    """`others` are options without their dashes."""
-    options = (
-        f"--size {track.size} --scale {track.arcsec}asec --robust 0 --epsilon 1e-4 --threads {threads} --overwrite"
-    )
+def hvox_command(track: Track, threads: int, others: Sequence[str], on_healpix: bool = False) -> list[str]:
+    """`others` are options without their dashes. A HEALPix disc has as many pixels as the grid, and as large."""
+    mesh = f"--size {track.size} --scale {track.arcsec}asec"
+    if on_healpix:
+        nside = round(math.sqrt(math.pi / 3) / (track.arcsec * ARCSEC))
+        mesh = f"--nside {nside} --order ring --fov {2 / math.sqrt(math.pi) * track.size * track.arcsec}asec"
+    options = f"{mesh} --robust 0 --epsilon 1e-4 --threads {threads} --overwrite"
     words = " --".join([options, *others]).split()
     return [sys.executable, "-m", "rascil_hvox", "image", "obs.ms", "--out", "hvox", *words]
 
@@ -84,44 +81,26 @@ def wsclean_command(track: Track, threads: int, others: Sequence[str]) -> list[s
     return ["wsclean", *" -".join([options, *others]).split(), "obs.ms"]
 
 
-def _beside_wsclean(name: str, folder: Path, track: Track, threads: int, cleaning: bool) -> str:
-    options = _CLEAN if cleaning else ()
-    ours = hvox_command(track, threads, options)
-    usage_of(ours, cwd=folder)  # It compiles, and the file is read once.
-    commands = {"WSClean": wsclean_command(track, threads, options), "hvox": ours}
-    rounds = [[usage_of(command, cwd=folder) for command in commands.values()] for _ in range(1 if cleaning else 3)]
-    theirs, mine = (Usage(*each) for each in np.median(rounds, axis=0))
-    product = "residual" if cleaning else "dirty"
-    rms = [fits.getdata(folder / f"{prefix}-{product}.fits").std(dtype=float) for prefix in commands]
-    return table_row(
-        f"{name}, {'CLEAN to 5 sigma' if cleaning else 'dirty image and PSF'}",
-        f"{theirs.seconds:.1f}, {mine.seconds:.1f}",
-        f"{theirs.gigabytes:.2f}, {mine.gigabytes:.2f}",
-        f"{1e3 * rms[0]:.4g}, {1e3 * rms[1]:.4g}",
-        f"{theirs.seconds / mine.seconds:.1f}x",
-    )
-
-
-def beside_wsclean(arrays: Arrays, threads: int) -> Iterator[str]:
+def require_wsclean() -> None:
     if not shutil.which("wsclean"):
         raise OSError("this section needs wsclean on the path")
-    yield table_header(
-        "WSClean, hvox", "time (s)", "peak memory (GB)", "rms of the dirty or residual image (mJy)", "ratio"
-    )
-    for name in "low-16", "meerkat-64":
-        with tempfile.TemporaryDirectory() as folder:
-            in_new_process(simulate, Path(folder, "obs.ms"), arrays, TRACKS[name])
-            for cleaning in False, True:
-                yield _beside_wsclean(name, Path(folder), TRACKS[name], threads, cleaning)
 
 
-def file_sizes(arrays: Arrays, threads: int) -> Iterator[str]:
-    """How the command's time and memory grow with the file, and with the polarisations."""
-    yield table_header("dirty image and PSF", "time (s)", "peak memory (GB)")
-    for name, track in ("low-16", TRACKS["low-16"]), ("ten times as long", TRACKS["low-16"]._replace(times=100)):
-        with tempfile.TemporaryDirectory() as folder:
-            in_new_process(simulate, Path(folder, "obs.ms"), arrays, track, 3)
-            for pol in "I", "IQUV":
-                command = hvox_command(track, threads, [f"pol {pol}"])
-                usage = min(usage_of(command, cwd=folder) for _ in range(2))
-                yield table_row(f"{name}, {pol}", f"{usage.seconds:.1f}", f"{usage.gigabytes:.2f}")
+def median_usages(commands: dict[str, list[str]], folder: Path) -> dict[str, Usage]:
+    """The commands take turns: three times, or twice if that is long. Ours first run once, to compile."""
+    for command in commands.values():
+        if command[0] == sys.executable:
+            usage_of(command, cwd=folder)
+    rounds: list[list[Usage]] = []
+    start = time.perf_counter()
+    while len(rounds) < (3 if time.perf_counter() - start < _LONG_ROUNDS else 2):
+        rounds.append([usage_of(command, cwd=folder) for command in commands.values()])
+    return {name: Usage(*each) for name, each in zip(commands, np.median(rounds, axis=0), strict=True)}
+
+
+@contextmanager
+def observed(observe: Callable[..., None], *arguments: Any) -> Iterator[Path]:
+    """A temporary folder, in which `observe` has written obs.ms."""
+    with tempfile.TemporaryDirectory() as folder:
+        in_new_process(observe, Path(folder, "obs.ms"), *arguments)
+        yield Path(folder)

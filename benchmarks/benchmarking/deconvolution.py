@@ -1,8 +1,6 @@
 """Benchmark sections on CLEAN."""
 
 import math
-import shutil
-import tempfile
 import time
 import tracemalloc
 from collections.abc import Iterator
@@ -24,7 +22,7 @@ from rascil_hvox.options.clean import CleanOptions
 from rascil_hvox.simulation import snapshots
 
 from .cases import CENTRE
-from .commands import Usage, hvox_command, usage_of, wsclean_command
+from .commands import Usage, hvox_command, median_usages, observed, require_wsclean, wsclean_command
 from .layouts import Arrays
 from .observations import Track
 from .process import in_new_process
@@ -38,14 +36,9 @@ _BUDGET = 500e6  # bytes
 
 def _run_both(folder: Path, track: Track, threads: int, options: tuple[str, ...]) -> dict[str, Usage]:
     """By the prefix of each one's products."""
-    if not shutil.which("wsclean"):
-        raise OSError("this section needs wsclean on the path")
-    ours = hvox_command(track, threads, options)
-    usage_of(ours, cwd=folder)  # It compiles, and the file is read once.
-    return {
-        "WSClean": usage_of(wsclean_command(track, threads, options), cwd=folder),
-        "hvox": usage_of(ours, cwd=folder),
-    }
+    require_wsclean()
+    commands = {"WSClean": wsclean_command(track, threads, options), "hvox": hvox_command(track, threads, options)}
+    return median_usages(commands, folder)
 
 
 def _pixels(path: Path) -> np.ndarray:
@@ -63,9 +56,7 @@ def multiscale(arrays: Arrays, threads: int) -> Iterator[str]:
         "beam (arcsec)",
     )
     truth = extended_sky(EXTENDED.size)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        in_new_process(observe_extended, folder / "obs.ms", arrays, EXTENDED)
+    with observed(observe_extended, arrays, EXTENDED) as folder:
         usages = _run_both(folder, EXTENDED, threads, (*_DEEP, "multiscale"))
         beams = {
             prefix: [3600 * fits.getval(folder / f"{prefix}-image.fits", key) for key in ("BMAJ", "BMIN")]
@@ -92,9 +83,7 @@ def joined_channels(arrays: Arrays, threads: int) -> Iterator[str]:
     yield table_header(
         "eight joined planes", "time (s)", "peak memory (GB)", "rms of the MFS residual (mJy)", "its peak (mJy)"
     )
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        in_new_process(observe_spectra, folder / "obs.ms", arrays, WIDE_BAND)
+    with observed(observe_spectra, arrays, WIDE_BAND) as folder:
         for prefix, usage in _run_both(folder, WIDE_BAND, threads, _DEEP + _JOINED).items():
             residual = 1e3 * _pixels(folder / f"{prefix}-MFS-residual.fits")
             cells = (

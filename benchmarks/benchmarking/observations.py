@@ -48,6 +48,8 @@ OTHER_TRACKS = {
     "s-band-gaps": Track("dishes", 1e4, 60, 5, np.r_[2000:2100:4, 2300:2350:2, 2700:2900:7], 2560, 0.8),
     "low-4": Track("stations", 1e4, 8, 1, np.linspace(60, 66, 4), 3072, 15),
     "core-96": Track("stations", 400, 3, 0.5, np.linspace(200, 300, 96), 1024, 80),
+    "uhf-2s": Track("dishes", 1e4, 450, 0.25, np.linspace(800, 830, 24), 3000, 3.5),
+    "core-10s": Track("stations", 400, 180, 0.5, np.linspace(70, 72, 12), 1024, 200),
 }
 
 

@@ -1,12 +1,14 @@
 """Where CLEAN may look."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky, sky_of
+from rascil_hvox.deferred import xr
 
 from .resample import directions_in
 

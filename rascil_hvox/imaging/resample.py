@@ -1,9 +1,10 @@
 """Approximate resampling between meshes."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import numpy as np
-import xarray as xr
 
 from rascil_hvox.datamodels.attributes import attrs_of, beams_of, with_beams
 from rascil_hvox.datamodels.directions import rotate
@@ -11,6 +12,7 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.sky import Sky, sky_of
 from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL, KELVIN, brightness_unit, standard_unit
+from rascil_hvox.deferred import xr
 from rascil_hvox.messages import warn
 
 from .brightness import janskys_per_kelvin, solid_angles

@@ -1,9 +1,11 @@
 """Gives a Dataset that we read the class of ska-sdp-datamodels, where that is installed."""
 
+from __future__ import annotations
+
 import importlib
 import importlib.util
 
-import xarray as xr
+from rascil_hvox.deferred import xr
 
 _PACKAGE = "ska_sdp_datamodels"
 _MODULES = {"Visibility": "visibility", "Image": "image", "Configuration": "configuration"}

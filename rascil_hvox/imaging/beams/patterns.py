@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import j1
 
 from rascil_hvox.angles import positive_angle
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, rotate
 from rascil_hvox.datamodels.units import conversion
+from rascil_hvox.deferred import special
 
 from .tabulated import Tabulated
 from .view import Feeds, Pattern, View, cosines
@@ -97,7 +97,7 @@ class Airy(_Formula):
         chords = _chords(lmn, view)
         sines = chords * np.sqrt(np.maximum(1 - chords**2 / 4, 0))
         x = np.maximum(math.pi * diameter * view.frequency / SPEED_OF_LIGHT * sines, 1e-9)
-        return np.where(chords < math.sqrt(2), (2 * j1(x) / x) ** 2, 0)
+        return np.where(chords < math.sqrt(2), (2 * special.j1(x) / x) ** 2, 0)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,11 @@
 """A file's rows as Visibility Datasets, which have a place for every time and pair of antennas."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
-import xarray as xr
-from astropy.coordinates import EarthLocation, SkyCoord
 
 from rascil_hvox import machine
 from rascil_hvox.datamodels.antenna import Antenna
@@ -13,6 +13,7 @@ from rascil_hvox.datamodels.chunk import Chunk
 from rascil_hvox.datamodels.configuration import instrument_meta
 from rascil_hvox.datamodels.polarisation import FRAMES, is_lone_hand
 from rascil_hvox.datamodels.visibility import make_configuration, make_visibility, times_as_read
+from rascil_hvox.deferred import coordinates, xr
 from rascil_hvox.io.ska_classes import as_ska_class
 from rascil_hvox.messages import warn
 
@@ -36,7 +37,7 @@ def _frame_and_order(correlations: tuple[str, ...], name: str) -> tuple[str, lis
 
 
 def _configuration(telescope: str, frame: str, columns: dict[str, np.ndarray]) -> xr.Dataset:
-    location = EarthLocation(*columns["xyz"].mean(axis=0) * u.m)
+    location = coordinates.EarthLocation(*columns["xyz"].mean(axis=0) * u.m)
     receptor = "stokesI" if frame.startswith("stokes") else frame.removesuffix("np")
     return make_configuration(telescope, location, "ITRF", receptor, vp_type=[""] * len(columns["xyz"]), **columns)
 
@@ -106,7 +107,7 @@ def _visibility(opened: FileInput, key: Key, chunk: Chunk, numbers: np.ndarray, 
             weight=on_grid(weight),
             flags=on_grid(flags),
             polarisation_frame=frame,
-            phasecentre=SkyCoord(*chunk.phase_centre, unit="rad"),
+            phasecentre=coordinates.SkyCoord(*chunk.phase_centre, unit="rad"),
             configuration=_configuration(file.telescope or "", frame, antenna_columns),
             source=opened.selection.fields[key.field].name,
             meta=meta or None,

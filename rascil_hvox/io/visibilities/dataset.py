@@ -1,15 +1,17 @@
 """A Visibility in memory, as an input."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 
 from rascil_hvox.datamodels.chunk import Band, Chunk
 from rascil_hvox.datamodels.provenance import Provenance, iso_date
 from rascil_hvox.datamodels.visibility import chunk_of
+from rascil_hvox.deferred import xr
 from rascil_hvox.options.data import DataChoice
 
 from .selection import chosen_channels, chosen_times
@@ -60,7 +62,7 @@ class DatasetInput:
     def times(self) -> np.ndarray:
         return np.unique(self._whole.time)
 
-    def between(self, first: float, last: float) -> "DatasetInput":
+    def between(self, first: float, last: float) -> DatasetInput:
         interval = copy.copy(self)
         time = self._whole.time
         if self._is_in_order:  # A long series then does not look at every row for every interval.

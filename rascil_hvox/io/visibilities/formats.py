@@ -1,11 +1,12 @@
 """Opens visibilities of any format, by what the file is."""
 
+from __future__ import annotations
+
 import os
 from dataclasses import replace
 from typing import Any
 
-import xarray as xr
-
+from rascil_hvox.deferred import xr
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import is_hdf5
 from rascil_hvox.messages import log

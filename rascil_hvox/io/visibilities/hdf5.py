@@ -1,13 +1,14 @@
 """Visibilities in RASCIL's HDF5 format."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import astropy.units as u
-import xarray as xr
-from astropy.coordinates import EarthLocation, SkyCoord
 
 from rascil_hvox.datamodels.configuration import instrument_meta_in
 from rascil_hvox.datamodels.visibility import make_configuration, make_visibility, set_imaging_weight
+from rascil_hvox.deferred import coordinates, xr
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import one_of, open_groups
 from rascil_hvox.io.ska_classes import as_ska_class
@@ -23,7 +24,7 @@ def _configuration(group: Any) -> xr.Dataset:
         key: [text_of(v) for v in array] if array.dtype.kind in "SO" else array[()]
         for key, array in group["configuration"].items()
     }
-    location = EarthLocation(*(float(part.split()[0]) * u.m for part in attrs["location"].split(",")))
+    location = coordinates.EarthLocation(*(float(part.split()[0]) * u.m for part in attrs["location"].split(",")))
     return make_configuration(attrs["name"], location, attrs["frame"], attrs["receptor_frame"], **antennas)
 
 
@@ -40,7 +41,7 @@ def _visibility(group: Any, choice: DataChoice) -> xr.Dataset:
         **{name: attrs[name] for name in ("scan_id", "execblock_id") if name in attrs},
         **names,
         polarisation_frame=text_of(attrs["polarisation_frame"]),
-        phasecentre=SkyCoord(longitude, latitude, unit="deg", frame=text_of(attrs["phasecentre_frame"])),
+        phasecentre=coordinates.SkyCoord(longitude, latitude, unit="deg", frame=text_of(attrs["phasecentre_frame"])),
         configuration=_configuration(group["configuration"]),
         meta=None if meta == "None" else {"text": meta} | instrument_meta_in(meta),
     )

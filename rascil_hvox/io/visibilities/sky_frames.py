@@ -5,9 +5,9 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
 
 from rascil_hvox.datamodels.directions import basis, ra_dec
+from rascil_hvox.deferred import coordinates
 
 from .row_file import Field
 
@@ -31,9 +31,9 @@ def field_at(name: str, longitude: float, latitude: float, frame: str, equinox: 
     keywords = _astropy_frame(frame, equinox)
     if keywords is None:
         return Field(name, centre=(longitude % math.tau, latitude), radesys="FK5" if frame == "fk5" else None)
-    stated = SkyCoord(longitude, latitude, unit="rad", **keywords)
+    stated = coordinates.SkyCoord(longitude, latitude, unit="rad", **keywords)
     centre = ra_dec(stated)
-    northward = SkyCoord(stated.directional_offset_by(0 * u.deg, 1 * u.arcmin).data, **keywords)
+    northward = coordinates.SkyCoord(stated.directional_offset_by(0 * u.deg, 1 * u.arcmin).data, **keywords)
     sin, cos, _ = basis(*centre) @ basis(*ra_dec(northward))[2]
     turn = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, math.hypot(sin, cos)]]) / math.hypot(sin, cos)
     return Field(name, centre, turn=turn)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rascil_hvox.pages import sparse_zeros
+
 from .pixel_tree import Gaussians
 from .sky import Sky
 
@@ -69,7 +71,7 @@ class Components:
 
     def image(self, sky: Sky) -> np.ndarray:
         """Jy/pixel, as (frequency, polarisation, size). A Gaussian's pixels hold all its flux."""
-        values = np.zeros((*self.flux.shape[:2], sky.size))
+        values = sparse_zeros((*self.flux.shape[:2], sky.size))
         is_point = self.widths == 0
         values[..., self.pixels[is_point]] = self.flux[..., is_point]
         gaussians = [self._gaussians(sky, width) for width in np.unique(self.widths[~is_point])]

@@ -11,7 +11,8 @@ __version__ = "0.1.0"
 # Imported on first use: the array functions do not need astropy or xarray, and --help needs nothing.
 _HOMES = {
     ".gridder": ("Gridder", "SinGrid", "dirty2vis", "vis2dirty"),
-    ".datamodels.healpix": ("HealpixImage", "create_healpix_image"),
+    ".datamodels.image_classes": ("HealpixImage",),
+    ".datamodels.healpix": ("create_healpix_image",),
     ".imaging.resample": ("resample_image",),
     ".io.images.formats": ("read_image", "write_image"),
     ".io.images.hdf5": ("read_hdf5_image",),
@@ -34,8 +35,8 @@ _HOMES = {
 __all__ = [name for names in _HOMES.values() for name in names]
 
 if TYPE_CHECKING:
-    from .datamodels.healpix import HealpixImage as HealpixImage
     from .datamodels.healpix import create_healpix_image as create_healpix_image
+    from .datamodels.image_classes import HealpixImage as HealpixImage
     from .gridder import Gridder as Gridder
     from .gridder import SinGrid as SinGrid
     from .gridder import dirty2vis as dirty2vis

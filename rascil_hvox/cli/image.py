@@ -1,5 +1,7 @@
 """`rascil-hvox image`."""
 
+from __future__ import annotations
+
 import glob
 import math
 import os
@@ -7,8 +9,9 @@ import re
 from argparse import Namespace
 from functools import partial
 
-import xarray as xr
-
+from rascil_hvox.datamodels.healpix import Scheme
+from rascil_hvox.datamodels.plain_image import PlainImage
+from rascil_hvox.deferred import xr
 from rascil_hvox.imaging.cluster import dask_client
 from rascil_hvox.io.atomic import check_destinations
 from rascil_hvox.io.images.fits_common import UnstatedFrameError
@@ -18,9 +21,9 @@ from rascil_hvox.machine import require_disk
 from rascil_hvox.messages import warn
 from rascil_hvox.pipeline.continuum import continuum_imaging, image_opened
 from rascil_hvox.pipeline.intervals import Intervals, interval_prefix
-from rascil_hvox.pipeline.result import product_paths
+from rascil_hvox.pipeline.result import product_paths, write_products
 from rascil_hvox.pipeline.settings import Settings
-from rascil_hvox.pipeline.template import create_template
+from rascil_hvox.pipeline.template import create_template, plain_template
 
 from .arguments import IMAGE_OPTIONS
 from .console import Ticker
@@ -43,11 +46,13 @@ def _check(args: Namespace) -> None:
         raise ValueError(f"--out is the start of the files' names, not a folder: try {os.path.join(args.out, 'sky')}")
 
 
-def _check_disk(args: Namespace, settings: Settings, template: xr.Dataset) -> None:
+def _check_disk(args: Namespace, settings: Settings, template: PlainImage) -> None:
     images = len([path for path in _paths(settings, args.out) if path.endswith(".fits")])
     if args.join_channels:  # Half of them have one plane.
-        images = images // 2 + math.ceil(images / 2 / template.sizes["frequency"])
-    require_disk(os.path.dirname(os.path.abspath(args.out)), (args.intervals_out or 1) * images * template.nbytes)
+        images = images // 2 + math.ceil(images / 2 / len(template.planes.frequency))
+    indices = template.layout.indices.nbytes if isinstance(template.layout, Scheme) else 0
+    nbytes = (args.intervals_out or 1) * images * (template.pixels.nbytes + indices)
+    require_disk(os.path.dirname(os.path.abspath(args.out)), nbytes)
 
 
 def _read_mask(args: Namespace) -> xr.Dataset:
@@ -81,14 +86,17 @@ def run(args: Namespace) -> None:
     for number in range(1, args.intervals_out or 0):  # Only now is it known that the data have so many.
         check_destinations(_paths(settings, _prefix(args, number)), args.overwrite)
     with dask_client(args.scheduler, args.workers) as client:
-        running = {"client": client, "progress": Ticker()}
-        template = create_template(opened, **running, **keywords_for(create_template, args))
+        progress = Ticker()
+        template = plain_template(opened, keywords_for(create_template, args), client, progress)
         _check_disk(args, settings, template)
-        image = partial(image_opened, template=template, settings=settings.running_with(**running))
+        image = partial(image_opened, template=template, settings=settings.running_with(client, progress))
+        threads = settings.operator.gridding.resources().threads
         written = set()
-        for number, result in enumerate(intervals.results(image) if intervals else [image(opened)]):
-            if result:  # Each is written as soon as it is made.
-                result.write(_prefix(args, number), overwrite=args.overwrite)
+        results = intervals.results(image) if intervals else map(image, [opened])
+        for number in range(args.intervals_out or 1):
+            if result := next(results):  # Each is written as soon as it is made.
+                write_products(result, _prefix(args, number), args.overwrite, threads)
                 written.add(_prefix(args, number))
+            del result  # It would lie in memory while the next is made.
     if intervals:
         _warn_of_other_intervals(args.out, written)

@@ -4,16 +4,18 @@ Slicing leaves attributes stale, arithmetic may drop them, and netCDF cannot hol
 of this. So what must follow the planes, or outlive the attributes, is kept in coordinates too.
 """
 
+from __future__ import annotations
+
+import importlib
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from rascil_hvox.messages import encodable
+from rascil_hvox.deferred import xr
 
 SHAPE_KEYS = ("bmaj", "bmin", "bpa")
 FORM_KEYS = {"qxx": (0, 0), "qxy": (0, 1), "qxz": (0, 2), "qyy": (1, 1), "qyz": (1, 2), "qzz": (2, 2)}
-_BEAM_ATTRS = ("clean_beam", "clean_beams", "beam_forms")
+BEAM_ATTRS = ("clean_beam", "clean_beams", "beam_forms")
 # The attributes of which each coordinate keeps a copy.
 _COPIES = {"pixel": ("ra", "dec"), "x": ("ra", "refpixel"), "y": ("dec",), "polarisation": ("polarisation_convention",)}
 # A scalar coordinate, which xarray drops from the sum of two maps that differ in it.
@@ -27,7 +29,7 @@ class Beams(NamedTuple):
     forms: np.ndarray | None = None  # (plane, 3, 3): Q, on the ICRS axes
 
     @staticmethod
-    def from_columns(columns: Any) -> "Beams":
+    def from_columns(columns: Any) -> Beams:
         """The reverse of `columns`."""
         shapes = np.column_stack([np.ravel(columns[key]) for key in SHAPE_KEYS]).astype(float)
         if not all(key in columns for key in FORM_KEYS):
@@ -43,7 +45,7 @@ class Beams(NamedTuple):
             columns |= {key: self.forms[:, i, j] for key, (i, j) in FORM_KEYS.items()}
         return columns
 
-    def take(self, planes: Any) -> "Beams":
+    def take(self, planes: Any) -> Beams:
         return Beams(self.shapes[planes], None if self.forms is None else self.forms[planes])
 
     def attrs(self) -> dict[str, Any]:
@@ -75,7 +77,7 @@ def with_beams(image: xr.Dataset, beams: Beams | None) -> xr.Dataset:
     result = xr.Dataset.copy(image, deep=False)
     for key in {*SHAPE_KEYS, *FORM_KEYS} & set(result.coords):
         del result.coords[key]
-    result.attrs = {name: value for name, value in image.attrs.items() if name not in _BEAM_ATTRS}
+    result.attrs = {name: value for name, value in image.attrs.items() if name not in BEAM_ATTRS}
     if beams is None:
         result.attrs["clean_beam"] = None
         return result
@@ -107,28 +109,8 @@ def attrs_of(image: xr.Dataset) -> dict[str, Any]:
     return remembered | image.attrs
 
 
-class ImageDataset(xr.Dataset):
-    """A Dataset whose restoring beams follow its planes, and that netCDF can hold."""
-
-    __slots__ = ()
-
-    def __sizeof__(self) -> int:
-        """Dask schedules by this."""
-        return int(self.nbytes)
-
-    def isel(self, *args: Any, **kwargs: Any) -> Any:
-        """As for any Dataset. `sel` comes through here too."""
-        part = super().isel(*args, **kwargs)
-        if "clean_beams" not in part.attrs or "bmaj" not in part.coords or not part["bmaj"].size:
-            return part
-        return with_beams(part, beams_of(part))
-
-    def to_netcdf(self, *args: Any, **kwargs: Any) -> Any:
-        """As for any Dataset. What `xarray.open_dataset` makes of the file serves as an image again."""
-        plain = with_beams(self, beams_of(self))
-        plain.attrs = {name: value for name, value in plain.attrs.items() if name not in _BEAM_ATTRS}
-        plain.attrs = {name: value for name, value in plain.attrs.items() if value is not None}
-        plain.attrs |= {name: encodable(value) for name, value in plain.attrs.items() if isinstance(value, str)}
-        if "_projection" in plain.attrs:  # netCDF 3 has no lists of text.
-            plain.attrs["_projection"] = " ".join(plain.attrs["_projection"])
-        return xr.Dataset.to_netcdf(plain, *args, **kwargs)
+def __getattr__(name: str) -> Any:
+    """Pickles of release 05e71b4 look for the class here."""
+    if name != "ImageDataset":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(".image_classes", __package__).ImageDataset

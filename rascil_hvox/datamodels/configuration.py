@@ -1,11 +1,13 @@
 """What a Visibility says of its instrument. What RASCIL's schema has no place for is kept in its attribute `meta`."""
 
+from __future__ import annotations
+
 import ast
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from astropy.coordinates import EarthLocation
+
+from rascil_hvox.deferred import coordinates, xr
 
 from .antenna import Antenna, FeedAngles, mount_named
 from .directions import Direction
@@ -72,7 +74,7 @@ def _whole_site(vis: xr.Dataset) -> Site:
     if "xyz" in configuration and is_on_earth(configuration["xyz"].values).any():
         return Site.of_antennas(_NAME, configuration["xyz"].values, hardware)
     location = configuration.attrs.get("location")
-    if not isinstance(location, EarthLocation):
+    if not isinstance(location, coordinates.EarthLocation):
         return Site(_NAME, hardware=hardware)
     position = np.array([axis.to_value("m") for axis in location.geocentric]).reshape(3)
     return Site(_NAME, position=position, hardware=hardware)

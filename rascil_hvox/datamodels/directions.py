@@ -1,25 +1,34 @@
 """Directions as ICRS unit vectors."""
 
+from __future__ import annotations
+
 import math
 from functools import lru_cache
 
 import numpy as np
-from astropy.coordinates import CartesianRepresentation, SkyCoord
 
+from rascil_hvox.deferred import coordinates
 from rascil_hvox.gridder import SPEED_OF_LIGHT as SPEED_OF_LIGHT
 
 Direction = tuple[float, float]  # Right ascension and declination; ICRS, radians.
 
 
-def ra_dec(direction: SkyCoord) -> tuple[float, float]:
+def ra_dec(direction: coordinates.SkyCoord) -> tuple[float, float]:
     """ICRS, in radians."""
-    if not isinstance(direction, SkyCoord) or not direction.isscalar:
+    if not isinstance(direction, coordinates.SkyCoord) or not direction.isscalar:
         raise TypeError(f"a centre must be one astropy SkyCoord, not {direction!r}")
     icrs = direction if direction.frame.name == "icrs" else direction.icrs
     ra, dec = float(icrs.spherical.lon.rad), float(icrs.spherical.lat.rad)
     if not math.isfinite(ra + dec):
         raise ValueError(f"a centre must be finite, not RA {ra}, Dec {dec}")
     return ra, dec
+
+
+def icrs_of(longitude: float, latitude: float, frame: str) -> Direction:
+    """From radians in an astropy frame."""
+    if frame == "icrs":
+        return float(longitude % math.tau), float(latitude)
+    return ra_dec(coordinates.SkyCoord(longitude, latitude, unit="rad", frame=frame))
 
 
 def basis(ra: float, dec: float) -> np.ndarray:
@@ -53,4 +62,7 @@ def rotate(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 @lru_cache
 def frame_axes(frame: str) -> np.ndarray:
     """Rows: the x, y and z axes of an astropy frame, in ICRS."""
-    return SkyCoord(CartesianRepresentation(np.eye(3)), frame=frame).icrs.cartesian.xyz.value.T
+    if frame == "icrs":
+        return np.eye(3)
+    axes = coordinates.SkyCoord(coordinates.CartesianRepresentation(np.eye(3)), frame=frame)
+    return axes.icrs.cartesian.xyz.value.T

@@ -1,23 +1,28 @@
-"""`HealpixImage`, and ways to make an empty one."""
+"""The pixels of a `HealpixImage`, and ways to make an empty one."""
 
+from __future__ import annotations
+
+import importlib
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray as xr
-from astropy.coordinates import SkyCoord
 from numpy.typing import ArrayLike
 
 from rascil_hvox import defaults, machine
 from rascil_hvox.angles import positive_angle
+from rascil_hvox.deferred import coordinates, xr
 
-from .attributes import ImageDataset, attrs_of, remember_attrs
+from .attributes import attrs_of, remember_attrs
 from .directions import basis, frame_axes, ra_dec
 from .planes import Planes
 from .polarisation import frame_names, frame_of
 from .schema import variable
+
+if TYPE_CHECKING:
+    from .image_classes import HealpixImage
 
 DIMS = ("frequency", "polarisation", "pixel")
 MAX_NSIDE = 1 << 29  # HEALPix's own limit, from its 64-bit indices.
@@ -32,37 +37,16 @@ class Scheme(NamedTuple):
     frame: str
     indices: np.ndarray
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.indices.shape
 
-class HealpixImage(ImageDataset):
-    """An image on some or all pixels of a HEALPix sphere.
 
-    It is an `xarray.Dataset`. Make one with `create_healpix_image`, `create_template` or `read_healpix_image`.
-
-    Attributes
-    ----------
-    pixels : (nchan, npol, npix) float
-        The one variable, in `unit`, along the dimensions frequency, polarisation and pixel.
-    frequency : (nchan,) float
-        A coordinate: the middle of each plane, in Hz.
-    polarisation : (npol,) str
-        A coordinate: "I", "Q", "XX" and so on.
-    pixel : (npix,) int
-        A coordinate: the HEALPix indices that are held.
-    nside : int
-        The whole sphere has 12 nside^2 pixels. This and the rest are in `attrs`.
-    order : {"ring", "nested"}
-        How the pixels are numbered.
-    frame : {"icrs", "galactic"}
-        The frame in which the pixels are laid out.
-    unit : str
-        "Jy/pixel" for a model, and "Jy/beam" for a dirty image.
-    polarisation_convention : str
-        How Q, U and V are defined; by default "IAU".
-    ra, dec : float
-        Only for a disc: its centre in ICRS, in radians.
-    """
-
-    __slots__ = ()
+def __getattr__(name: str) -> Any:
+    """Pickles of release 05e71b4 look for the class here."""
+    if name != "HealpixImage":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(".image_classes", __package__).HealpixImage
 
 
 def is_healpix(image: Any) -> bool:
@@ -138,6 +122,8 @@ def scheme_of(image: xr.Dataset) -> Scheme:
 def make_healpix_image(
     values: np.ndarray, indices: np.ndarray, planes: Planes, nside: int, order: str, frame: str, **attrs: Any
 ) -> HealpixImage:
+    from .image_classes import HealpixImage
+
     fixed = {
         "data_model": "HealpixImage",
         "nside": int(nside),
@@ -163,15 +149,15 @@ def disc_pixels(nside: int, order: str, frame: str, direction: np.ndarray, radiu
     return found if len(found) else np.array([healpy.vec2pix(nside, *vector, nest=nest)])
 
 
-def empty_healpix_image(
+def chosen_scheme(
     nside: int,
     planes: Planes,
     order: str,
     frame: str,
     disc: tuple[tuple[float, float], float] | None,
     pixels: ArrayLike | None = None,
-) -> HealpixImage:
-    """Zeros on a disc, on the listed `pixels`, or else on the whole sphere. `disc` is its centre and diameter."""
+) -> Scheme:
+    """A disc, the listed `pixels`, or else the whole sphere. `disc` is its centre and diameter."""
     check_scheme(nside, order, frame)
     nside = int(nside)
     centre, diameter = disc or (None, 2 * math.pi)
@@ -179,22 +165,19 @@ def empty_healpix_image(
         count = disc_pixel_count(nside, diameter)
         nbytes = 8 * count * (1 + math.prod(planes.shape))  # an index, and a value in each plane
         machine.require_memory(nbytes, f"a HEALPix image of {count:,} pixels", "lower nside= or fov=")
-    attrs = {}
     if centre is not None:
-        attrs["ra"], attrs["dec"] = centre
         indices = disc_pixels(nside, order, frame, direction=basis(*centre)[2], radius=diameter / 2)
     elif pixels is None:
         indices = np.arange(12 * nside**2)
     else:
         indices = checked_pixels(pixels, nside).copy()
-    zeros = np.zeros((*planes.shape, len(indices)))
-    return make_healpix_image(zeros, indices, planes, nside=nside, order=order, frame=frame, **attrs)
+    return Scheme(nside=nside, order=order, frame=frame, indices=indices)
 
 
 def create_healpix_image(
     nside: int,
     *,
-    centre: SkyCoord | None = None,
+    centre: coordinates.SkyCoord | None = None,
     fov: Any = None,
     pixels: ArrayLike | None = None,
     order: str = defaults.ORDER,
@@ -233,4 +216,7 @@ def create_healpix_image(
     frequencies = checked_frequencies(frequency)
     disc = None if centre is None else (ra_dec(centre), positive_angle("fov", fov))
     planes = Planes(frequencies, frame_names(polarisation_frame))
-    return empty_healpix_image(nside, planes, order=order, frame=frame, disc=disc, pixels=pixels)
+    indices = chosen_scheme(nside, planes, order=order, frame=frame, disc=disc, pixels=pixels).indices
+    attrs = {} if disc is None else dict(zip(("ra", "dec"), disc[0], strict=True))
+    zeros = np.zeros((*planes.shape, len(indices)))
+    return make_healpix_image(zeros, indices, planes, nside=nside, order=order, frame=frame, **attrs)

@@ -1,15 +1,17 @@
 """RASCIL's Image, by its schema."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
+from rascil_hvox.deferred import xr
 from rascil_hvox.messages import warn
 
-from .attributes import ImageDataset, attrs_of, remember_attrs
+from .attributes import attrs_of, remember_attrs
 from .planes import Planes
 from .polarisation import frame_of
 from .schema import variable
@@ -17,6 +19,7 @@ from .schema import variable
 DIMS = ("frequency", "polarisation", "y", "x")
 PROJECTION = ("RA---SIN", "DEC--SIN")
 _SLACK = 1e-3  # Of a cell, by which coordinates may be off their grid. Arbitrary.
+_ROUNDING = 1e-14  # Of a coordinate: some tens of times the precision of float64. Arbitrary.
 _LONE_PIXEL_STEP = 1e-9  # Radians, for an image of one pixel, which has no step. Arbitrary.
 
 
@@ -56,9 +59,12 @@ class _Cut(NamedTuple):
 
 def _cut(axis: _Axis, attrs: dict[str, Any]) -> _Cut:
     """How an axis was sliced from the one that its attributes describe."""
-    if not set(_Axis._fields) <= attrs.keys() or attrs["size"] == axis.size:
+    if not set(_Axis._fields) <= attrs.keys():
         return _Cut(axis)
     whole = _Axis(first=float(attrs["first"]), step=float(attrs["step"]), size=int(attrs["size"]))
+    if whole.size == axis.size:  # The stated step is free of the coordinates' rounding.
+        drift = abs(axis.step - whole.step) * (axis.size - 1)
+        return _Cut(whole if axis.first == whole.first and drift <= _ROUNDING * max(1, abs(axis.first)) else axis)
     start = (axis.first - whole.first) / whole.step
     stride = axis.step / whole.step if axis.size > 1 else 1
     if max(abs(start - round(start)), abs(stride - round(stride)) * axis.size) > _SLACK:
@@ -88,12 +94,12 @@ class SinGeometry:
     reference: tuple[float, float]  # the column and row of the centre, from 0
 
     @staticmethod
-    def centred(shape: tuple[int, int], cell: float, centre: tuple[float, float]) -> "SinGeometry":
+    def centred(shape: tuple[int, int], cell: float, centre: tuple[float, float]) -> SinGeometry:
         ny, nx = shape
         return SinGeometry(shape=shape, cell=(cell, cell), centre=centre, reference=(nx // 2, ny // 2))
 
     @staticmethod
-    def of(image: xr.Dataset) -> "SinGeometry":
+    def of(image: xr.Dataset) -> SinGeometry:
         ny, nx = variable(image, "pixels", DIMS, "an Image or a HealpixImage").shape[2:]
         attrs = attrs_of(image)
         stated = attrs.get("_projection", PROJECTION)
@@ -115,7 +121,7 @@ class SinGeometry:
         """Whether it is a `SinGrid`: square cells, with the centre on the middle pixel."""
         ny, nx = self.shape
         # The cells come from coordinates that hold RA plus an offset, and so carry the rounding of RA.
-        rounding = 1e-14 * max(1, abs(self.centre[0]))
+        rounding = _ROUNDING * max(1, abs(self.centre[0]))
         is_square = abs(self.cell[0] - self.cell[1]) * min(nx, ny) <= rounding
         return self.reference == (nx // 2, ny // 2) and is_square
 
@@ -126,6 +132,8 @@ def _coordinate(name: str, middle: float, step: float, size: int) -> xr.Variable
 
 
 def make_image(pixels: np.ndarray, geometry: SinGeometry, planes: Planes, **attrs: Any) -> xr.Dataset:
+    from .image_classes import ImageDataset
+
     ny, nx = geometry.shape
     ra, dec = geometry.centre
     axes = {"y": _coordinate("y", dec, geometry.cell[1], ny), "x": _coordinate("x", ra, geometry.cell[0], nx)}

@@ -1,10 +1,13 @@
 """The frequency and polarisation axes of an image."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
+
+from rascil_hvox.deferred import xr
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +17,7 @@ class Planes:
     bandwidth: np.ndarray | None = None  # Hz; only for planes that each stand for a band of their own width
 
     @staticmethod
-    def of(image: xr.Dataset) -> "Planes":
+    def of(image: xr.Dataset) -> Planes:
         frequency = np.atleast_1d(np.asarray(image["frequency"].values, float))
         if image.attrs.get("spectral_type", "FREQ") != "FREQ" and len(frequency) > 1:
             raise ValueError(f"the image's spectral axis is {image.attrs['spectral_type']}, not frequency")
@@ -25,7 +28,7 @@ class Planes:
         )
 
     @staticmethod
-    def spanning(channels: np.ndarray, widths: np.ndarray, count: int, polarisation: tuple[str, ...]) -> "Planes":
+    def spanning(channels: np.ndarray, widths: np.ndarray, count: int, polarisation: tuple[str, ...]) -> Planes:
         """`count` planes that each take an equal number of the distinct channel frequencies."""
         frequency, first = np.unique(channels, return_index=True)
         if not 1 <= count <= len(frequency):
@@ -41,6 +44,13 @@ class Planes:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.frequency), len(self.polarisation)
+
+    def whole_band(self) -> Planes:
+        """One plane that spans these, of which there are several."""
+        widths = abs(np.gradient(self.frequency)) if self.bandwidth is None else self.bandwidth
+        low = float((self.frequency - widths / 2).min())
+        high = float((self.frequency + widths / 2).max())
+        return Planes(np.array([(low + high) / 2]), self.polarisation, np.array([high - low]))
 
     def coords(self) -> dict[str, object]:
         extra = {} if self.bandwidth is None else {"bandwidth": ("frequency", self.bandwidth)}
@@ -80,19 +90,3 @@ class Planes:
         assigned = self.assign(channels)
         for plane in np.unique(assigned).tolist():
             yield plane, slice(None) if (assigned == plane).all() else np.flatnonzero(assigned == plane)
-
-
-def with_whole_band(image: xr.Dataset) -> xr.Dataset:
-    """The image's first frequency plane, labelled with the middle and the width of all of them."""
-    planes = Planes.of(image)
-    if len(planes.frequency) == 1:
-        return image
-    widths = abs(np.gradient(planes.frequency)) if planes.bandwidth is None else planes.bandwidth
-    low = float((planes.frequency - widths / 2).min())
-    high = float((planes.frequency + widths / 2).max())
-    whole = xr.Dataset.isel(image, frequency=[0])
-    whole.coords["frequency"] = [(low + high) / 2]
-    whole.coords["bandwidth"] = ("frequency", [high - low])
-    if "channel_bandwidth" in whole.attrs:
-        whole.attrs = whole.attrs | {"channel_bandwidth": high - low}
-    return whole

@@ -1,11 +1,14 @@
 """Checks and copies for any Dataset, whatever subclass it is."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
+
+from rascil_hvox.deferred import xr
 
 
 def variable(dataset: Any, name: str, dims: tuple[str, ...], kind: str) -> np.ndarray:

@@ -1,13 +1,15 @@
 """One small interface over both kinds of image: where the pixels are. Pixels are counted flat."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
+from rascil_hvox.deferred import xr
 from rascil_hvox.gridder import LazyPoints, Mesh, SinGrid
 
 from . import healpix, image
@@ -40,6 +42,11 @@ def delay_towards(uvw: np.ndarray, phase_centre: Direction, direction: np.ndarra
     axes = basis(*phase_centre)
     offset = axes @ (direction - axes[2])
     return rotate(uvw, offset[:, None])[:, 0]
+
+
+def float_type(pixels: np.ndarray | xr.DataArray) -> np.dtype:
+    """That of the images which are made from a template with these pixels."""
+    return pixels.dtype if pixels.dtype.kind == "f" else np.dtype(float)
 
 
 class Sky(ABC):
@@ -155,8 +162,7 @@ class Sky(ABC):
 
     def filled(self, template: xr.Dataset, values: np.ndarray, **attrs: Any) -> xr.Dataset:
         """A copy of `template` with these values, given as (frequency, polarisation, size)."""
-        dtype = template["pixels"].dtype if template["pixels"].dtype.kind == "f" else float
-        pixels = values.reshape(*values.shape[:2], *self.shape).astype(dtype, copy=False)
+        pixels = values.reshape(*values.shape[:2], *self.shape).astype(float_type(template["pixels"]), copy=False)
         result = with_values(template, "pixels", self.dims, pixels)
         result.attrs = attrs_of(result) | attrs
         remember_attrs(result)
@@ -243,6 +249,8 @@ class SinSky(Sky):
         return math.prod(self.geometry.cell) / lmn[:, 2]
 
     def visible(self) -> np.ndarray:
+        if (self.m**2).max() + (self.l**2).max() < 1:
+            return super().visible()
         return np.isfinite(self.n())
 
     @property
@@ -262,8 +270,8 @@ class SinSky(Sky):
 class HealpixSky(Sky):
     dims = healpix.DIMS
 
-    def __init__(self, dataset: xr.Dataset, centre: Direction) -> None:
-        self.nside, self.order, self.frame, self.indices = healpix.scheme_of(dataset)
+    def __init__(self, scheme: healpix.Scheme, centre: Direction) -> None:
+        self.nside, self.order, self.frame, self.indices = scheme
         self.shape = self.indices.shape
         self.centre = centre
         self.pixel_size = healpix.pixel_size(self.nside)
@@ -324,8 +332,14 @@ class HealpixSky(Sky):
         return across, across
 
 
+def layout_of(dataset: xr.Dataset) -> SinGeometry | healpix.Scheme:
+    return healpix.scheme_of(dataset) if healpix.is_healpix(dataset) else SinGeometry.of(dataset)
+
+
+def sky_on(layout: SinGeometry | healpix.Scheme, healpix_centre: Direction) -> Sky:
+    return SinSky(layout) if isinstance(layout, SinGeometry) else HealpixSky(layout, healpix_centre)
+
+
 def sky_of(dataset: xr.Dataset, healpix_centre: Direction | None = None) -> Sky:
     """An Image has its own centre; a HealpixImage can be seen about any, by default that of its disc."""
-    if not healpix.is_healpix(dataset):
-        return SinSky(SinGeometry.of(dataset))
-    return HealpixSky(dataset, healpix_centre or healpix.disc_centre(dataset) or (0.0, 0.0))
+    return sky_on(layout_of(dataset), healpix_centre or healpix.disc_centre(dataset) or (0.0, 0.0))

@@ -1,12 +1,14 @@
 """RASCIL's Visibility (BlockVisibility in 0.7), by its schema."""
 
+from __future__ import annotations
+
 import importlib.metadata
 import re
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from astropy.coordinates import EarthLocation, SkyCoord
+
+from rascil_hvox.deferred import coordinates, xr
 
 from .chunk import NO_ANTENNA, Band, Chunk
 from .configuration import is_drifting, pointing_of, site_of
@@ -132,7 +134,7 @@ def with_vis(vis: xr.Dataset, values: np.ndarray) -> xr.Dataset:
 
 
 def make_configuration(
-    name: str, location: EarthLocation, frame: str, receptor_frame: str, **antennas: Any
+    name: str, location: coordinates.EarthLocation, frame: str, receptor_frame: str, **antennas: Any
 ) -> xr.Dataset:
     """`antennas`: names, xyz, diameter, mount, vp_type, offset and stations, a row per antenna."""
     variables = {key: (("id", "spatial")[: np.ndim(value)], np.asarray(value)) for key, value in antennas.items()}
@@ -157,7 +159,7 @@ def make_visibility(
     weight: np.ndarray,
     flags: np.ndarray,
     polarisation_frame: str,
-    phasecentre: SkyCoord,
+    phasecentre: coordinates.SkyCoord,
     configuration: xr.Dataset,
     **attrs: Any,
 ) -> xr.Dataset:

@@ -15,8 +15,8 @@ from rascil_hvox.datamodels.sky import HealpixSky, sky_of
 from rascil_hvox.datamodels.units import KELVIN
 from rascil_hvox.imaging.sensitivity import is_seen
 from rascil_hvox.io.atomic import PathLike, check_destinations, replacing
-from rascil_hvox.io.images.fits_common import write_fits
 from rascil_hvox.io.images.formats import image_hdus, read_image
+from rascil_hvox.io.images.hdus import write_fits
 from rascil_hvox.io.images.weight_fits import Blanked, read_blanked, read_noise_scales, weight_hdus
 from rascil_hvox.messages import log, names_unknown_options, warn
 from rascil_hvox.options.products import ProductOptions

@@ -1,5 +1,7 @@
 """`continuum_imaging`: from visibilities to a restored image, on either mesh."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,15 +9,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from rascil_hvox.datamodels.attributes import attrs_of
+from rascil_hvox.datamodels.plain_image import PlainImage
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.provenance import Provenance
 from rascil_hvox.datamodels.units import JY_PER_BEAM, KELVIN
 from rascil_hvox.deconvolution.clean_solver import CleanSolver
 from rascil_hvox.deconvolution.least_squares import MOST_ITERATIONS, LeastSquaresSolver
 from rascil_hvox.deconvolution.solver import FirstImages, NoSolver, Solver, Start
+from rascil_hvox.deferred import xr
 from rascil_hvox.imaging.bound import BoundOperator
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.drawing import Drawing
@@ -32,6 +34,7 @@ from rascil_hvox.options.record import documents
 from rascil_hvox.options.running import RunOptions
 from rascil_hvox.options.solving import SolverOptions
 from rascil_hvox.options.weighting import Weighting
+from rascil_hvox.pages import return_freed_memory
 from rascil_hvox.progress import StageProgress
 
 from .binding import bind
@@ -41,6 +44,7 @@ from .models import beam_label
 from .noise import MeasuredNoise
 from .products import Products
 from .result import ContinuumResult as ContinuumResult  # Pickles of release 79ee0d0 look for it here.
+from .result import Outcome, as_datasets
 from .settings import RECORDS, Settings
 
 _WORSE = 1.1  # An initial model draws a warning if it raises the misfit by this factor. Arbitrary.
@@ -58,17 +62,16 @@ def _check_kelvin_frequency(opened: list[Input], planes: Planes) -> None:
         )
 
 
-def _labelled(template: xr.Dataset, opened: list[Input], instrument: InstrumentOptions) -> xr.Dataset:
+def _labelled(template: PlainImage, opened: list[Input], instrument: InstrumentOptions) -> PlainImage:
     """The template, labelled with the beam and what the data say of themselves, in place of its own provenance."""
     frames = sorted({each.provenance.specsys for each in opened if each.provenance.specsys})
-    if len(frames) > 1 and len(Planes.of(template).frequency) > 1:
+    if len(frames) > 1 and len(template.planes.frequency) > 1:
         warn(f"the inputs' frequencies are in the frames {' and '.join(frames)}, and are not shifted to one")
     provenance = Provenance.common([each.provenance for each in opened])._replace(primary_beam=beam_label(instrument))
-    warn_of_spectral_frames(template, provenance.specsys)
-    labelled = xr.Dataset.copy(template, deep=False)
-    kept = {name: value for name, value in attrs_of(template).items() if name not in Provenance._fields}
-    labelled.attrs = kept | provenance.attrs() | {"unit": JY_PER_BEAM, "polarisation_convention": WSCLEAN.stokes}
-    return labelled
+    warn_of_spectral_frames(template.planes, template.attrs.get("specsys"), provenance.specsys)
+    kept = {name: value for name, value in template.attrs.items() if name not in Provenance._fields}
+    attrs = kept | provenance.attrs() | {"unit": JY_PER_BEAM, "polarisation_convention": WSCLEAN.stokes}
+    return replace(template, attrs=attrs)
 
 
 def _solver(settings: Settings, mask: np.ndarray) -> Solver:
@@ -90,9 +93,9 @@ def _start(operator: BoundOperator, first: FirstImages, initial_model: Drawing |
     return Start(model=model, residuals=residuals, drawing=initial_model)
 
 
-def image_opened(opened: list[Input], template: xr.Dataset, settings: Settings) -> ContinuumResult:
+def image_opened(opened: list[Input], template: PlainImage, settings: Settings) -> Outcome[PlainImage]:
     if settings.products.unit == KELVIN:
-        _check_kelvin_frequency(opened, Planes.of(template))
+        _check_kelvin_frequency(opened, template.planes)
     operator, initial_model = bind(opened, template, settings, iterates=settings.solving.is_least_squares)
     mask = mask_on(settings.cleaning.mask, operator.sky, operator.planes)
     labelled = _labelled(template, opened, settings.instrument)
@@ -106,11 +109,14 @@ def image_opened(opened: list[Input], template: xr.Dataset, settings: Settings) 
         solution = _solver(settings, mask).solve(operator, first, _start(operator, first, initial_model))
     noise = MeasuredNoise.of(first, solution)
     noise.report(is_saved=settings.products.save_noise)
+    variances = noise.variances(operator, solution) if settings.products.save_noise else None
+    del operator  # Its samples make room for the products.
+    return_freed_memory()
     result = products.dirty() if solution is None else products.solved(solution)
     if settings.solving.is_least_squares:
         noise.report_fit()
         result = replace(result, chi_squared=noise.chi_squared)
-    return products.with_noise(result, noise.variances(operator, solution)) if settings.products.save_noise else result
+    return result if variances is None else products.with_noise(result, variances)
 
 
 @names_unknown_options
@@ -194,6 +200,8 @@ def continuum_imaging(
     settings = Settings.of(keywords)
     settings.warn_of_idle_options()
     opened = open_inputs(inputs, settings.data)
-    image = partial(image_opened, template=template, settings=settings)
+    image = partial(image_opened, template=PlainImage.of_template(template), settings=settings)
     count = settings.products.intervals_out
-    return image(opened) if count is None else list(Intervals(opened, count).results(image))
+    if count is None:
+        return as_datasets(image(opened), template)
+    return [result and as_datasets(result, template) for result in Intervals(opened, count).results(image)]

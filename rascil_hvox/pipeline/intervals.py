@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rascil_hvox.datamodels.plain_image import PlainImage
 from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.messages import log, warn
 
 from .imager import NothingToImageError
-from .result import ContinuumResult
+from .result import Outcome
 
 
 def interval_prefix(prefix: str, number: int) -> str:
@@ -40,7 +41,7 @@ class Intervals:
             for number, first, last in zip(numbers, own[firsts], own[firsts + lengths - 1], strict=True):
                 self._shares[number].append(_Share(each, first=first, last=last))
 
-    def results(self, image: Callable[[list[Input]], ContinuumResult]) -> Iterator[ContinuumResult | None]:
+    def results(self, image: Callable[[list[Input]], Outcome[PlainImage]]) -> Iterator[Outcome[PlainImage] | None]:
         """Image each in turn. One with nothing to image gives None; if none has anything, that is an error."""
         count = len(self._shares)
         empty = 0

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from rascil_hvox.datamodels.plain_image import PlainImage
 from rascil_hvox.imaging.image_model import PixelFlux
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.messages import names_unknown_options
@@ -84,7 +85,8 @@ class MeasurementOperator:
         del keywords["self"], keywords["inputs"], keywords["template"]
         settings = Settings.of(keywords)
         settings.warn_of_idle_options()
-        self._bound = bind(open_inputs(inputs, settings.data), template, settings, iterates=True).operator
+        opened = open_inputs(inputs, settings.data)
+        self._bound = bind(opened, PlainImage.of_template(template), settings, iterates=True).operator
         self._dims = template["pixels"].dims
         self._shape = template["pixels"].shape
 

@@ -1,5 +1,7 @@
 """A MODEL: an image or a source list, or several that add. It is read first, and then checked against the data."""
 
+from __future__ import annotations
+
 import gzip
 import math
 import os
@@ -7,14 +9,15 @@ import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-
-import xarray as xr
+from typing import TypeAlias
 
 from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.directions import Direction
+from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.datamodels.units import brightness_unit, standard_unit
+from rascil_hvox.deferred import xr
 from rascil_hvox.imaging.beams.beam import elevation_of
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.image_model import ImageModel, checked_model, warn_of_spectral_frames
@@ -31,7 +34,7 @@ from rascil_hvox.messages import warn
 from rascil_hvox.options.instrument import InstrumentOptions
 from rascil_hvox.options.predicting import ModelReading
 
-Models = xr.Dataset | PathLike | Sequence[xr.Dataset | PathLike]
+Models: TypeAlias = "xr.Dataset | PathLike | Sequence[xr.Dataset | PathLike]"
 
 _FITS = b"SIMPLE"
 _GZIP = b"\x1f\x8b"
@@ -76,7 +79,7 @@ class GivenModel:
         correlations = [band.correlations for band in bands]
         with naming(self.name):
             model = checked_model(self.content, sky_of(self.content, centre), correlations, WSCLEAN, strict=True)
-        warn_of_spectral_frames(self.content, specsys)
+        warn_of_spectral_frames(Planes.of(self.content), self.content.attrs.get("specsys"), specsys)
         return model
 
     def warn_of_missing_beam(self, instrument: InstrumentOptions) -> None:

@@ -5,13 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import xarray as xr
 
 from rascil_hvox.angles import format_angle
-from rascil_hvox.datamodels.attributes import with_beams
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.directions import angles, rotate
-from rascil_hvox.datamodels.planes import Planes, with_whole_band
+from rascil_hvox.datamodels.plain_image import PlainImage
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.datamodels.units import JY_PER_PIXEL, KELVIN
@@ -35,7 +33,7 @@ from rascil_hvox.io.source_lists.writing import source_list_text
 from rascil_hvox.messages import log, warn
 from rascil_hvox.options.products import BeamChoice
 
-from .result import ContinuumResult
+from .result import Outcome
 from .settings import Settings
 
 _KELVIN_ERROR = 0.1  # A larger error in the brightest emission draws a warning. Arbitrary.
@@ -60,7 +58,7 @@ def _sources_of(model: Components, psf: Psf, terms: int) -> SourceList:
 class _Cube:
     """Some planes, with their beams. Arrays are (frequency, polarisation, size)."""
 
-    template: xr.Dataset
+    template: PlainImage
     first: FirstImages
     fitted_beams: list[RestoringBeam]
     is_whole_band: bool
@@ -75,12 +73,9 @@ class _Cube:
     def restoring_beams(self) -> list[RestoringBeam]:
         return [beam.as_chosen(self.beam_choice) for beam in self.fitted_beams]
 
-    def _with(self, beams: list[RestoringBeam]) -> xr.Dataset:
-        return with_beams(self.template, beams_on_icrs_axes(beams, self.sky))
-
-    def image(self, values: np.ndarray) -> xr.Dataset:
+    def image(self, values: np.ndarray) -> PlainImage:
         """One that has the PSF's resolution."""
-        return self.sky.filled(self._with(self.fitted_beams), values)
+        return self.template.filled(values, beams_on_icrs_axes(self.fitted_beams, self.sky))
 
     def shown(self, even: np.ndarray) -> np.ndarray:
         """In true flux, and blank under the beam cut."""
@@ -123,17 +118,17 @@ class _Cube:
             warn_of_unlike_beams(list(beams.values()))
         return brought
 
-    def _restored(self, model: np.ndarray, residual: np.ndarray) -> xr.Dataset:
+    def _restored(self, model: np.ndarray, residual: np.ndarray) -> PlainImage:
         beams = self.restoring_beams
         unit = self.settings.products.unit
         restored = restore(model, self._in_restoring_beams(residual), self.sky, beams)
         if unit == KELVIN:
             directions = self.sky.lmn(np.arange(self.sky.size))
-            for plane, beam, frequency in zip(restored, beams, Planes.of(self.template).frequency, strict=True):
+            for plane, beam, frequency in zip(restored, beams, self.template.planes.frequency, strict=True):
                 plane /= janskys_per_kelvin(frequency) * beam.solid_angles(directions)
-        return self.sky.filled(self._with(beams), restored, unit=unit)
+        return self.template.filled(restored, beams_on_icrs_axes(beams, self.sky), unit=unit)
 
-    def noise(self, variances: np.ndarray) -> xr.Dataset:
+    def noise(self, variances: np.ndarray) -> PlainImage:
         """The sigma of N / S, from the variance of N."""
         sensitivity = self.first.sensitivity.summed(self.is_whole_band)
         variance = variances.sum(axis=0, keepdims=True) if self.is_whole_band else variances
@@ -141,17 +136,17 @@ class _Cube:
         sigmas = true_flux(np.sqrt(np.maximum(variance, 0)), sensitivity, self.settings.products.beam_cut, blank)
         return self.image(sigmas * self.sky.visible())
 
-    def cleaned(self, dirty: ContinuumResult, model: np.ndarray, residual: np.ndarray) -> ContinuumResult:
+    def cleaned(self, dirty: Outcome[PlainImage], model: np.ndarray, residual: np.ndarray) -> Outcome[PlainImage]:
         return replace(
             dirty,
-            model=self.sky.filled(with_beams(self.template, None), model, unit=JY_PER_PIXEL),
+            model=self.template.filled(model, beams=None, unit=JY_PER_PIXEL),
             residual=self.image(residual),
             image=self._restored(model, residual),
         )
 
 
 class Products:
-    def __init__(self, template: xr.Dataset, first: FirstImages, settings: Settings) -> None:
+    def __init__(self, template: PlainImage, first: FirstImages, settings: Settings) -> None:
         self._first = first
         self._settings = settings
         psf = first.psf
@@ -169,15 +164,15 @@ class Products:
             groups = Group.all_of(psf, joined=True)
             beams = [fit_joined_beam(psf, groups[0])] if groups else []
             self._whole_band = replace(
-                self._planes, template=with_whole_band(template), fitted_beams=beams, is_whole_band=True
+                self._planes, template=template.of_whole_band(), fitted_beams=beams, is_whole_band=True
             )
 
-    def _dirty(self, cube: _Cube) -> ContinuumResult:
+    def _dirty(self, cube: _Cube) -> Outcome[PlainImage]:
         first = self._first
         whole_band = cube.is_whole_band
         dirty = cube.shown(first.dirty.images)
         sumwt = first.psf.sumwt
-        result = ContinuumResult(
+        result = Outcome(
             dirty=cube.image(dirty),
             psf=cube.image(cube.shown(first.psf_images)),
             sumwt=sumwt.sum(axis=0, keepdims=True) if whole_band else sumwt,
@@ -185,17 +180,17 @@ class Products:
         if first.sensitivity.relative is None:
             return result
         uncut = first.sensitivity.in_true_flux(first.dirty.images, whole_band, beam_cut=0)
-        weight = cube.sky.filled(with_beams(cube.template, None), first.sensitivity.summed(whole_band), unit=None)
+        weight = cube.template.filled(first.sensitivity.summed(whole_band), beams=None, unit=None)
         variance = first.variance.sum(axis=0, keepdims=True) if whole_band else first.variance
         noise_scales = np.divide(result.sumwt, variance, out=np.zeros(variance.shape), where=variance > 0)
         blanked = Blanked.of(uncut, is_cut=np.isnan(dirty))
         return replace(result, weight=weight, _blanked=blanked, _noise_scales=noise_scales)
 
-    def dirty(self) -> ContinuumResult:
+    def dirty(self) -> Outcome[PlainImage]:
         mfs = self._dirty(self._whole_band) if self._whole_band else None
         return replace(self._dirty(self._planes), mfs=mfs)
 
-    def with_noise(self, result: ContinuumResult, variances: np.ndarray) -> ContinuumResult:
+    def with_noise(self, result: Outcome[PlainImage], variances: np.ndarray) -> Outcome[PlainImage]:
         if self._whole_band and result.mfs:
             result = replace(result, mfs=replace(result.mfs, noise=self._whole_band.noise(variances)))
         return replace(result, noise=self._planes.noise(variances))
@@ -221,7 +216,7 @@ class Products:
                 'solver="least-squares" until it converges'
             )
 
-    def solved(self, solution: Solution) -> ContinuumResult:
+    def solved(self, solution: Solution) -> Outcome[PlainImage]:
         psf = self._first.psf
         shape = (self._whole_band or self._planes).restoring_beams[0].at_centre()
         major, minor = (format_angle(math.radians(shape[key])) for key in ("bmaj", "bmin"))
@@ -235,7 +230,7 @@ class Products:
             residual = self._whole_band.shown(solution.residuals.images)
             result = replace(result, mfs=self._whole_band.cleaned(result.mfs, model, residual))
         if solution.components is not None:
-            result = replace(result, components=component_table(solution.components, psf.sky, Planes.of(result.dirty)))
+            result = replace(result, components=component_table(solution.components, psf.sky, result.dirty.planes))
             if self._settings.products.save_source_list:
                 terms = int(self._settings.cleaning.fit_spectral_pol or 1)
                 sources = _sources_of(solution.components, psf, terms)

@@ -1,19 +1,26 @@
 """What continuum imaging returns, and the files that it becomes."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from functools import partial
 from operator import attrgetter
+from typing import Any, Generic, TypeVar
 
 import numpy as np
-import xarray as xr
-from astropy.table import Table
 
-from rascil_hvox.io.atomic import PathLike, replacing
-from rascil_hvox.io.images.fits_common import write_fits
+from rascil_hvox.datamodels.plain_image import PlainImage
+from rascil_hvox.deferred import table, xr
+from rascil_hvox.gridder import Options, Team
+from rascil_hvox.io.atomic import Draft, PathLike, replacing
 from rascil_hvox.io.images.formats import image_hdus
+from rascil_hvox.io.images.hdus import write_fits
 from rascil_hvox.io.images.weight_fits import Blanked, weight_hdus
 from rascil_hvox.messages import log, warn
+
+AnyImage = TypeVar("AnyImage", "xr.Dataset", PlainImage)
 
 _IMAGES = ("dirty", "psf", "model", "residual", "image", "weight", "noise")
 _TABLES = {"components": "components.ecsv", "source_list": "sources.txt"}
@@ -31,7 +38,29 @@ def product_paths(prefix: PathLike, products: Collection[str]) -> dict[str, str]
 
 
 @dataclass(frozen=True, eq=False)
-class ContinuumResult:
+class Outcome(Generic[AnyImage]):
+    """The products of a run, with its images as Datasets or as plain ones. `ContinuumResult` describes them."""
+
+    dirty: AnyImage
+    psf: AnyImage
+    sumwt: np.ndarray
+    model: AnyImage | None = None
+    residual: AnyImage | None = None
+    image: AnyImage | None = None
+    components: table.Table | None = None
+    iterations: int = 0
+    major_cycles: int = 0
+    diverged: bool = False
+    mfs: Outcome[AnyImage] | None = None
+    source_list: str | None = None
+    weight: AnyImage | None = None
+    _blanked: Blanked | None = field(default=None, repr=False)
+    _noise_scales: np.ndarray | None = field(default=None, repr=False)  # see `weight_fits.py`
+    noise: AnyImage | None = None
+    chi_squared: np.ndarray | None = None
+
+
+class ContinuumResult(Outcome["xr.Dataset"]):
     """What `continuum_imaging` returns. If nothing is restored, `model`, `residual` and `image` are None.
 
     Attributes
@@ -66,24 +95,6 @@ class ContinuumResult:
         Of least squares: the residual visibilities' weighted power, over that of the measured noise.
     """
 
-    dirty: xr.Dataset
-    psf: xr.Dataset
-    sumwt: np.ndarray
-    model: xr.Dataset | None = None
-    residual: xr.Dataset | None = None
-    image: xr.Dataset | None = None
-    components: Table | None = None
-    iterations: int = 0
-    major_cycles: int = 0
-    diverged: bool = False
-    mfs: "ContinuumResult | None" = None
-    source_list: str | None = None
-    weight: xr.Dataset | None = None
-    _blanked: Blanked | None = field(default=None, repr=False)
-    _noise_scales: np.ndarray | None = field(default=None, repr=False)  # see `weight_fits.py`
-    noise: xr.Dataset | None = None
-    chi_squared: np.ndarray | None = None
-
     def write(self, prefix: PathLike, *, overwrite: bool = False) -> None:
         """Write PREFIX-dirty.fits and the other products, as `rascil-hvox image` does: all of them, or none.
 
@@ -94,24 +105,47 @@ class ContinuumResult:
         overwrite : bool
             Replace files that exist.
         """
-        paths = product_paths(prefix, [name for name in PRODUCTS if getattr(self, name) is not None])
-        with replacing(list(paths.values()), overwrite) as drafts:
-            for name, draft in zip(paths, drafts, strict=True):
-                product = attrgetter(name)(self)
-                if isinstance(product, Table):
-                    with draft.writing() as path:
-                        product.write(path, format="ascii.ecsv")
-                elif isinstance(product, str):
-                    with draft.writing() as path:
-                        path.write_text(product, encoding="utf-8")
-                elif name.endswith("weight"):
-                    owner = self.mfs if self.mfs and name.startswith("mfs.") else self
-                    write_fits(weight_hdus(product, owner._blanked, owner._noise_scales), draft)
-                else:
-                    write_fits(image_hdus(product), draft)
-        log.info("wrote %s", ", ".join(paths.values()))
-        possible = product_paths(prefix, PRODUCTS)
-        others = [path for name, path in possible.items() if name not in paths]
-        stale = list(filter(os.path.exists, others))
-        if stale:
-            warn(f"left from an earlier run, and not replaced: {', '.join(stale)}")
+        write_products(self, prefix, overwrite, threads=Options().resources().threads)
+
+
+def as_datasets(outcome: Outcome[PlainImage], template: xr.Dataset) -> ContinuumResult:
+    images = {name: image.like(template) for name in _IMAGES if (image := getattr(outcome, name)) is not None}
+    mfs = outcome.mfs and as_datasets(outcome.mfs, template)
+    products: dict[str, Any] = vars(outcome) | images | {"mfs": mfs}
+    return ContinuumResult(**products)
+
+
+def _write_text(text: str, draft: Draft) -> None:
+    with draft.writing() as path:
+        path.write_text(text, encoding="utf-8")
+
+
+def _write_table(components: table.Table, draft: Draft) -> None:
+    with draft.writing() as path:
+        components.write(path, format="ascii.ecsv")
+
+
+def _writer(outcome: Outcome[Any], name: str) -> Callable[[Draft], None]:
+    product = attrgetter(name)(outcome)
+    if name == "components":
+        return partial(_write_table, product)
+    if name == "source_list":
+        return partial(_write_text, product)
+    if name.endswith("weight"):
+        owner = outcome.mfs if outcome.mfs and name.startswith("mfs.") else outcome
+        return partial(write_fits, weight_hdus(product, owner._blanked, owner._noise_scales))
+    return partial(write_fits, image_hdus(product))
+
+
+def write_products(outcome: Outcome[Any], prefix: PathLike, overwrite: bool, threads: int) -> None:
+    """Side by side: all of them, or none."""
+    paths = product_paths(prefix, [name for name in PRODUCTS if getattr(outcome, name) is not None])
+    writers = [_writer(outcome, name) for name in paths]
+    with replacing(list(paths.values()), overwrite) as drafts, Team(threads) as team:
+        team.map(lambda number: writers[number](drafts[number]), range(len(drafts)))
+    log.info("wrote %s", ", ".join(paths.values()))
+    possible = product_paths(prefix, PRODUCTS)
+    others = [path for name, path in possible.items() if name not in paths]
+    stale = list(filter(os.path.exists, others))
+    if stale:
+        warn(f"left from an earlier run, and not replaced: {', '.join(stale)}")

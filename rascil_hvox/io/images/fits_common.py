@@ -1,7 +1,6 @@
-"""What our FITS files of both meshes share: opening, writing, and the cards for numbers and units."""
+"""What our FITS files of both meshes share: opening, and the cards for numbers and units."""
 
 import errno
-import io
 import lzma
 import os
 import warnings
@@ -14,11 +13,10 @@ from typing import Any, BinaryIO
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from rascil_hvox.io.atomic import Draft, PathLike
+from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.errors import naming_system_errors
 
 FORMAT_VERSION = 2  # The latest. A file has version 1 unless it has too many planes for that.
-_COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".Z")  # The suffixes that astropy knows.
 # What astropy and the decompressors raise at a file that breaks the standard.
 _DAMAGE = (
     *(fits.VerifyError, AssertionError, AttributeError, ArithmeticError, LookupError, TypeError),
@@ -74,33 +72,6 @@ def parse_fits(file: BinaryIO, name: str) -> Iterator[fits.HDUList]:
                         f"{FORMAT_VERSION}: upgrade rascil_hvox"
                     )
             yield hdus
-
-
-class _Stream(io.BufferedIOBase):
-    """A file that astropy does not take for one, and so does not hand to NumPy.
-
-    NumPy gives no cause for a failed write, and overlooks a failure in an array's last few kB.
-    """
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self.name = file.name  # astropy needs it to report an error.
-
-    def write(self, data: Any) -> int:
-        return self._file.write(data)
-
-    def tell(self) -> int:
-        return self._file.tell()
-
-
-def write_fits(hdus: fits.HDUList, draft: Draft) -> None:
-    """Arrays should be contiguous: astropy writes others one value at a time."""
-    with draft.writing() as path:
-        if path.suffix in _COMPRESSED:
-            hdus.writeto(path)
-            return
-        with path.open("wb") as file:
-            hdus.writeto(_Stream(file))
 
 
 def exact_card(key: str, value: float, comment: str = "") -> fits.Card:

@@ -1,19 +1,22 @@
 """Images of either mesh, by what the file or the Dataset is."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
-from astropy.io import fits
 
-from rascil_hvox.datamodels.healpix import is_healpix
+from rascil_hvox.datamodels.image import SinGeometry
+from rascil_hvox.datamodels.plain_image import PlainImage
+from rascil_hvox.deferred import xr
 from rascil_hvox.io.atomic import PathLike, replacing
 from rascil_hvox.io.errors import naming_system_errors
 from rascil_hvox.io.hdf5 import is_hdf5
 from rascil_hvox.io.ska_classes import as_ska_class
 
-from .fits_common import naming_faults, open_fits, write_fits
+from .fits_common import naming_faults, open_fits
 from .hdf5 import read_hdf5_image
+from .hdus import Hdu, write_fits
 from .healpix_fits import find_healpix_table, healpix_hdus, read_healpix_image
 from .sin_fits import image_from_header, sin_hdus
 
@@ -50,8 +53,9 @@ def read_image(
     return read_healpix_image(path, frame=frame, columns=columns)
 
 
-def image_hdus(image: xr.Dataset) -> fits.HDUList:
-    return healpix_hdus(image) if is_healpix(image) else sin_hdus(image)
+def image_hdus(image: xr.Dataset | PlainImage) -> list[Hdu]:
+    plain = PlainImage.of(image)
+    return sin_hdus(plain) if isinstance(plain.layout, SinGeometry) else healpix_hdus(plain)
 
 
 def write_image(image: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:

@@ -1,18 +1,22 @@
 """Images in RASCIL's HDF5 format. A HealpixImage's group holds the bytes of its FITS file."""
 
+from __future__ import annotations
+
 import io
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from astropy.io import fits
 
+from rascil_hvox.datamodels.plain_image import PlainImage
 from rascil_hvox.datamodels.polarisation import frame_names
+from rascil_hvox.deferred import xr
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import one_of, open_groups, text_of
 from rascil_hvox.io.ska_classes import as_ska_class
 
 from .fits_common import parse_fits
+from .hdus import write_hdus
 from .healpix_fits import find_healpix_table, healpix_hdus, read_healpix_table
 from .sin_fits import image_from_header
 from .text_cards import read_provenance, write_provenance
@@ -34,7 +38,7 @@ def read_group_provenance(group: Any) -> dict[str, str]:
 
 def write_healpix_group(image: xr.Dataset, group: Any) -> None:
     content = io.BytesIO()
-    healpix_hdus(image).writeto(content)
+    write_hdus(healpix_hdus(PlainImage.of(image)), content)
     group[_HEALPIX] = np.frombuffer(content.getbuffer(), np.uint8)
     # RASCIL's own reader would take any other model for None, and lose the image. This way it fails, and says why.
     group.attrs["data_model"] = group.attrs["rascil_data_model"] = "Image"

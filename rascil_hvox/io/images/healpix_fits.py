@@ -1,32 +1,36 @@
 """HEALPix FITS files: ours, and those of other software."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-import xarray as xr
 from astropy.io import fits
 
-from rascil_hvox.datamodels.attributes import attrs_of, beams_of, with_beams
+from rascil_hvox.datamodels.attributes import with_beams
 from rascil_hvox.datamodels.healpix import (
-    DIMS,
-    HealpixImage,
     Scheme,
     check_scheme,
     checked_pixels,
     make_healpix_image,
     scheme_of,
 )
+from rascil_hvox.datamodels.plain_image import PlainImage
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.datamodels.schema import variable
 from rascil_hvox.datamodels.units import standard_unit
+from rascil_hvox.deferred import xr
 from rascil_hvox.io.atomic import PathLike, replacing
 
-from .fits_common import UnstatedFrameError, exact_card, naming_faults, open_fits, write_fits, write_units
+from .fits_common import UnstatedFrameError, exact_card, naming_faults, open_fits, write_units
+from .hdus import Hdu, TableColumn, empty_primary_hdu, table_hdu, write_fits
 from .plane_cards import MOST_PLANES, Described, read_own_planes, read_standard_beams, write_planes
 from .text_cards import read_provenance, write_provenance
+
+if TYPE_CHECKING:
+    from rascil_hvox.datamodels.image_classes import HealpixImage
 
 UNSEEN = -1.6375e30  # HEALPix's mark for a pixel with no value.
 _BLANK_TOLERANCE = 1e-5  # Relative, as in healpy: the mark may have passed through float32.
@@ -43,17 +47,15 @@ def _column_names(planes: Planes) -> list[str]:
     return [f"{planes.polarisation[pol]}_{channel + 1}" for channel, pol in np.ndindex(planes.shape)]
 
 
-def _column(name: str, plane: np.ndarray, unit: str | None) -> fits.Column:
-    blank = np.isnan(plane)
-    array = np.where(blank, UNSEEN, plane) if blank.any() else plane
-    return fits.Column(name, "E" if plane.dtype == np.float32 else "D", unit, array=array)
+def _column(name: str, plane: np.ndarray, unit: str | None) -> TableColumn:
+    return TableColumn(name, "E" if plane.dtype == np.float32 else "D", plane, unit, blank=UNSEEN)
 
 
-def _map_table(columns: list[fits.Column], scheme: Scheme) -> fits.BinTableHDU:
+def _map_table(columns: list[TableColumn], scheme: Scheme) -> Hdu:
     nside, order, frame, indices = scheme
     whole = len(indices) == 12 * nside**2 and bool((indices[1:] > indices[:-1]).all())
-    index = [] if whole else [fits.Column("PIXEL", "K", array=indices)]
-    table = fits.BinTableHDU.from_columns([*index, *columns], name="SKYMAP")
+    index = [] if whole else [TableColumn("PIXEL", "K", indices)]
+    table = table_hdu("SKYMAP", [*index, *columns])
     table.header.update(
         PIXTYPE="HEALPIX",
         ORDERING=order.upper(),
@@ -67,14 +69,14 @@ def _map_table(columns: list[fits.Column], scheme: Scheme) -> fits.BinTableHDU:
     return table
 
 
-def healpix_hdus(image: xr.Dataset) -> fits.HDUList:
+def healpix_hdus(image: PlainImage) -> list[Hdu]:
     """Planes for which one table has no room go on in further ones, each of which healpy can read."""
-    scheme = scheme_of(image)
-    planes = Planes.of(image)
-    attrs = attrs_of(image)
-    values = variable(image, "pixels", DIMS, "a HealpixImage")
+    scheme = image.layout
+    assert isinstance(scheme, Scheme)
+    planes = image.planes
+    attrs = image.attrs
     named = zip(_column_names(planes), np.ndindex(planes.shape), strict=True)
-    columns = [_column(name, values[plane], attrs.get("unit")) for name, plane in named]
+    columns = [_column(name, image.pixels[plane], attrs.get("unit")) for name, plane in named]
     maps = [_map_table(columns[at : at + MOST_PLANES], scheme) for at in range(0, len(columns), MOST_PLANES)]
     for number, table in enumerate(maps[1:], 2):
         table.header["EXTVER"] = number
@@ -84,12 +86,12 @@ def healpix_hdus(image: xr.Dataset) -> fits.HDUList:
             header.append(exact_card(f"CEN{name.upper()}", attrs[name], "[rad] centre of the field, ICRS"))
     write_units(header, attrs)
     write_provenance(header, attrs | {"object": None})  # In a HEALPix table, OBJECT says whether it is the whole sky.
-    tables = write_planes(header, Described(planes, beams_of(image)), version=1 if len(maps) == 1 else 2)
-    primary = fits.PrimaryHDU()
+    tables = write_planes(header, Described(planes, image.beams), version=1 if len(maps) == 1 else 2)
+    primary = empty_primary_hdu()
     write_provenance(primary.header, attrs)
     if attrs.get("radesys") == "FK5":
         primary.header.update(RADESYS="FK5", EQUINOX=2000.0)
-    return fits.HDUList([primary, *maps, *tables])
+    return [primary, *maps, *tables]
 
 
 def write_healpix_image(image: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
@@ -104,7 +106,8 @@ def write_healpix_image(image: xr.Dataset, path: PathLike, *, overwrite: bool = 
     overwrite : bool
         Replace a file that exists.
     """
-    hdus = healpix_hdus(image)
+    scheme_of(image)  # Refuses any other image.
+    hdus = healpix_hdus(PlainImage.of(image))
     with replacing([path], overwrite) as (draft,):
         write_fits(hdus, draft)
 
@@ -262,7 +265,7 @@ def read_healpix_table(
     attrs = _attrs(hdus, header, frame) | {"unit": units.pop() if len(units) == 1 else "mixed"}
     pixels = values.reshape(*planes.shape, -1)
     image = make_healpix_image(pixels, indices, planes, nside=nside, order=order, frame=frame, **attrs)
-    return cast(HealpixImage, with_beams(image, beams))
+    return cast("HealpixImage", with_beams(image, beams))
 
 
 def read_healpix_image(

@@ -10,6 +10,7 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.units import conversion
 
 from .fits_common import exact_card
+from .hdus import Hdu, TableColumn, table_hdu
 
 MOST_PLANES = 998  # Of format version 1. A FITS table has at most 999 columns, and a keyword 8 characters.
 _COMMENTS = {
@@ -33,20 +34,20 @@ class Described(NamedTuple):
         return Described(planes, None if self.beams is None else self.beams.take(channels))
 
 
-def _beams_table(beams: Beams, polarisations: int) -> fits.BinTableHDU:
+def _beams_table(beams: Beams, polarisations: int) -> Hdu:
     """As CASA writes it, and radio-beam and spectral-cube read it."""
     pol, channel = np.indices((polarisations, len(beams.shapes))).reshape(2, -1)
     columns = [
-        fits.Column(name, "E", unit, array=beams.shapes[channel, k] * (3600 if unit == "arcsec" else 1))
+        TableColumn(name, "E", beams.shapes[channel, k] * (3600 if unit == "arcsec" else 1), unit)
         for k, (name, unit) in enumerate(_BEAM_UNITS.items())
     ]
-    columns += [fits.Column("CHAN", "J", array=channel), fits.Column("POL", "J", array=pol)]
-    table = fits.BinTableHDU.from_columns(columns, name="BEAMS")
+    columns += [TableColumn("CHAN", "J", channel), TableColumn("POL", "J", pol)]
+    table = table_hdu("BEAMS", columns)
     table.header.update(NCHAN=len(beams.shapes), NPOL=polarisations)
     return table
 
 
-def write_planes(header: fits.Header, described: Described, version: int) -> list[fits.BinTableHDU]:
+def write_planes(header: fits.Header, described: Described, version: int) -> list[Hdu]:
     """Add the cards. Returns the tables that must follow the pixels."""
     planes, beams = described
     header["HVOXFMT"] = version, "rascil_hvox format version"
@@ -66,8 +67,8 @@ def write_planes(header: fits.Header, described: Described, version: int) -> lis
             header["BEAMVARY"] = "GAUSS3D", "exp(-d.Q.d/2), d = difference of unit vectors"
             columns |= {key.upper(): values for key, values in beams.columns().items()}
     if version > 1:
-        listed = [fits.Column(name, "D", array=values) for name, values in columns.items()]
-        return [*tables, fits.BinTableHDU.from_columns(listed, name="PLANES")]
+        listed = [TableColumn(name, "D", values) for name, values in columns.items()]
+        return [*tables, table_hdu("PLANES", listed)]
     for plane in range(len(planes.frequency)):
         for name, values in columns.items():
             if np.isfinite(values[plane]):

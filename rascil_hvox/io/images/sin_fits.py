@@ -1,21 +1,24 @@
 """FITS images in the SIN projection, laid out as WSClean's and RASCIL's: RA, Dec, and frequency and Stokes axes."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from astropy.io import fits
 
-from rascil_hvox.datamodels.attributes import attrs_of, beams_of, with_beams
-from rascil_hvox.datamodels.image import DIMS, PROJECTION, SinGeometry, make_image
+from rascil_hvox.datamodels.attributes import with_beams
+from rascil_hvox.datamodels.image import PROJECTION, SinGeometry, make_image
+from rascil_hvox.datamodels.plain_image import PlainImage
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import FITS_CODES
-from rascil_hvox.datamodels.schema import variable
 from rascil_hvox.datamodels.units import standard_unit
+from rascil_hvox.deferred import xr
 from rascil_hvox.messages import warn
 
 from .fits_common import exact_card, write_units
+from .hdus import Hdu, primary_hdu
 from .plane_cards import MOST_PLANES, Described, read_own_planes, read_standard_beams, write_planes
 from .text_cards import read_provenance, write_provenance
 from .wcs import Axes
@@ -63,10 +66,13 @@ def _write_stokes_axis(header: fits.Header, names: tuple[str, ...]) -> None:
     header.update(CTYPE4="STOKES", CRPIX4=1.0, CRVAL4=float(codes[0]), CDELT4=float(steps.pop()))
 
 
-def sin_hdus(image: xr.Dataset) -> fits.HDUList:
-    header = celestial_header(SinGeometry.of(image))
-    planes = Planes.of(image)
-    attrs = attrs_of(image)
+def sin_hdus(image: PlainImage) -> list[Hdu]:
+    assert isinstance(image.layout, SinGeometry)
+    planes = image.planes
+    attrs = image.attrs
+    primary = primary_hdu(image.pixels.swapaxes(0, 1))  # Frequency is FITS axis 3, and Stokes 4.
+    header = primary.header
+    header.extend(celestial_header(image.layout))
     if attrs.get("radesys") == "FK5":
         header.update(RADESYS="FK5", EQUINOX=2000.0)
     width = attrs.get("channel_bandwidth", 1.0) if planes.bandwidth is None else planes.bandwidth[0]
@@ -75,9 +81,8 @@ def sin_hdus(image: xr.Dataset) -> fits.HDUList:
     write_units(header, attrs)
     write_provenance(header, attrs)
     version = 1 if len(planes.frequency) <= MOST_PLANES else 2
-    tables = write_planes(header, Described(planes, beams_of(image)), version)
-    pixels = variable(image, "pixels", DIMS, "an Image").swapaxes(0, 1)  # Frequency is FITS axis 3, and Stokes 4.
-    return fits.HDUList([fits.PrimaryHDU(np.ascontiguousarray(pixels), header), *tables])
+    tables = write_planes(header, Described(planes, image.beams), version)
+    return [primary, *tables]
 
 
 def physical_values(header: fits.Header, stored: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Where a FITS image's pixels and planes are. wcslib says so, and what a SIN grid cannot reproduce is refused."""
 
+from __future__ import annotations
+
 import math
 import re
 import warnings
@@ -8,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
-from astropy.wcs import WCS
 
+from rascil_hvox import deferred
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT as C
 from rascil_hvox.datamodels.directions import basis
 from rascil_hvox.datamodels.image import PROJECTION, SinGeometry
@@ -61,7 +63,7 @@ class Axes:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", AstropyWarning)
-                self._wcs = WCS(_respelt(header, shape[::-1]), fobj=hdus or None)
+                self._wcs = deferred.wcs.WCS(_respelt(header, shape[::-1]), fobj=hdus or None)
         except (ValueError, KeyError, MemoryError) as error:
             raise ValueError(f"its coordinates cannot be understood: {str(error).strip().splitlines()[-1]}") from None
         wcs = self._wcs.wcs

@@ -5,17 +5,20 @@ weights W, over that of W^2 / w, where w are the data weights. The image times t
 variance, whatever the weighting, and so can be compared between runs.
 """
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
-from astropy.io import fits
 
+from rascil_hvox.datamodels.plain_image import PlainImage
+from rascil_hvox.deferred import xr
 from rascil_hvox.io.atomic import PathLike
 
 from .fits_common import open_fits
 from .formats import image_hdus
+from .hdus import Hdu, TableColumn, table_hdu
 
 _TABLE = "BLANKED"
 _NOISE_TABLE = "NOISE"
@@ -28,7 +31,7 @@ class Blanked(NamedTuple):
     values: np.ndarray
 
     @staticmethod
-    def of(values: np.ndarray, is_cut: np.ndarray) -> "Blanked":
+    def of(values: np.ndarray, is_cut: np.ndarray) -> Blanked:
         places = np.flatnonzero(is_cut & np.isfinite(values))
         return Blanked(places, values.reshape(-1)[places])
 
@@ -38,15 +41,14 @@ class Blanked(NamedTuple):
             values.flat[self.places] = self.values
 
 
-def weight_hdus(weight: xr.Dataset, blanked: Blanked | None, noise_scales: np.ndarray | None) -> fits.HDUList:
+def weight_hdus(weight: xr.Dataset | PlainImage, blanked: Blanked | None, noise_scales: np.ndarray | None) -> list[Hdu]:
     """`noise_scales` are (frequency, polarisation)."""
     hdus = image_hdus(weight)
     if blanked is not None:
-        columns = [fits.Column("INDEX", "K", array=blanked.places), fits.Column("DIRTY", "D", array=blanked.values)]
-        hdus.append(fits.BinTableHDU.from_columns(columns, name=_TABLE))
+        columns = [TableColumn("INDEX", "K", blanked.places), TableColumn("DIRTY", "D", blanked.values)]
+        hdus.append(table_hdu(_TABLE, columns))
     if noise_scales is not None:
-        scales = fits.Column("SCALE", "D", array=noise_scales.ravel())
-        hdus.append(fits.BinTableHDU.from_columns([scales], name=_NOISE_TABLE))
+        hdus.append(table_hdu(_NOISE_TABLE, [TableColumn("SCALE", "D", noise_scales.ravel())]))
     return hdus
 
 

@@ -1,12 +1,13 @@
 """An image as a model, and the checks that it must pass to be one."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from rascil_hvox.datamodels.attributes import attrs_of
 from rascil_hvox.datamodels.chunk import Band, Sampling
@@ -17,6 +18,7 @@ from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import STOKES, conventions_differ
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.datamodels.units import JY_PER_BEAM, JY_PER_PIXEL, KELVIN, brightness_unit, standard_unit
+from rascil_hvox.deferred import xr
 from rascil_hvox.gridder import Options
 from rascil_hvox.messages import warn
 
@@ -39,7 +41,7 @@ class PixelFlux:
     pixels: np.ndarray | None = None  # which pixels of the sky those are; None for all of them
 
     @staticmethod
-    def of(components: Components, sky: Sky) -> "PixelFlux":
+    def of(components: Components, sky: Sky) -> PixelFlux:
         if components.are_points:
             return PixelFlux(flux=components.flux, pixels=components.pixels)
         return PixelFlux(flux=components.image(sky))
@@ -222,10 +224,9 @@ def _check_stokes(
         )
 
 
-def warn_of_spectral_frames(image: xr.Dataset, specsys: str | None) -> None:
-    """`specsys` is the frame of the data's frequencies. An image of one plane serves any."""
-    stated = image.attrs.get("specsys")
-    if specsys and stated and stated != specsys and len(Planes.of(image).frequency) > 1:
+def warn_of_spectral_frames(planes: Planes, stated: str | None, specsys: str | None) -> None:
+    """`stated` is the frame of an image's frequencies, and `specsys` of the data's. One plane serves any."""
+    if specsys and stated and stated != specsys and len(planes.frequency) > 1:
         warn(
             f"the image's frequencies are in the frame {stated} and the data's in {specsys}. Neither is shifted, so a "
             "line may be misplaced by 50 km/s or more: regrid the data first, as CASA's mstransform does"

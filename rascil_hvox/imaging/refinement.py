@@ -9,6 +9,8 @@ from the sky's sharp edges, and from where the baseline is seen end on, and fall
 tells when the map leaves the long baselines in doubt, either because it is rough or because that loss may matter.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 import threading
@@ -16,15 +18,14 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_matrix, vstack
 
 from rascil_hvox.angles import format_angle
 from rascil_hvox.datamodels import healpix
 from rascil_hvox.datamodels.chunk import Sampling
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, angles, basis, rotate
 from rascil_hvox.datamodels.image import SinGeometry
-from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import HealpixSky, SinSky, Sky
+from rascil_hvox.deferred import sparse
 from rascil_hvox.messages import warn
 
 from .beams.view import cosines
@@ -68,21 +69,18 @@ def _quartered_healpix(sky: HealpixSky) -> tuple[Sky, np.ndarray]:
     quarters = [healpy.xyf2pix(nside, 2 * x + i, 2 * y + j, face, nest=is_nested) for i in (0, 1) for j in (0, 1)]
     indices = np.concatenate(quarters)
     rising = np.argsort(indices)
-    blank = np.broadcast_to(0.0, (1, 1, len(indices)))
-    image = healpix.make_healpix_image(
-        blank, indices[rising], Planes(np.ones(1), ("I",)), nside=nside, order=sky.order, frame=sky.frame
-    )
-    return HealpixSky(image, sky.centre), rising % sky.size
+    scheme = healpix.Scheme(nside=nside, order=sky.order, frame=sky.frame, indices=indices[rising])
+    return HealpixSky(scheme, sky.centre), rising % sky.size
 
 
-def _interpolation(sky: Sky, lmn: np.ndarray) -> csr_matrix:
+def _interpolation(sky: Sky, lmn: np.ndarray) -> sparse.csr_matrix:
     """(direction, pixel): bilinear, among the neighbours that the sky has. A NaN direction has none."""
     is_on_sky = np.isfinite(lmn[:, 2])
     places, weights = sky.neighbours(np.where(is_on_sky[:, None], lmn, [0, 0, 1]))
     weights = np.where((places >= 0) & is_on_sky, weights, 0)
     weights /= np.maximum(weights.sum(axis=0), 1e-300)
     starts = len(places) * np.arange(len(lmn) + 1)
-    return csr_matrix((weights.T.ravel(), np.maximum(places, 0).T.ravel(), starts), shape=(len(lmn), sky.size))
+    return sparse.csr_matrix((weights.T.ravel(), np.maximum(places, 0).T.ravel(), starts), shape=(len(lmn), sky.size))
 
 
 def _ratio(values: np.ndarray, areas: np.ndarray) -> np.ndarray:
@@ -105,7 +103,7 @@ class _Quartering:
         self._coarse_areas = solid_angles(coarse)
         self._areas = solid_angles(self.fine)
         batches = directions_in(self.fine, np.arange(self.fine.size), coarse)
-        self._interpolation = vstack([_interpolation(coarse, lmn) for _, lmn in batches], format="csr")
+        self._interpolation = sparse.vstack([_interpolation(coarse, lmn) for _, lmn in batches], format="csr")
         self._summed_areas = self._summed(self._areas)
 
     def _summed(self, values: np.ndarray) -> np.ndarray:

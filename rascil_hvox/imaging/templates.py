@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from rascil_hvox import machine
 from rascil_hvox.angles import format_angle
@@ -14,9 +13,10 @@ from rascil_hvox.datamodels import healpix
 from rascil_hvox.datamodels.antenna import PLACEHOLDER_DIAMETER
 from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction, angles, basis, ra_dec
-from rascil_hvox.datamodels.image import SinGeometry, make_image
+from rascil_hvox.datamodels.image import SinGeometry
+from rascil_hvox.datamodels.plain_image import PlainImage
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.datamodels.sky import Sky, sky_of
+from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.messages import log, warn
 from rascil_hvox.options.pixels import PixelOptions
 
@@ -112,7 +112,7 @@ def _position(direction: Direction) -> str:
     return f"RA {ra % 360:.6f}, Dec {dec:.6f}"
 
 
-def _healpix_template(choice: PixelOptions, observation: Observation, planes: Planes) -> tuple[xr.Dataset, str]:
+def _healpix_template(choice: PixelOptions, observation: Observation, planes: Planes) -> tuple[PlainImage, str]:
     """The template, and a description for the log."""
     order, frame = choice.order_and_frame
     healpix.check_scheme(1 if choice.nside is None else choice.nside, order, frame)
@@ -120,15 +120,15 @@ def _healpix_template(choice: PixelOptions, observation: Observation, planes: Pl
     fov = min((choice.fov or observation.field_of_view()) + 2 * spread, 2 * math.pi)
     nside = choice.nside or healpix.nside_for(observation.longest_baseline())
     require_memory_for(healpix.disc_pixel_count(nside, fov), planes, copies=1)
-    template = healpix.empty_healpix_image(nside, planes, order, frame, disc=(centre, fov))
+    scheme = healpix.chosen_scheme(nside, planes, order, frame, disc=(centre, fov))
     description = (
         f"HEALPix, nside {nside} ({format_angle(healpix.pixel_size(nside))}), {order}, {frame}, "
-        f"a {format_angle(fov)} disc of {template.sizes['pixel']:,} pixels"
+        f"a {format_angle(fov)} disc of {len(scheme.indices):,} pixels"
     )
-    return template, description
+    return PlainImage.empty(scheme, planes, disc_centre=centre), description
 
 
-def _sin_template(choice: PixelOptions, observation: Observation, planes: Planes) -> tuple[xr.Dataset, str]:
+def _sin_template(choice: PixelOptions, observation: Observation, planes: Planes) -> tuple[PlainImage, str]:
     """The template, and a description for the log."""
     centre, spread = _Placement.of(choice, observation)
 
@@ -153,15 +153,15 @@ def _sin_template(choice: PixelOptions, observation: Observation, planes: Planes
         )
     require_memory_for(rows * columns, planes, copies=1)
     geometry = SinGeometry.centred((rows, columns), cell, centre)
-    template = make_image(np.zeros((*planes.shape, rows, columns)), geometry, planes)
-    return template, f"SIN grid, {columns} x {rows} pixels of {format_angle(cell)}"
+    return PlainImage.empty(geometry, planes), f"SIN grid, {columns} x {rows} pixels of {format_angle(cell)}"
 
 
-def make_template(choice: PixelOptions, observation: Observation, planes: Planes) -> xr.Dataset:
+def make_template(choice: PixelOptions, observation: Observation, planes: Planes) -> PlainImage:
     """An image of zeros, which covers the chosen field about every phase centre, unless a centre is chosen."""
     make = _healpix_template if choice.chosen_mesh == "healpix" else _sin_template
     template, description = make(choice, observation, planes)
-    log.info("mesh: %s, about %s", description, _position(_Placement.of(choice, observation).centre))
+    centre = _Placement.of(choice, observation).centre
+    log.info("mesh: %s, about %s", description, _position(centre))
     if choice.centre is not None:
-        _warn_if_off_the_field(sky_of(template), observation)
+        _warn_if_off_the_field(template.sky(centre), observation)
     return template

@@ -3,11 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import xarray as xr
-
-from rascil_hvox.datamodels.healpix import disc_centre
+from rascil_hvox.datamodels.plain_image import PlainImage
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.datamodels.sky import sky_of
 from rascil_hvox.imaging.bound import BoundOperator
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.drawing import Drawing
@@ -62,10 +59,10 @@ class Binding(NamedTuple):
     initial_model: Drawing | None
 
 
-def bind(opened: list[Input], template: xr.Dataset, settings: Settings, *, iterates: bool = False) -> Binding:
+def bind(opened: list[Input], template: PlainImage, settings: Settings, *, iterates: bool = False) -> Binding:
     """`iterates` is for a solver that applies the normal map many times: it gets fixed linear maps, and keeps plans."""
-    sky = sky_of(template, disc_centre(template) or opened[0].phase_centres[0])
-    planes = Planes.of(template)
+    sky = template.sky(opened[0].phase_centres[0])
+    planes = template.planes
     operator = replace(settings.operator, gridding=replace(settings.operator.gridding, linear=iterates))
     running = settings.running
     _check_bands(opened, planes)

@@ -1,15 +1,19 @@
 """Templates for some data: empty images whose pixels and planes suit them."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from rascil_hvox import machine
+from rascil_hvox.datamodels.healpix import Scheme, is_healpix
+from rascil_hvox.datamodels.plain_image import PlainImage
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS
+from rascil_hvox.deferred import xr
 from rascil_hvox.imaging.conventions import WSCLEAN, Convention
 from rascil_hvox.imaging.operator import check_invertible
 from rascil_hvox.imaging.quantities import Maximum
@@ -126,6 +130,12 @@ def create_template(
         With `pixels` as (channels_out, npol, npix) or (channels_out, npol, height, width).
     """
     keywords = dict(locals())
+    template = plain_template(inputs, keywords, client=client, progress=progress).dataset()
+    return template if is_healpix(template) else as_ska_class(template)
+
+
+def plain_template(inputs: Any, keywords: Mapping[str, Any], client: Any, progress: StageProgress | None) -> PlainImage:
+    """From some or all of the options of `create_template`."""
     choice = PixelOptions.of(keywords)
     limits = Weighting.of(keywords)
     polarisation = (choice.pol,) if choice.pol in PARALLEL_HANDS else tuple(choice.pol)
@@ -135,7 +145,6 @@ def create_template(
     for band in observation.bands:
         check_invertible(band, planes, WSCLEAN)
     template = make_template(choice, observation, planes)
-    if choice.chosen_mesh == "healpix":
-        _warn_if_too_fine_for_healpy(template.attrs["nside"])
-        return template
-    return as_ska_class(template)
+    if isinstance(template.layout, Scheme):
+        _warn_if_too_fine_for_healpy(template.layout.nside)
+    return template

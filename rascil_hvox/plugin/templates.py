@@ -12,7 +12,8 @@ from rascil_hvox import defaults
 from rascil_hvox.angles import positive_angle
 from rascil_hvox.datamodels.chunk import Band
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, ra_dec
-from rascil_hvox.datamodels.healpix import PIXELS_PER_FRINGE, HealpixImage, checked_frequencies, nside_for
+from rascil_hvox.datamodels.healpix import PIXELS_PER_FRINGE, checked_frequencies, nside_for
+from rascil_hvox.datamodels.image_classes import HealpixImage
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import frame_names
 from rascil_hvox.datamodels.visibility import chunk_of
@@ -161,4 +162,4 @@ def create_healpix_image_from_visibility(
         planes = _stated_planes(band, int(nchan), frequency, channel_bandwidth, polarisation)
     else:
         planes = observation.planes(int(nchan), polarisation)
-    return cast(HealpixImage, make_template(choice, observation, planes))
+    return cast(HealpixImage, make_template(choice, observation, planes).dataset())

@@ -20,6 +20,7 @@ from rascil_hvox import create_healpix_image, read_image, write_image
 from rascil_hvox.angles import parse_angle
 from rascil_hvox.cli import console
 from rascil_hvox.diffuse_simulation import StationDay
+from rascil_hvox.io.images import hdus
 from reference import C, error, explicit_vis, healpix_lmn, lmn_about
 
 GRID = "--size 32 --scale 0.005rad"
@@ -108,15 +109,15 @@ def test_outputs_are_replaced_only_when_asked_and_checked_first(tmp_path, ms, hv
 )
 def test_a_failure_while_writing_leaves_the_old_outputs(tmp_path, ms, hvox, monkeypatch, fault, message):
     (tmp_path / "x-dirty.fits").write_text("mine")
-    write, written = fits.HDUList.writeto, []
+    write, written = hdus.write_hdus, []
 
-    def fail_on_the_second(hdus, path):
-        write(hdus, path)
-        written.append(path)
+    def fail_on_the_second(content, file):
+        write(content, file)
+        written.append(file)
         if len(written) == 2:
             raise fault
 
-    monkeypatch.setattr(fits.HDUList, "writeto", fail_on_the_second)
+    monkeypatch.setattr(hdus, "write_hdus", fail_on_the_second)
     hvox("image", ms, "--out", tmp_path / "x", GRID, "--overwrite", fails=message)
     assert names(tmp_path) == ["obs.ms", "x-dirty.fits"]
     assert (tmp_path / "x-dirty.fits").read_text() == "mine"

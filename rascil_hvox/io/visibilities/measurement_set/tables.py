@@ -5,10 +5,9 @@ import os
 from typing import Any
 
 import numpy as np
-from astropy.coordinates import SkyCoord
 
 from rascil_hvox.datamodels.chunk import Band
-from rascil_hvox.datamodels.directions import basis, frame_axes, ra_dec
+from rascil_hvox.datamodels.directions import basis, frame_axes, icrs_of
 from rascil_hvox.datamodels.units import conversion
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.visibilities.row_file import Field, SpectralWindow
@@ -140,7 +139,7 @@ def _pointing(table: Any, row: int) -> tuple[float, float] | None:
     longitude, latitude = stated[0] * unit_factor(table, "DELAY_DIR", "rad")
     if not (math.isfinite(longitude) and abs(latitude) <= math.pi / 2):
         return None
-    return ra_dec(SkyCoord(longitude, latitude, unit="rad", frame=_FRAMES[frame]))
+    return icrs_of(longitude, latitude, _FRAMES[frame])
 
 
 def _has_ephemeris(table: Any, row: int) -> bool:
@@ -170,6 +169,6 @@ def read_field(path: PathLike, row: int) -> Field:
     longitude, latitude = terms[0]
     if not (math.isfinite(longitude) and abs(latitude) <= math.pi / 2 + _POLE_SLACK):
         raise ValueError(f"field {row} of {path} has an impossible phase centre {terms[0]}")
-    centre = ra_dec(SkyCoord(longitude, np.clip(latitude, -math.pi / 2, math.pi / 2), unit="rad", frame=_FRAMES[frame]))
+    centre = icrs_of(longitude, np.clip(latitude, -math.pi / 2, math.pi / 2), _FRAMES[frame])
     turn = _uvw_turn(path, stated=(longitude, latitude), centre_frame=frame, centre=centre)
     return Field(name=name, centre=centre, pointing=pointing, radesys="FK5" if frame == "J2000" else None, turn=turn)

@@ -1,7 +1,5 @@
 """The entry point: runs a command, and turns whatever goes wrong into a line on standard error."""
 
-import atexit
-import gc
 import importlib
 import io
 import os
@@ -9,12 +7,12 @@ import signal
 import sys
 import threading
 from collections.abc import Sequence
-from types import ModuleType
 from typing import Any
 
 from .arguments import build_parser
 from .console import console
 from .keywords import as_options
+from .loading import command_module
 
 _EXPECTED = (ValueError, OSError, MemoryError, ImportError)  # Their messages are written for the user.
 
@@ -25,18 +23,6 @@ def _interrupt_again(lost: Any) -> None:
         threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start()
     else:
         sys.__unraisablehook__(lost)
-
-
-def _imported(command: str, is_own_process: bool) -> ModuleType:
-    """The libraries' objects last to the end. Searching them for garbage would only slow the run."""
-    if not is_own_process:
-        return importlib.import_module(f".{command}", __package__)
-    gc.disable()
-    module = importlib.import_module(f".{command}", __package__)
-    gc.freeze()
-    gc.enable()
-    atexit.register(gc.freeze)
-    return module
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -54,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = build_parser().parse_args(words)
         keywords = list(vars(args))
         with console(args.quiet, keywords):
-            _imported(args.command, is_own_process=argv is None).run(args)
+            command_module(args, is_own_process=argv is None).run(args)
     except KeyboardInterrupt:
         print("rascil-hvox: interrupted", file=sys.stderr)
         return 128 + signal.SIGINT  # As a shell reports it.

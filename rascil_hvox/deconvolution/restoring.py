@@ -136,13 +136,30 @@ class RestoringBeam:
 
     def add_to(self, sky: Sky, centres: np.ndarray, flux: np.ndarray, image: np.ndarray) -> None:
         """Add to `image` (polarisation, size) a beam of peak `flux` (polarisation, component) at each (l, m, n)."""
-        reaches = self._reaches(centres)
-        if len(centres) * _PIXELS_PER_POINT > sky.size:
-            sky.tree.add_gaussians(image, [Gaussians(centres, flux, self.form, reaches)])
-            return
-        for centre, reach, peak in zip(centres, reaches, flux.T, strict=True):
-            around = sky.near(centre, reach)
-            image[:, around] += peak[:, None] * self.response(sky.lmn(around) - centre)
+        if _suit_tree(len(centres), sky):
+            sky.tree.add_gaussians(image, [Gaussians(centres, flux, self.form, self._reaches(centres))])
+        else:
+            _add_one_by_one([self], sky, centres, flux[None], image[None])
+
+
+def _suit_tree(points: int, sky: Sky) -> bool:
+    return points * _PIXELS_PER_POINT > sky.size
+
+
+def _add_one_by_one(
+    beams: list[RestoringBeam], sky: Sky, centres: np.ndarray, flux: np.ndarray, images: np.ndarray
+) -> None:
+    """As `add_to`, with a first axis of frequency planes. They share the search for the pixels about each centre."""
+    exponents = np.array([-0.5 * beam.form.ravel() for beam in beams])
+    reaches = np.array([beam._reaches(centres) for beam in beams])
+    for number, centre in enumerate(centres):
+        channels = np.flatnonzero(flux[..., number].any(axis=1))
+        around = sky.near(centre, reaches[channels, number].max(initial=0))
+        d = np.ascontiguousarray((sky.lmn(around) - centre).T)
+        shapes = np.exp(np.einsum("fi,ik->fk", exponents[channels], (d[:, None] * d).reshape(9, -1)))
+        for channel, shape in zip(channels, shapes, strict=True):
+            for image, peak in zip(images[channel], flux[channel, :, number], strict=True):
+                image[around] += peak * shape
 
 
 def _fit_over_field(baselines: Baselines, coverage: Coverage, channel: int, pol: int) -> RestoringBeam:
@@ -214,6 +231,10 @@ def beams_on_icrs_axes(beams: list[RestoringBeam], sky: Sky) -> Beams | None:
 def restore(model: np.ndarray, residual: np.ndarray, sky: Sky, beams: list[RestoringBeam]) -> np.ndarray:
     """The residual plus a model (Jy/pixel) seen through each plane's beam. All are (frequency, polarisation, size)."""
     image = residual.copy()
+    lit = np.flatnonzero(model.any(axis=(0, 1)))
+    if not _suit_tree(len(lit), sky):
+        _add_one_by_one(beams, sky, sky.lmn(lit), model[..., lit], image)
+        return image
     for beam, flux, plane in zip(beams, model, image, strict=True):
         lit = np.flatnonzero(flux.any(axis=0))
         beam.add_to(sky, sky.lmn(lit), flux[:, lit], plane)

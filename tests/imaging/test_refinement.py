@@ -85,7 +85,7 @@ def test_a_uniform_sphere_keeps_the_flux_from_where_a_baseline_is_seen_end_on():
     assert error(predicted(vis, filled(create_healpix_image(4), np.ones(192))).ravel(), exact) < 0.02
 
 
-@pytest.mark.parametrize("cell", [1 / 30, 0.0321])
+@pytest.mark.parametrize("cell", [(1 - 1e-15) / 30, 0.0321])
 def test_a_grid_that_reaches_its_horizon_holds_a_hemisphere(cell):
     """With the first cell, some pixels' centres lie on the horizon to within rounding."""
     vis = baselines(np.array([0, 3.2, 16.2, 33.2]), w_share=0)

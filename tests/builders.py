@@ -1,7 +1,10 @@
 """Small Datasets and MeasurementSets of our own."""
 
+import os
+import resource
 import warnings
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 from astropy.coordinates import EarthLocation, SkyCoord
@@ -111,3 +114,23 @@ def fatal_warnings():
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         yield
+
+
+@contextmanager
+def largest_file(nbytes):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (nbytes, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def open_files(folder):
+    """The sizes of the files with no name that this process has open in a folder, or below it."""
+    sizes = []
+    for link in Path("/proc/self/fd").iterdir():
+        with suppress(OSError):
+            if os.readlink(link).startswith(f"{folder}/") and not link.stat().st_nlink:
+                sizes.append(link.stat().st_size)
+    return sizes

@@ -2,27 +2,15 @@
 
 import errno
 import os
-import resource
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.table import Table
 
-from builders import image
+from builders import image, largest_file
 from rascil_hvox import ContinuumResult, create_healpix_image, write_image
 from rascil_hvox.io.spool import open_spool
-
-
-@contextmanager
-def largest_file(nbytes):
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (nbytes, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def contents(folder):
@@ -80,7 +68,7 @@ def test_if_one_file_cannot_be_replaced_none_is(tmp_path, monkeypatch):
     assert sorted(contents(tmp_path)) == ["x-dirty.fits", "x-psf.fits", "x-weight.fits"]
 
 
-@pytest.mark.parametrize("room", [100, 4000, 8100])
+@pytest.mark.parametrize("room", [100, 4000, 7900])
 def test_a_full_spool_names_its_folder(tmp_path, room):
     with (
         largest_file(room),

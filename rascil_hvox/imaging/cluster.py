@@ -102,3 +102,9 @@ def results_of(client: Any, futures: list[Any]) -> Generator[Any, None, None]:
     finally:
         for future in pending.values():  # This ends its fetch quietly. Cancelling the fetch would print tracebacks.
             future.release()
+
+
+def release(futures: list[Any]) -> None:
+    """Let the workers drop these results now, though a traceback may refer to the futures. The list is emptied."""
+    while futures:
+        futures.pop().release()

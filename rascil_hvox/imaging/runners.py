@@ -4,40 +4,22 @@ import operator
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from rascil_hvox.gridder import limit_threads
 from rascil_hvox.io.visibilities.inputs import Input, Part
-from rascil_hvox.messages import warn
+from rascil_hvox.messages import log, warn
 from rascil_hvox.progress import Progress, share_of
 
-from .cluster import results_of
+from .cluster import release, results_of
+from .store import Keeping, Store
+from .worker_store import Holding, Homes, Tenancy
 from .worker_warnings import HeldWarning, holding_warnings
 
 CHUNK_SAMPLES = 1 << 21  # The fewest samples in a part, unless the user says otherwise. Arbitrary.
 _MOST_SAMPLES = 1 << 62  # In a part. No input has more, and NumPy's integers hold it.
 Total = TypeVar("Total")  # What a pass returns: anything that adds.
-
-
-@dataclass(eq=False)
-class Store:
-    """What passes keep of the parts for later passes, while there is room."""
-
-    room: int  # bytes
-    _kept: dict[int, tuple[Any, int]] = field(default_factory=dict)  # by the part's number: a value and its bytes
-
-    def take(self, number: int) -> Any:
-        """Remove and return what is kept of a part; None if nothing is."""
-        value, nbytes = self._kept.pop(number, (None, 0))
-        self.room += nbytes
-        return value
-
-    def put(self, number: int, value: Any, nbytes: int) -> None:
-        """Keep it, if it fits."""
-        if nbytes <= self.room:
-            self.room -= nbytes
-            self._kept[number] = value, nbytes
 
 
 @dataclass(frozen=True)
@@ -57,12 +39,15 @@ class Cluster(NamedTuple):
 
 class Runner(Protocol):
     def reduce(self, function: Callable[..., Total], *arguments: Any, progress: Progress | None) -> Total:
-        """The sum of `function(context, task, *arguments)` over the parts."""
+        """The sum of `function(context, task, *arguments)` over the parts. The arguments must not change."""
+
+    def close(self) -> None:
+        """Free what is kept of the parts. A runner that is merely forgotten frees it too."""
 
 
 class SerialRunner:
-    def __init__(self, context: object, parts: Sequence[Part], store_bytes: int) -> None:
-        self._store = Store(room=store_bytes)
+    def __init__(self, context: object, parts: Sequence[Part], keeping: Keeping | None) -> None:
+        self._store = Store(room=0) if keeping is None else Store(keeping.room(), keeping.spills)
         self._context = context
         self._parts = parts
 
@@ -77,6 +62,9 @@ class SerialRunner:
                 progress((number + 1) / len(self._parts))
         return total
 
+    def close(self) -> None:
+        self._store.close()
+
 
 class _Parcel:
     """Dask would otherwise search dataclasses and containers for keys and futures."""
@@ -89,14 +77,25 @@ class _Parcel:
 
 
 @dataclass(frozen=True, eq=False)
+class _PartReport:
+    """What the client hears of one part."""
+
+    number: int
+    warnings: Sequence[HeldWarning]
+    notices: Sequence[str] = ()  # of its worker's store, for the log
+    home: str | None = None  # the address of the worker that keeps the part, if any does
+    holding: Holding | None = None  # It keeps that worker's store alive until the client has settled it.
+
+
+@dataclass(frozen=True, eq=False)
 class _Outcome:
     """Of one part or of several."""
 
     total: Any
-    warnings: Sequence[HeldWarning] = ()
+    report: _PartReport | None = None
 
     def __add__(self, other: "_Outcome") -> "_Outcome":
-        """Without the warnings, which are fetched part by part."""
+        """Without the reports, which are fetched part by part."""
         return _Outcome(self.total + other.total)
 
     def __sizeof__(self) -> int:
@@ -104,29 +103,57 @@ class _Outcome:
         return sys.getsizeof(self.total)
 
 
+class _Setting(NamedTuple):
+    """What all the tasks of a run share."""
+
+    context: object
+    threads: int
+    tenancy: Tenancy | None  # None if nothing is kept
+
+
 def _run_on_worker(
-    function: Callable[..., Any], context: object, task: Task, arguments: tuple[Any, ...], threads: int
+    function: Callable[..., Any], setting: _Setting, number: int, part: Part, _after: object, *arguments: Any
 ) -> _Outcome:
-    with limit_threads(threads), holding_warnings() as held:
-        return _Outcome(function(context, task, *arguments), warnings=held)
+    holding = None if setting.tenancy is None else setting.tenancy.holding(setting.context)
+    context = setting.context if holding is None else holding.context
+    task = Task(number, part) if holding is None else Task(number, part, store=holding.store)
+    try:
+        with limit_threads(setting.threads), holding_warnings() as held:
+            total = function(context, task, *arguments)
+        report = _PartReport(number, warnings=held)
+        if holding is not None:
+            home = holding.address if number in holding.store else None
+            report = replace(report, notices=list(holding.notices), home=home, holding=holding)
+        return _Outcome(total, report)
+    finally:
+        del holding  # An error's traceback must not keep the store alive.
 
 
-def _warnings_of(outcome: _Outcome) -> Sequence[HeldWarning]:
-    return outcome.warnings
+def _report_of(outcome: _Outcome) -> _PartReport | None:
+    return outcome.report
 
 
 class DaskRunner:
-    """Each worker reads its own rows; only sums and warnings come back."""
+    """Each worker reads its own rows, and may keep them; only sums and reports come back."""
 
-    def __init__(self, context: object, parts: Sequence[Part], cluster: Cluster) -> None:
-        self.client, self.threads = cluster
-        self.context = self._send(context)
-        self.tasks = [self._send(Task(number, part)) for number, part in enumerate(parts)]
+    def __init__(self, context: object, parts: Sequence[Part], cluster: Cluster, keeping: Keeping | None) -> None:
+        self.client = cluster.client
+        self._homes = Homes(self.client, keeping or Keeping())
+        tenancy = None if keeping is None else self._homes.tenancy
+        self._setting = self._send(_Setting(context, cluster.threads, tenancy))
+        self._parts = [self._send(part) for part in parts]
+        self._sent: dict[int, tuple[Any, Any]] = {}  # the last pass's arguments with their futures, by their ids
         self._given: set[HeldWarning] = set()
+        self._has_told = False
 
     def _send(self, value: Any) -> Any:
         """As a task, not by `scatter`, so that the scheduler can make it again when a worker is lost."""
         return self.client.submit(_Parcel.open, _Parcel(value), pure=False)
+
+    def _send_once(self, arguments: Sequence[Any]) -> list[Any]:
+        """The very objects that the last pass was given are not sent again. Imaging weights are large."""
+        self._sent = {id(each): self._sent.get(id(each)) or (each, self._send(each)) for each in arguments}
+        return [self._sent[id(each)][1] for each in arguments]
 
     def _sum(self, level: list[Any]) -> Any:
         """The outcomes are added in pairs, up a tree. Higher sums run first, so that partial images do not pile up."""
@@ -138,30 +165,51 @@ class DaskRunner:
             level = [self.client.submit(operator.add, *pair, pure=False, priority=priority) for pair in pairs] + odd_one
         return level[0]
 
-    def _pass_on(self, warnings: Sequence[HeldWarning]) -> None:
-        """Every part and every pass may give the same warning."""
-        for warning in warnings:
+    def _pass_on(self, report: _PartReport) -> None:
+        """Every part and every pass may give the same warning, and every worker a like notice."""
+        for warning in report.warnings:
             if warning not in self._given:
                 self._given.add(warning)
                 warn(warning.message, warning.category)
+        if report.notices and not self._has_told:
+            self._has_told = True
+            log.info("on a worker, %s", report.notices[0])
+
+    def _submit(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        """The futures of each part's report, and last that of the sum."""
+        shared = self._send_once(arguments)
+        placings = self._homes.placings(len(self._parts))
+        outcomes = []
+        reports: list[Any] = []
+        for number, part in enumerate(self._parts):
+            address, after = placings.get(number, (None, None))
+            where = {} if address is None else {"workers": [address], "allow_other_workers": True}
+            given = function, self._setting, number, part, None if after is None else reports[after], *shared
+            outcomes.append(self.client.submit(_run_on_worker, *given, pure=False, **where))
+            reports.append(self.client.submit(_report_of, outcomes[-1], pure=False, priority=1))
+        return [*reports, self._sum(outcomes)]  # Workers keep an outcome for as long as its future is held.
 
     def reduce(self, function: Callable[..., Total], *arguments: Any, progress: Progress | None) -> Total:
-        shared = self._send(arguments)
-        outcomes = [
-            self.client.submit(_run_on_worker, function, self.context, task, shared, self.threads, pure=False)
-            for task in self.tasks
-        ]
-        # Each part's warnings come back as soon as it is done, and so does its error.
-        arriving = results_of(self.client, self.client.map(_warnings_of, outcomes, pure=False, priority=1))
-        summed = self._sum(outcomes)
-        del outcomes  # Workers keep a result for as long as its future is held.
-        with closing(arriving):
-            for done, warnings in enumerate(arriving, 1):
-                self._pass_on(warnings)
-                if progress:
-                    progress(done / len(self.tasks))
-        (outcome,) = results_of(self.client, [summed])
+        futures = self._submit(function, arguments)
+        homes = {}
+        try:
+            # Each part's warnings come back as soon as it is done, and so does its error.
+            with closing(results_of(self.client, futures[:-1])) as arriving:
+                for done, report in enumerate(arriving, 1):
+                    self._pass_on(report)
+                    if report.home is not None:
+                        homes[report.number] = report.home
+                    if progress:
+                        progress(done / len(self._parts))
+            (outcome,) = results_of(self.client, futures[-1:])
+            self._homes.settle(homes)
+        finally:
+            release(futures)
         return outcome.total
+
+    def close(self) -> None:
+        self._homes.close()
+        self._sent.clear()
 
 
 def parts_of(inputs: Sequence[Input], samples: int) -> list[Part]:
@@ -172,6 +220,8 @@ def parts_of(inputs: Sequence[Input], samples: int) -> list[Part]:
     return parts
 
 
-def make_runner(context: object, parts: Sequence[Part], cluster: Cluster | None, store_bytes: int = 0) -> Runner:
-    """Every pass is given `context` as its first argument. Without a cluster, passes may keep `store_bytes`."""
-    return SerialRunner(context, parts, store_bytes) if cluster is None else DaskRunner(context, parts, cluster)
+def make_runner(
+    context: object, parts: Sequence[Part], cluster: Cluster | None, keeping: Keeping | None = None
+) -> Runner:
+    """Every pass is given `context` as its first argument. Without `keeping`, passes keep nothing."""
+    return SerialRunner(context, parts, keeping) if cluster is None else DaskRunner(context, parts, cluster, keeping)

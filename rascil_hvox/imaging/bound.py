@@ -21,6 +21,7 @@ from .operator import Operator
 from .passes import PassContext, Sums, sum_part
 from .quantities import Quantity
 from .runners import Cluster, make_runner
+from .store import Keeping
 from .thermal import Thermal
 from .weighting import ImagingWeights
 
@@ -36,7 +37,7 @@ class Residuals(NamedTuple):
 class BoundOperator:
     """Each method is one pass over the parts, here or on a cluster. Its images are not normalised.
 
-    Without a cluster, samples are kept from pass to pass in up to `store_bytes`; and so are plans, if it `keeps_plans`.
+    Samples are kept from pass to pass as `keeping` allows, until it is closed; and so are plans, if it `keeps_plans`.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class BoundOperator:
         *,
         weighting: Weighting,
         cluster: Cluster | None = None,
-        store_bytes: int = 0,
+        keeping: Keeping | None = None,
         keeps_plans: bool = False,
         measures_noise: bool = False,
         progress: StageProgress | None = None,
@@ -59,8 +60,11 @@ class BoundOperator:
         self.planes = planes
         self.weighting = weighting
         context = PassContext(operator, sky, planes, keeps_plans=keeps_plans, measures_noise=measures_noise)
-        self._runner = make_runner(context, parts, cluster, store_bytes)
+        self._runner = make_runner(context, parts, cluster, keeping)
         self._progress = progress
+
+    def close(self) -> None:
+        self._runner.close()
 
     @cached_property
     def _weights(self) -> dict[int, ImagingWeights]:

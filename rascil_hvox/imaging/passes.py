@@ -8,19 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.site import Site
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team
-from rascil_hvox.progress import Progress
+from rascil_hvox.io.visibilities.inputs import Part
+from rascil_hvox.progress import Progress, Steps
 
 from .neighbours import Neighbours
 from .operator import Operator, Patch
 from .overlap import Job, Overlap
 from .quantities import Addition, Quantity, Visit
 from .runners import Task
+from .store import Shelf
 from .weighting import ImagingWeights
 
 # Of a patch, in the passes whose progress matters: a dirty image and a PSF, or a predict and an invert.
 _TRANSFORMS = 2
+_SHARED = Operator, Sky, Site, Steps  # Patches only refer to these, so the store neither counts nor writes them.
 
 
 def _array_bytes(value: Any) -> int:
@@ -82,33 +86,35 @@ class PassContext(NamedTuple):
 
 @dataclass(eq=False)
 class _Kept:
-    """What the store holds of a part."""
+    """The label of a part's patches in the store."""
 
-    patches: list[Patch] = field(default_factory=list)
     not_finite: list[int] = field(default_factory=list)
     has_imaging_weights: bool = False
-    nbytes: int = 0
 
 
-def _read(context: PassContext, task: Task, kept: _Kept) -> Iterator[Patch]:
-    """Read a part's patches, and keep them as long as all of them fit the store."""
-    counted: set[int] = set()  # Patches share the arrays of their rows.
-    for patch in context.operator.patches(task.part, context.sky, context.planes, kept.not_finite):
-        arrays = {id(array): array for samples in patch.batch for array in samples.arrays()}
-        kept.nbytes += sum(array.nbytes for key, array in arrays.items() if key not in counted)
-        counted.update(arrays)
-        kept.patches.append(patch)
-        if kept.nbytes > task.store.room:
-            kept.patches.clear()
-        yield patch
-
-
-def _weigh(patch: Patch, weights: ImagingWeights, context: PassContext, team: Team) -> int:
-    """Give a patch its imaging weights. Returns the bytes by which it grows."""
+def _weigh(patch: Patch, weights: ImagingWeights, context: PassContext, team: Team) -> Patch:
+    """Give a patch its imaging weights. What is returned is summed and kept, and must have no gridder yet."""
     if context.measures_noise:
         patch.neighbours = [Neighbours.of(samples, context.sky) for samples in patch.batch]
     patch.reweighted = weights.apply(patch.as_weighted(), team)
-    return sum(neighbours.nbytes for neighbours in patch.neighbours)
+    return patch
+
+
+def _patches(
+    context: PassContext, part: Part, weights: Mapping[int, ImagingWeights] | None, shelf: Shelf, team: Team
+) -> Iterator[Patch]:
+    """A part's patches, with any `weights`: from its shelf, or else read and put there."""
+    is_weighted = weights is not None
+    if shelf.label and shelf.label.has_imaging_weights == is_weighted:
+        return iter(shelf)
+    patches = shelf.drained()
+    if not shelf.label or shelf.label.has_imaging_weights:
+        shelf.label = _Kept()
+        patches = context.operator.patches(part, context.sky, context.planes, shelf.label.not_finite)
+    if weights is not None:
+        patches = (_weigh(patch, weights[patch.plane], context, team) for patch in patches)
+    shelf.label.has_imaging_weights = is_weighted
+    return shelf.filled(patches, _SHARED, is_final=is_weighted)
 
 
 def _sample_count(patch: Patch) -> int:
@@ -138,11 +144,7 @@ def _add_patch(visit: Visit, quantities: Mapping[str, Quantity], sums: Sums, ove
 def sum_part(
     context: PassContext, task: Task, weights: Mapping[int, ImagingWeights] | None, quantities: Mapping[str, Quantity]
 ) -> Sums:
-    """Without `weights` the samples keep their data weights. Such a pass must come before any other."""
-    store = task.store
-    # A part is out of the store while it is in use, so that an interrupted pass leaves none half weighted.
-    recalled: _Kept | None = store.take(task.number)
-    kept = recalled or _Kept()
+    """Without `weights` the samples keep their data weights."""
     threads = context.operator.gridding.resources().threads
     # The one patch of a uniform response has nothing to overlap, and reports the progress of its long transforms.
     is_uniform = context.operator.response.is_uniform
@@ -150,25 +152,20 @@ def sum_part(
     done = 0
     number = 0
     sums = Sums()
-    with Team(threads) as team, Overlap(1 if is_uniform else threads) as overlap:
-        for patch in kept.patches if recalled else _read(context, task, kept):
-            if weights is not None and not kept.has_imaging_weights:
-                kept.nbytes += _weigh(patch, weights[patch.plane], context, team)
+    with task.store.lend(task.number) as shelf, Team(threads) as team, Overlap(1 if is_uniform else threads) as overlap:
+        keeps_plans = context.keeps_plans and shelf.is_whole  # In the first pass, samples have the first claim.
+        for patch in _patches(context, task.part, weights, shelf, team):
             progress = task.progress and partial(_share, task.progress, done, _sample_count(patch), total)
             patch.progress.start(progress if is_uniform else None, steps=_TRANSFORMS)
             had_gridder = patch.has_gridder
             if any(samples.has_weight() for samples in patch.batch):
                 _add_patch(Visit(patch, part=task.number, number=number, team=team), quantities, sums, overlap)
                 number += 1
-            if patch.has_gridder and not had_gridder:
-                if recalled and context.keeps_plans and kept.nbytes + patch.gridder.nbytes <= store.room:
-                    kept.nbytes += patch.gridder.nbytes
-                else:
-                    patch.drop_gridder()
+            is_new = patch.has_gridder and not had_gridder
+            if is_new and not (keeps_plans and shelf.grow(patch, patch.gridder.nbytes)):
+                patch.drop_gridder()
             done += _sample_count(patch)
             if progress:
                 progress(1.0)
-    kept.has_imaging_weights |= weights is not None
-    store.put(task.number, kept, kept.nbytes)
-    sums.not_finite = sum(kept.not_finite)
+    sums.not_finite = sum(shelf.label.not_finite)
     return sums

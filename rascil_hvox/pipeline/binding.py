@@ -13,6 +13,7 @@ from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.drawing import Drawing
 from rascil_hvox.imaging.operator import check_invertible
 from rascil_hvox.imaging.runners import CHUNK_SAMPLES, Cluster, parts_of
+from rascil_hvox.imaging.store import Keeping
 from rascil_hvox.imaging.templates import require_memory_for
 from rascil_hvox.io.visibilities.inputs import Input
 from rascil_hvox.messages import log, warn
@@ -24,8 +25,6 @@ _COPIES_TO_IMAGE = 6
 _COPIES_TO_CLEAN = 10
 _COPIES_FOR_LEAST_SQUARES = 6  # More: the equations, the direction and its response.
 _COPIES_FOR_BEAM = 8  # More: the pixels' vectors, the weight, its root, and one patch's share of those.
-# Samples are kept from pass to pass in up to a third as much memory as the gridder may take. Arbitrary.
-_STORE_DIVISOR = 3
 _SAMPLES_PER_PIXEL = 4  # In a part; see `_part_samples`. Arbitrary.
 _SAMPLE_BYTES = 24  # In each polarisation: the data, the weight and the model.
 
@@ -77,10 +76,10 @@ def bind(opened: list[Input], template: xr.Dataset, settings: Settings, *, itera
     _log(settings, planes)
     placed = settings.models.placed(opened, sky, planes, operator)
 
-    store_bytes = operator.gridding.resources().nbytes // _STORE_DIVISOR
-    fitting = _part_samples(sky.size, planes, store_bytes, on_cluster=running.client is not None)
-    has_later_passes = iterates or settings.is_restored or settings.weighting.needs_density
+    has_later_passes = iterates or settings.is_restored
     has_later_passes |= settings.products.save_noise and not operator.response.is_uniform
+    keeping = Keeping(operator.gridding.max_memory, spills=has_later_passes)
+    fitting = _part_samples(sky.size, planes, keeping.room(), on_cluster=running.client is not None)
     bound = BoundOperator(
         replace(operator, subtracted=placed.subtracted),
         parts_of(opened, running.chunk_samples or fitting),
@@ -88,7 +87,7 @@ def bind(opened: list[Input], template: xr.Dataset, settings: Settings, *, itera
         planes,
         weighting=settings.weighting,
         cluster=None if running.client is None else Cluster(running.client, running.threads or 1),
-        store_bytes=store_bytes if has_later_passes else 0,
+        keeping=keeping if has_later_passes or settings.weighting.needs_density else None,
         keeps_plans=iterates,
         measures_noise=True,
         progress=running.progress,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -34,7 +35,7 @@ from rascil_hvox.options.solving import SolverOptions
 from rascil_hvox.options.weighting import Weighting
 from rascil_hvox.progress import StageProgress
 
-from .binding import bind
+from .binding import Binding, bind
 from .imager import first_images
 from .intervals import Intervals
 from .models import beam_label
@@ -93,7 +94,13 @@ def _start(operator: BoundOperator, first: FirstImages, initial_model: Drawing |
 def image_opened(opened: list[Input], template: xr.Dataset, settings: Settings) -> ContinuumResult:
     if settings.products.unit == KELVIN:
         _check_kelvin_frequency(opened, Planes.of(template))
-    operator, initial_model = bind(opened, template, settings, iterates=settings.solving.is_least_squares)
+    binding = bind(opened, template, settings, iterates=settings.solving.is_least_squares)
+    with closing(binding.operator):
+        return _image_bound(binding, opened, template, settings)
+
+
+def _image_bound(binding: Binding, opened: list[Input], template: xr.Dataset, settings: Settings) -> ContinuumResult:
+    operator, initial_model = binding
     mask = mask_on(settings.cleaning.mask, operator.sky, operator.planes)
     labelled = _labelled(template, opened, settings.instrument)
     first = first_images(operator, settings.sketching, settings.products.beam_cut)

@@ -34,7 +34,7 @@ class MeasurementOperator:
 
     x is the true sky in Jy/pixel, B the primary beam, V the visibilities of each Stokes plane, and W their imaging
     weights. The least-squares sky solves `normal(x) = dirty()`. Every array is float64, and has the shape of
-    `template["pixels"]`. Without a client, samples and plans are kept between calls as far as memory allows; the rest
+    `template["pixels"]`. Samples and plans are kept between calls as far as memory and disk allow; the rest
     are read again, so the inputs must not be changed while it is in use.
 
     Parameters

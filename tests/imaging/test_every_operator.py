@@ -29,6 +29,7 @@ from rascil_hvox.imaging.operator import Operator
 from rascil_hvox.imaging.response import Uniform
 from rascil_hvox.imaging.runners import Cluster, parts_of
 from rascil_hvox.imaging.source_model import SourceModel
+from rascil_hvox.imaging.store import Keeping
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.options.data import DataChoice
 from rascil_hvox.options.weighting import Weighting
@@ -167,7 +168,7 @@ def test_it_is_linear_adjoint_repeatable_and_the_explicit_sum(data, instrument, 
             PLANES,
             weighting=Weighting(),
             cluster=cluster,
-            store_bytes=10**8,
+            keeping=Keeping(max_memory=3e8),
             keeps_plans=True,
         )
         sums = bound.sums("", dirty=quantities.dirty, sensitivity=quantities.sensitivity)

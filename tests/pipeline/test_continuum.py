@@ -15,7 +15,6 @@ from builders import CENTRE, change, column, image, measurement_set, pixels
 from rascil_hvox import HealpixImage, continuum_imaging, create_healpix_image, read_image, read_measurement_set
 from rascil_hvox.deconvolution.clean import Clean
 from rascil_hvox.io.visibilities.file_input import FilePart
-from rascil_hvox.pipeline import binding
 from rascil_hvox.simulation import generate_array, simulate_measurement_set
 from reference import C, error, explicit_dirty, grid_lmn, healpix_lmn, lmn_about
 
@@ -332,7 +331,7 @@ def test_samples_are_read_once_if_they_fit_and_give_the_same_result_if_not(tmp_p
     options = {"weighting": "briggs", "taper": 0.01, "niter": 100, "chunk_samples": 9000}
     kept = continuum_imaging(ms, image((64, 64), 0.01), **options)
     assert len(reads) == len(set(reads)) == 3
-    monkeypatch.setattr(binding, "_STORE_DIVISOR", 10**12)
+    monkeypatch.setattr("rascil_hvox.imaging.store._STORE_DIVISOR", 10**12)
     reread = continuum_imaging(ms, image((64, 64), 0.01), **options)
-    assert len(reads) == 3 + 3 * (2 + reread.major_cycles)
+    assert len(reads) == 3 + 3 * 2
     np.testing.assert_array_equal(kept.image["pixels"], reread.image["pixels"])

@@ -197,18 +197,17 @@ def test_an_argument_that_passes_share_is_sent_once(client):
 
 
 def count_misses(context, task, seconds):
+    time.sleep(seconds[task.number])
     with task.store.lend(task.number) as shelf:
-        if shelf.is_whole:
-            time.sleep(seconds[task.number])
-            return 0
-        return len(list(shelf.filled([None], (), is_final=False)))
+        return 0 if shelf.is_whole else len(list(shelf.filled([None], (), is_final=False)))
 
 
 def test_an_idle_worker_takes_no_parts_from_one_that_has_its_share(client):
     runner = make_runner(None, range(8), Cluster(client), store.Keeping())
     runner._homes.settle(dict(zip(range(8), sorted([*client.nthreads()] * 4), strict=True)))
-    seconds = [0.2] * 4 + [0] * 4
-    assert [runner.reduce(count_misses, seconds, progress=None) for _ in range(2)] == [8, 0]
+    seconds = [0.3] * 4 + [0] * 4
+    assert runner.reduce(count_misses, seconds, progress=None) == 8
+    assert [sum(k in each.store for k in range(8)) for each in worker_store._holdings.values()] == [4, 4]
 
 
 def test_a_worker_that_is_busy_as_a_pass_ends_keeps_its_parts(client):
@@ -226,7 +225,7 @@ def test_a_new_worker_is_given_parts(client, monkeypatch):
     runner = make_runner(None, range(8), Cluster(client), store.Keeping())
     runner._homes.settle(dict.fromkeys(range(8), min(client.nthreads())))
     for _ in range(2):
-        runner.reduce(count_misses, [0.15] * 8, progress=None)
+        runner.reduce(count_misses, [0.2] * 8, progress=None)
     counts = [sum(number in each.store for number in range(8)) for each in worker_store._holdings.values()]
     assert len(counts) == 2
     assert sum(counts) == 8

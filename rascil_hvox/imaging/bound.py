@@ -22,6 +22,7 @@ from .operator import Operator
 from .passes import PassContext, Sums, sum_part
 from .quantities import Quantity
 from .runners import Cluster, make_runner
+from .store import Keeping
 from .thermal import Thermal
 from .weighting import ImagingWeights
 
@@ -37,7 +38,7 @@ class Residuals(NamedTuple):
 class BoundOperator:
     """Each method is one pass over the parts, here or on a cluster. Its images are not normalised.
 
-    Without a cluster, samples are kept from pass to pass in up to `store_bytes`; and so are plans, if it `keeps_plans`.
+    Samples are kept from pass to pass as `keeping` allows, until it is closed; and so are plans, if it `keeps_plans`.
     Unless it `applies_models`, the samples are condensed further, and serve only dirty images and a PSF at the centre.
     """
 
@@ -50,7 +51,7 @@ class BoundOperator:
         *,
         weighting: Weighting,
         cluster: Cluster | None = None,
-        store_bytes: int = 0,
+        keeping: Keeping | None = None,
         keeps_plans: bool = False,
         measures_noise: bool = False,
         applies_models: bool = True,
@@ -63,8 +64,11 @@ class BoundOperator:
         self.weighting = weighting
         condensing = Condensing(applies_models, measures_noise=measures_noise, planes=len(planes.frequency))
         context = PassContext(operator, sky, planes, keeps_plans=keeps_plans, condensing=condensing)
-        self._runner = make_runner(context, parts, cluster, store_bytes)
+        self._runner = make_runner(context, parts, cluster, keeping)
         self._progress = progress
+
+    def close(self) -> None:
+        self._runner.close()
 
     @cached_property
     def _weights(self) -> dict[int, ImagingWeights]:

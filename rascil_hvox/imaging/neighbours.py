@@ -124,7 +124,3 @@ class Neighbours(NamedTuple):
             return rows[places // channels].astype(np.int64) * channels + places % channels
 
         return Neighbours(*(pairs._replace(first=moved(pairs.first), second=moved(pairs.second)) for pairs in self))
-
-    @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for pairs in self for array in pairs)

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rascil_hvox.datamodels.planes import Planes
+from rascil_hvox.datamodels.site import Site
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team
-from rascil_hvox.progress import Progress
+from rascil_hvox.io.visibilities.inputs import Part
+from rascil_hvox.progress import Progress, Steps
 
 from .condensing import Condensing
 from .operator import Operator, Patch
@@ -18,10 +20,13 @@ from .overlap import Job, Overlap
 from .preparing import prepared
 from .quantities import Addition, Quantity, Visit
 from .runners import Task
+from .samples import StokesSamples
+from .store import Shelf
 from .weighting import ImagingWeights
 
 # Of a patch, in the passes whose progress matters: a dirty image and a PSF, or a predict and an invert.
 _TRANSFORMS = 2
+_SHARED = Operator, Sky, Site, Steps  # Patches only refer to these, so the store neither counts nor writes them.
 
 
 def _array_bytes(value: Any) -> int:
@@ -83,17 +88,42 @@ class PassContext(NamedTuple):
 
 @dataclass(eq=False)
 class _Kept:
-    """What the store holds of a part."""
+    """The label of a part's patches in the store."""
 
-    patches: list[Patch] = field(default_factory=list)
     not_finite: list[int] = field(default_factory=list)
     has_imaging_weights: bool = False
-    nbytes: int = 0
 
 
-def _drained(patches: list[Patch]) -> Iterator[Patch]:
-    while patches:
-        yield patches.pop(0)
+def _patches(
+    context: PassContext,
+    part: Part,
+    weights: Mapping[int, ImagingWeights] | None,
+    shelf: Shelf,
+    team: Team,
+    originals: list[StokesSamples],
+) -> Iterator[Patch]:
+    """A part's patches, with any `weights`: from its shelf, or else read and put there.
+
+    While a newly weighted patch is yielded, `originals` alone holds its samples as they were before condensing.
+    """
+
+    def prepare(patch: Patch, weights: ImagingWeights) -> Patch:
+        ready = prepared(patch, weights, context.condensing, team)
+        originals[:] = patch.batch
+        patch.batch.clear()
+        return ready
+
+    is_weighted = weights is not None
+    if shelf.label and shelf.label.has_imaging_weights == is_weighted:
+        return iter(shelf)
+    patches = shelf.drained()
+    if not shelf.label or shelf.label.has_imaging_weights:
+        shelf.label = _Kept()
+        patches = context.operator.patches(part, context.sky, context.planes, shelf.label.not_finite)
+    if weights is not None:
+        patches = (prepare(patch, weights[patch.plane]) for patch in patches)
+    shelf.label.has_imaging_weights = is_weighted
+    return shelf.filled(patches, _SHARED, is_final=is_weighted)
 
 
 def _share(progress: Progress, done: int, count: int, total: int, fraction: float) -> None:
@@ -120,11 +150,7 @@ def _add_patch(visit: Visit, quantities: Mapping[str, Quantity], sums: Sums, ove
 def sum_part(
     context: PassContext, task: Task, weights: Mapping[int, ImagingWeights] | None, quantities: Mapping[str, Quantity]
 ) -> Sums:
-    """Without `weights` the samples keep their data weights. Such a pass must come before any other."""
-    store = task.store
-    # A part is out of the store while it is in use, so that an interrupted pass leaves none half weighted.
-    recalled: _Kept | None = store.take(task.number)
-    kept = recalled or _Kept()
+    """Without `weights` the samples keep their data weights."""
     threads = context.operator.gridding.resources().threads
     # The one patch of a uniform response has nothing to overlap, and reports the progress of its long transforms.
     is_uniform = context.operator.response.is_uniform
@@ -132,20 +158,10 @@ def sum_part(
     done = 0
     number = 0
     sums = Sums()
-    with Team(threads) as team, Overlap(1 if is_uniform else threads) as overlap:
-        before, kept.patches, kept.nbytes = kept.patches, [], 0
-        for patch in (
-            _drained(before)
-            if recalled
-            else context.operator.patches(task.part, context.sky, context.planes, kept.not_finite)
-        ):
-            originals = []
-            if weights is not None and not kept.has_imaging_weights:
-                originals = patch.batch
-                patch = prepared(patch, weights[patch.plane], context.condensing, team)
-            kept.nbytes += sum(a.nbytes for s in patch.batch for a in s.arrays())
-            if kept.nbytes <= store.room:
-                kept.patches.append(patch)
+    originals: list[StokesSamples] = []
+    with task.store.lend(task.number) as shelf, Team(threads) as team, Overlap(1 if is_uniform else threads) as overlap:
+        keeps_plans = context.keeps_plans and shelf.is_whole  # In the first pass, samples have the first claim.
+        for patch in _patches(context, task.part, weights, shelf, team, originals):
             progress = task.progress and partial(_share, task.progress, done, patch.size, total)
             patch.progress.start(progress if is_uniform else None, steps=_TRANSFORMS)
             had_gridder = patch.has_gridder
@@ -157,15 +173,11 @@ def sum_part(
                     overlap,
                 )
                 number += 1
-            if patch.has_gridder and not had_gridder:
-                if recalled and context.keeps_plans and kept.nbytes + patch.gridder.nbytes <= store.room:
-                    kept.nbytes += patch.gridder.nbytes
-                else:
-                    patch.drop_gridder()
+            is_new = patch.has_gridder and not had_gridder
+            if is_new and not (keeps_plans and shelf.grow(patch, patch.gridder.nbytes)):
+                patch.drop_gridder()
             done += patch.size
             if progress:
                 progress(1.0)
-    kept.has_imaging_weights |= weights is not None
-    store.put(task.number, kept, kept.nbytes)
-    sums.not_finite = sum(kept.not_finite)
+    sums.not_finite = sum(shelf.label.not_finite)
     return sums

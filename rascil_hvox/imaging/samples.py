@@ -55,11 +55,6 @@ class StokesSamples:
         """From metres to wavelengths, in each channel."""
         return self.frequency / SPEED_OF_LIGHT
 
-    def arrays(self) -> list[np.ndarray]:
-        """All that take memory in proportion to its rows."""
-        rows = self.sampling
-        return [rows.uvw, rows.time, rows.antenna1, rows.antenna2, self.vis, self.weight]
-
     def in_channels(self, numbers: np.ndarray) -> "StokesSamples":
         """A copy of some channels, which must be rising; or these samples themselves, if that is all of them."""
         if len(numbers) == len(self.frequency):

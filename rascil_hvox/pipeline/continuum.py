@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -37,7 +38,7 @@ from rascil_hvox.options.weighting import Weighting
 from rascil_hvox.pages import return_freed_memory
 from rascil_hvox.progress import StageProgress
 
-from .binding import bind
+from .binding import Binding, bind
 from .imager import first_images
 from .intervals import Intervals
 from .models import beam_label
@@ -96,7 +97,15 @@ def _start(operator: BoundOperator, first: FirstImages, initial_model: Drawing |
 def image_opened(opened: list[Input], template: PlainImage, settings: Settings) -> Outcome[PlainImage]:
     if settings.products.unit == KELVIN:
         _check_kelvin_frequency(opened, template.planes)
-    operator, initial_model = bind(opened, template, settings, iterates=settings.solving.is_least_squares)
+    binding = bind(opened, template, settings, iterates=settings.solving.is_least_squares)
+    with closing(binding.operator):
+        return _image_bound(binding, opened, template, settings)
+
+
+def _image_bound(
+    binding: Binding, opened: list[Input], template: PlainImage, settings: Settings
+) -> Outcome[PlainImage]:
+    operator, initial_model = binding
     mask = mask_on(settings.cleaning.mask, operator.sky, operator.planes)
     labelled = _labelled(template, opened, settings.instrument)
     first = first_images(operator, settings.sketching, settings.products.beam_cut)
@@ -110,7 +119,7 @@ def image_opened(opened: list[Input], template: PlainImage, settings: Settings) 
     noise = MeasuredNoise.of(first, solution)
     noise.report(is_saved=settings.products.save_noise)
     variances = noise.variances(operator, solution) if settings.products.save_noise else None
-    del operator  # Its samples make room for the products.
+    operator.close()  # Its samples make room for the products.
     return_freed_memory()
     result = products.dirty() if solution is None else products.solved(solution)
     if settings.solving.is_least_squares:

@@ -7,7 +7,7 @@ is asked for. Several jobs run side by side while their memory fits, so that a t
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -221,3 +221,19 @@ class Team:
 
         self.run([Job(stages)], most=len(items))
         return results
+
+    def stream(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """The results, in any order. This thread makes the items, and works too when the helpers have enough."""
+        pending: set[Future[Result]] = set()
+        try:
+            for item in items:
+                done = {future for future in pending if future.done()}
+                pending -= done
+                yield from (future.result() for future in done)
+                if len(pending) < 2 * (self.threads - 1):
+                    pending.add(self._helpers.submit(function, item))
+                else:
+                    yield function(item)
+            yield from (future.result() for future in pending)
+        finally:
+            wait([future for future in pending if not future.cancel()])

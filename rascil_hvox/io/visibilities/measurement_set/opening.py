@@ -15,6 +15,14 @@ from rascil_hvox.messages import warn
 
 
 @contextmanager
+def naming_errors(path: PathLike, action: str = "read") -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise OSError(f"cannot {action} {path}: {' '.join(str(error).split())}") from None
+
+
+@contextmanager
 def open_table(path: PathLike, subtable: str = "", writable: bool = False) -> Iterator[Any]:
     """Open a table without a lock, and so without waiting. casacore's errors become ValueError or OSError."""
     from casacore.tables import table
@@ -28,17 +36,17 @@ def open_table(path: PathLike, subtable: str = "", writable: bool = False) -> It
         raise ValueError(f"casacore would read part of the path {name} as a variable or a subtable: rename it")
     if writable and not all(os.access(item, os.W_OK) for item in (name, os.path.join(name, "table.dat"))):
         raise PermissionError(f"{path} is read-only")
-    try:
-        with table(name, readonly=not writable, lockoptions="usernoread", ack=False) as main:
-            if not subtable:
-                yield main
-                return
-            if subtable not in main.keywordnames():
-                raise ValueError(f"{path} is not a MeasurementSet: it has no {subtable} table")
-            with table(main.getkeyword(subtable), lockoptions="usernoread", ack=False) as opened:
-                yield opened
-    except RuntimeError as error:
-        raise OSError(f"cannot {'write' if writable else 'read'} {path}: {' '.join(str(error).split())}") from None
+    with (
+        naming_errors(path, "write" if writable else "read"),
+        table(name, readonly=not writable, lockoptions="usernoread", ack=False) as main,
+    ):
+        if not subtable:
+            yield main
+            return
+        if subtable not in main.keywordnames():
+            raise ValueError(f"{path} is not a MeasurementSet: it has no {subtable} table")
+        with table(main.getkeyword(subtable), lockoptions="usernoread", ack=False) as opened:
+            yield opened
 
 
 def text_in(table: Any, column: str, row: int) -> str:

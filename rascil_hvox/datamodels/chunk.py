@@ -55,11 +55,14 @@ class Sampling:
         own: dict[str, Any] = {name: getattr(self, name) for name in Sampling.__dataclass_fields__}
         return replace(Sampling(**own), band=self.band.channels(selection))
 
+    def has_one_antenna(self) -> np.ndarray:
+        """For each row: whether it has one antenna twice."""
+        return (self.antenna1 == self.antenna2) & (self.antenna1 != NO_ANTENNA)
+
     def is_autocorrelation(self) -> np.ndarray:
         """For each row: whether it has one antenna twice, or no baseline."""
-        one_antenna = (self.antenna1 == self.antenna2) & (self.antenna1 != NO_ANTENNA)
         u, v, w = self.uvw.T
-        return one_antenna | ((u == 0) & (v == 0) & (w == 0))
+        return self.has_one_antenna() | ((u == 0) & (v == 0) & (w == 0))
 
     def baseline_draws(self) -> np.ndarray:
         """For each row, a random number from 0 to 1 that belongs to its two antennas, in every file and process."""
@@ -90,6 +93,13 @@ class Chunk(Sampling):
     data: np.ndarray  # Jy
     weight: np.ndarray
     flag: np.ndarray  # not zero where flagged
+
+    def fetch(self) -> None:
+        """Do now what must be done in the order of the file, so that chunks can then be `read` in any order."""
+
+    def read(self, rows: slice | np.ndarray = slice(None)) -> "Chunk":
+        """Some rising rows, in memory. A file's chunk may have left them in the file until now."""
+        return self.rows(rows)
 
     def channels(self, selection: slice) -> "Chunk":
         return replace(

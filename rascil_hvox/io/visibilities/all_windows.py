@@ -1,6 +1,9 @@
 """What UVFITS and UVH5 share: each row holds all the windows, and the header describes every field."""
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import TypeVar
 
 import numpy as np
 
@@ -8,6 +11,20 @@ from rascil_hvox.datamodels.antenna import Antenna
 from rascil_hvox.messages import warn
 
 from .row_file import READ_SAMPLES, Field, RowFile, SpectralWindow, slices
+
+Stored = TypeVar("Stored")
+
+
+def read_once(read: Callable[[], Stored]) -> Callable[[], Stored]:
+    """For a page that threads share: the first to ask reads it, and the others wait."""
+    cached = cache(read)
+    lock = threading.Lock()
+
+    def locked() -> Stored:
+        with lock:
+            return cached()
+
+    return locked
 
 
 class AllWindowsFile(RowFile):

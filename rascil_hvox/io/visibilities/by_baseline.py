@@ -140,7 +140,7 @@ def read_datasets(opened: FileInput, autocorrelations: bool = False) -> list[xr.
     (whole,) = opened.parts(selection.samples)
     chunks: dict[tuple[Key, int], list[Chunk]] = {}
     numbers: dict[tuple[Key, int], list[np.ndarray]] = {}
-    for group in selection.groups(selection.file.pages(whole.rows)):
+    for group in whole.groups():
         chunks.setdefault((group.key, group.window.number), []).append(group.chunk())
         numbers.setdefault((group.key, group.window.number), []).append(group.numbers)
     datasets = []

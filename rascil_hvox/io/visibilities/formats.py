@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from rascil_hvox import machine
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import is_hdf5
 from rascil_hvox.messages import log
@@ -40,33 +41,33 @@ def _row_file(path: PathLike, choice: DataChoice) -> RowFile:
     return file
 
 
-def _open_file(path: PathLike, choice: DataChoice, is_imaged: bool) -> FileInput:
+def _open_file(path: PathLike, choice: DataChoice, is_imaged: bool, threads: int = 1) -> FileInput:
     file = _row_file(path, choice)
     # A window of autocorrelations, such as a radiometer's, would otherwise set the image's frequencies.
-    opened = FileInput(file, choice, needs_baselines=is_imaged and file.has_window_per_row)
+    opened = FileInput(file, choice, needs_baselines=is_imaged and file.has_window_per_row, threads=threads)
     if is_imaged or not file.has_window_per_row:  # Like `read_measurement_set`, which logs nothing.
         fields = [f"{number} ({field.name})" for number, field in opened.selection.fields.items()]
         log.info("%s: %s, %s samples", file.name, file.summary(fields), f"{opened.selection.samples:,}")
     return opened
 
 
-def _open(item: Any, choice: DataChoice) -> list[Input]:
+def _open(item: Any, choice: DataChoice, threads: int) -> list[Input]:
     if isinstance(item, Input):
         return [item]
     if not isinstance(item, str | os.PathLike):
         return [DatasetInput(item, choice)]
     if _is_rascils(item):
         return [DatasetInput(vis, choice) for vis in read_hdf5_visibilities(item, DataChoice())]
-    return [_open_file(item, choice, is_imaged=True)]
+    return [_open_file(item, choice, is_imaged=True, threads=threads)]
 
 
-def open_inputs(inputs: Any, choice: DataChoice) -> list[Input]:
+def open_inputs(inputs: Any, choice: DataChoice, threads: int | None = None) -> list[Input]:
     """From one or a list of: Visibility Datasets, paths of files, and inputs that are already open."""
     items = inputs if isinstance(inputs, list | tuple) else [inputs]
     paths = [os.path.realpath(item) for item in items if isinstance(item, str | os.PathLike)]
     if len(set(paths)) < len(paths):
         raise ValueError(f"{max(paths, key=paths.count)} is given twice")
-    opened = [each for item in items for each in _open(item, choice)]
+    opened = [each for item in items for each in _open(item, choice, threads or machine.default_threads())]
     if not opened:
         raise ValueError("there are no inputs to image")
     share_unit_exposure([each for each in opened if isinstance(each, FileInput)])

@@ -16,6 +16,8 @@ from rascil_hvox.datamodels.site import Site
 MOST_LISTED = 12  # Fields that a message names. Arbitrary.
 INDEX_ROWS = 1 << 18  # Rows whose times and antennas are read at once. Arbitrary: it bounds the memory.
 READ_SAMPLES = 1 << 17  # Samples read at once: few enough that all their correlations stay in the processor's cache.
+READ_ROWS = 1 << 15  # The most rows read at once, however few their channels. Arbitrary.
+MOST_READERS = 16  # Threads. Arbitrary: each takes memory, and all share the GIL between their reads.
 
 
 class Key(NamedTuple):
@@ -38,6 +40,9 @@ class RowIndex(NamedTuple):
     antenna2: np.ndarray
     setup: np.ndarray | int = 0
     exposure: np.ndarray | None = None  # seconds; only where the weights leave it out, as pyuvdata's do
+
+    def take(self, places: slice | np.ndarray) -> "RowIndex":
+        return RowIndex._make(item[places] if isinstance(item, np.ndarray) else item for item in self)
 
     def codes(self) -> np.ndarray:
         """Each row's `Key` as one number, so that NumPy can sort and compare them."""
@@ -83,13 +88,22 @@ class Values(NamedTuple):
     flag: np.ndarray
 
 
-class RowPage(NamedTuple):
-    """Rows that follow each other. Its values must be read before the file is asked for the next page."""
+class RowReader(NamedTuple):
+    """Reads some rows, on one thread."""
 
-    start: int
-    row_index: RowIndex
-    uvw: np.ndarray  # as in a chunk, but not yet turned by `Field.turn`
-    values: Callable[[np.ndarray, SpectralWindow], Values]  # of the rows at some places in the page
+    row_index: Callable[[], RowIndex]
+    uvw: Callable[[], np.ndarray]  # as in a chunk, but not yet turned by `Field.turn`
+    values: Callable[[SpectralWindow], Values]
+
+
+class RowPage(NamedTuple):
+    """Rows that follow each other. Any thread may read them, even after later pages have been listed."""
+
+    rows: range
+    row_index: Callable[[], RowIndex]  # of all its rows
+    reader: Callable[[np.ndarray], RowReader]  # of the rows at some rising places in the page
+    holds_values: bool = False  # Whether it keeps those of all its rows and windows, once any have been read.
+    fetch: Callable[[], object] | None = None  # Reads its values, if that is far quicker in the order of the pages.
 
 
 class RowFile(Protocol):
@@ -101,11 +115,13 @@ class RowFile(Protocol):
     telescope: str | None
     site: Site
 
-    def index(self, rows: slice) -> RowIndex: ...
     def pages(self, rows: range) -> Iterator[RowPage]: ...
     def field_name(self, number: int) -> str: ...
     def field(self, number: int) -> Field: ...
     def windows(self, setup: int) -> list[SpectralWindow]: ...
+
+    def indexer(self) -> Callable[[slice], RowIndex]:
+        """A function that any thread may call. It may hold the file open."""
 
     def intervals(self, numbers: np.ndarray) -> np.ndarray:
         """The integration times of a few rows, in seconds; 0 if they are not known."""

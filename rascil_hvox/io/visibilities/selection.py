@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,55 +13,91 @@ from rascil_hvox.datamodels.site import Site
 from rascil_hvox.options.data import DataChoice
 
 from .data_units import scaled
-from .row_file import MOST_LISTED, READ_SAMPLES, Field, Key, RowFile, RowPage, SpectralWindow, slices
+from .row_file import (
+    MOST_LISTED,
+    READ_ROWS,
+    READ_SAMPLES,
+    Field,
+    Key,
+    RowFile,
+    RowIndex,
+    RowPage,
+    RowReader,
+    SpectralWindow,
+    slices,
+)
 from .survey import RowSurvey, Tally, TimeLimits, is_within, places_of_keys
 
 _SAME_EXPOSURE = 1.001  # A smaller ratio is taken for the rounding of Julian dates. Arbitrary.
 
 
 class RowGroup(NamedTuple):
-    """Some of a page's rows, in one field and window."""
+    """Some of a page's rows, in one field and window. Any thread may read them."""
 
+    selection: "RowSelection"
     page: RowPage
-    places: np.ndarray  # in the page
+    places: np.ndarray  # in the page, rising
     key: Key
-    field: Field
     window: SpectralWindow
-    site: Site
-    unit_exposure: float
+    row_index: RowIndex | None  # None if it has not been read
 
     @property
     def numbers(self) -> np.ndarray:
         """In the file."""
-        return self.page.start + self.places
+        return self.page.rows.start + self.places
 
-    def sampling(self) -> Sampling:
-        index = self.page.row_index
-        uvw = self.page.uvw.take(self.places, axis=0)
+    def rows(self, some: slice | np.ndarray) -> "RowGroup":
+        return self._replace(places=self.places[some], row_index=self.row_index and self.row_index.take(some))
+
+    def description(self) -> dict[str, Any]:
+        """The fields of a `Sampling` that all its rows share."""
+        field = self.selection.fields[self.key.field]
+        return {
+            "band": self.window.band,
+            "phase_centre": field.centre,
+            "site": self.selection.site,
+            "pointing": field.pointing,
+            "is_drifting": field.is_drifting,
+        }
+
+    def _index(self, reader: RowReader) -> RowIndex:
+        if self.row_index is not None:
+            return self.row_index
+        index = reader.row_index()
+        is_own = (index.field == self.key.field) & (index.setup == self.key.setup)
+        if not (is_own & is_within(index.time, self.selection.limits)).all():
+            name = self.selection.file.name
+            raise ValueError(f"{name} has other rows than when it was opened: was it changed while it was being read?")
+        return index
+
+    def _sampling(self, index: RowIndex, uvw: np.ndarray) -> Sampling:
+        turn = self.selection.fields[self.key.field].turn
         return Sampling(
-            uvw=uvw if self.field.turn is None else rotate(uvw, self.field.turn),
-            time=index.time[self.places],
-            antenna1=index.antenna1[self.places],
-            antenna2=index.antenna2[self.places],
-            band=self.window.band,
-            phase_centre=self.field.centre,
-            site=self.site,
-            pointing=self.field.pointing,
-            is_drifting=self.field.is_drifting,
+            uvw=uvw if turn is None else rotate(uvw, turn),
+            time=index.time,
+            antenna1=index.antenna1,
+            antenna2=index.antenna2,
+            **self.description(),
         )
 
-    def chunk(self) -> Chunk:
-        data, weight, flag = self.page.values(self.places, self.window)
-        return Chunk(**vars(self.sampling()), data=data, weight=self._with_exposure(weight), flag=flag)
+    def sampling(self) -> Sampling:
+        reader = self.page.reader(self.places)
+        return self._sampling(self._index(reader), reader.uvw())
 
-    def _with_exposure(self, weight: np.ndarray) -> np.ndarray:
+    def chunk(self) -> Chunk:
+        reader = self.page.reader(self.places)
+        index = self._index(reader)
+        sampling = self._sampling(index, reader.uvw())
+        data, weight, flag = reader.values(self.window)
+        return Chunk(**vars(sampling), data=data, weight=self._with_exposure(weight, index.exposure), flag=flag)
+
+    def _with_exposure(self, weight: np.ndarray, exposure: np.ndarray | None) -> np.ndarray:
         """A row that states no exposure keeps its weights."""
-        exposure = self.page.row_index.exposure
         if exposure is None:
             return weight
-        own = exposure[self.places]
-        is_longer = (own > _SAME_EXPOSURE * self.unit_exposure) & np.isfinite(own)
-        factor = np.divide(own, self.unit_exposure, out=np.ones(len(own)), where=is_longer)
+        unit = self.selection.unit_exposure
+        is_longer = (exposure > _SAME_EXPOSURE * unit) & np.isfinite(exposure)
+        factor = np.divide(exposure, unit, out=np.ones(len(exposure)), where=is_longer)
         return scaled(weight, factor[:, None, None])
 
 
@@ -94,15 +130,31 @@ class RowSelection:
             radesys=only_one(field.radesys for field in self.fields.values()),
         )
 
-    def groups(self, pages: Iterable[RowPage], samples: int = READ_SAMPLES) -> Iterator[RowGroup]:
-        """The selected rows of each page, by field and window, with at most `samples` stored samples in a group."""
+    def _places(self, index: RowIndex) -> Iterator[tuple[Key, np.ndarray]]:
+        """Of the selected rows, by key."""
+        for key, places in places_of_keys(index.codes()):
+            if key in self.tallies:
+                yield key, places if self.limits is None else places[is_within(index.time[places], self.limits)]
+
+    def groups(
+        self,
+        pages: Iterable[RowPage],
+        most_samples: int = READ_SAMPLES,
+        most_rows: int = READ_ROWS,
+        only_key: Key | None = None,
+    ) -> Iterator[RowGroup]:
+        """The selected rows of each page, by field and window. `most_samples` counts those stored in a group's rows.
+
+        If every row is known to be selected, and to have the `only_key`, nothing is read to find the groups.
+        """
         for page in pages:
-            for key, of_key in places_of_keys(page.row_index.codes()):
-                places = of_key[is_within(page.row_index.time[of_key], self.limits)]
-                for window in self.windows[key.setup] if key in self.tallies else []:
-                    for some in slices(range(len(places)), samples // window.stored):
-                        field = self.fields[key.field]
-                        yield RowGroup(page, places[some], key, field, window, self.site, self.unit_exposure)
+            index = None if only_key else page.row_index()
+            by_key = self._places(index) if index else [(only_key, np.arange(len(page.rows)))]
+            for key, places in by_key:
+                assert key is not None
+                for window in self.windows[key.setup]:
+                    for some in slices(range(len(places)), min(most_samples // window.stored, most_rows)):
+                        yield RowGroup(self, page, places[some], key, window, index and index.take(places[some]))
 
 
 def chosen_channels(choice: DataChoice, most: int, name: str) -> slice:

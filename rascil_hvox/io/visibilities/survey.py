@@ -10,8 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .row_file import INDEX_ROWS, Key, RowFile, RowIndex, slices
+from rascil_hvox.gridder import Team
 
+from .row_file import INDEX_ROWS, MOST_READERS, Key, RowFile, RowIndex, slices
+
+_MOST_MARKED = 1 << 16  # Antenna numbers below this are found by marking a table. Arbitrary.
 TimeLimits = tuple[float, float] | None  # The first and the last time. None takes all, even those that are not finite.
 
 
@@ -30,21 +33,26 @@ class RowRuns(NamedTuple):
     code: np.ndarray  # of the key
     is_crossed: np.ndarray  # whether any of its rows is not an autocorrelation
 
-    def row_numbers(self) -> np.ndarray:
-        before = np.cumsum(self.length) - self.length
-        return np.repeat(self.start - before, self.length) + np.arange(self.length.sum())
+
+def _distinct(numbers: np.ndarray) -> np.ndarray:
+    """As `np.unique`, which takes several times as long."""
+    if numbers.min() < 0 or numbers.max() >= _MOST_MARKED:
+        return np.unique(numbers)
+    return np.flatnonzero(np.bincount(numbers))
 
 
 class _PackedRuns:
     """The runs of some rows, compressed."""
 
     def __init__(self, index: RowIndex, start: int) -> None:
-        time = index.time.astype(float)
-        codes = index.codes()
-        firsts = np.flatnonzero(np.r_[True, (time[1:] != time[:-1]) | (codes[1:] != codes[:-1])])
+        time = index.time.astype(float, copy=False)
+        is_first = np.r_[True, time[1:] != time[:-1]]
+        for column in index.field, np.broadcast_to(index.setup, time.shape):
+            is_first[1:] |= column[1:] != column[:-1]
+        firsts = np.flatnonzero(is_first)
         is_crossed = np.logical_or.reduceat(index.antenna1 != index.antenna2, firsts)
         # Steps between the times' bits are exact, as those between floats are not.
-        columns = np.array([start + firsts, time[firsts].view(np.int64), codes[firsts]])
+        columns = np.array([start + firsts, time[firsts].view(np.int64), index.take(firsts).codes()])
         self._steps = zlib.compress(np.diff(columns, prepend=0).tobytes(), level=1)
         self._is_crossed = zlib.compress(is_crossed.tobytes(), level=1)
         self._stop = start + len(time)
@@ -67,20 +75,24 @@ class Tally(NamedTuple):
 
 
 class RowSurvey:
-    def __init__(self, file: RowFile) -> None:
+    def __init__(self, file: RowFile, threads: int = 1) -> None:
         if not file.nrows:
             raise ValueError(f"{file.name} has no rows")
-        self.antennas = np.zeros(0, int)  # the numbers of those that have data
-        self.shortest_exposure = np.inf  # seconds; of the rows whose weights leave it out
-        self._packed = []
-        for rows in slices(range(file.nrows), INDEX_ROWS):
-            index = file.index(rows)
+        read_index = file.indexer()
+
+        def surveyed(rows: slice) -> tuple[_PackedRuns, np.ndarray, float]:
+            index = read_index(rows)
             if not (file.has_window_per_row or np.isfinite(index.time).all()):  # A MeasurementSet is imaged even so.
                 raise ValueError(f"{file.name} has times that are not finite")
-            self._packed.append(_PackedRuns(index, rows.start))
-            self.antennas = np.union1d(self.antennas, np.union1d(index.antenna1, index.antenna2))
-            if index.exposure is not None:
-                self.shortest_exposure = index.exposure[index.exposure > 0].min(initial=self.shortest_exposure)
+            antennas = np.union1d(_distinct(index.antenna1), _distinct(index.antenna2))
+            exposure = np.zeros(0) if index.exposure is None else index.exposure
+            return _PackedRuns(index, rows.start), antennas, exposure[exposure > 0].min(initial=np.inf)
+
+        with Team(min(threads, MOST_READERS)) as team:
+            pages = team.map(surveyed, list(slices(range(file.nrows), INDEX_ROWS)))
+        self._packed, antennas, exposures = zip(*pages, strict=True)
+        self.antennas = np.unique(np.concatenate(antennas)).astype(int)  # the numbers of those that have data
+        self.shortest_exposure = min(exposures)  # seconds; of the rows whose weights leave it out
 
     def runs(self, limits: TimeLimits = None, keys: list[Key] | None = None) -> Iterator[RowRuns]:
         """In the file's order, some at a time. By default, those of all times and keys."""

@@ -42,6 +42,9 @@ class Scans(RowFile):
         time, baseline, setup = np.unravel_index(ORDERS[self.order](np.arange(ROWS).reshape(shape))[rows], shape)
         return RowIndex(5e9 + 7.9966 * time, field=time // 7 % 2, antenna1=0 * baseline, antenna2=baseline, setup=setup)
 
+    def indexer(self):
+        return self.index
+
     def field_name(self, number):
         return str(number)
 
@@ -81,7 +84,7 @@ def test_an_interval_is_cut_exactly_from_a_small_survey(order, monkeypatch):
 def test_a_series_of_intervals_surveys_once(tmp_path, monkeypatch):
     ms = measurement_set(tmp_path / "obs.ms")
     surveyed = []
-    index = MainTable.index
-    monkeypatch.setattr(MainTable, "index", lambda file, rows: surveyed.append(rows) or index(file, rows))
+    index = MainTable._read_index
+    monkeypatch.setattr(MainTable, "_read_index", lambda *args: surveyed.append(args[-1]) or index(*args))
     assert len(continuum_imaging(ms, image(), intervals_out=4)) == 4
     assert surveyed == [slice(0, 180)]

@@ -1,7 +1,7 @@
 """A MeasurementSet's main table as a row file."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,11 +11,13 @@ from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.visibilities.data_units import DataUnit
 from rascil_hvox.io.visibilities.row_file import (
     INDEX_ROWS,
+    READ_ROWS,
     Field,
     Key,
     RowFile,
     RowIndex,
     RowPage,
+    RowReader,
     SpectralWindow,
     Values,
     slices,
@@ -26,10 +28,12 @@ from rascil_hvox.io.visibilities.time_scales import clock_ahead
 from rascil_hvox.options.data import DataChoice
 
 from .antennas import read_site
+from .cells import CellReader
 from .marks import refuse_unfinished
 from .opening import open_table
 from .quirks import pyuvdata_keywords, refuse_shifted_centre, telescope_name, warn_of_beam_offset
 from .rows import Columns, read_values
+from .storage.columns import WantedRows
 from .tables import field_names, frame_name, read_antennas, read_field, read_window, unit_factor
 
 _FILL_SAMPLES = 1 << 21  # Samples in a set of `same_shaped_rows`. Arbitrary: it bounds the memory.
@@ -97,34 +101,51 @@ class MainTable(RowFile):
             refuse_unfinished(table, column, self.name)
             return Columns(data=column, weight=weight_column, unit=unit_of(table, column, self.name))
 
-    def _index(self, table: Any, rows: slice) -> RowIndex:
-        count = rows.stop - rows.start
+    def _index(self, cells: CellReader, rows: WantedRows) -> RowIndex:
         lacks_exposure = self.pyuvdata.is_writer and "EXPOSURE" in self.columns
         return RowIndex(
-            time=table.getcol("TIME", rows.start, count) * self._seconds - self._clock_ahead,
-            field=table.getcol("FIELD_ID", rows.start, count),
-            setup=table.getcol("DATA_DESC_ID", rows.start, count),
-            antenna1=table.getcol("ANTENNA1", rows.start, count),
-            antenna2=table.getcol("ANTENNA2", rows.start, count),
-            exposure=table.getcol("EXPOSURE", rows.start, count) if lacks_exposure else None,
+            time=cells.get("TIME", rows) * self._seconds - self._clock_ahead,
+            field=cells.get("FIELD_ID", rows),
+            setup=cells.get("DATA_DESC_ID", rows),
+            antenna1=cells.get("ANTENNA1", rows),
+            antenna2=cells.get("ANTENNA2", rows),
+            exposure=cells.get("EXPOSURE", rows) if lacks_exposure else None,
         )
 
-    def index(self, rows: slice) -> RowIndex:
-        with open_table(self.path) as table:
-            return self._index(table, rows)
+    def _read_index(self, cells: CellReader, rows: slice) -> RowIndex:
+        blocks = slices(range(rows.start, rows.stop), READ_ROWS)
+        indices = [self._index(cells, WantedRows(np.arange(some.start, some.stop))) for some in blocks]
+        columns = zip(*indices, strict=True)
+        return RowIndex._make(None if pieces[0] is None else np.concatenate(pieces) for pieces in columns)
 
-    def _values(self, table: Any, start: int, places: np.ndarray, window: SpectralWindow) -> Values:
-        with table.selectrows(start + places) as rows:
-            return read_values(rows, self._columns, window, self.pyuvdata.hands)
+    def indexer(self) -> Callable[[slice], RowIndex]:
+        return partial(self._read_index, CellReader(self.path))
 
-    def _pages(self, table: Any, rows: range, size: int) -> Iterator[RowPage]:
+    def _reader(self, cells: CellReader, columns: Columns | None, start: int, places: np.ndarray) -> RowReader:
+        rows = WantedRows(start + places)
+
+        def values(window: SpectralWindow) -> Values:
+            assert columns is not None
+            return read_values(cells, rows, columns, window, self.pyuvdata.hands)
+
+        return RowReader(
+            row_index=partial(self._index, cells, rows),
+            uvw=lambda: -self._metres * cells.get("UVW", rows, shape=(3,)),
+            values=values,
+        )
+
+    def _pages(self, rows: range, size: int, columns: Columns | None) -> Iterator[RowPage]:
+        """Without `columns`, no values can be read."""
+        cells = CellReader(self.path)
         for some in slices(rows, size):
-            uvw = -self._metres * table.getcol("UVW", some.start, some.stop - some.start)
-            yield RowPage(some.start, self._index(table, some), uvw, partial(self._values, table, some.start))
+            yield RowPage(
+                rows=range(some.start, some.stop),
+                row_index=partial(self._read_index, cells, some),
+                reader=partial(self._reader, cells, columns, some.start),
+            )
 
     def pages(self, rows: range) -> Iterator[RowPage]:
-        with open_table(self.path) as table:
-            yield from self._pages(table, rows, INDEX_ROWS)
+        return self._pages(rows, INDEX_ROWS, self._columns)
 
     def intervals(self, numbers: np.ndarray) -> np.ndarray:
         with open_table(self.path) as table, table.selectrows(numbers) as rows:
@@ -163,5 +184,6 @@ class MeasurementSet(MainTable):
         self.samples = selection.samples
         self.provenance = selection.provenance()
 
-    def groups(self, table: Any, rows: range, samples: int) -> Iterator[RowGroup]:
-        return self.selection.groups(self._pages(table, rows, size=max(samples, INDEX_ROWS)), samples)
+    def groups(self, samples: int) -> Iterator[RowGroup]:
+        pages = self._pages(range(self.nrows), size=max(samples, INDEX_ROWS), columns=None)
+        return self.selection.groups(pages, most_samples=samples, most_rows=samples)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -13,9 +13,9 @@ from rascil_hvox.datamodels.polarisation import factor_to_mean_hands
 from rascil_hvox.datamodels.site import DAY
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.images.fits_common import open_fits
-from rascil_hvox.io.visibilities.all_windows import AllWindowsFile
+from rascil_hvox.io.visibilities.all_windows import AllWindowsFile, read_once
 from rascil_hvox.io.visibilities.data_units import DataUnit, scaled
-from rascil_hvox.io.visibilities.row_file import RowIndex, RowPage, SpectralWindow, Values
+from rascil_hvox.io.visibilities.row_file import RowIndex, RowPage, RowReader, SpectralWindow, Values
 
 from .groups import Groups
 from .tables import header_text, is_by_pyuvdata, read_antennas, read_clock, read_fields, read_windows, warn_of_tables
@@ -107,20 +107,43 @@ class UvfitsFile(AllWindowsFile):
             exposure=self._groups.parameter(stored, "INTTIM") if self._lacks_exposure else None,
         )
 
-    def index(self, rows: slice) -> RowIndex:
+    def _read_index(self, rows: slice) -> RowIndex:
         return self._index(self._groups.read_parameters(rows))
 
-    def _values(self, page: np.ndarray, places: np.ndarray, window: SpectralWindow) -> Values:
-        values = page[places, window.number, window.channels]
-        data = scaled(values[..., 0] + 1j * values[..., 1], self._unit.janskys(window.band, self._hands))
+    def indexer(self) -> Callable[[slice], RowIndex]:
+        return self._read_index
+
+    def _uvw(self, stored: np.ndarray) -> np.ndarray:
+        return -SPEED_OF_LIGHT * np.column_stack([self._groups.parameter(stored, name) for name in self._uvw_names])
+
+    def _values(self, stored: np.ndarray, places: slice | np.ndarray, window: SpectralWindow) -> Values:
+        values = self._groups.values(stored, places, window.number, window.channels)
+        pairs = values[..., :2].view(np.result_type(values.dtype, np.complex64))[..., 0]
+        data = scaled(pairs.copy(), self._unit.janskys(window.band, self._hands))
         weight = values[..., 2].copy() if values.shape[-1] == 3 else np.ones(data.shape, values.dtype)
         return Values(data, weight, flag=weight <= 0)
 
+    def _reader(self, page: Callable[[], np.ndarray], places: np.ndarray) -> RowReader:
+        stored = page()
+        rows = slice(None) if len(places) == len(stored) else places
+        parameters = stored[rows, : len(self._groups.names)]
+        return RowReader(
+            row_index=partial(self._index, parameters),
+            uvw=partial(self._uvw, parameters),
+            values=partial(self._values, stored, rows),
+        )
+
+    def _page(self, rows: slice) -> RowPage:
+        stored = read_once(partial(self._groups.read, rows))
+        return RowPage(
+            rows=range(rows.start, rows.stop),
+            row_index=lambda: self._index(stored()),
+            reader=partial(self._reader, stored),
+            holds_values=True,
+        )
+
     def pages(self, rows: range) -> Iterator[RowPage]:
-        for some in self._page_slices(rows):
-            stored = self._groups.read(some)
-            uvw = -SPEED_OF_LIGHT * np.column_stack([self._groups.parameter(stored, name) for name in self._uvw_names])
-            yield RowPage(some.start, self._index(stored), uvw, partial(self._values, self._groups.values(stored)))
+        return map(self._page, self._page_slices(rows))
 
     def intervals(self, numbers: np.ndarray) -> np.ndarray:
         stored = [self._groups.read_parameters(slice(number, number + 1)) for number in numbers.tolist()]

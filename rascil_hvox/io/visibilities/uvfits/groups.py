@@ -38,6 +38,10 @@ class Groups:
         self._value_scale = float(header.get("BSCALE", 1))
         self._value_zero = float(header.get("BZERO", 0))
         self._dtype = np.dtype(_DTYPES[header["BITPIX"]])
+        self._blank = header.get("BLANK") if self._dtype.kind != "f" else None
+        self._real = np.float32 if header["BITPIX"] in (8, 16, -32) else np.float64
+        self._places = [1 + header["NAXIS"] - self.axis[name] for name in _AXES if name in self.axis]
+        self._lengths = [self.length(name) for name in _AXES]
         self._width = len(self._names) + math.prod(self._shape)
         if os.path.getsize(path) < offset + self.count * self._width * self._dtype.itemsize:
             raise ValueError("it is cut short")
@@ -82,14 +86,15 @@ class Groups:
             total += stored[:, k].astype(float) * self._scales[k]
         return total
 
-    def values(self, stored: np.ndarray) -> np.ndarray:
-        """(row, IF, channel, correlation, part), scaled; NaN for a blank."""
+    def values(self, stored: np.ndarray, rows: slice | np.ndarray, window: int, channels: slice) -> np.ndarray:
+        """(row, channel, correlation, part) of one IF, scaled; NaN for a blank."""
         raw = stored[:, len(self._names) :].reshape(-1, *self._shape)
-        places = [1 + self._header["NAXIS"] - self.axis[name] for name in _AXES if name in self.axis]
-        raw = np.moveaxis(raw, places, range(-len(places), 0)).reshape(len(raw), *map(self.length, _AXES))
-        values: np.ndarray = raw.astype(np.float32 if self._header["BITPIX"] in (8, 16, -32) else np.float64, order="C")
-        if self._dtype.kind != "f" and "BLANK" in self._header:
-            values[raw == self._header["BLANK"]] = np.nan
-        values *= self._value_scale
-        values += self._value_zero
+        raw = np.moveaxis(raw, self._places, range(-len(self._places), 0)).reshape(len(raw), *self._lengths)
+        raw = raw[:, window, channels][rows]
+        values: np.ndarray = raw.astype(self._real, order="C")
+        if self._blank is not None:
+            values[raw == self._blank] = np.nan
+        if (self._value_scale, self._value_zero) != (1, 0):
+            values *= self._value_scale
+            values += self._value_zero
         return values

@@ -5,7 +5,7 @@ import importlib
 import math
 import os
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,17 @@ from rascil_hvox.datamodels.site import DAY, are_dates, is_on_earth
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.hdf5 import open_hdf5
 from rascil_hvox.io.text import text_of
-from rascil_hvox.io.visibilities.all_windows import AllWindowsFile
+from rascil_hvox.io.visibilities.all_windows import AllWindowsFile, read_once
 from rascil_hvox.io.visibilities.data_units import DataUnit, scaled
-from rascil_hvox.io.visibilities.row_file import INDEX_ROWS, RowIndex, RowPage, SpectralWindow, Values, slices
+from rascil_hvox.io.visibilities.row_file import (
+    INDEX_ROWS,
+    RowIndex,
+    RowPage,
+    RowReader,
+    SpectralWindow,
+    Values,
+    slices,
+)
 from rascil_hvox.io.visibilities.time_scales import clock_ahead
 from rascil_hvox.messages import warn
 
@@ -137,9 +145,12 @@ class Uvh5File(AllWindowsFile):
             return stated[rows].astype(float)
         return np.full(rows.stop - rows.start, np.ravel(stated)[0], float)
 
-    def index(self, rows: slice) -> RowIndex:
+    def _read_index(self, rows: slice) -> RowIndex:
         with self._open() as file:
             return self._index(file["Header"], rows)
+
+    def indexer(self) -> Callable[[slice], RowIndex]:
+        return self._read_index
 
     def _phase(self, uvw: np.ndarray, index: RowIndex) -> np.ndarray:
         """Turn the uvw of drifting rows, in place. Returns the delay, in metres, by which their phases advance."""
@@ -153,7 +164,7 @@ class Uvh5File(AllWindowsFile):
         return delay
 
     def _stored(self, reader: SlabReader, rows: slice) -> list[np.ndarray]:
-        with self._open() as file:
+        with reader.lock, self._open() as file:
             arrays = (reader.rows(file["Data"][name], rows) for name in ("visdata", "nsamples", "flags"))
             return [array.reshape(-1, *self._shape) for array in arrays]
 
@@ -173,15 +184,25 @@ class Uvh5File(AllWindowsFile):
             data *= np.exp(2j * np.pi * np.outer(delay[places], window.band.frequency / SPEED_OF_LIGHT))[..., None]
         return Values(data, weight, flag.astype(bool))
 
+    def _page(self, header: Any, slabs: SlabReader, rows: slice) -> RowPage:
+        index = self._index(header, rows)
+        uvw = header["uvw_array"][rows].astype(float)
+        delay = self._phase(uvw, index)
+        stored = read_once(partial(self._stored, slabs, rows))
+
+        def reader(places: np.ndarray) -> RowReader:
+            return RowReader(
+                row_index=partial(index.take, places),
+                uvw=partial(uvw.take, places, axis=0),
+                values=partial(self._values, stored, delay, places),
+            )
+
+        return RowPage(range(rows.start, rows.stop), lambda: index, reader, holds_values=True, fetch=stored)
+
     def pages(self, rows: range) -> Iterator[RowPage]:
-        with self._open() as file, slab_reader(self) as reader:
+        with self._open() as file, slab_reader(self) as slabs:
             for some in self._page_slices(rows):
-                index = self._index(file["Header"], some)
-                uvw = file["Header/uvw_array"][some].astype(float)
-                delay = self._phase(uvw, index)
-                # No value is read of a page that has no selected row.
-                stored = cache(partial(self._stored, reader, some))
-                yield RowPage(some.start, index, uvw, partial(self._values, stored, delay))
+                yield self._page(file["Header"], slabs, some)
 
     def intervals(self, numbers: np.ndarray) -> np.ndarray:
         with self._open() as file:

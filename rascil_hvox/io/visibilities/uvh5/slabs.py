@@ -1,6 +1,7 @@
 """Reads rows of chunked arrays. HDF5 unpacks a whole chunk for any part of it, and a chunk may span many pages."""
 
 import math
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ class SlabReader:
 
     def __init__(self) -> None:
         self._slabs: dict[str, _Slab] = {}
+        self.lock = threading.Lock()  # Hold it to call `rows`.
 
     def _take_kept(self, name: str, rows: slice) -> list[np.ndarray]:
         """The first of these rows, if they are kept. A slab that is used up is let go."""

@@ -1,5 +1,6 @@
 """Templates for some data: empty images whose pixels and planes suit them."""
 
+import sys
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -11,12 +12,11 @@ from rascil_hvox import machine
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS
 from rascil_hvox.imaging.conventions import WSCLEAN, Convention
+from rascil_hvox.imaging.longest import longest_imaged
 from rascil_hvox.imaging.operator import check_invertible
 from rascil_hvox.imaging.quantities import Maximum
 from rascil_hvox.imaging.runners import CHUNK_SAMPLES, Cluster, Task, make_runner, parts_of
-from rascil_hvox.imaging.selection import select_samples
 from rascil_hvox.imaging.templates import Observation, make_template
-from rascil_hvox.imaging.weighting import taper
 from rascil_hvox.io.ska_classes import as_ska_class
 from rascil_hvox.io.visibilities.formats import open_inputs
 from rascil_hvox.io.visibilities.inputs import Input
@@ -30,19 +30,12 @@ from rascil_hvox.progress import StageProgress, stage_of
 
 from .imager import NO_DATA, NothingToImageError
 
+_CLUSTER_PART_SAMPLES = 16 * CHUNK_SAMPLES  # Few of them are read. Arbitrary.
 _HEALPY_BYTES = 16e9  # A map is often looked at on a smaller machine than made it. Arbitrary.
 
 
-def _baseline_pass(planes: Planes, task: Task, convention: Convention, limits: Weighting) -> Maximum:
-    """The longest baseline in (u, v, w), in wavelengths, among the samples that would be imaged."""
-    longest = 0.0
-    for chunk in task.part.chunks():
-        rows_of = {chunk.band: len(chunk.uvw)}
-        selection = select_samples([chunk], rows_of, planes, convention, sky=None, allows_single=True)
-        for (samples,) in selection.batches.values():
-            taper(samples, limits)
-            longest = max(longest, samples.longest(axes=3))
-    return Maximum(longest)
+def _baseline_pass(planes: Planes, task: Task, convention: Convention, limits: Weighting, threads: int) -> Maximum:
+    return Maximum(longest_imaged(task.part, planes, convention, limits, threads, task.progress))
 
 
 def observation_of(
@@ -58,8 +51,13 @@ def observation_of(
     @cache
     def longest_baseline() -> float:
         whole_band = Planes(frequency=np.array([np.nan]), polarisation=polarisation)
-        runner = make_runner(whole_band, parts_of(opened, CHUNK_SAMPLES), None if client is None else Cluster(client))
-        longest = runner.reduce(_baseline_pass, convention, limits, progress=stage_of(progress, "measuring baselines"))
+        cluster = None if client is None else Cluster(client)
+        # Each part searches on its own, and the memory that it takes does not grow with its size.
+        parts = parts_of(opened, _CLUSTER_PART_SAMPLES if cluster else sys.maxsize)
+        threads = 1 if cluster else machine.default_threads()
+        longest = make_runner(whole_band, parts, cluster).reduce(
+            _baseline_pass, convention, limits, threads, progress=stage_of(progress, "measuring baselines")
+        )
         if not longest.value:
             raise NothingToImageError(NO_DATA)
         return longest.value

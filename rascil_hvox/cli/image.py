@@ -9,6 +9,7 @@ from functools import partial
 
 import xarray as xr
 
+from rascil_hvox.gridder import limit_threads
 from rascil_hvox.imaging.cluster import dask_client
 from rascil_hvox.io.atomic import check_destinations
 from rascil_hvox.io.images.fits_common import UnstatedFrameError
@@ -76,13 +77,14 @@ def run(args: Namespace) -> None:
     check_destinations(_paths(settings, _prefix(args, 0)), args.overwrite)
     settings.check_plane_count(args.channels_out or 1)
     settings.warn_of_idle_options()
-    opened = open_inputs(args.inputs, settings.data)
+    opened = open_inputs(args.inputs, settings.data, settings.running.threads)
     intervals = Intervals(opened, args.intervals_out) if args.intervals_out else None
     for number in range(1, args.intervals_out or 0):  # Only now is it known that the data have so many.
         check_destinations(_paths(settings, _prefix(args, number)), args.overwrite)
     with dask_client(args.scheduler, args.workers) as client:
         running = {"client": client, "progress": Ticker()}
-        template = create_template(opened, **running, **keywords_for(create_template, args))
+        with limit_threads(settings.running.threads):
+            template = create_template(opened, **running, **keywords_for(create_template, args))
         _check_disk(args, settings, template)
         image = partial(image_opened, template=template, settings=settings.running_with(**running))
         written = set()

@@ -192,9 +192,10 @@ class Operator:
         """
         onto = sky if self.response.is_uniform else None
         is_single = working_dtype(self.gridding.epsilon) == np.float32
+        threads = self.gridding.resources().threads
         for span in self.response.spans(part.chunks(), part.rows_of_bands(), sky):
             selection = select_samples(
-                span.pieces, span.rows_of, planes, self.convention, onto, allows_single=is_single
+                span.pieces, span.rows_of, planes, self.convention, onto, allows_single=is_single, threads=threads
             )
             not_finite.append(selection.not_finite)
             for plane, batch in selection.batches.items():

@@ -193,7 +193,7 @@ def continuum_imaging(
     del keywords["inputs"], keywords["template"]
     settings = Settings.of(keywords)
     settings.warn_of_idle_options()
-    opened = open_inputs(inputs, settings.data)
+    opened = open_inputs(inputs, settings.data, settings.running.threads)
     image = partial(image_opened, template=template, settings=settings)
     count = settings.products.intervals_out
     return image(opened) if count is None else list(Intervals(opened, count).results(image))

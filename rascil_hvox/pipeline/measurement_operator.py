@@ -84,7 +84,8 @@ class MeasurementOperator:
         del keywords["self"], keywords["inputs"], keywords["template"]
         settings = Settings.of(keywords)
         settings.warn_of_idle_options()
-        self._bound = bind(open_inputs(inputs, settings.data), template, settings, iterates=True).operator
+        opened = open_inputs(inputs, settings.data, settings.running.threads)
+        self._bound = bind(opened, template, settings, iterates=True).operator
         self._dims = template["pixels"].dims
         self._shape = template["pixels"].shape
 

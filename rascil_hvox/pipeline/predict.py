@@ -15,7 +15,6 @@ from rascil_hvox.imaging.runners import CHUNK_SAMPLES
 from rascil_hvox.io.atomic import PathLike
 from rascil_hvox.io.visibilities.measurement_set.column import ColumnWriter, writing_column
 from rascil_hvox.io.visibilities.measurement_set.main_table import MeasurementSet
-from rascil_hvox.io.visibilities.measurement_set.opening import open_table
 from rascil_hvox.io.visibilities.measurement_set.quirks import warn_of_virtual_models
 from rascil_hvox.io.visibilities.measurement_set.target import Target, find_target
 from rascil_hvox.messages import log, names_unknown_options, warn
@@ -93,17 +92,16 @@ def _predict_rows(
     unplaced = 0
     frequency = float(np.median(np.concatenate([band.frequency for band in ms.bands.values()])))
     below = {HorizonWatch(name, model, frequency): 0.0 for name, model in models if operator.response.is_uniform}
-    with open_table(ms.path) as table:
-        for rows in ms.groups(table, range(ms.nrows), CHUNK_SAMPLES):
-            sampling = rows.sampling()
-            _, band_number = rows.key
-            is_left_zero = band_number in unpredictable
-            writer.add(rows, np.zeros(sampling.shape) if is_left_zero else _summed(operator, models, sampling))
-            below = {watch: max(share, watch.share_below(sampling)) for watch, share in below.items()}
-            done += len(sampling.uvw) * len(sampling.band.frequency)
-            unplaced += int((~sampling.is_placed()).sum())
-            if progress:
-                progress("predicting", done / ms.samples)
+    for rows in ms.groups(CHUNK_SAMPLES):
+        sampling = rows.sampling()
+        _, band_number = rows.key
+        is_left_zero = band_number in unpredictable
+        writer.add(rows, np.zeros(sampling.shape) if is_left_zero else _summed(operator, models, sampling))
+        below = {watch: max(share, watch.share_below(sampling)) for watch, share in below.items()}
+        done += len(sampling.uvw) * len(sampling.band.frequency)
+        unplaced += int((~sampling.is_placed()).sum())
+        if progress:
+            progress("predicting", done / ms.samples)
     for watch, share in below.items():
         watch.report(share)
     if unplaced:

@@ -12,6 +12,7 @@ from functools import partial
 from rascil_hvox.datamodels.healpix import Scheme
 from rascil_hvox.datamodels.plain_image import PlainImage
 from rascil_hvox.deferred import xr
+from rascil_hvox.gridder import limit_threads
 from rascil_hvox.imaging.cluster import dask_client
 from rascil_hvox.io.atomic import check_destinations
 from rascil_hvox.io.images.fits_common import UnstatedFrameError
@@ -81,13 +82,14 @@ def run(args: Namespace) -> None:
     check_destinations(_paths(settings, _prefix(args, 0)), args.overwrite)
     settings.check_plane_count(args.channels_out or 1)
     settings.warn_of_idle_options()
-    opened = open_inputs(args.inputs, settings.data)
+    opened = open_inputs(args.inputs, settings.data, settings.running.threads)
     intervals = Intervals(opened, args.intervals_out) if args.intervals_out else None
     for number in range(1, args.intervals_out or 0):  # Only now is it known that the data have so many.
         check_destinations(_paths(settings, _prefix(args, number)), args.overwrite)
     with dask_client(args.scheduler, args.workers) as client:
         progress = Ticker()
-        template = plain_template(opened, keywords_for(create_template, args), client, progress)
+        with limit_threads(settings.running.threads):
+            template = plain_template(opened, keywords_for(create_template, args), client, progress)
         _check_disk(args, settings, template)
         image = partial(image_opened, template=template, settings=settings.running_with(client, progress))
         threads = settings.operator.gridding.resources().threads

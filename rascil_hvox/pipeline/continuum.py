@@ -208,7 +208,7 @@ def continuum_imaging(
     del keywords["inputs"], keywords["template"]
     settings = Settings.of(keywords)
     settings.warn_of_idle_options()
-    opened = open_inputs(inputs, settings.data)
+    opened = open_inputs(inputs, settings.data, settings.running.threads)
     image = partial(image_opened, template=PlainImage.of_template(template), settings=settings)
     count = settings.products.intervals_out
     if count is None:

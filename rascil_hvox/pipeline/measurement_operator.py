@@ -85,7 +85,7 @@ class MeasurementOperator:
         del keywords["self"], keywords["inputs"], keywords["template"]
         settings = Settings.of(keywords)
         settings.warn_of_idle_options()
-        opened = open_inputs(inputs, settings.data)
+        opened = open_inputs(inputs, settings.data, settings.running.threads)
         self._bound = bind(opened, PlainImage.of_template(template), settings, iterates=True).operator
         self._dims = template["pixels"].dims
         self._shape = template["pixels"].shape

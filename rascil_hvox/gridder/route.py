@@ -22,6 +22,7 @@ from .times.nodes import FEWEST_SAMPLES, TimeNodes, find_nodes, is_safe
 
 _NODES_SHARE = 0.4  # Of the memory, that nodes and their values may take. Arbitrary.
 _ROW_BYTES = 48  # While nodes are being found: a row's number and clock, and at worst a node's uvw and row.
+_LEAST_BYTES = 8 << 20  # So that a worker's eighth holds the scratch in which it moves values.
 _SAFE_NORMS = 1e-8, 1e8  # Of an image whose visibilities float32 surely holds. Arbitrary.
 
 
@@ -106,7 +107,7 @@ def make_route(
     """`held_bytes` of the budget are already taken."""
     threads, limit = options.resources()
     nodes: list[TimeNodes | None] = []
-    if uses_nodes and epsilon and mesh.visible.size:
+    if uses_nodes and epsilon and mesh.visible.size and limit - held_bytes >= _LEAST_BYTES:
         budget = Budget(epsilon, threads, limit)
         samples = max(sum(band.size for band in bands), 1)
         room = _NODES_SHARE * (limit - held_bytes) / samples

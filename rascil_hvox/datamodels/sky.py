@@ -13,6 +13,7 @@ from rascil_hvox.gridder import LazyPoints, Mesh, SinGrid
 from . import healpix, image
 from .attributes import attrs_of, remember_attrs
 from .directions import Direction, angles, basis, frame_axes, rotate
+from .healpix_vectors import pixel_vectors
 from .image import SinGeometry
 from .pixel_tree import PixelTree
 from .schema import variable, with_values
@@ -271,10 +272,7 @@ class HealpixSky(Sky):
         self._nest = self.order == "nested"
 
     def lmn(self, pixels: np.ndarray) -> np.ndarray:
-        import healpy
-
-        vectors = healpy.pix2vec(self.nside, self.indices[pixels], nest=self._nest)
-        return rotate(np.transpose(vectors), self.to_lmn)
+        return pixel_vectors(self.nside, self.indices[pixels], self._nest, self.to_lmn)
 
     @cached_property
     def _sorter(self) -> np.ndarray | None:

@@ -12,9 +12,10 @@ from rascil_hvox.compiled.scratch import Scratch, aligned
 from rascil_hvox.compiled.simd import Vec, fma, following, item, lanes, load, store, total, zeros
 from rascil_hvox.gridder.blocks import PADDING
 from rascil_hvox.gridder.meshes import Mesh
+from rascil_hvox.gridder.runs import Runs
 from rascil_hvox.gridder.team import Stages, even_ranges
 
-from .facet import FacetBlock, task_ranges
+from .facet import Facet, FacetBlock, task_ranges
 from .kernels import Kernel, tap_table, taps_at
 
 SUPPORTS = (16, 32)  # Of the interpolation kernel: whole vectors in either precision.
@@ -119,14 +120,17 @@ def _interpolate(stencil: Stencil, points: np.ndarray, grid: np.ndarray, values:
         _apply(stencil, points, grid, values, adjoint, zeros(_SINGLES, 2))
 
 
-@dataclass(eq=False)
-class ResampledBlock(FacetBlock):
+@dataclass(frozen=True, eq=False)
+class Resampler:
     """Threads share the points. To predict, each has a copy of the facet, since any two points may share a pixel."""
 
-    evaluator = "resampled"
-    mesh: Mesh
+    facet: Facet
     kernel: Kernel
+    mesh: Mesh
+    pixels: Runs
+    dtype: type
     batch: int
+    workers: int
 
     def _stencil(self) -> Stencil:
         facet = self.facet
@@ -157,13 +161,11 @@ class ResampledBlock(FacetBlock):
             points = self.mesh.offsets(self.pixels.section(start, start + self.batch))
             _interpolate(stencil, points, grid, image[start : start + len(points)], adjoint)
 
-    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages:
-        grid = scratch.empty(self.facet.size + PADDING, self.dtype)
-        yield from self._transform(scratch).invert(vis, grid)
+    def read_points(self, grid: np.ndarray, image: np.ndarray) -> Stages:
         parts = task_ranges(self._batch_count, self.workers)
         yield [partial(self._exchange, grid, image, batches, adjoint=False) for batches in parts]
 
-    def _add_points(self, image: np.ndarray, grid: np.ndarray, spare: Scratch) -> Stages:
+    def add_points(self, image: np.ndarray, grid: np.ndarray, spare: Scratch) -> Stages:
         """The copies take memory that the facet's transform needs only afterwards."""
         worthwhile = _PIXELS_PER_POINT * self.pixels.size // len(grid)
         most_copies = min(self.workers - 1, worthwhile, spare.most_rows(len(grid), self.dtype))
@@ -181,7 +183,24 @@ class ResampledBlock(FacetBlock):
         yield [partial(add, target, batches) for target, batches in zip([grid, *copies], parts, strict=True)]
         yield [partial(merge, pixels) for pixels in even_ranges(len(grid), len(parts))]
 
+
+@dataclass(eq=False)
+class ResampledBlock(FacetBlock):
+    evaluator = "resampled"
+    mesh: Mesh
+    kernel: Kernel
+    batch: int
+
+    @property
+    def _resampler(self) -> Resampler:
+        return Resampler(self.facet, self.kernel, self.mesh, self.pixels, self.dtype, self.batch, self.workers)
+
+    def invert(self, vis: np.ndarray, scratch: Scratch, image: np.ndarray) -> Stages:
+        grid = scratch.empty(self.facet.size + PADDING, self.dtype)
+        yield from self._transform(scratch).invert(vis, grid)
+        yield from self._resampler.read_points(grid, image)
+
     def predict(self, image: np.ndarray, scratch: Scratch, vis: np.ndarray) -> Stages:
         grid = scratch.empty(self.facet.size + PADDING, self.dtype)
-        yield from self._add_points(image, grid, spare=scratch.rest())
+        yield from self._resampler.add_points(image, grid, spare=scratch.rest())
         yield from self._transform(scratch).predict(grid, vis)

@@ -4,15 +4,16 @@ from .api import Gridder, dirty2vis, vis2dirty
 from .arrays import SPEED_OF_LIGHT, check_baselines
 from .blocks import working_dtype
 from .evaluators.direct import exponential_sum
-from .meshes import LazyPoints, Mesh, Points, SinGrid
+from .meshes import MOST_HELD_POINTS, LazyPoints, Mesh, Points, SinGrid, TurnedPoints
 from .options import LEAST_MEMORY, TIGHTEST_EPSILON, Options
 from .runs import read_only
 from .samples import UvwBand
-from .team import Team, even_ranges, limit_threads
+from .team import Team, even_ranges, limit_threads, reusing_arenas
 from .transform import Transform
 
 __all__ = [
     "LEAST_MEMORY",
+    "MOST_HELD_POINTS",
     "SPEED_OF_LIGHT",
     "TIGHTEST_EPSILON",
     "Gridder",
@@ -23,6 +24,7 @@ __all__ = [
     "SinGrid",
     "Team",
     "Transform",
+    "TurnedPoints",
     "UvwBand",
     "check_baselines",
     "dirty2vis",
@@ -30,6 +32,7 @@ __all__ = [
     "exponential_sum",
     "limit_threads",
     "read_only",
+    "reusing_arenas",
     "vis2dirty",
     "working_dtype",
 ]

@@ -12,11 +12,12 @@ from rascil_hvox.compiled.scratch import Scratch
 from rascil_hvox.progress import Progress
 
 from .blocks import PADDING, Block
+from .evaluators.tuned.resample import Resampler
 from .exchange import Energy, Exchange
 from .plan import Plan, Wave
 from .runs import Runs
 from .samples import Samples
-from .team import IN_TURN, Job, Stages, Team, even_ranges
+from .team import IN_TURN, Job, Stage, Stages, Team, even_ranges
 
 _TASK_VALUES = 1 << 17  # Fewer are not worth handing to another thread. Arbitrary.
 _SAFE_NORM = 2.0**20  # Within this factor of 1, values need no scaling to stay clear of float32's limits. Arbitrary.
@@ -91,6 +92,43 @@ def measure_pixels(image: np.ndarray, pixels: Runs, team: Team, scale: float) ->
     return _summed(team.map(measure, parts))
 
 
+def _taking(pixels: Runs, image: np.ndarray, scale: float, values: np.ndarray, workers: int) -> Stage:
+    """Fill `values` with some pixels of an image times `scale`, and their padding with zeros."""
+    values[pixels.size :] = 0
+
+    def take(part: range) -> None:
+        pixels.section(part.start, part.stop).take(image, scale, values[part.start :])
+
+    return [partial(take, part) for part in _parts(pixels.size, workers)]
+
+
+def _adding(pixels: Runs, values: np.ndarray, scale: float, image: np.ndarray, workers: int) -> Stage:
+    """The reverse of `_taking`."""
+
+    def add(part: range) -> None:
+        pixels.section(part.start, part.stop).add(values[part.start :], 1 / scale, image)
+
+    return [partial(add, part) for part in _parts(pixels.size, workers)]
+
+
+def _to_points(resampler: Resampler, grid: np.ndarray, scale: float, image: np.ndarray, scratch: Scratch) -> Stages:
+    """Add a stand-in's image to the points'. The work is done on values that are multiplied by `scale`."""
+    on_grid = scratch.empty(len(grid) + PADDING, resampler.dtype)
+    at_points = scratch.empty(resampler.pixels.size + PADDING, resampler.dtype)
+    yield _taking(Runs.whole(len(grid)), grid, scale, on_grid, resampler.workers)
+    yield from resampler.read_points(on_grid, at_points)
+    yield _adding(resampler.pixels, at_points, scale, image, resampler.workers)
+
+
+def _to_grid(resampler: Resampler, image: np.ndarray, scale: float, grid: np.ndarray, scratch: Scratch) -> Stages:
+    """The adjoint of `_to_points`."""
+    on_grid = scratch.empty(len(grid) + PADDING, resampler.dtype)
+    at_points = scratch.empty(resampler.pixels.size + PADDING, resampler.dtype)
+    yield _taking(resampler.pixels, image, scale, at_points, resampler.workers)
+    yield from resampler.add_points(at_points, on_grid, spare=scratch.rest())
+    yield _adding(Runs.whole(len(grid)), on_grid, scale, grid, resampler.workers)
+
+
 def _invert_stages(block: Block, values: np.ndarray, scale: float, image: np.ndarray, scratch: Scratch) -> Stages:
     """Add a block's image to the whole. `values` are its chunk's, which were multiplied by `scale`."""
     vis = values[2 * block.span.start :]
@@ -100,25 +138,15 @@ def _invert_stages(block: Block, values: np.ndarray, scale: float, image: np.nda
     result = scratch.empty(block.pixels.size + PADDING, block.dtype)
     yield from block.invert(vis, scratch, result)
     yield IN_TURN
-
-    def add(part: range) -> None:
-        block.pixels.section(part.start, part.stop).add(result[part.start :], 1 / scale, image)
-
-    yield [partial(add, part) for part in _parts(block.pixels.size, block.workers)]
+    yield _adding(block.pixels, result, scale, image, block.workers)
 
 
 def _predict_stages(
     block: Block, image: np.ndarray, scale: float, values: np.ndarray, is_alone: bool, scratch: Scratch
 ) -> Stages:
     """Add a block's visibilities, multiplied by `scale`, to its chunk's `values`; `is_alone` if no other block does."""
-    size = block.pixels.size
-    pixels = scratch.empty(size + PADDING, block.dtype)
-    pixels[size:] = 0
-
-    def take(part: range) -> None:
-        block.pixels.section(part.start, part.stop).take(image, scale, pixels[part.start :])
-
-    yield [partial(take, part) for part in _parts(size, block.workers)]
+    pixels = scratch.empty(block.pixels.size + PADDING, block.dtype)
+    yield _taking(block.pixels, image, scale, pixels, block.workers)
     if _is_zero(pixels):
         return
     sums = values[2 * block.span.start :]
@@ -153,12 +181,17 @@ class Execution:
             if self._progress:
                 self._progress(min((self._seconds_done + seconds) / self._plan.seconds, 1.0))
 
-        threads = sum(block.workers for block in self._plan.blocks)
+        threads = 0 if self._plan.stand_in else sum(block.workers for block in self._plan.blocks)
         self._team.run(jobs, self._plan.arena_bytes, report, most=threads)
         self._seconds_done += sum(job.seconds for job in jobs)
         slack = 1e-9 * self._plan.seconds  # So that rounding cannot keep the last report short of 1.
         is_finished = self._seconds_done > self._plan.seconds - slack
         report(slack if is_finished else 0)
+
+    def _resample(self, stages: Callable[..., Stages], source: np.ndarray, scale: float, target: np.ndarray) -> None:
+        assert self._plan.stand_in
+        _, resampler, cost = self._plan.stand_in
+        self._run([Job(partial(stages, resampler, source, scale, target), cost.scratch_bytes, cost.seconds)])
 
     def _each_section(self, values: dict[Samples, np.ndarray], function: Callable[[Exchange], Energy]) -> Energy:
         numbered = [(chunk, number) for chunk in values for number in range(len(chunk.tracks.sections))]
@@ -193,11 +226,15 @@ class Execution:
 
     def invert(self, bands: Sequence[BandValues], image: np.ndarray, visible: Runs) -> float:
         """Add to a flat image."""
-        surveys = [self._invert_wave(wave, bands, image) for wave in self._plan.waves]
+        stand_in = self._plan.stand_in
+        gridded = np.zeros(stand_in.grid.visible.size) if stand_in else image
+        surveys = [self._invert_wave(wave, bands, gridded) for wave in self._plan.waves]
         surveys = [found for found in surveys if found.nonzero]
+        scale = min((found.scale for found in surveys), default=1.0)
+        if stand_in:
+            self._resample(_to_points, gridded, scale, image)
         if not surveys:
             return math.inf
-        scale = min(found.scale for found in surveys)
         given = sum((found.norm * (scale / found.scale)) ** 2 for found in surveys)
         made = measure_pixels(image, visible, self._team, scale).squares
         return math.sqrt(made / (given * visible.size / 2))  # An image keeps only the real part of each term.
@@ -221,7 +258,11 @@ class Execution:
 
     def predict(self, image: np.ndarray, found: Survey, bands: Sequence[BandValues]) -> float:
         """Write the visibilities of a flat image."""
-        made = _summed([self._predict_wave(wave, image, found.scale, bands) for wave in self._plan.waves])
+        gridded = image
+        if self._plan.stand_in:
+            gridded = np.zeros(self._plan.stand_in.grid.visible.size)
+            self._resample(_to_grid, image, found.scale, gridded)
+        made = _summed([self._predict_wave(wave, gridded, found.scale, bands) for wave in self._plan.waves])
         if not 0 < made.squared_weights < math.inf:
             return math.inf
         return math.sqrt(made.squares / made.squared_weights) / found.norm

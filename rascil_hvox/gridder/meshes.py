@@ -12,13 +12,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.loops import integer, unsigned
+from rascil_hvox.compiled.simd import item
 
 from .options import Resources
 from .runs import Runs, read_only
 from .team import Team, even_ranges
 
 UNIT_TOLERANCE = 1e-6  # Admits vectors that were rounded to float32.
-_MOST_HELD = 1 << 22  # Pixels, whose vectors take 100 MB. Arbitrary.
+MOST_HELD_POINTS = 1 << 22  # Pixels, whose vectors take 100 MB. Arbitrary.
 _CHECKED_AT_ONCE = 1 << 18  # Unit vectors, by one thread. Arbitrary.
 _BATCH = 1 << 16  # Pixels whose vectors are made at once. Arbitrary.
 _BATCH_BYTES = 256 * _BATCH  # For the temporaries of making them, generously.
@@ -174,6 +176,39 @@ def _point_offsets(
             out[k, 2] = n * scale - 1
 
 
+class TurnedPoints:
+    """Some `places` of an array of unit vectors, on the rows of `axes`. Many meshes can share the vectors."""
+
+    def __init__(self, vectors: np.ndarray, places: np.ndarray, axes: np.ndarray) -> None:
+        self.shape = (len(places),)
+        self.visible = Runs.whole(len(places))
+        self._vectors = read_only(vectors)
+        self._places = read_only(places)
+        self._axes = axes
+
+    def offsets(self, pixels: Runs) -> np.ndarray:
+        out = np.empty((pixels.size, 3))
+        _turned_offsets(self._vectors, self._places, self._axes, pixels.starts, pixels.offsets, out)
+        return out
+
+
+@kernel
+def _turned_offsets(
+    vectors: np.ndarray, places: np.ndarray, axes: np.ndarray, starts: np.ndarray, offsets: np.ndarray, out: np.ndarray
+) -> None:
+    l = axes[0, 0], axes[0, 1], axes[0, 2]
+    m = axes[1, 0], axes[1, 1], axes[1, 2]
+    n = axes[2, 0], axes[2, 1], axes[2, 2]
+    for run in range(len(starts)):
+        shift = starts[run] - offsets[run]
+        for k in range(unsigned(offsets[run]), unsigned(offsets[run + 1])):
+            at = 3 * item(places, shift + integer(k))
+            x, y, z = item(vectors, at), item(vectors, at + 1), item(vectors, at + 2)
+            out[k, 0] = x * l[0] + y * l[1] + z * l[2]
+            out[k, 1] = x * m[0] + y * m[1] + z * m[2]
+            out[k, 2] = x * n[0] + y * n[1] + z * n[2] - 1
+
+
 class LazyPoints:
     """Unit vectors made on demand, a batch at a time: `vectors(indices)` returns a new (len(indices), 3) array."""
 
@@ -191,7 +226,7 @@ class LazyPoints:
     def for_every_pixel(self, resources: Resources) -> Mesh:
         """The mesh for a transform that visits all the pixels, several times over: few enough are made just once."""
         (size,) = self.shape
-        if size > _MOST_HELD:
+        if size > MOST_HELD_POINTS:
             return self
         if self._held is None:
             threads = min(max(resources.nbytes // _BATCH_BYTES, 1), resources.threads)

@@ -18,6 +18,7 @@ from .options import LEAST_MEMORY, Options, checked_partition
 from .planning.auto import AutoPlanner
 from .planning.grouping import group_samples
 from .planning.paper import monolithic_blocks, pair_blocks, paper_chunks
+from .planning.stand_in import StandIn, cheapest_blocks
 from .runs import Runs
 from .samples import Samples, UvwBand
 from .team import Team
@@ -46,11 +47,12 @@ class Plan:
     blocks: list[Block]  # longest first
     budget: Budget
     held_bytes: int  # by the plan itself
+    stand_in: StandIn | None = None  # the grid that the blocks are for, if that is not the mesh
 
     @cached_property
     def seconds(self) -> float:
         """Estimated, on one core."""
-        return sum(block.cost.seconds for block in self.blocks)
+        return sum(block.cost.seconds for block in self.blocks) + (self.stand_in.cost.seconds if self.stand_in else 0)
 
     @cached_property
     def waves(self) -> list[Wave]:
@@ -78,7 +80,8 @@ class Plan:
             at_once = ceil_div(self.budget.workers, block.workers)  # Those that run beside it are much like it.
             has_spare = self.budget.workers > 1 and (at_once + 1) * size <= AMPLE_ARENA
             wanted = max(wanted, (at_once + has_spare) * size)
-        return max(min(wanted, sum(sizes), self.budget.scratch_bytes), max(sizes, default=0))
+        resampling = self.stand_in.cost.scratch_bytes if self.stand_in else 0
+        return max(min(wanted, sum(sizes), self.budget.scratch_bytes), *sizes, resampling)
 
     @property
     def nbytes(self) -> int:
@@ -87,6 +90,9 @@ class Plan:
         threads = min(self.budget.workers, sum(block.workers for block in self.blocks))
         loose = threads * max(block.cost.loose_bytes for block in self.blocks)
         values = max(_value_bytes(wave.chunks, self.budget) for wave in self.waves)
+        if self.stand_in:
+            loose = max(loose, self.budget.workers * self.stand_in.cost.loose_bytes)
+            values += self.stand_in.image_bytes
         return self.held_bytes + values + self.arena_bytes + loose
 
 
@@ -121,13 +127,23 @@ def _chunks(samples: Samples, mesh: Mesh, budget: Budget, options: Options) -> t
     return vis_chunks, sky_chunks
 
 
-def _blocks(bands: Sequence[UvwBand], mesh: Mesh, budget: Budget, options: Options, team: Team) -> list[Block]:
+def _blocks(
+    bands: Sequence[UvwBand], mesh: Mesh, budget: Budget, options: Options, team: Team
+) -> tuple[list[Block], StandIn | None]:
     if not mesh.visible.size:
-        return []
+        return [], None
     method = options.method if budget.epsilon else "direct"
     samples = group_samples(bands, mesh, budget, team, compress=method == "auto")
     if not samples.size:
-        return []
+        return [], None
+    if method == "auto" and options.vis_chunks is None and options.sky_chunks is None:
+        return cheapest_blocks(AutoPlanner(samples, mesh, mesh.visible, budget, team), team)
+    return _prescribed_blocks(samples, mesh, budget, replace(options, method=method), team), None
+
+
+def _prescribed_blocks(samples: Samples, mesh: Mesh, budget: Budget, options: Options, team: Team) -> list[Block]:
+    """For another method, or for the user's own chunks."""
+    method = options.method
     if method == "monolithic":
         return monolithic_blocks(samples, mesh, budget, options.resources().threads)
     vis_chunks, sky_chunks = _chunks(samples, mesh, budget, options)
@@ -149,12 +165,10 @@ def _blocks(bands: Sequence[UvwBand], mesh: Mesh, budget: Budget, options: Optio
     return blocks
 
 
-def _fitted(blocks: list[Block], budget: Budget, held_bytes: int, limit: int) -> Plan:
+def _fitted(plan: Plan, limit: int) -> Plan:
     """With as many workers as fit, or one."""
-    blocks.sort(key=lambda block: -block.cost.seconds)
-    plan = Plan(blocks, budget, held_bytes)
     while plan.nbytes > limit and plan.budget.workers > 1:
-        plan = replace(plan, budget=replace(budget, workers=plan.budget.workers - 1))
+        plan = replace(plan, budget=replace(plan.budget, workers=plan.budget.workers - 1))
     return plan
 
 
@@ -168,8 +182,9 @@ def make_plan(bands: Sequence[UvwBand], mesh: Mesh, options: Options, epsilon: f
         nbytes = max(int((limit - held_bytes) * share), LEAST_MEMORY // 4)
         budget = Budget(epsilon, int(np.clip(nbytes // _LEAST_WORKER_BYTES, 1, threads)), nbytes)
         with Team(budget.workers) as team:
-            blocks = _blocks(bands, mesh, budget, options, team)
-        plan = _fitted(blocks, budget, held_bytes + _held_bytes(blocks, bands), limit)
+            blocks, stand_in = _blocks(bands, mesh, budget, options, team)
+        blocks.sort(key=lambda block: -block.cost.seconds)
+        plan = _fitted(Plan(blocks, budget, held_bytes + _held_bytes(blocks, bands), stand_in), limit)
         if plan.nbytes <= limit:
             return plan
         needs.append(plan.nbytes)

@@ -45,6 +45,42 @@ def limit_threads(limit: int | None) -> Iterator[None]:
         _thread_limit.reset(token)
 
 
+class _SpareArenas:
+    """Those of teams that have ended, up to some bytes in all."""
+
+    def __init__(self, most_bytes: int) -> None:
+        self._most_bytes = most_bytes
+        self._arenas: list[np.ndarray] = []
+        self._lock = threading.Lock()
+
+    def take(self, nbytes: int) -> np.ndarray:
+        """The latest, or a new one in its place if it is too small."""
+        with self._lock:
+            if self._arenas and len(self._arenas[-1]) >= nbytes:
+                return self._arenas.pop()
+            del self._arenas[-1:]
+        return aligned(nbytes, np.uint8)
+
+    def put(self, arena: np.ndarray) -> None:
+        with self._lock:
+            if 0 < len(arena) <= self._most_bytes - sum(map(len, self._arenas)):
+                self._arenas.append(arena)
+
+
+_NO_SPARES = _SpareArenas(most_bytes=0)
+_spare_arenas: ContextVar[_SpareArenas] = ContextVar("spare_arenas", default=_NO_SPARES)
+
+
+@contextmanager
+def reusing_arenas(most_bytes: int) -> Iterator[None]:
+    """Let transforms pass their memory on. The system can take a third of a transform's time to supply fresh pages."""
+    token = _spare_arenas.set(_SpareArenas(most_bytes))
+    try:
+        yield
+    finally:
+        _spare_arenas.reset(token)
+
+
 def shared_out(function: Callable[[Item, Any], Any], items: Iterable[Item], workspaces: Sequence[Any]) -> Stage:
     """A stage with a task for each workspace. Each calls `function(item, workspace)` until no item is left."""
     queue = deque(items)
@@ -189,14 +225,16 @@ class Team:
 
     def __exit__(self, *_: object) -> None:
         self._helpers.shutdown()
+        _spare_arenas.get().put(self._arena)
+        self._arena = self._arena[:0].copy()
 
     def run(
         self, jobs: Sequence[Job], arena_bytes: int = 0, report: Callable[[float], None] | None = None, most: int = 0
     ) -> None:
         """`report` is called on this thread with the seconds done. At most `most` threads work, if it is not 0."""
         if len(self._arena) < arena_bytes:
-            self._arena = aligned(arena_bytes, np.uint8)
-        schedule = _Schedule(jobs, self._arena)
+            self._arena = _spare_arenas.get().take(arena_bytes)
+        schedule = _Schedule(jobs, self._arena[:arena_bytes])
         helpers = []
         try:
             for _ in range(min(self.threads, most or self.threads) - 1):

@@ -73,7 +73,7 @@ def _cheapest(*choices: Choice) -> Choice:
     return min(choices, key=attrgetter("seconds"))
 
 
-def _seconds(choices: list[Choice]) -> float:
+def total_seconds(choices: list[Choice]) -> float:
     return sum(choice.seconds for choice in choices)
 
 
@@ -106,29 +106,38 @@ class AutoPlanner:
         self.budget = budget
         self._team = team
         self._may_divide = may_divide
-        self._pixel_sample = PixelSample(mesh, pixels, budget, team)
+        self.pixel_sample = PixelSample(mesh, pixels, budget, team)
         self._rectangles = None
         if isinstance(mesh, SinGrid) and pixels is mesh.visible:
             self._rectangles = RectangleFamily(mesh, budget)
 
     @cached_property
-    def _point_families(self) -> list[Family]:
-        flat = FlatFamily.if_flat(self.samples, self._pixel_sample, self._team)
-        return [CapFamily(self._pixel_sample)] if flat is None else [flat, CapFamily(self._pixel_sample)]
+    def whole(self) -> Shell:
+        return Shell.of(self.samples, self._team)
+
+    @cached_property
+    def _flat(self) -> FlatFamily | None:
+        return FlatFamily.if_flat(self.samples, self.pixel_sample, self._team)
+
+    @cached_property
+    def _caps(self) -> CapFamily:
+        return CapFamily(self.pixel_sample)
 
     def blocks(self) -> list[Block]:
         return self.blocks_of(self.choices())
 
     def blocks_of(self, estimated: list[Choice]) -> list[Block]:
         choices = [self._confirmed(choice) for choice in estimated]
-        seconds = _seconds(choices)
+        seconds = total_seconds(choices)
         chunks = self._team.map(lambda choice: choice.shell.pick(self.samples), choices)
         pairs = zip(choices, chunks, strict=True)
         return [block for choice, samples in pairs for block in self._build(choice, samples, seconds)]
 
     def choices(self) -> list[Choice]:
         """The cheapest split into shells, which may be one shell of all the samples."""
-        whole = Shell.of(self.samples, self._team)
+        if snapshot := self._small_snapshot():
+            return [snapshot]
+        whole = self.whole
         undivided = self.best(whole)
         cuts = _cuts(whole, undivided.seconds)
         tracks = len(self.samples.uvw)
@@ -137,7 +146,7 @@ class AutoPlanner:
             return [undivided]
         copy_seconds = tracks * _COPY_SECONDS
         divided = self._best_division(whole, cuts, to_beat=undivided.seconds - copy_seconds)
-        return divided if divided and _seconds(divided) + copy_seconds < undivided.seconds else [undivided]
+        return divided if divided and total_seconds(divided) + copy_seconds < undivided.seconds else [undivided]
 
     def _floor_seconds(self, shell: Shell) -> float:
         """Less than any choice for a shell takes: points must each be interpolated, or summed directly."""
@@ -159,7 +168,7 @@ class AutoPlanner:
         level = 0
         for stop in [*cuts, end]:
             nearest, *further_in = sorted(within, reverse=True)
-            if _seconds(within[nearest]) > most_within:  # Later cuts hold more samples, so they cost more still.
+            if total_seconds(within[nearest]) > most_within:  # Later cuts hold more samples, so they cost more still.
                 if stop < end:
                     continue
                 nearest, *further_in = further_in
@@ -174,10 +183,10 @@ class AutoPlanner:
             for start in further_in:
                 thicker = whole.part(start, stop)
                 added = least_seconds(thicker.size - outermost.shell.size, self.budget.dtype)
-                at_least = _seconds(within[start]) + outermost.seconds + added
-                if at_least < _seconds(best):
+                at_least = total_seconds(within[start]) + outermost.seconds + added
+                if at_least < total_seconds(best):
                     outermost = self._search_coarser(thicker, thinner=outermost)
-                    best = min(best, [*within[start], outermost], key=_seconds)
+                    best = min(best, [*within[start], outermost], key=total_seconds)
             within[stop] = best
         return within[end]
 
@@ -187,15 +196,32 @@ class AutoPlanner:
             grid = self._rectangles.grid
             if grid.l[0] ** 2 + grid.m[0] ** 2 < 1:  # Rectangles fail only at the horizon.
                 return
-        yield from self._point_families
+        if self._flat:
+            yield self._flat
+        yield self._caps
 
     def _direct(self, shell: Shell) -> Choice:
         return Choice(seconds=float(direct_seconds(shell.size, self.pixels.size, self.budget.dtype)), shell=shell)
 
+    def _is_worth_planning(self, samples: int) -> bool:
+        dtype = self.budget.dtype
+        return bool(
+            direct_seconds(samples, self.pixels.size, dtype) > least_seconds(samples, dtype) + _NOT_WORTH_PLANNING
+        )
+
+    def _small_snapshot(self) -> Choice | None:
+        """One facet in a flat array's own plane, or the direct sum, if that is too soon done for a search to pay."""
+        if self._rectangles or not self._is_worth_planning(self.samples.size) or self._flat is None:
+            return None
+        one_facet = self._flat.tiling(0)
+        assert one_facet
+        best = _cheapest(self._direct(self._flat.whole), self.price(self._flat.whole, self._flat, 0, one_facet))
+        return best if best.seconds < _SMALL_SNAPSHOT else None
+
     def best(self, shell: Shell, first_level: int = 0) -> Choice:
         """The cheapest of the direct sum and every family's tilings."""
         best = self._direct(shell)
-        if best.seconds <= least_seconds(shell.size, self.budget.dtype) + _NOT_WORTH_PLANNING:
+        if not self._is_worth_planning(shell.size):
             return best
         for family in self.families():
             if isinstance(family, FlatFamily) and (one_facet := family.tiling(0)):

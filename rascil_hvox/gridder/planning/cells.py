@@ -2,7 +2,7 @@
 
 import weakref
 from abc import ABC, abstractmethod
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -60,6 +60,12 @@ class _Binned(NamedTuple):
     runs: _CellRuns
 
 
+@lru_cache(maxsize=1)
+def _rising_draws(count: int) -> np.ndarray:
+    """Random numbers from 0 to under 1. A night's snapshots all ask for the same."""
+    return np.sort(np.random.default_rng(0).random(count))
+
+
 class PixelSample:
     """A selection of pixels, and a random sample of them on which tilings are estimated."""
 
@@ -78,8 +84,8 @@ class PixelSample:
         count = min(wanted, affordable)
         if size <= count:
             return self.mesh.offsets(self.selection)
-        positions = np.sort(np.random.default_rng(0).integers(0, size, count))
-        return self.mesh.offsets(Runs.from_indices(self.selection.at(positions)))
+        positions = (_rising_draws(count) * size).astype(np.int64)
+        return self.mesh.offsets(Runs(self.selection.at(positions), offsets=np.arange(count + 1)))
 
     def sizes_of(self, cells: Cells) -> np.ndarray:
         """How many of all the pixels each cell holds, if it was filled from the sample or from all."""
@@ -139,15 +145,22 @@ class LatticeFamily(ABC):
     def tiling_of(self, lattice: Lattice, cells: Cells, members: list[Runs] | None) -> Tiling: ...
 
     @cached_property
+    def _whole_faces(self) -> Lattice:
+        ones = np.ones((len(FACES), 2))
+        return Lattice.of(self._rotation, origins=-ones, pitches=2 * ones, counts=ones, is_flat=self._is_flat)
+
+    @cached_property
+    def _outline(self) -> Cells:
+        """Of the sampled pixels, with a cell for each face."""
+        return bin_points(self.pixel_sample.offsets, self._whole_faces).cells
+
+    @cached_property
     def _faces(self) -> tuple[np.ndarray, np.ndarray]:
         """The middle and the extent of the pixels on each face, in warped coordinates."""
-        ones = np.ones((len(FACES), 2))
-        whole_faces = Lattice.of(self._rotation, origins=-ones, pitches=2 * ones, counts=ones, is_flat=self._is_flat)
-        cells = bin_points(self.pixel_sample.offsets, whole_faces).cells
+        cells = self._outline
         low = warp(cells.low)
         high = warp(cells.high)
-        middles = np.zeros_like(ones)
-        extents = np.zeros_like(ones)
+        middles, extents = np.zeros((2, len(FACES), 2))
         middles[cells.faces] = (low + high) / 2
         extents[cells.faces] = high - low
         return middles, extents
@@ -162,14 +175,17 @@ class LatticeFamily(ABC):
         origins = middles - counts * pitches / 2
         return Lattice.of(self._rotation, origins=origins, pitches=pitches, counts=counts, is_flat=self._is_flat)
 
+    def _estimated(self, level: int) -> Tiling | None:
+        lattice = self._lattice(level)
+        offsets = self.pixel_sample.offsets
+        cells = bin_points(offsets, lattice).cells
+        is_undersampled = level > 0 and len(cells.ids) > len(offsets) / _SAMPLED_PER_CELL
+        is_too_fine = level > _FINEST_LEVEL or is_undersampled
+        return None if is_too_fine else self.tiling_of(lattice, cells, members=None)
+
     def tiling(self, level: int) -> Tiling | None:
         if level not in self._made:
-            lattice = self._lattice(level)
-            offsets = self.pixel_sample.offsets
-            cells = bin_points(offsets, lattice).cells
-            is_undersampled = level > 0 and len(cells.ids) > len(offsets) / _SAMPLED_PER_CELL
-            is_too_fine = level > _FINEST_LEVEL or is_undersampled
-            self._made[level] = None if is_too_fine else self.tiling_of(lattice, cells, members=None)
+            self._made[level] = self._estimated(level)
         return self._made[level]
 
 

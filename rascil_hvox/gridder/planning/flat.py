@@ -4,6 +4,7 @@ Each is resampled from the two sheets of one facet, which may cover the whole sp
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,12 +21,13 @@ from .cells import CellTiling, LatticeFamily, PixelSample
 from .cost import BlockSetup, kernel_tolerance
 from .cubemap import Cells, Lattice
 from .shells import Shell
-from .tiling import Interpolator, Offer, pitch_for
+from .tiling import Interpolator, Offer, Tiling, pitch_for
 
 _TRACKS_TRIED = 512  # To find the array's plane. Arbitrary.
 _NARROW_SUPPORT = 8  # Of the interpolator that is also tried for a small array. Arbitrary.
 _THICKEST = 8.0  # Wavelengths. For more the sheets would always need too fine a pitch.
 _NARROWEST = 0.05  # The spread of the pixels' heights, below which caps are as thin.
+_NEARLY_TO_HORIZON = 0.98  # A direction cosine in the array's plane. Arbitrary.
 # Beyond the horizon the sheets, and the errors of the w kernel, grow as exp(2 pi w |z|). Both limits are measured.
 _FURTHEST = 0.04  # How far beyond it the interpolation may reach.
 _MOST_GROWTH = 2.5  # The exponent there.
@@ -123,3 +125,10 @@ class FlatFamily(LatticeFamily):
 
     def tiling_of(self, lattice: Lattice, cells: Cells, members: list[Runs] | None) -> Boxes:
         return Boxes(self, lattice, cells, members)
+
+    def _estimated(self, level: int) -> Tiling | None:
+        """The box from horizon to horizon holds any pixel. Where the pixels nearly fill it, none need be measured."""
+        if level or self._outline.boxes.min() < _NEARLY_TO_HORIZON:
+            return super()._estimated(level)
+        whole_disc = replace(self._outline, boxes=np.ones((1, 4)))
+        return self.tiling_of(self._whole_faces, whole_disc, members=[self.pixel_sample.selection])

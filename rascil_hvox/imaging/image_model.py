@@ -56,8 +56,8 @@ class _Footprints(NamedTuple):
     response: Response
     view: Any
 
-    def on(self, sky: Sky) -> Footprint:
-        return self.response.pixel_footprint(self.view, sky)
+    def on(self, sky: Sky, gridding: Options) -> Footprint:
+        return self.response.pixel_footprint(self.view, sky, gridding)
 
     def on_lit(self, lit: _LitPixels) -> Footprint:
         """The response must not be uniform."""
@@ -136,7 +136,8 @@ class ImageModel:
             channels = np.flatnonzero(share.any(axis=0))
             some = sampling.rows(rows).in_channels(channels)
             sky = refinement.sky(level)
-            made = _transformed(refinement.flux(level, plane), sky, some, footprints.on(sky), polarisations, gridding)
+            seen = footprints.on(sky, gridding)
+            made = _transformed(refinement.flux(level, plane), sky, some, seen, polarisations, gridding)
             made *= share[rows[:, None], channels]
             vis[:, rows[:, None], channels] += made
         return vis
@@ -149,7 +150,7 @@ class ImageModel:
         else:
             sky = self.directions
             lit = None if footprint.response.is_uniform else self._few_lit
-            seen = footprint.on(sky) if lit is None else footprint.on_lit(lit)
+            seen = footprint.on(sky, gridding) if lit is None else footprint.on_lit(lit)
             vis = _transformed(self.flux[plane], sky, sampling, seen, polarisations, gridding)
         if self.is_temperature:
             vis *= (sampling.band.frequency / _KELVIN_FREQUENCY) ** 2

@@ -11,20 +11,29 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rascil_hvox.compiled.jit import kernel
-from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction
+from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction, basis
 from rascil_hvox.datamodels.sky import Rephased, Sky
-from rascil_hvox.gridder import Options, Points, SinGrid, Transform, UvwBand, check_baselines, read_only
+from rascil_hvox.gridder import (
+    Mesh,
+    Options,
+    Points,
+    Team,
+    Transform,
+    TurnedPoints,
+    UvwBand,
+    check_baselines,
+    read_only,
+)
 from rascil_hvox.progress import Steps
 
 from .response import Footprint, Term, times
 from .samples import shift_phases
 
-# Where a patch sees more than this share of a SIN grid, the whole grid is transformed, being quicker than scattered
-# points. The value is a rough one.
-_GRID_SHARE = 0.3
 _SMALL_SECONDS = 0.1  # Of one transform. Arbitrary: at a third of it, a second thread saved a quarter.
 _MOST_SMALL_POINTS = 1 << 20  # Samples and pixels. With more, no plan is made for one thread. Arbitrary.
 _ADDING_SECONDS = 1e-8  # For each pixel. A quicker transform is not worth an image of its own. Arbitrary.
+_NO_PLACES = np.zeros(0, np.uint32)
+_TASK_PIXELS = 1 << 19  # That one thread adds to a total at a time. Arbitrary.
 _SHARE_BYTES = 64  # For each pixel of a patch's own images: four of them, in float64, running and waiting.
 
 
@@ -38,8 +47,13 @@ class BandRows(NamedTuple):
 
 @kernel
 def _add_product(total: np.ndarray, places: np.ndarray, factor: float, first: np.ndarray, second: np.ndarray) -> None:
-    for k in range(len(places)):
-        total[places[k]] += factor * first[k] * second[k]
+    """At some places, or with none at every pixel."""
+    if len(places):
+        for k in range(len(first)):
+            total[places[k]] += factor * first[k] * second[k]
+    else:
+        for k in range(len(first)):
+            total[k] += factor * first[k] * second[k]
 
 
 def _as_floats(flux: np.ndarray) -> np.ndarray:
@@ -71,35 +85,39 @@ class PatchGridder:
         self._sky = sky
         self._progress = progress or Steps()  # Each method that transforms is a step.
         self._options = replace(options, progress=self._progress)
-        places = footprint.places
-        self._is_on_mesh = places is None or (isinstance(sky.mesh, SinGrid) and len(places) > _GRID_SHARE * sky.size)
+        self._centre = centre
         self._rephased = [Rephased(band.uvw, delay=None) for band in bands]
-        if self._is_on_mesh and centre is not None:
+        if footprint.places is None and centre is not None:
             self._rephased = [sky.rephase(band.uvw, centre) for band in bands]
 
-    def _transform_to(self, lmn: np.ndarray | None, options: Options) -> Transform:
-        """To these directions, or else to the sky's mesh."""
+    def _transform_to(self, mesh: Mesh, options: Options) -> Transform:
         bands = [
             UvwBand(np.ascontiguousarray(uvw), band.frequency / SPEED_OF_LIGHT, band.weight)
             for band, (uvw, _) in zip(self._bands, self._rephased, strict=True)
         ]
         for band in bands:
             check_baselines(band)
-        return Transform(bands, self._sky.mesh if lmn is None else Points(lmn), options)
+        return Transform(bands, mesh, options)
 
-    def _transform_to_footprint(self, options: Options) -> Transform:
-        return self._transform_to(None if self._is_on_mesh else self._footprint.lmn, options)
+    @cached_property
+    def _mesh(self) -> Mesh:
+        """The directions of the footprint."""
+        _, places, lmn = self._footprint
+        if places is None:
+            return self._sky.mesh
+        if lmn is not None:
+            return Points(lmn)
+        return TurnedPoints(self._sky.icrs_vectors, places, basis(*self._centre or self._sky.centre))
 
     @cached_property
     def _small_transform(self) -> Transform | None:
         """For one thread, if that is soon done, and every thread has the memory for such a patch and its images."""
-        places = self._footprint.places
-        if not self._is_one_of_many or places is None or not len(places):
+        if not self._is_one_of_many or self._footprint.is_empty:
             return None
         samples = sum(len(band.uvw) * len(band.frequency) for band in self._bands)
-        if samples + len(places) > _MOST_SMALL_POINTS:
+        if samples + self._mesh.visible.size > _MOST_SMALL_POINTS:
             return None
-        transform = self._transform_to_footprint(replace(self._options, threads=1))
+        transform = self._transform_to(self._mesh, replace(self._options, threads=1))
         threads, budget = self._options.resources()
         values = self._sky.size * max(1 if band.weight is None else len(band.weight) for band in self._bands)
         fits = threads * (transform.plan.nbytes + values * _SHARE_BYTES) <= budget
@@ -107,7 +125,7 @@ class PatchGridder:
 
     @cached_property
     def _transform(self) -> Transform:
-        return self._small_transform or self._transform_to_footprint(self._options)
+        return self._small_transform or self._transform_to(self._mesh, self._options)
 
     @property
     def is_small(self) -> bool:
@@ -115,8 +133,8 @@ class PatchGridder:
         return self._small_transform is not None
 
     def planned_seconds(self) -> float:
-        """The estimated work of one transform. It makes the plan."""
-        return 0.0 if self._footprint.is_empty else self._transform.plan.seconds
+        """The estimated work of one transform for each term. It makes the plan."""
+        return 0.0 if self._footprint.is_empty else len(self._footprint.terms) * self._transform.plan.seconds
 
     @property
     def nbytes(self) -> int:
@@ -129,28 +147,32 @@ class PatchGridder:
     def _zeros_unless(self, total: np.ndarray | None, polarisations: int) -> np.ndarray:
         return np.zeros((polarisations, self._sky.size)) if total is None else total
 
-    def _add(self, total: np.ndarray | None, scales: np.ndarray, *factors: np.ndarray | None) -> np.ndarray:
+    def _add(self, total: np.ndarray | None, scales: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Add, for each polarisation, its scale times two factors on the footprint, each (1 or polarisation, place)."""
         places = self._footprint.places
-        if places is None:
-            share = reduce(times, factors, scales[:, None])
-            return share if total is None else total + share
-        total = self._zeros_unless(total, len(scales))
-        for pol, scale in enumerate(scales):
-            pair = (np.ones(len(places)) if factor is None else factor[pol % len(factor)] for factor in factors)
-            _add_product(total[pol], places, float(scale), *map(read_only, pair))
-        return total
+        sums = self._zeros_unless(total, len(scales))
+
+        def add(start: int) -> None:
+            some = slice(start, start + _TASK_PIXELS)
+            for pol, scale in enumerate(scales.tolist()):
+                target, where = (sums[pol, some], _NO_PLACES) if places is None else (sums[pol], places[some])
+                pair = (read_only(factor[pol % len(factor), some]) for factor in (first, second))
+                _add_product(target, where, scale, *pair)
+
+        with Team(self._options.resources().threads) as team:
+            team.map(add, range(0, first.shape[1], _TASK_PIXELS))
+        return sums
 
     def _add_images(self, total: np.ndarray | None, term: Term, made: np.ndarray) -> np.ndarray:
         """Add what a transform made, times its term's factor on the sky."""
-        places = self._footprint.places
-        images = self._sky.from_mesh(made) if self._is_on_mesh else made
-        if places is None and term.on_sky is not None:
-            images *= term.on_sky
-        if places is None:  # A large image is neither copied, nor added to zeros.
+        is_on_mesh = self._footprint.places is None
+        images = self._sky.from_mesh(made) if is_on_mesh else made
+        if term.on_sky is None:  # A large image is neither copied, nor added to zeros.
             return images if total is None else total + images
-        seen = images[:, places] if self._is_on_mesh else images
-        return self._add(total, np.ones(len(seen)), term.on_sky, seen)
+        if is_on_mesh and (total is None or len(total) != len(images)):  # One polarisation may stand for all.
+            images *= term.on_sky
+            return images if total is None else total + images
+        return self._add(total, np.ones(len(images)), term.on_sky, images)
 
     def add_dirty(self, vis: Sequence[np.ndarray], total: np.ndarray | None) -> np.ndarray:
         """The adjoint of `predict`, applied to the weighted visibilities."""
@@ -187,12 +209,16 @@ class PatchGridder:
         by_channel = []
         if any(term.spectrum for term in self._footprint.terms):
             by_channel = [band.weight.sum(axis=1, dtype=float) for band in self._bands if band.weight is not None]
-        for pair in itertools.product(self._footprint.terms, repeat=2):
+        for pair in itertools.combinations_with_replacement(self._footprint.terms, 2):
             weight = np.zeros(len(sumwt)) if by_channel else sumwt
             for band, weights in zip(self._bands, by_channel, strict=False):
                 spectra = [term.spectrum(band.frequency) for term in pair if term.spectrum]
                 weight += reduce(times, spectra, weights).sum(axis=1)
-            total = self._add(total, factor * weight, *(term.on_sky for term in pair))
+            first, second = pair
+            scales = factor * weight * (1 if first is second else 2)
+            if first.on_sky is None or second.on_sky is None:  # The one term of a uniform response.
+                return scales[:, None] if total is None else total + scales[:, None]
+            total = self._add(total, scales, first.on_sky, second.on_sky)
         assert total is not None
         return total
 
@@ -214,18 +240,14 @@ class PatchGridder:
         """The visibilities of the flux times a term's factor on the sky."""
         places = self._footprint.places
         if places is None and pixels is not None:  # A few lit pixels need no plan for the whole mesh.
-            transform = self._transform_to(self._sky.lmn(pixels), self._options)
+            transform = self._transform_to(Points(self._sky.lmn(pixels)), self._options)
             apparent = flux if term.on_sky is None else flux * term.on_sky[:, pixels]
         elif places is None:
             transform = self._transform
             apparent = self._sky.to_mesh(times(flux, term.on_sky))
         else:
             transform = self._transform
-            apparent = seen = times(self._flux_seen(flux, pixels, places), term.on_sky)
-            if self._is_on_mesh:
-                apparent = np.zeros((len(flux), self._sky.size))
-                apparent[:, places] = seen
-                apparent = self._sky.to_mesh(apparent)
+            apparent = times(self._flux_seen(flux, pixels, places), term.on_sky)
         return transform.predict(_as_floats(apparent), dtype, weighted=False)
 
     def predict(self, flux: np.ndarray, pixels: np.ndarray | None, dtype: DTypeLike) -> list[np.ndarray]:

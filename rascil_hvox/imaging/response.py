@@ -16,6 +16,7 @@ import numpy as np
 from rascil_hvox.datamodels.chunk import AnySampling, Band
 from rascil_hvox.datamodels.sky import SinSky, Sky
 from rascil_hvox.datamodels.sources import SourceList
+from rascil_hvox.gridder import Options
 
 
 class Term(NamedTuple):
@@ -35,7 +36,7 @@ class Footprint(NamedTuple):
 
     terms: Sequence[Term]
     places: np.ndarray | None = None  # the indices of the directions that are seen, rising; None for all
-    lmn: np.ndarray | None = None  # (place, 3), about the patch's phase centre; None with `places`
+    lmn: np.ndarray | None = None  # (place, 3), about the patch's phase centre; None on the pixels of a sky
 
     @property
     def is_empty(self) -> bool:
@@ -49,9 +50,7 @@ class Footprint(NamedTuple):
     def take(self, chosen: np.ndarray | slice) -> "Footprint":
         """Some of its places."""
         terms = [term if term.on_sky is None else term._replace(on_sky=term.on_sky[:, chosen]) for term in self.terms]
-        if self.places is None or self.lmn is None:
-            return Footprint(terms)
-        return Footprint(terms, self.places[chosen], self.lmn[chosen])
+        return Footprint(terms, *(None if array is None else array[chosen] for array in (self.places, self.lmn)))
 
     def power(self, frequency: np.ndarray) -> np.ndarray:
         """The sum of the terms, as an array that broadcasts to (polarisation, place, channel)."""
@@ -101,8 +100,8 @@ class Response(Protocol):
     def footprint(self, view: Any, directions: np.ndarray) -> Footprint:
         """On some ICRS unit vectors, of which any may be NaN."""
 
-    def pixel_footprint(self, view: Any, sky: Sky) -> Footprint:
-        """On the pixels of a sky."""
+    def pixel_footprint(self, view: Any, sky: Sky, gridding: Options) -> Footprint:
+        """On the pixels of a sky, as precise as its transforms need. It has no places if the whole mesh is quicker."""
 
 
 @dataclass(frozen=True)
@@ -130,5 +129,5 @@ class Uniform:
     def footprint(self, view: None, directions: np.ndarray) -> Footprint:
         return Footprint([Term()])
 
-    def pixel_footprint(self, view: None, sky: Sky) -> Footprint:
+    def pixel_footprint(self, view: None, sky: Sky, gridding: Options | None = None) -> Footprint:
         return Footprint([Term(on_sky=self.pixel_factor)])

@@ -6,8 +6,6 @@ import numpy as np
 
 from rascil_hvox.datamodels.components import Components
 
-from .response import times
-
 _TINY = 1e-300  # Keeps a plane that has no weight from dividing by zero.
 
 
@@ -16,9 +14,17 @@ def is_seen(sensitivity: np.ndarray, beam_cut: float) -> np.ndarray:
     return (sensitivity > 0) & (sensitivity >= beam_cut**2 * sensitivity.max(axis=-1, keepdims=True))
 
 
+def _divided(images: np.ndarray, sensitivity: np.ndarray, beam_cut: float, blank: float = np.nan) -> np.ndarray:
+    """`true_flux`, in place."""
+    seen = is_seen(sensitivity, beam_cut)
+    np.divide(images, sensitivity, out=images, where=seen)
+    np.copyto(images, blank, where=~seen)
+    return images
+
+
 def true_flux(images: np.ndarray, sensitivity: np.ndarray, beam_cut: float, blank: float = np.nan) -> np.ndarray:
     """N / S, and `blank` under the cut."""
-    return np.divide(images, sensitivity, out=np.full(images.shape, blank), where=is_seen(sensitivity, beam_cut))
+    return _divided(images.astype(float), sensitivity, beam_cut, blank)
 
 
 def normalise_images(images: np.ndarray, sumwt: np.ndarray) -> None:
@@ -52,8 +58,9 @@ class Sensitivity:
         totals = sums.sum(axis=0, keepdims=True) if joined else sums
         peaks = totals.max(axis=-1)
         shares = sumwt / np.maximum(sumwt.sum(axis=0), _TINY) if joined else np.ones(sumwt.shape)
-        relative = np.sqrt(np.maximum(totals, 0) / np.maximum(peaks, _TINY)[..., None])
-        return Sensitivity(sums=sums, relative=relative, scale=shares * peaks)
+        squares = np.maximum(totals, 0)
+        squares /= np.maximum(peaks, _TINY)[..., None]
+        return Sensitivity(sums=sums, relative=np.sqrt(squares, out=squares), scale=shares * peaks)
 
     def even_out(self, images: np.ndarray) -> np.ndarray:
         """Turn N into the even image, in place."""
@@ -64,7 +71,10 @@ class Sensitivity:
 
     def summed_from(self, even: np.ndarray) -> np.ndarray:
         """N, from the even image."""
-        return times(even * self.scale[..., None], self.relative)
+        images = even * self.scale[..., None]
+        if self.relative is not None:
+            images *= self.relative
+        return images
 
     def summed(self, whole_band: bool) -> np.ndarray:
         """S, of every plane or of the whole band."""
@@ -75,7 +85,7 @@ class Sensitivity:
         if self.relative is None:
             return mean_over_frequency(even, self.scale) if whole_band else even
         images = self.summed_from(even)
-        return true_flux(images.sum(axis=0, keepdims=True) if whole_band else images, self.summed(whole_band), beam_cut)
+        return _divided(images.sum(axis=0, keepdims=True) if whole_band else images, self.summed(whole_band), beam_cut)
 
     def even_components(self, components: Components) -> Components:
         """The reverse of `true_components`, where the beam sees them."""

@@ -1,12 +1,13 @@
 """Sorts rows and channels into groups that share a view, by trying the beam in a few thousand of the sky's directions.
 
 In time a group has one beam. Its errors there have both signs, in snapshots that are much alike, and so mostly cancel.
-In frequency the beam is a straight line, which needs far fewer transforms over a wide band than steps would.
+In frequency the beam is a line or a parabola, which needs far fewer transforms over a wide band than steps would.
 """
 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -19,23 +20,28 @@ from rascil_hvox.datamodels.sources import SourceList
 from rascil_hvox.imaging.response import Channels
 
 from .beam import FAINTEST, PrimaryBeam
+from .spectra import Polynomials
 from .view import View, cosines
 
 # The tolerances are shares of the peak among the probes, so that a field in the sidelobes is as right as any other.
-# The values of all these constants are arbitrary.
+# The values of these constants are arbitrary, unless they say otherwise.
 TIME_TOLERANCE = 0.01  # How much the beam may change from a group's first time to its last.
 FREQUENCY_TOLERANCE = 0.001  # How far it may be from a straight line between a group's end channels.
 _HORIZON_SECONDS = 120.0  # A horizon that cuts the beam may move for so long in a group: half a degree.
 _WIDEST_RATIO = 1.2  # Of a group's frequencies, so that no ripple hides between those that are tried.
+# From this size on, a part has few samples for each pixel, and so fewer groups are worth a third term in each.
+_CURVED_PIXELS = 1 << 22
 _FLAT = 1e-5  # A beam that changes less over a group's channels is given no slope.
 _PROBES = 4096  # Directions from all over the sky.
 _POINTING_PROBES = 512  # More about the pointing, since a narrow beam could fall between the others.
 _FREQUENCIES_TRIED = 5  # From a group's first channel to its last.
 _LONG_SPAN_SECONDS = 10 * _HORIZON_SECONDS
 _SAME_DIRECTION = math.cos(math.radians(1))  # A phase centre so near the zenith is taken to be at it.
+_SHARE_OF_BEND = 2 / 3  # Derived: the greatest error of the line through Gauss's two nodes.
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
+@cache
 def _spiral() -> np.ndarray:
     """Unit vectors about (0, 0, 1), from a few arcseconds to a radian away, for a beam of any size."""
     radii = np.geomspace(1e-5, 1, _POINTING_PROBES)
@@ -68,6 +74,11 @@ class Probes(NamedTuple):
 
 def _peak(power: np.ndarray) -> float:
     return float(abs(power).max(initial=FAINTEST))
+
+
+def _distinct(times: np.ndarray) -> np.ndarray:
+    """In rising order. Rows come in runs of one time, so few need sorting."""
+    return np.unique(np.append(times[0], times[1:][times[1:] != times[:-1]]))
 
 
 class _Look(NamedTuple):
@@ -116,6 +127,8 @@ class Track(Generic[AnySampling]):
         beam.warn_of_antennas(first)
         self._span_of: dict[float, OpenSpan[AnySampling]] = {}
         self.spans: list[OpenSpan[AnySampling]] = []
+        self._last_view: View | None = None
+        self._may_curve = isinstance(seen, Sky) and seen.size >= _CURVED_PIXELS
         view = self._view_at(first.time[0])
         self._is_moving = beam.moves_over_the_sky(first)
         self._spread_probes = slice(len(probes.weights))  # Those that follow crowd about the pointing.
@@ -131,7 +144,9 @@ class Track(Generic[AnySampling]):
         return self._weights * self._beam.pattern.power(self._probes, view, ())
 
     def _view_at(self, time: float) -> View:
-        return self._beam.view(self._no_rows, float(time), self._has_ground)
+        if self._last_view is None or self._last_view.time != time:
+            self._last_view = self._beam.view(self._no_rows, float(time), self._has_ground)
+        return self._last_view
 
     def _look(self, time: float) -> _Look:
         view = self._view_at(time)
@@ -151,13 +166,16 @@ class Track(Generic[AnySampling]):
         return self._span_of[time]
 
     def add(self, chunk: AnySampling) -> None:
-        if self._has_ground and not are_dates(chunk.time):
+        times = _distinct(chunk.time) if self._has_ground else np.zeros(1)
+        if self._has_ground and not are_dates(times):
             raise ValueError(f"some times of {chunk.site.name} are not between 1950 and 2100, so no beam can be placed")
-        times, inverse = np.unique(chunk.time if self._has_ground else np.zeros(len(chunk.time)), return_inverse=True)
         spans = [self._span_for(time) for time in times.tolist()]
+        if len(set(spans)) == 1:
+            spans[0].pieces.append(chunk)
+            return
+        inverse = np.searchsorted(times, chunk.time)
         for span in dict.fromkeys(spans):
-            is_in_span = np.array([each is span for each in spans])[inverse]
-            span.pieces.append(chunk if is_in_span.all() else chunk.rows(is_in_span))
+            span.pieces.append(chunk.rows(np.array([each is span for each in spans])[inverse]))
 
     def close_before(self, time: float) -> list[OpenSpan[AnySampling]]:
         """Remove and return the spans that end before this time."""
@@ -189,20 +207,45 @@ class Track(Generic[AnySampling]):
         uv_axes = self._uv_axes(span, view)
         return [group._replace(uv_axes=uv_axes) for group in groups]
 
-    def _halved(self, view: View, frequency: np.ndarray, rising: np.ndarray) -> Iterator[Channels]:
-        """Halve the channels `rising`, which are in order of frequency, until the beam is straight in each group."""
-        own = frequency[rising]
+    def _powers(self, view: View, frequency: np.ndarray) -> np.ndarray:
+        return np.array([self._power(view._replace(frequency=each)) for each in frequency.tolist()])
+
+    def _fits(self, view: View, spectra: Polynomials, tried: np.ndarray) -> bool:
+        """Whether the beam's expansion is as near to it as a line would be that just meets the tolerance."""
+        nodes, to_terms = spectra.quadrature
+        at_tried = np.transpose([spectra.at(degree, tried) for degree in range(len(spectra))])
+        expanded = np.einsum("fn,nk->fk", at_tried @ to_terms, self._powers(view, nodes))
+        power = self._powers(view, tried)
+        return abs(expanded - power).max(initial=0) <= _SHARE_OF_BEND * FREQUENCY_TOLERANCE * _peak(power)
+
+    def _terms_for(self, view: View, rising: np.ndarray) -> int | None:
+        """How many the beam needs over these frequencies; None if they had better be halved."""
+        if len(rising) > 2 and rising[-1] > _WIDEST_RATIO * rising[0]:
+            return None
         shares = np.linspace(0, 1, _FREQUENCIES_TRIED)
-        tried = [view._replace(frequency=each) for each in own[0] + shares * (own[-1] - own[0])]
-        power = np.array([self._power(each) for each in tried])
+        power = self._powers(view, rising[0] + shares * (rising[-1] - rising[0]))
+        if np.ptp(power, axis=0).max(initial=0) <= _FLAT * _peak(power):
+            return 1
         bend = abs(power - power[0] - np.outer(shares, power[-1] - power[0])).max(initial=0)
-        if len(own) > 2 and (bend > FREQUENCY_TOLERANCE * _peak(power) or own[-1] > _WIDEST_RATIO * own[0]):
+        allowed = FREQUENCY_TOLERANCE * _peak(power)
+        if len(rising) <= 2 or bend <= allowed:
+            return 2
+        # Halving leaves a quarter of the bend. If once is enough, a third term would save too little.
+        if not self._may_curve or bend <= 4 * allowed or len(np.unique(rising)) < 3:
+            return None
+        tried = np.linspace(rising[0], rising[-1], 2 * _FREQUENCIES_TRIED - 1)
+        return 3 if self._fits(view, Polynomials.over(rising, 3), tried) else None
+
+    def _halved(self, view: View, frequency: np.ndarray, rising: np.ndarray) -> Iterator[Channels]:
+        """Halve the channels `rising`, which are in order of frequency, until a few terms serve each group."""
+        own = frequency[rising]
+        terms = self._terms_for(view, own)
+        if terms is None:
             for half in np.array_split(rising, 2):
                 yield from self._halved(view, frequency, half)
             return
-        # The line is drawn through the beam at the mean plus and minus the spread, so its errors average to nothing.
-        spread = float(own.std()) if np.ptp(power, axis=0).max(initial=0) > _FLAT * _peak(power) else 0.0
-        yield Channels(np.sort(rising), view._replace(frequency=float(own.mean()), spread=spread))
+        spectra = Polynomials.over(own, terms) if terms > 1 else None
+        yield Channels(np.sort(rising), view._replace(frequency=float(own.mean()), spectra=spectra))
 
 
 def closed_spans(

@@ -1,6 +1,6 @@
 """Whether an input's times and positions can place the horizon, and whether a field crosses it."""
 
-import math
+import statistics
 
 import numpy as np
 
@@ -23,13 +23,17 @@ def _mismatch(sampling: Sampling) -> float:
     step = len(sampling.uvw) // _ROWS_CHECKED + 1
     some = sampling.rows(slice(None, None, step))
     some = some.rows(some.is_placed() & ~some.is_autocorrelation())
-    rotations = {time: to_itrf(time) @ basis(*some.phase_centre).T for time in np.unique(some.time).tolist()}
-    errors = []
-    for uvw, time, first, second in zip(some.uvw, some.time, some.antenna1, some.antenna2, strict=True):
-        if first in antennas and second in antennas:
-            expected = (antennas[first] - antennas[second]) @ rotations[time]
-            errors.append(min(math.dist(uvw, expected), math.dist(uvw, -expected)) / math.hypot(*uvw))
-    return float(np.median(errors)) if errors else 0.0
+    pairs = zip(some.antenna1.tolist(), some.antenna2.tolist(), strict=True)
+    known = {row: pair for row, pair in enumerate(pairs) if pair[0] in antennas and pair[1] in antennas}
+    if not known:
+        return 0.0
+    uvw = some.uvw[list(known)]
+    times = some.time[list(known)].tolist()
+    rotations = {time: to_itrf(time) @ basis(*some.phase_centre).T for time in set(times)}
+    ends = np.array([(antennas[first], antennas[second]) for first, second in known.values()])
+    expected = np.einsum("ki,kij->kj", ends[:, 0] - ends[:, 1], [rotations[time] for time in times])
+    minus, plus, length = np.linalg.norm([uvw - expected, uvw + expected, uvw], axis=2)
+    return statistics.median((np.minimum(minus, plus) / length).tolist())
 
 
 def ground_fault(sampling: Sampling) -> str | None:

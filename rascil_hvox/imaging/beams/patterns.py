@@ -44,7 +44,14 @@ class _Formula:
     has_feeds = False
 
 
-class Even(_Formula):
+class Round(_Formula):
+    """A smooth function of the angle from an axis, which can therefore be tabulated."""
+
+    def axis(self, view: View) -> np.ndarray:
+        return view.pointing
+
+
+class Even(Round):
     """1 everywhere: the beam for a horizon alone."""
 
     is_chromatic = False
@@ -54,7 +61,7 @@ class Even(_Formula):
 
 
 @dataclass(frozen=True)
-class Cosine(_Formula):
+class Cosine(Round):
     """A power of the cosine of the zenith angle."""
 
     exponent: float
@@ -67,9 +74,12 @@ class Cosine(_Formula):
     def parsed(parameters: str) -> "Cosine | None":
         return Cosine(float(parameters)) if re.fullmatch(_NUMBER, parameters) else None
 
+    def axis(self, view: View) -> np.ndarray:
+        return view.up
+
     def power(self, lmn: np.ndarray, view: View, feeds: Feeds) -> np.ndarray:
         assert view.ground is not None
-        return np.maximum(cosines(lmn, view.ground[2]), 0) ** self.exponent
+        return np.maximum(cosines(lmn, view.up), 0) ** self.exponent
 
 
 def _chords(lmn: np.ndarray, view: View) -> np.ndarray:
@@ -79,7 +89,7 @@ def _chords(lmn: np.ndarray, view: View) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Airy(_Formula):
+class Airy(Round):
     """The beam of an evenly lit dish; 0 behind it."""
 
     diameter: float | None  # metres; None for that of the data
@@ -101,7 +111,7 @@ class Airy(_Formula):
 
 
 @dataclass(frozen=True)
-class Gaussian(_Formula):
+class Gaussian(Round):
     """A Gaussian in the angle from the pointing. Its width follows the wavelength."""
 
     width: float  # FWHM, radians

@@ -1,6 +1,6 @@
 """A primary beam as a response. Its patches are views: each keeps its own phase centre, and sees only some pixels.
 
-In a patch the beam is a straight line in frequency: power + slope (frequency - mean) / spread. That is two terms.
+In a patch the beam is a polynomial in frequency, with a term for each coefficient: see `spectra.py`.
 """
 
 import math
@@ -16,11 +16,13 @@ from rascil_hvox.datamodels.chunk import AnySampling, Band
 from rascil_hvox.datamodels.polarisation import PARALLEL_HANDS
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.datamodels.sources import SourceList
-from rascil_hvox.gridder import read_only
+from rascil_hvox.gridder import Options, read_only
 from rascil_hvox.imaging.response import Channels, Footprint, Response, Span, Term, Uniform
 
 from .beam import FAINTEST, PrimaryBeam
 from .grouping import OpenSpan, Track, closed_spans
+from .maps import BeamMaps
+from .patterns import Round
 from .tabulated import Tabulated
 from .view import Feeds, View
 
@@ -53,6 +55,12 @@ def _drained(pieces: list[AnySampling]) -> Iterator[AnySampling]:
     pieces.reverse()
     while pieces:
         yield pieces.pop()
+
+
+def _terms(factors: np.ndarray, view: View) -> list[Term]:
+    """From their factors on the sky."""
+    spectra = [partial(view.spectra.at, degree) for degree in range(1, len(view.spectra))] if view.spectra else []
+    return [Term(factor, spectrum) for factor, spectrum in zip(factors, [None, *spectra], strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,28 +108,40 @@ class BeamResponse:
         powers = [self.beam.pattern.power(lmn, view._replace(frequency=frequency), feeds) for feeds in view.feeds]
         return powers[0][None] if len(powers) == 1 else np.array(powers)
 
+    def _factors(self, lmn: np.ndarray, view: View) -> np.ndarray:
+        """Of the terms, as (term, feed, direction)."""
+        if view.spectra is None:
+            return self._power(lmn, view, view.frequency)[None]
+        nodes, to_terms = view.spectra.quadrature
+        return np.einsum("tn,nfk->tfk", to_terms, [self._power(lmn, view, node) for node in nodes.tolist()])
+
+    def _lowest(self, view: View) -> float:
+        return 0.0 if view.ground is None else self.beam.lowest_sine
+
     def footprint(self, view: View, directions: np.ndarray) -> Footprint:
         places = np.empty(len(directions), np.int64)
         lmn = np.empty((len(directions), 3))
-        up = np.zeros(3) if view.ground is None else view.ground[2] @ view.axes
-        lowest = 0.0 if view.ground is None else self.beam.lowest_sine
-        count = _turn_above(read_only(directions), view.axes, up, lowest, places, lmn)
+        count = _turn_above(read_only(directions), view.axes, view.up @ view.axes, self._lowest(view), places, lmn)
         places = places[:count]
         lmn = lmn[:count]
         if not count:
             return Footprint([Term(np.zeros((len(view.feeds), 0)))], places, lmn)
-        power = self._power(lmn, view, view.frequency + view.spread)
-        terms = [Term(power)]
-        if view.spread:
-            slope = (power - self._power(lmn, view, view.frequency - view.spread)) / 2
-            power -= slope
-            terms.append(Term(slope, spectrum=lambda frequency: (frequency - view.frequency) / view.spread))
-        footprint = Footprint(terms, places, lmn)
-        is_seen = (abs(power) > FAINTEST).any(axis=0)
+        factors = self._factors(lmn, view)
+        footprint = Footprint(_terms(factors, view), places, lmn)
+        is_seen = (abs(factors[0]) > FAINTEST).any(axis=0)
         return footprint if is_seen.mean() > _NEARLY_ALL else footprint.take(np.flatnonzero(is_seen))
 
-    def pixel_footprint(self, view: View, sky: Sky) -> Footprint:
-        return self.footprint(view, sky.icrs_vectors)
+    def pixel_footprint(self, view: View, sky: Sky, gridding: Options) -> Footprint:
+        pattern = self.beam.pattern
+        maps = BeamMaps(
+            view=view,
+            lowest=self._lowest(view),
+            axis=pattern.axis(view) if isinstance(pattern, Round) else None,
+            factors=partial(self._factors, view=view),
+            footprint=partial(self.footprint, view),
+        )
+        factors, places = maps.on(sky, len(view.spectra) if view.spectra else 1, gridding)
+        return Footprint(_terms(factors, view), places)
 
 
 def response_of(primary_beam: Any, min_elevation: Any) -> Response:

@@ -6,6 +6,8 @@ import numpy as np
 
 from rascil_hvox.datamodels.site import Site
 
+from .spectra import Polynomials
+
 # The feeds whose mean beam a plane has, such as ("X", "Y") for Stokes I; () for all that there are.
 Feeds = tuple[str, ...]
 
@@ -19,8 +21,13 @@ class View(NamedTuple):
     site: Site
     time: float  # MJD in seconds
     frequency: float  # Hz, the mean of its channels
-    spread: float = 0.0  # Hz, their standard deviation; 0 if the beam is the same in all of them
+    spectra: Polynomials | None = None  # in which the beam is expanded; None if it is the same in all the channels
     feeds: tuple[Feeds, ...] = ((),)  # of each polarisation plane, or one for all
+
+    @property
+    def up(self) -> np.ndarray:
+        """Zero where the horizon is not known."""
+        return np.zeros(3) if self.ground is None else self.ground[2]
 
 
 class Pattern(Protocol):

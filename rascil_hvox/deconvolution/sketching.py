@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rascil_hvox.datamodels.directions import basis
+from rascil_hvox.datamodels.directions import basis, rotate
 from rascil_hvox.imaging.bound import BoundOperator
 from rascil_hvox.imaging.quantities import Addition, Visit, plus
 from rascil_hvox.imaging.sensitivity import Sensitivity, is_seen
@@ -66,10 +66,10 @@ def _coverage(operator: BoundOperator, views: dict[int, Any], sensitivity: np.nd
     sky = operator.sky
     response = operator.operator.response
     nodes = choose_nodes(sky, np.logical_or.reduce(is_seen(sensitivity, beam_cut), axis=(0, 1)))
-    directions = sky.icrs_vectors[nodes]
+    directions = rotate(sky.lmn(nodes), sky.basis)
 
     def power(tag: int) -> np.ndarray:
-        """At the mean frequency of its view, where the first term is all of it."""
+        """The mean over its view's channels, which is the first term."""
         footprint = response.footprint(views[tag], directions)
         seen = footprint.terms[0].on_sky
         assert seen is not None

@@ -104,6 +104,8 @@ class Transform:
                 f"  {evaluator}: {len(blocks)} blocks in {np.dtype(blocks[0].dtype)}, each up to {most_samples} "
                 f"samples, {most_pixels} pixels and {format_bytes(memory)}"
             )
+        if plan.stand_in:
+            lines.append("  the pixels are interpolated from a grid of {} by {}".format(*plan.stand_in.grid.shape))
         return "\n".join(lines)
 
     def _team(self) -> Team:

@@ -90,7 +90,7 @@ class Patch:
         return PatchGridder(
             bands=[BandRows(samples.uvw, samples.frequency, samples.weight) for samples in self.batch],
             centre=None if response.is_uniform else self.batch[0].sampling.phase_centre,
-            footprint=response.pixel_footprint(self.view, self.sky),
+            footprint=response.pixel_footprint(self.view, self.sky, self.operator.gridding),
             sky=self.sky,
             options=self.operator.gridding,
             progress=self.progress,

@@ -9,7 +9,7 @@ import numpy as np
 
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.sky import Sky
-from rascil_hvox.gridder import Team
+from rascil_hvox.gridder import Team, reusing_arenas
 from rascil_hvox.progress import Progress
 
 from .neighbours import Neighbours
@@ -21,6 +21,7 @@ from .weighting import ImagingWeights
 
 # Of a patch, in the passes whose progress matters: a dirty image and a PSF, or a predict and an invert.
 _TRANSFORMS = 2
+_SPARE_DIVISOR = 8  # Of the gridder's memory, what may lie idle between transforms. Arbitrary.
 
 
 def _array_bytes(value: Any) -> int:
@@ -143,14 +144,18 @@ def sum_part(
     # A part is out of the store while it is in use, so that an interrupted pass leaves none half weighted.
     recalled: _Kept | None = store.take(task.number)
     kept = recalled or _Kept()
-    threads = context.operator.gridding.resources().threads
+    threads, budget = context.operator.gridding.resources()
     # The one patch of a uniform response has nothing to overlap, and reports the progress of its long transforms.
     is_uniform = context.operator.response.is_uniform
     total = sum(rows * len(band.frequency) for band, rows in task.part.rows_of_bands().items())
     done = 0
     number = 0
     sums = Sums()
-    with Team(threads) as team, Overlap(1 if is_uniform else threads) as overlap:
+    with (
+        reusing_arenas(budget // _SPARE_DIVISOR),
+        Team(threads) as team,
+        Overlap(1 if is_uniform else threads) as overlap,
+    ):
         for patch in kept.patches if recalled else _read(context, task, kept):
             if weights is not None and not kept.has_imaging_weights:
                 kept.nbytes += _weigh(patch, weights[patch.plane], context, team)

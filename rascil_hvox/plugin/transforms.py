@@ -213,7 +213,8 @@ def _psf(operator: BoundOperator, normalise: bool) -> _Inverted:
     if isinstance(sky, SinSky):
         # The peak is known exactly, and RASCIL's CLEAN refuses one that is off by a loose epsilon.
         peak = np.array([sky.middle_pixel])
-        at_peak = operator.operator.response.pixel_footprint(None, sky).take(peak).power(operator.planes.frequency)
+        footprint = operator.operator.response.pixel_footprint(None, sky, operator.operator.gridding)
+        at_peak = footprint.take(peak).power(operator.planes.frequency)
         images[:, 0, peak] = sumwt[:, :1] * at_peak.item()
     else:
         baselines = PsfBaselines.labelled(sums["sketches"], operator.planes, sky.centre)

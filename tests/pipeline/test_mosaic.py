@@ -53,9 +53,9 @@ def views(monkeypatch):
     seen = []
     original = BeamResponse.pixel_footprint
 
-    def noting(self, view, sky):
+    def noting(self, view, *others):
         seen.append(view)
-        return original(self, view, sky)
+        return original(self, view, *others)
 
     monkeypatch.setattr(BeamResponse, "pixel_footprint", noting)
     return seen

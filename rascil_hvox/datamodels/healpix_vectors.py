@@ -120,5 +120,5 @@ def pixel_vectors(nside: int, indices: np.ndarray, is_nested: bool, turn: np.nda
     out = np.empty((len(indices), 3))
     face_bits = 2 * (nside.bit_length() - 1) if is_nested else -1
     scratch = np.zeros(_Y + _GROUP)
-    _fill(np.require(indices, np.int64, "CW"), nside, face_bits, np.array(turn, order="C"), scratch, out.reshape(-1))
+    _fill(np.array(indices, np.int64), nside, face_bits, np.array(turn, order="C"), scratch, out.reshape(-1))
     return out

@@ -126,7 +126,7 @@ class BeamMaps:
 
     def on(self, sky: Sky, terms: int, gridding: Options) -> tuple[np.ndarray, np.ndarray | None]:
         """The factors as (term, feed, place), and the places; or on every pixel, and None."""
-        maps = np.zeros((terms, len(self.view.feeds), sky.size), working_dtype(gridding.epsilon))
+        maps: np.ndarray = np.zeros((terms, len(self.view.feeds), sky.size), working_dtype(gridding.epsilon))
         held = None if sky.size > MOST_HELD_POINTS and self.axis is not None else sky.icrs_vectors
         fill = partial(self._fill, sky, held, _TABLE_SHARE * gridding.epsilon, maps)
         # Only formulas are round. A user's function, or a file, stays on the caller's thread.

@@ -4,11 +4,11 @@ from .api import Gridder, dirty2vis, vis2dirty
 from .arrays import SPEED_OF_LIGHT, check_baselines
 from .blocks import working_dtype
 from .evaluators.direct import exponential_sum
-from .meshes import Bounds, LazyPoints, Mesh, Points, SinGrid, bounds_of
+from .meshes import MOST_HELD_POINTS, Bounds, LazyPoints, Mesh, Points, SinGrid, TurnedPoints, bounds_of
 from .options import LEAST_MEMORY, TIGHTEST_EPSILON, Options
 from .runs import read_only
 from .samples import UvwBand
-from .team import Team, even_ranges, limit_threads
+from .team import Team, even_ranges, limit_threads, reusing_arenas
 from .times.arcs import Tolerances
 from .times.baselines import BaselineRows, by_antennas, by_stride
 from .times.nodes import FEWEST_SAMPLES, TimeNodes, find_nodes, is_safe
@@ -17,6 +17,7 @@ from .transform import Transform
 __all__ = [
     "FEWEST_SAMPLES",
     "LEAST_MEMORY",
+    "MOST_HELD_POINTS",
     "SPEED_OF_LIGHT",
     "TIGHTEST_EPSILON",
     "BaselineRows",
@@ -31,6 +32,7 @@ __all__ = [
     "TimeNodes",
     "Tolerances",
     "Transform",
+    "TurnedPoints",
     "UvwBand",
     "bounds_of",
     "by_antennas",
@@ -43,6 +45,7 @@ __all__ = [
     "is_safe",
     "limit_threads",
     "read_only",
+    "reusing_arenas",
     "vis2dirty",
     "working_dtype",
 ]

@@ -10,7 +10,7 @@ import numpy as np
 from rascil_hvox.datamodels.planes import Planes
 from rascil_hvox.datamodels.site import Site
 from rascil_hvox.datamodels.sky import Sky
-from rascil_hvox.gridder import Team
+from rascil_hvox.gridder import Team, reusing_arenas
 from rascil_hvox.io.visibilities.inputs import Part
 from rascil_hvox.progress import Progress, Steps
 
@@ -27,6 +27,7 @@ from .weighting import ImagingWeights
 # Of a patch, in the passes whose progress matters: a dirty image and a PSF, or a predict and an invert.
 _TRANSFORMS = 2
 _SHARED = Operator, Sky, Site, Steps  # Patches only refer to these, so the store neither counts nor writes them.
+_SPARE_DIVISOR = 8  # Of the gridder's memory, what may lie idle between transforms. Arbitrary.
 
 
 def _array_bytes(value: Any) -> int:
@@ -151,7 +152,7 @@ def sum_part(
     context: PassContext, task: Task, weights: Mapping[int, ImagingWeights] | None, quantities: Mapping[str, Quantity]
 ) -> Sums:
     """Without `weights` the samples keep their data weights."""
-    threads = context.operator.gridding.resources().threads
+    threads, budget = context.operator.gridding.resources()
     # The one patch of a uniform response has nothing to overlap, and reports the progress of its long transforms.
     is_uniform = context.operator.response.is_uniform
     total = sum(rows * len(band.frequency) for band, rows in task.part.rows_of_bands().items())
@@ -159,7 +160,12 @@ def sum_part(
     number = 0
     sums = Sums()
     originals: list[StokesSamples] = []
-    with task.store.lend(task.number) as shelf, Team(threads) as team, Overlap(1 if is_uniform else threads) as overlap:
+    with (
+        task.store.lend(task.number) as shelf,
+        reusing_arenas(budget // _SPARE_DIVISOR),
+        Team(threads) as team,
+        Overlap(1 if is_uniform else threads) as overlap,
+    ):
         keeps_plans = context.keeps_plans and shelf.is_whole  # In the first pass, samples have the first claim.
         for patch in _patches(context, task.part, weights, shelf, team, originals):
             progress = task.progress and partial(_share, task.progress, done, patch.size, total)

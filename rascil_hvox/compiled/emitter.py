@@ -142,7 +142,7 @@ class Emitter:
 
     def address(self, extra: int = 0) -> Any:
         """The element `extra` past the array and offset in the first two arguments."""
-        data = self.context.make_array(self.kinds[0])(self.context, self.b, self.args[0]).data
+        data = self.context.data_model_manager[self.kinds[0]].get(self.b, self.args[0], "data")
         offset = self.context.cast(self.b, self.args[1], self.kinds[1], types.intp)
         return self.b.gep(data, [self.b.add(offset, offset.type(extra))])
 

@@ -10,6 +10,11 @@ from typing import Any, TypeVar
 import numba
 from numba.extending import register_jitable
 
+try:
+    from . import lean
+except Exception:  # Numba has changed. Its own compiler is only slower.
+    lean = None  # type: ignore[assignment]
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -26,6 +31,8 @@ def _known(**options: bool) -> dict[str, bool]:
 _UNCOUNTED = _known(_nrt=False)
 _OPTIONS = {"nogil": True, "error_model": "numpy", **_UNCOUNTED, **_known(no_cfunc_wrapper=True)}
 
+KERNELS: list[Any] = []  # of the modules imported so far
+
 
 def source_files(module: str) -> list[Path]:
     """What a module's kernels may be built from: this folder, and the top-level folder that holds the module."""
@@ -35,8 +42,8 @@ def source_files(module: str) -> list[Path]:
 
 
 @cache
-def _source_digest(module: str) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in source_files(module))).hexdigest()
+def _source_digest(package: str) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in source_files(package))).hexdigest()
 
 
 def _refuse_to_interpret(*_: Any, **__: Any) -> None:
@@ -47,19 +54,34 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     if numba.config.DISABLE_JIT:
         return _refuse_to_interpret
-    compiled = numba.njit(**_OPTIONS)(function)
-    with suppress(Exception):  # If no folder is writable, or Numba has changed, every process compiles.
+    compiled = numba.njit(pipeline_class=lean and lean.LeanCompiler, **_OPTIONS)(function)
+    with suppress(Exception):  # If Numba has changed, every process compiles.
         from .cache import KernelCache
 
-        compiled._cache = KernelCache(function, _source_digest(function.__module__))
+        package = ".".join(function.__module__.split(".")[:2])
+        compiled._cache = KernelCache(function, _source_digest(package))
+    KERNELS.append(compiled)
     return compiled
+
+
+def _for_kernels(function: Function, *, is_subroutine: bool = False, **options: bool) -> Function:
+    try:
+        lean.register_helper(function, _OPTIONS | options, is_subroutine=is_subroutine)
+    except Exception:  # Numba has changed.
+        register_jitable(error_model="numpy", **_UNCOUNTED, **options)(function)
+    return function
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, into its callers."""
-    return numba.njit(forceinline=True, **_known(no_cpython_wrapper=True), **_OPTIONS)(function)
+    return _for_kernels(function, forceinline=True)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """Compile a long function that only kernels call, once for all its callers."""
+    return _for_kernels(function, is_subroutine=True)
 
 
 def shared(function: Function) -> Function:
     """Let both Python and kernels call a function."""
-    return register_jitable(error_model="numpy", **_UNCOUNTED)(function)
+    return _for_kernels(function)

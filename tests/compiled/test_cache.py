@@ -29,10 +29,10 @@ def flip_a_byte(content):
     return content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
 
 
-@pytest.mark.parametrize(("pattern", "spoil"), [("*.nbi", lambda _: b""), ("*.nbc", flip_a_byte)])
-def test_a_corrupt_file_is_replaced(tmp_path, run, pattern, spoil):
+@pytest.mark.parametrize("spoil", [lambda _: b"", flip_a_byte])
+def test_a_corrupt_file_is_replaced(tmp_path, run, spoil):
     assert run() == "compiled"
-    (path,) = tmp_path.rglob(pattern)
+    (path,) = tmp_path.rglob("*.nbc")
     path.write_bytes(spoil(path.read_bytes()))
     assert [run(), run()] == ["compiled", "loaded"]
 
@@ -47,7 +47,7 @@ def test_another_releases_files_are_not_loaded_but_cleared_away(tmp_path, run):
     "before",
     [
         "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))",
-        "import numba.core.caching as caching; del caching.IndexDataCacheFile",
+        "import numba.misc.appdirs as appdirs; del appdirs.AppDirs",
     ],
     ids=["full", "numba has changed"],
 )

@@ -7,11 +7,12 @@ import rascil_hvox
 from rascil_hvox.compiled.jit import source_files
 
 ROOT = Path(rascil_hvox.__file__).parents[1]
+DECORATORS = {"kernel", "helper", "subroutine"}
 
 
 def compiled_functions(tree):
     for node in ast.walk(tree):
-        if isinstance(node, ast.FunctionDef) and {"kernel", "helper"} & set(map(ast.unparse, node.decorator_list)):
+        if isinstance(node, ast.FunctionDef) and DECORATORS & set(map(ast.unparse, node.decorator_list)):
             yield node
 
 

@@ -34,7 +34,7 @@ def test_the_other_width_of_register_gives_the_same_image(tmp_path):
     other = NATIVE_BYTES // 2 if register_bytes() == NATIVE_BYTES else NATIVE_BYTES
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", SCRIPT, str(other)], cwd=tmp_path, env=environment, check=True)
-    assert list(tmp_path.rglob("spread._spread*")), "The transform was to be gridded."
+    assert list(tmp_path.rglob("rows.invert_rows*")), "The transform was to be gridded."
 
     dirty = np.load(tmp_path / "dirty.npy")
     grid = SinGrid((70, 90), 0.002)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.jit import helper, subroutine
 from rascil_hvox.compiled.simd import (
     Vec,
     item,
@@ -154,7 +154,7 @@ def _butterflies(radix: int, data: np.ndarray, at: int, gap: int, twiddles: np.n
             _radix5(data, part, gap, twiddles, k)
 
 
-@kernel
+@subroutine
 def fft(data: np.ndarray, plan: FftPlan) -> None:
     """X[f] = sum_k x[k] exp(+2 pi i f k / size) over `plan.size` complex vectors; see `output_slots`."""
     point_stride = 2 * lanes(zeros(data, 1))

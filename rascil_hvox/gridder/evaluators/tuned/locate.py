@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.jit import helper, subroutine
 from rascil_hvox.compiled.loops import load_pairs, unsigned
 from rascil_hvox.compiled.phasor import phasor
 from rascil_hvox.compiled.simd import (
@@ -202,7 +202,7 @@ def _sort(
         order[unsigned(item(ends, item(keys, sample)) + item(work.ranks, k))] = sample
 
 
-@kernel
+@subroutine
 def locate_batch(
     cursor: Cursor,
     slot: np.ndarray,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rascil_hvox.compiled.jit import helper, kernel
+from rascil_hvox.compiled.jit import helper, subroutine
 from rascil_hvox.compiled.loops import ceil_div, clear, integer, store_pairs, unsigned
 from rascil_hvox.compiled.scratch import aligned
 from rascil_hvox.compiled.simd import (
@@ -263,7 +263,7 @@ def _apply_group(
         z += planes_at_once
 
 
-@kernel
+@subroutine
 def _spread(
     start: int,
     stop: int,
@@ -318,19 +318,19 @@ def _spread_compensated(start: int, stop: int, tile: int, layout: Layout, tables
 @helper
 def spread_batch(count: int, sum_limit: int, layout: Layout, tables: Tables, work: RowWork) -> None:
     """Add the sorted records to the strip. Tiles with more than `sum_limit` of them are summed with compensation."""
-    done = integer(0)  # Not a literal, for which Numba would compile `_spread` again.
+    done = 0
     if count > sum_limit:
         for tile in range(layout.tiles_x * layout.tiles_w):
             start = integer(work.ends[tile])
             stop = integer(work.ends[tile + 1])
             if stop - start > sum_limit:
-                _spread(done, start, work.strip, integer(0), layout.plane_stride, layout, tables, work)
+                _spread(done, start, work.strip, 0, layout.plane_stride, layout, tables, work)
                 _spread_compensated(start, stop, tile, layout, tables, work)
                 done = stop
-    _spread(done, integer(count), work.strip, integer(0), layout.plane_stride, layout, tables, work)
+    _spread(done, integer(count), work.strip, 0, layout.plane_stride, layout, tables, work)
 
 
-@kernel
+@subroutine
 def gather_batch(stop: int, layout: Layout, tables: Tables, work: RowWork) -> None:
     """Multiply each sorted record's value by the strip's value there."""
     taps = work.taps

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numba
 import numpy as np
 import scipy.fft
 
@@ -14,6 +15,7 @@ from .timing import table_header, table_row, timed
 
 _SIZES = (480, 1536, 5120)
 _REPEATS = 200
+_fft = numba.njit(lambda strip, plan: fft(strip, plan))  # Only compiled code can call it.
 
 
 def _ratio(size: int, dtype: type) -> float:
@@ -26,12 +28,12 @@ def _ratio(size: int, dtype: type) -> float:
 
     def ours() -> None:
         for _ in range(_REPEATS):
-            fft(strip, plan)
+            _fft(strip, plan)
 
     def seconds_of_scipy(array: np.ndarray, axis: int) -> float:
         return timed(lambda: [scipy.fft.fft(array, axis=axis, overwrite_x=True) for _ in range(_REPEATS)]).seconds
 
-    fft(strip, plan)  # It compiles.
+    _fft(strip, plan)  # It compiles.
     by_column = seconds_of_scipy(values.reshape(size, lanes), axis=0)
     by_row = seconds_of_scipy(values.reshape(lanes, size), axis=1)
     return min(by_column, by_row) / timed(ours).seconds

@@ -57,6 +57,7 @@ def dask_client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
                 )
             )
             client = stack.enter_context(Client(cluster))
+        client.run(log.setLevel, logging.WARNING)  # Or each worker would say that it is compiling.
         yield client
 
 

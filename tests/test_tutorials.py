@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import rascil_hvox
+from kernel_calls import calls_of_compile, recorded_calls
 from rascil_hvox.demo import simulate_demo, simulate_station, station_truth
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -18,6 +19,15 @@ NUMBER = r"\d+\.\d+"
 def demo_data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     simulate_demo(tmp_path / "demo.ms")
+
+
+@pytest.fixture(autouse=True)
+def nothing_is_left_to_compile():
+    """After `rascil-hvox compile`. If this fails, add a job to cli/compile_jobs.py."""
+    ahead = calls_of_compile()
+    with recorded_calls() as calls:
+        yield
+    assert calls - ahead == set()
 
 
 def examples(text):

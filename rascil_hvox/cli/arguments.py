@@ -145,6 +145,8 @@ def build_parser() -> argparse.ArgumentParser:
         command = add(commands)
         command.add_argument("--overwrite", action="store_true", help="replace existing outputs")
         command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    compiling = commands.add_parser("compile", help="compile every kernel now, so that no later run pauses for it")
+    compiling.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     commands.add_parser(
         "rascil-imager",
         add_help=False,

@@ -14,7 +14,7 @@ import healpy
 import numpy as np
 
 import rascil_hvox as hvox
-from rascil_hvox.simulation import generate_array, simulate_measurement_set
+from rascil_hvox.simulation import generate_array, simulate_measurement_set, snapshots
 
 from . import image, predict
 from .arguments import build_parser
@@ -22,16 +22,23 @@ from .arguments import build_parser
 _EPSILONS = 1e-4, 1e-10  # One for each precision.
 _REALS = np.float32, np.float64
 _CENTRE = math.radians(60), math.radians(-30)
+# All of these together are enough samples for nodes in time.
+_STATIONS = generate_array(stations=16, radius=20)
+_HOURS = np.linspace(0, 0.01, 36)
+_FREQUENCY = np.linspace(60e6, 61e6, 32)
 _SOURCES = """Format = Name, Type, Ra, Dec, I, MajorAxis, MinorAxis, Orientation
 point, POINT, 60deg, -30deg, 1, , ,
 gaussian, GAUSSIAN, 61deg, -30deg, 1, 3000, 2000, 0
 """
+_FEW = "--time-range 0 3 --channel-range 0 4"
+_ONE_CHANNEL = "--time-range 0 3 --channel-range 0 1"  # Its weights are then laid out as a WEIGHT_SPECTRUM is.
 _IMAGES = (
-    "--size 48 --scale 30arcmin --robust 0 --taper 1deg --centre 61deg,-30deg --niter 20",
-    "--size 48 --scale 30arcmin --weight uniform --channels-out 2 --join-channels --niter 20 --multiscale",
-    "--nside 16 --fov 180deg --primary-beam cos:2 --niter 20 --auto-threshold 3 --restoring-beam 12deg",
-    "--nside 16 --fov 180deg --channel-range 0 1 --min-elevation 0deg --niter 20 --multiscale --auto-mask 3",
-    "--nside 4 --fov 180deg --primary-beam cos:2 --solver least-squares --niter 2 --unit K --save-noise",
+    "--size 48 --scale 30arcmin --robust 0 --niter 5",
+    f"{_FEW} --size 48 --scale 30arcmin --robust 0 --taper 1deg --centre 61deg,-30deg --niter 20",
+    f"{_FEW} --size 48 --scale 30arcmin --weight uniform --channels-out 2 --join-channels --niter 20 --multiscale",
+    f"{_FEW} --nside 16 --fov 180deg --primary-beam cos:2 --niter 20 --auto-threshold 3 --restoring-beam 12deg",
+    f"{_ONE_CHANNEL} --nside 16 --fov 180deg --min-elevation 0deg --niter 20 --multiscale --auto-mask 3",
+    f"{_FEW} --nside 4 --fov 180deg --primary-beam cos:2 --solver least-squares --niter 2 --unit K --save-noise",
 )
 
 
@@ -56,17 +63,16 @@ def _transforms(_: Path, epsilon: float) -> None:
     _there_and_back(uvw, pole, epsilon, frequency=np.linspace(1e8, 1.01e8, 128))
 
 
-def _arrays(_: Path) -> None:
+def _arrays(_: Path, times: int) -> None:
     """Data, weights and results of either precision, at either accuracy."""
-    uvw = np.random.default_rng(0).normal(0, 10, (50, 3))
-    frequency = np.linspace(1e8, 1.01e8, 32)
+    uvw = np.concatenate(list(snapshots(_STATIONS, _CENTRE[1], _HOURS[:times])))
     grid = hvox.SinGrid((32, 32), 1e-3)
-    shape = len(uvw), len(frequency)
+    shape = len(uvw), len(_FREQUENCY)
     for given, weighted, result, epsilon in itertools.product(_REALS, _REALS, _REALS, _EPSILONS):
         if result is np.float32 and epsilon == min(_EPSILONS):
             continue
         weight = np.ones(shape, weighted)
-        gridder = hvox.Gridder(uvw, grid, frequency=frequency, weight=weight, dtype=result, epsilon=epsilon, threads=1)
+        gridder = hvox.Gridder(uvw, grid, frequency=_FREQUENCY, weight=weight, dtype=result, epsilon=epsilon, threads=1)
         gridder.invert(np.ones(shape, given) + 0j)
         gridder.predict(np.ones(grid.shape, given))
         gridder.predict(np.pad(np.ones((1, 1), given), (0, grid.shape[0] - 1)))
@@ -77,10 +83,10 @@ def _observation(folder: Path) -> str:
     if not path.exists():
         simulate_measurement_set(
             path,
-            enu=generate_array(stations=16, radius=20),
+            enu=_STATIONS,
             centre=_CENTRE,
-            hours=[0.0, 0.01, 0.02],
-            frequency=np.linspace(60e6, 61e6, 4),
+            hours=_HOURS,
+            frequency=_FREQUENCY,
             lmn=np.array([[0.0, 0.0, 1.0]]),
             flux=np.ones(1),
             noise=0.1,
@@ -101,7 +107,7 @@ def _commands(folder: Path, epsilon: float) -> None:
 
 
 def _rascil(folder: Path) -> None:
-    (read,) = hvox.read_measurement_set(_observation(folder))
+    (read,) = hvox.read_measurement_set(_observation(folder), time_range=(0, 3), channel_range=(0, 4))
     grid = hvox.create_template(read, size=32, scale="30arcmin")
     hemisphere = hvox.create_healpix_image_from_visibility(read, nside=8, fov="180deg", nchan=1)
     for real, epsilon in itertools.product(_REALS, _EPSILONS):
@@ -115,7 +121,8 @@ def _rascil(folder: Path) -> None:
 JOBS: dict[str, Callable[[Path], None]] = {
     "transforms in float32": partial(_transforms, epsilon=max(_EPSILONS)),
     "transforms in float64": partial(_transforms, epsilon=min(_EPSILONS)),
-    "arrays of mixed precision": _arrays,
+    "arrays of mixed precision": partial(_arrays, times=1),
+    "nodes in time": partial(_arrays, times=len(_HOURS)),
     "imaging, CLEAN and predict in float32": partial(_commands, epsilon=max(_EPSILONS)),
     "imaging, CLEAN and predict in float64": partial(_commands, epsilon=min(_EPSILONS)),
     "RASCIL's functions": _rascil,

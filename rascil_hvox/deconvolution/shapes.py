@@ -13,13 +13,16 @@ import numpy as np
 from rascil_hvox.compiled.exponential import decay
 from rascil_hvox.compiled.jit import helper
 from rascil_hvox.compiled.phasor import phasor
-from rascil_hvox.compiled.simd import NATIVE_BYTES, Vec, cast, fma, load, make_complex, zeros
+from rascil_hvox.compiled.scratch import aligned
+from rascil_hvox.compiled.simd import NATIVE_BYTES, Vec, cast, fma, load, make_complex, rint, store, zeros
 
 from .sketch import Baselines
 
 _LANES = NATIVE_BYTES // 4  # Of float32.
 # A Gaussian's sums leave out the longest baselines, which hold this share of its weighted amplitude. Arbitrary.
 _UNSEEN = 1e-4
+TILE = 512  # Samples whose visibilities are made at once. Measured: 256 and 1024 are about as fast.
+_TURNS, _CURVATURE, _AMPLITUDE = 0, TILE, 2 * TILE  # Where the rows of a tile start.
 
 
 class PsfSamples(NamedTuple):
@@ -72,20 +75,55 @@ class PsfSamples(NamedTuple):
         return np.array(stops)
 
 
+def empty_tile() -> np.ndarray:
+    return aligned(3 * TILE, np.float32)
+
+
 @helper
-def visibility(samples: PsfSamples, at: int, direction: np.ndarray, sigma: float) -> Vec:
-    """The visibilities of a point or Gaussian of 1 Jy, on the vector of samples that starts at `at`."""
+def _trace(samples: PsfSamples, first: int, last: int, direction: np.ndarray, tile: np.ndarray) -> None:
     like = zeros(samples.weight, 1)
     size = len(samples.weight)
-    w = load(samples.uvw, 2 * size + at, like)
-    turns = fma(load(samples.uvw, at, like), -direction[0], load(samples.uvw, size + at, like) * -direction[1])
-    turns = fma(w, 1 - direction[2], turns)
+    l, m, sag = direction[0], direction[1], 1 - direction[2]
+    for at in range(first, last, _LANES):
+        w = load(samples.uvw, 2 * size + at, like)
+        turns = fma(w, sag, fma(load(samples.uvw, at, like), -l, load(samples.uvw, size + at, like) * -m))
+        store(tile, _TURNS + at - first, cast(turns - rint(turns), tile))
+        store(tile, _CURVATURE + at - first, cast(w - turns, tile))  # It is b as yet.
+
+
+@helper
+def _widen(samples: PsfSamples, first: int, last: int, sigma: float, tile: np.ndarray) -> None:
+    like = zeros(tile, 1)
+    for at in range(0, last - first, _LANES):
+        along = load(tile, _CURVATURE + at, like)
+        curvature = along * (2 * math.pi * sigma**2)
+        damping = 1 / fma(curvature, curvature, 1)  # p is (1 + i curvature) times this.
+        exponent = (load(samples.squares, first + at, like) - along * along) * damping * (2 * (math.pi * sigma) ** 2)
+        lag = exponent * curvature * (0.5 / math.pi)
+        store(tile, _TURNS + at, load(tile, _TURNS + at, like) - lag)
+        store(tile, _CURVATURE + at, curvature)
+        store(tile, _AMPLITUDE + at, decay(exponent) * damping)
+
+
+@helper
+def fill_tile(
+    samples: PsfSamples, first: int, last: int, direction: np.ndarray, sigma: float, tile: np.ndarray
+) -> None:
+    """Prepare `visibility` for a point or Gaussian of 1 Jy, on at most `TILE` samples.
+
+    In one loop a Gaussian's chain of operations is too long for the processor to overlap, and takes twice the time.
+    """
+    _trace(samples, first, last, direction, tile)
+    if sigma:
+        _widen(samples, first, last, sigma, tile)
+
+
+@helper
+def visibility(tile: np.ndarray, at: int, sigma: float) -> Vec:
+    """On the vector of a tile's samples that starts at `at`."""
+    like = zeros(tile, 1)
+    fringe = phasor(load(tile, _TURNS + at, like), tile)
     if sigma == 0:
-        return phasor(turns, samples.weight)
-    along = cast(w - turns, samples.weight)
-    curvature = along * (2 * math.pi * sigma**2)
-    damping = 1 / fma(curvature, curvature, 1)  # p is (1 + i curvature) times this.
-    exponent = (load(samples.squares, at, like) - along * along) * damping * (2 * (math.pi * sigma) ** 2)
-    lag = cast(exponent * curvature * (0.5 / math.pi), samples.uvw)
-    amplitude = decay(exponent) * damping
-    return phasor(turns - lag, samples.weight) * make_complex(amplitude, amplitude * curvature)
+        return fringe
+    amplitude = load(tile, _AMPLITUDE + at, like)
+    return fringe * make_complex(amplitude, amplitude * load(tile, _CURVATURE + at, like))

@@ -12,7 +12,7 @@ from rascil_hvox.compiled.jit import helper, kernel
 from rascil_hvox.compiled.loops import load_pairs, store_pairs
 from rascil_hvox.compiled.simd import fma, imag, lanes, load, make_complex, real, store, total, zeros
 
-from .shapes import PsfSamples, visibility
+from .shapes import TILE, PsfSamples, empty_tile, fill_tile, visibility
 from .turning import Turning, strength_of
 
 _LEAST_PROGRESS = 1e-3  # A step must lower what is left by this share of the gain, or it is not taken. Arbitrary.
@@ -51,7 +51,8 @@ class Work(NamedTuple):
     """The scratch arrays of one thread."""
 
     vis: np.ndarray  # float32 pairs: of the last candidate measured
-    left: np.ndarray  # (plane,), likewise
+    tile: np.ndarray  # see `fill_tile`
+    left: np.ndarray  # (plane,), of the last candidate measured
     overlaps: np.ndarray  # (plane,): by how much each Jy taken lowers `left`
     step: np.ndarray  # (plane,): the flux of the next step
     spare: np.ndarray  # (plane,)
@@ -60,7 +61,15 @@ class Work(NamedTuple):
     @staticmethod
     def like(state: State) -> "Work":
         left, overlaps, step, spare, taken = np.empty((5, len(state.shares)))
-        return Work(vis=np.empty_like(state.vis), left=left, overlaps=overlaps, step=step, spare=spare, taken=taken)
+        return Work(
+            vis=np.empty_like(state.vis),
+            tile=empty_tile(),
+            left=left,
+            overlaps=overlaps,
+            step=step,
+            spare=spare,
+            taken=taken,
+        )
 
 
 @helper
@@ -111,16 +120,20 @@ def _measure(state: State, candidate: int, work: Work) -> None:
     first_amplitude = state.nodes[candidate] * len(samples.weight)
     for plane in range(len(state.shares)):
         explained = overlap = like
-        for at in range(samples.starts[plane], state.stops[scale, plane], lanes(like)):
-            own = visibility(samples, at, direction, sigma)
-            if has_beams:
-                amplitude = load(state.amplitudes, first_amplitude + at, like)
-                own = make_complex(real(own) * amplitude, imag(own) * amplitude)
-            taken = load_pairs(state.vis, 2 * at)
-            weight = load(samples.weight, at, like)
-            store_pairs(work.vis, 2 * at, own)
-            explained = fma(fma(real(own), real(taken), imag(own) * imag(taken)), weight, explained)
-            overlap = fma(fma(real(own), real(own), imag(own) * imag(own)), weight, overlap)
+        stop = state.stops[scale, plane]
+        for first in range(samples.starts[plane], stop, TILE):
+            last = min(first + TILE, stop)
+            fill_tile(samples, first, last, direction, sigma, work.tile)
+            for at in range(first, last, lanes(like)):
+                own = visibility(work.tile, at - first, sigma)
+                if has_beams:
+                    amplitude = load(state.amplitudes, first_amplitude + at, like)
+                    own = make_complex(real(own) * amplitude, imag(own) * amplitude)
+                taken = load_pairs(state.vis, 2 * at)
+                weight = load(samples.weight, at, like)
+                store_pairs(work.vis, 2 * at, own)
+                explained = fma(fma(real(own), real(taken), imag(own) * imag(taken)), weight, explained)
+                overlap = fma(fma(real(own), real(own), imag(own) * imag(own)), weight, overlap)
         work.left[plane] = state.dirty[candidate, plane] - state.unit * total(explained)
         work.overlaps[plane] = total(overlap) if sigma or has_beams else 1.0
     state.left[candidate] = _mean(work.left, state.shares)

@@ -29,6 +29,7 @@ _PIXELS_PER_POINT = 1000
 _RAYS_IN_PLANE = 32
 _RAYS_OVER_HEMISPHERE = 96
 _IN_PLANE_WEIGHT = 30.0
+_STEPS_AT_ONCE = 8  # Along the rays on which the PSF has not yet fallen to a half. Arbitrary.
 # With primary beams the beam is fitted at several places, where the sensitivity is a fair share of its peak. Arbitrary.
 _PLACES_FITTED = 8
 _WELL_SEEN = 0.1
@@ -47,9 +48,15 @@ def _half_power_distances(uvw: np.ndarray, weight: np.ndarray, rays: np.ndarray)
     """Where the PSF falls to one half along each ray, in units of the ray's length; infinite if it never does."""
     # On rays of unit curvature the PSF cannot fall to a half before 1. The growth and the count are arbitrary.
     steps = np.r_[0, 0.9 * 1.12 ** np.arange(48)]
-    offsets = (rays[:, None] * steps[:, None]).reshape(-1, 3)
     weights = weight.astype(np.complex64).view(np.float32)
-    psf = exponential_sum(offsets, uvw, weights)[0].reshape(len(rays), -1)
+    psf = np.ones((len(rays), len(steps)))
+    for first in range(1, len(steps), _STEPS_AT_ONCE):
+        some = slice(first, first + _STEPS_AT_ONCE)
+        is_high = psf.min(axis=1) >= 0.5
+        if not is_high.any():
+            break
+        offsets = rays[is_high, None] * steps[some, None]
+        psf[is_high, some] = exponential_sum(offsets.reshape(-1, 3), uvw, weights)[0].reshape(offsets.shape[:2])
     ray = np.arange(len(rays))
     after = np.maximum((psf < 0.5).argmax(axis=1), 1)  # the first step beyond the crossing
     high = psf[ray, after - 1]

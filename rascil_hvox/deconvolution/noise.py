@@ -1,6 +1,7 @@
 """The noise in a residual: one value for the whole image, or one for each pixel."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,24 +25,42 @@ class Noise(NamedTuple):
     evenness: np.ndarray | None = None  # for each pixel, `sigma` over the noise there
 
 
+def _median(values: np.ndarray) -> float:
+    """It reorders them. NumPy's own selects three places at once, which takes several times as long as one."""
+    middle = len(values) // 2
+    values.partition(middle)
+    return float(values[middle] if len(values) % 2 else (values[:middle].max() + values[middle]) / 2)
+
+
 def _robust_sigma(values: np.ndarray) -> float:
-    values = values[values != 0] if values.any() else values  # Outside every primary beam there is no noise.
-    return _SIGMA_PER_MAD * float(np.median(abs(values - np.median(values))))
+    values = values[values != 0]  # Outside every primary beam there is no noise.
+    if not len(values):
+        return 0.0
+    values -= _median(values)
+    return _SIGMA_PER_MAD * _median(np.abs(values, out=values))
 
 
 class RobustSigma:
     """Measures the standard deviation of noise by the median absolute deviation."""
 
     def __init__(self, sky: Sky) -> None:
-        visible = np.flatnonzero(sky.visible())
-        self._pixels = visible[:: len(visible) // _SIGMA_PIXELS + 1].copy()
+        self._sky = sky
+
+    def _spread(self, most: int) -> np.ndarray:
+        """Up to so many pixels, from all over the sky."""
+        pixels = np.arange(0, self._sky.size, self._sky.size // most + 1)
+        return pixels[np.isfinite(self._sky.lmn(pixels)[:, 2])]
+
+    @cached_property
+    def _pixels(self) -> np.ndarray:
+        return self._spread(_SIGMA_PIXELS)
 
     def __call__(self, residual: np.ndarray) -> Noise:
         return Noise(sigma=_robust_sigma(residual[self._pixels]))
 
     def of_planes(self, group: Group, residual: np.ndarray, evenness: np.ndarray | None) -> np.ndarray:
         """The sigma of each of a group's planes, after it is multiplied by the evenness."""
-        pixels = self._pixels[:: len(self._pixels) // _PLANE_PIXELS + 1]
+        pixels = self._spread(_PLANE_PIXELS)
         factors = 1 if evenness is None else evenness[pixels]
         return np.array([_robust_sigma(residual[plane][pixels] * factors) for plane in group.planes])
 

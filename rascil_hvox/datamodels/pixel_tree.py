@@ -327,15 +327,21 @@ class PixelTree:
         leaves = np.flatnonzero(self._in_leaves(is_chosen).any(axis=1))
         return np.array_split(leaves, ceil_div(len(leaves) * _LEAF, _BATCH) or 1)
 
+    def _spacings(self, leaves: np.ndarray) -> np.ndarray:
+        """The radius tells of pixels that are stretched, and the area of those that have no neighbours."""
+        sides = np.sqrt(self._solid_angles[leaves].max(axis=1))
+        return np.maximum(self._spheres.radii[leaves] / _LEAF_RADIUS, sides)
+
+    def widest_spacing(self) -> float:
+        """Of the pixels, in radians."""
+        return float(self._spacings(np.arange(len(self._members))).max())
+
     def narrowest(self, ellipses_at: EllipsesAt, is_chosen: np.ndarray) -> float:
         """The least sigma that some ellipses have about the chosen pixels, in units of those pixels' spacing."""
         least = math.inf
         for leaves in self._leaves_with(is_chosen):
-            # The radius tells of pixels that are stretched, and the area of those that have no neighbours.
-            sides = np.sqrt(self._solid_angles[leaves].max(axis=1))
-            spacings = np.maximum(self._spheres.radii[leaves] / _LEAF_RADIUS, sides)
             sigmas = ellipses_at(self._directions(leaves)).sigmas[:, 1]
-            least = (sigmas / spacings).min(initial=least)
+            least = (sigmas / self._spacings(leaves)).min(initial=least)
         return float(least)
 
     def convolved(

@@ -12,42 +12,10 @@ from rascil_hvox.gridder import Team
 
 from .pixel_tree import Ellipses, EllipsesAt, PixelTree
 from .sky import Sky
+from .squares import Squares
 
 _THINNEST = 0.4  # A sigma, in pixels. A long Gaussian that was thinner would pass between the pixels. Arbitrary.
 _SHARPEST = 0.05  # A sigma, in pixels, that leaves the image as it is. It stands in for 0.
-_BATCHES = 16  # In which the pixels' coordinates are made. Arbitrary: it bounds the temporary arrays.
-
-
-class _Nodes:
-    """The middles of a sky's squares of `side` pixels, as the `Pixels` of a tree. Each has its square's area."""
-
-    def __init__(self, sky: Sky, side: int) -> None:
-        batches = np.array_split(np.flatnonzero(sky.visible()), _BATCHES)
-        keys = [(y // side << 32) | x // side for x, y in map(sky.lattice, batches)]  # A square's row and column.
-        self._keys = np.unique(np.concatenate([np.unique(some) for some in keys]))
-        self.areas = np.zeros(len(self._keys))
-        moments = np.zeros((3, len(self._keys)))
-        for pixels, some in zip(batches, keys, strict=True):
-            nodes = np.searchsorted(self._keys, some)
-            lmn = sky.lmn(pixels)
-            areas = sky.solid_angles(lmn)
-            self.areas += np.bincount(nodes, areas, minlength=len(self._keys))
-            for moment, coordinate in zip(moments, lmn.T, strict=True):
-                moment += np.bincount(nodes, areas * coordinate, minlength=len(self._keys))
-        self._lmn = (moments / np.linalg.norm(moments, axis=0)).T
-
-    def visible(self) -> np.ndarray:
-        return np.ones(len(self._keys), bool)
-
-    def lattice(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._keys[pixels] & 0xFFFFFFFF, self._keys[pixels] >> 32
-
-    def lmn(self, pixels: np.ndarray) -> np.ndarray:
-        return self._lmn[pixels]
-
-    def solid_angles(self, lmn: np.ndarray) -> np.ndarray:
-        """Their `areas` are applied to the values, since a direction does not tell which node it is."""
-        return np.ones(len(lmn))
 
 
 def _convolved(sky: Sky, pair: np.ndarray, ellipses_at: EllipsesAt, team: Team) -> np.ndarray:
@@ -61,7 +29,7 @@ def _convolved(sky: Sky, pair: np.ndarray, ellipses_at: EllipsesAt, team: Team) 
     spacing = sky.tree.narrowest(halves_at, has_weight)  # Nodes that are a sigma apart alias 5e-5 of the image.
     if spacing < 2:
         return sky.tree.convolved(pair, ellipses_at, onto=sky.tree, is_wanted=has_weight, team=team)
-    nodes = _Nodes(sky, side=1 << int(math.log2(spacing)))  # A power of two divides the faces of HEALPix evenly.
+    nodes = Squares(sky, side=1 << int(math.log2(spacing)))
     tree = PixelTree(nodes)
     on_nodes = sky.tree.convolved(pair, halves_at, onto=tree, is_wanted=nodes.visible(), team=team)
     shares = nodes.areas / nodes.areas.max()

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rascil_hvox.datamodels.components import Components
+from rascil_hvox.datamodels.pyramid import Pyramid
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team
 
@@ -22,6 +23,18 @@ from .turning import Turning, strength_of, term_images
 
 _MARGIN = 0.8  # Of the floor, where a minor cycle stops. Sidelobes may lift what is a little under it. Arbitrary.
 _SPARE = 8192  # Candidates under the floor are no more than those above it, and this many. Arbitrary.
+# So many rings of pixels about so many of the strongest are candidates too, while they hold no more than so many.
+# All three are arbitrary.
+_RINGS = 3
+_SEEDS = 512
+_MOST_SURROUNDING = 4096
+_TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])  # Its corners surround it in any plane.
+
+
+def _with_neighbours(sky: Sky, pixels: np.ndarray) -> np.ndarray:
+    corners = sky.lmn(pixels)[:, None] + sky.pixel_size / 2 * _TETRAHEDRON
+    around, _ = sky.neighbours(corners.reshape(-1, 3))
+    return np.union1d(pixels, around[around >= 0])
 
 
 class Candidates(NamedTuple):
@@ -55,12 +68,33 @@ class _Layer:
         pixels = places if self.scale.nodes is None else self.scale.nodes[places]
         return pixels, left_out
 
+    def surroundings(self, sky: Sky, pixels: np.ndarray, floor: float, most: int) -> np.ndarray:
+        """Up to `most` further pixels, in rings about the strongest of these. It is for the layer of points.
+
+        What is left of a source between pixels is a ripple. Cleaning its crests raises its nulls, which would otherwise
+        wait for another major cycle.
+        """
+        strengths = abs(self.values[pixels])
+        strongest = np.argsort(-strengths, kind="stable")[:_SEEDS]
+        near = pixels[strongest[strengths[strongest] > floor]]
+        further = near[:0]
+        for _ in range(_RINGS if len(near) else 0):
+            near = _with_neighbours(sky, near)
+            wider = np.setdiff1d(near[self.mask[near]], pixels)
+            if len(wider) > min(most, _MOST_SURROUNDING):
+                break
+            further = wider
+        return further
+
 
 class Search:
     """Finds the candidates in the residual of one group. `look` comes first."""
 
-    def __init__(self, sky: Sky, group: Group, residual: np.ndarray, evenness: np.ndarray | None, team: Team) -> None:
-        self._sky = sky
+    def __init__(
+        self, pyramid: Pyramid, group: Group, residual: np.ndarray, evenness: np.ndarray | None, team: Team
+    ) -> None:
+        self._pyramid = pyramid
+        self._sky = pyramid.sky
         self._group = group
         self._residual = residual
         self._evenness = evenness
@@ -68,12 +102,11 @@ class Search:
         self.layers: list[_Layer] = []
 
     def _at_nodes(self, image: np.ndarray, scales: list[Scale]) -> Iterator[np.ndarray]:
-        """An image smoothed to each scale, times the evenness of the noise."""
-        integrand = self._sky.tree.integrand(image) if scales[-1].sigma else None
+        """An image smoothed roughly to each scale, times the evenness of the noise."""
+        wanted = [(scale.centres, scale.sigma) for scale in scales if scale.centres is not None]
+        smoothed = self._pyramid.means(image, wanted, self._team)
         for scale in scales:
-            values = image
-            if integrand is not None and scale.centres is not None:
-                values = self._sky.tree.integrals(integrand, scale.centres, scale.sigma, self._team) / scale.solid_angle
+            values = next(smoothed) if scale.sigma else image
             yield values if self._evenness is None else values * scale.at_nodes(self._evenness)
 
     def look(
@@ -112,6 +145,8 @@ class Search:
         for number, (layer, room) in enumerate(zip(self.layers, most, strict=True)):
             pixels, strength = layer.strongest(floor, room)
             left_out = max(left_out, strength)
+            if not layer.scale.sigma:
+                pixels = np.r_[pixels, layer.surroundings(self._sky, pixels, floor, room - len(pixels))]
             known = model.take(model.widths == layer.scale.width)
             pixels = np.union1d(pixels, known.pixels)
             flux = np.zeros((len(pixels), len(self._group.channels)))

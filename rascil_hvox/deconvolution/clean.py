@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rascil_hvox.datamodels.components import Components
+from rascil_hvox.datamodels.pyramid import Pyramid
 from rascil_hvox.gridder import LEAST_MEMORY, Options, Team
 from rascil_hvox.options.clean import CleanOptions
 
@@ -16,7 +17,7 @@ from .candidates import Search
 from .coverage import Illumination
 from .interface import Found, Group, Limits, Psf
 from .noise import LocalRms, Noise, RobustSigma
-from .pursuit import Pursuit
+from .pursuit import Goal, Pursuit
 from .restoring import fit_joined_beam
 from .scales import Scale, by_significance, choose_scales
 from .shapes import PsfSamples
@@ -27,14 +28,18 @@ from .stopping import Stop
 from .turning import RmsNoise, Turning, rms_image
 
 _DEEPEST = 1e-3  # Of the peak: the deepest that one minor cycle goes, since it works in float32. Arbitrary.
-# A minor cycle cleans to this share of the threshold, or the next exact residual would often be just above. Arbitrary.
+# A minor cycle cleans to the first share of the threshold, or the next exact residual would often be just above; and
+# as far as the second, where the sketch's error calls for it. Both are arbitrary.
 _OVERSHOOT = 0.97
+_MOST_OVERSHOOT = 0.9
+# A cycle goes on to the threshold if that lies within this many times its usual depth, in decibels. Arbitrary.
+_STRETCH = 1.25
 # The automatic mask is closed once the peak is within this factor of its level, or else noise would keep entering it.
 # Once it is closed, a peak within this factor of the threshold is not worth a major cycle. Arbitrary.
 _MASK_SLACK = 1.1
-# Sweeps at the floor, each of which may lift other candidates above it. Both are arbitrary.
-_FINAL_SWEEPS = 30  # where the floor is the threshold
-_INTERIM_SWEEPS = 2  # where another major cycle will follow anyway
+# See `Goal.rounds`. Both are arbitrary.
+_FINAL_ROUNDS = 20  # where the floor is the threshold
+_INTERIM_ROUNDS = 2  # where another major cycle will follow anyway
 _SHALLOWEST = 0.5  # Of the peak: a cycle goes this deep even if it has no room for all the candidates. Arbitrary.
 # The memory of a candidate, counted from its arrays.
 _CANDIDATE_BYTES = 200
@@ -82,7 +87,13 @@ class _Levels(NamedTuple):
 
     def floor(self, peak: float, mgain: float) -> float:
         """Where a minor cycle that starts at this peak stops."""
-        return max(peak * max(1 - mgain, _DEEPEST), _OVERSHOOT * self.threshold)
+        is_last = peak * max((1 - mgain) ** _STRETCH, _DEEPEST) < self.threshold
+        return _OVERSHOOT * self.threshold if is_last else peak * max(1 - mgain, _DEEPEST)
+
+    def goal(self, floor: float) -> Goal:
+        if floor < self.threshold:
+            return Goal(floor, deepest=_MOST_OVERSHOOT * self.threshold, rounds=_FINAL_ROUNDS)
+        return Goal(floor, deepest=floor, rounds=_INTERIM_ROUNDS)
 
 
 class Clean:
@@ -96,10 +107,11 @@ class Clean:
         self._gridding = replace(gridding, max_memory=max(self._nbytes // 2, LEAST_MEMORY))
         self.groups = Group.all_of(psf, joined=options.join_channels)
         beam = self._beam() if options.multiscale or options.local_rms else 0.0
-        self._sigma = RobustSigma(psf.sky)
-        self._noise = LocalRms(psf.sky, beam, self._threads) if options.local_rms else self._sigma
+        self.sigma = RobustSigma(psf.sky)
+        self._noise = LocalRms(psf.sky, beam, self._threads) if options.local_rms else self.sigma
+        self._pyramid = Pyramid(psf.sky)
         with Team(self._threads) as team:
-            self._scales = choose_scales(psf, options, beam, team)
+            self._scales = choose_scales(psf, options, beam, self._pyramid, team)
 
     @property
     def widths(self) -> list[float]:
@@ -160,7 +172,7 @@ class Clean:
         terms = self._terms(group)
         if not len(terms):
             return Turning(terms)
-        return Turning(terms, RmsNoise.of(self._sigma.of_planes(group, residual, noise.evenness), group.shares, terms))
+        return Turning(terms, RmsNoise.of(self.sigma.of_planes(group, residual, noise.evenness), group.shares, terms))
 
     def combined(self, group: Group, residual: np.ndarray) -> np.ndarray:
         """The group's planes as one image, in which all that CLEAN may take shows: their mean, or else their rms."""
@@ -209,7 +221,7 @@ class Clean:
             noise = self._noise(mean if noise_cube is residual else group.mean(noise_cube))
         levels = _Levels.of(options, limits, noise)
         rules = self._rules(group, levels.entry)
-        search = Search(self._psf.sky, group, residual, noise.evenness, team)
+        search = Search(self._pyramid, group, residual, noise.evenness, team)
         turning = self._turning(group, noise_cube, noise)
         scales = self._scales_for(images)
         search.look(mean, turning, scales, mask, rules.is_positive)
@@ -234,8 +246,7 @@ class Clean:
         if not peak > levels.threshold * (_MASK_SLACK if rules.entry == math.inf else 1):
             return done
         floor = max(levels.floor(peak, options.mgain), min(left_out, _SHALLOWEST * peak))
-        final_sweeps = _FINAL_SWEEPS if floor < levels.threshold else _INTERIM_SWEEPS
-        steps = pursuit.clean(rules, floor, limit=limits.iterations[group], final_sweeps=final_sweeps)
+        steps = pursuit.clean(rules, levels.goal(floor), limit=limits.iterations[group])
         if not steps:
             return Stop.NO_PROGRESS
 

@@ -1,12 +1,14 @@
 """A minor cycle among some candidates: matching pursuit, with the PSF taken afresh for every pair of them.
 
-A level falls from the peak. At each, a sweep measures the candidates that were near it, visits those above it from the
-strongest down, and cleans those that still are. Now and then all are measured, since sidelobes may have raised some.
+A level falls from the peak. At each, a sweep visits the candidates that were above it, from the strongest down, and
+cleans those that still are. It then measures those that are on the move. Now and then all are measured, since
+sidelobes may have raised some.
 """
 
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,15 +24,74 @@ from .turning import RmsNoise, Turning, strength_of
 _SWEEP_EPSILON = 1e-4  # A tenth of the deepest that a minor cycle goes.
 _ERROR_SIGMAS = 4  # Under this many of the sketch's own error, only a major cycle can tell what is real.
 _DIRECTIONS = 24  # Of a scale's candidates, that stand for all in what the baselines see of it. Arbitrary.
-_STALEST = 6  # The most sweeps before all candidates are measured again. The level about halves in so many.
-_WATCHED = 0.85  # After a sweep, candidates above this share of the next level are measured again. Arbitrary.
+_SURELY_UNCAPPED = 0.5  # The square of a bias over the matched filter's, in all those directions. Arbitrary.
+_SETTLED = 0.25  # Of the sketch's error: what is no further above the floor is not worth cleaning. Arbitrary.
+_HOPEFUL = 0.4  # Of the floor: with a greater error than this, another cycle will follow in any case. Arbitrary.
+# All candidates are measured after so many sweeps, in which the level about halves, but not before those have taken
+# this many times as long as the measuring does. Both are arbitrary.
+_STALE_SWEEPS = 6
+_SWEEPING_PER_MEASURING = 2
+_LEAST_DRIFT = 0.005  # Of the level: a candidate whose strength last changed by less is at rest. Arbitrary.
+_FINAL_DRIFTS = 6  # At the threshold. Measured: 3 and 8 settle about as soon, and 1 loses track of what rises.
 _NODES_WATCHED = 16  # With primary beams, the sketch's error is judged at so many nodes. Arbitrary.
 # In a sweep the level is multiplied by 1 - gain, within these limits. Arbitrary.
 _FASTEST_FALL = 0.8
 _SLOWEST_FALL = 0.95
+# Beside a bright source, cleaning one pixel raises others. The level then goes back up to this share of the strongest,
+# which takes fewer components to reach the floor. Measured: 0.5 gains little, and 0.9 takes longer.
+_LEAST_LEVEL = 0.8
+_PATIENCE = 6  # That may make the level's fall take so many times as many sweeps. Arbitrary.
 _PAIR_SECONDS = 0.6e-9  # For one point on one sample; a Gaussian takes twice as long. Measured.
+_SWEEP_SECONDS = 2e-4  # Of a sweep, outside the kernels. An estimate.
 _TASK_SECONDS = 1e-3  # Less work than this is not worth saving, or sharing out. Arbitrary.
 _TASKS_PER_THREAD = 8  # So that uneven tasks balance. Arbitrary.
+
+
+class Goal(NamedTuple):
+    """Where a minor cycle ends."""
+
+    floor: float
+    deepest: float  # It may go this far, so that the sketch's error does not leave the exact residual above the floor.
+    rounds: int  # How often all candidates may be measured at the floor. Each time may show more above it.
+
+    def aim(self, error: float) -> float:
+        return max(self.floor - error, self.deepest) if error < _HOPEFUL * self.floor else self.floor
+
+
+class _Watch:
+    """The candidates' strengths as they were last measured, and how they have been changing."""
+
+    def __init__(self, strengths: np.ndarray) -> None:
+        self.strengths = strengths
+        self._drifts = np.zeros(len(strengths))
+        self._is_stuck = np.zeros(len(strengths), bool)
+
+    def update(self, strengths: np.ndarray) -> None:
+        changes = abs(strengths - self.strengths)
+        self._drifts = np.where(changes > 0, changes, self._drifts)
+        self._drifts[strengths == 0] = 0  # The rules bar it.
+        self.strengths = strengths
+
+    def note_visit(self, visited: np.ndarray, level: float) -> None:
+        """One that is still above the level has no step that the rules allow."""
+        self._is_stuck[visited] = self.strengths[visited] > level
+
+    def peak(self) -> float:
+        """Of those that can be cleaned."""
+        return float(self.strengths[~self._is_stuck].max(initial=0))
+
+    def above(self, level: float) -> np.ndarray:
+        """From the strongest down."""
+        chosen = np.flatnonzero(self.strengths > level)
+        return chosen[np.argsort(-self.strengths[chosen], kind="stable")]
+
+    def may_pass(self, level: float, drifts: float) -> np.ndarray:
+        """Whether each is above a level, or would be if it rose by so many times its last change.
+
+        The former need measuring too: in a stale order, a source's neighbour would be visited first and take its flux.
+        """
+        rises = np.where(self._drifts > _LEAST_DRIFT * level, drifts * self._drifts, 0)
+        return self.strengths + rises > level
 
 
 def _error_sigmas(shares: np.ndarray, turning: Turning) -> float:
@@ -66,11 +127,13 @@ class Pursuit:
         # For each scale: where the samples that see it end in each plane, and its mean |V|^2 on each sample.
         stops = np.tile(samples.starts[1:], (len(scales), 1))
         powers = np.ones((len(scales), len(samples.weight)))
+        overlaps = np.ones(len(scales))  # the greatest; see `Work`
         for number in np.unique(candidates.scales[sigmas[candidates.scales] > 0]):
             directions = candidates.directions[candidates.scales == number]
             amplitudes = samples.amplitudes(sigmas[number], directions[:: len(directions) // _DIRECTIONS + 1])
             stops[number] = samples.stops(amplitudes.mean(axis=0))
             powers[number] = np.square(amplitudes).mean(axis=0)
+            overlaps[number] = np.einsum("ds,s->d", np.square(amplitudes), samples.weight * self._sample_shares).max()
         left = np.einsum("cp,p->c", candidates.dirty, shares)
         self._dirty_terms = np.einsum("cp,tp->tc", candidates.dirty, turning.terms)
         rms, matched = _rms_and_matched(self._dirty_terms, candidates.flux, turning)
@@ -97,7 +160,7 @@ class Pursuit:
         self._is_point = sigmas[candidates.scales] == 0
         seconds = _PAIR_SECONDS * (stops - samples.starts[:-1]).sum(axis=1) * np.where(sigmas > 0, 2, 1)
         self._seconds = seconds[candidates.scales]
-        self._apply_biases(np.array([scale.bias for scale in scales]))
+        self._apply_biases(np.array([scale.bias for scale in scales]), overlaps)
         self._error_weights = self._weights_of_error(powers)
         self._error_sigmas = _error_sigmas(shares, turning)
 
@@ -106,11 +169,14 @@ class Pursuit:
         """(candidate, plane), with that of earlier cycles."""
         return self._state.flux
 
-    def _apply_biases(self, biases: np.ndarray) -> None:
+    def _apply_biases(self, biases: np.ndarray, overlaps: np.ndarray) -> None:
         """No bias may exceed the matched filter's, so that noise is no stronger at any scale than at points."""
-        gaussians = np.flatnonzero(~self._is_point)
-        matched = 1 / np.sqrt(np.maximum(self._measure_directly(gaussians), 1e-30))
-        self._state.boosts[gaussians] *= np.minimum(biases[self._state.scales[gaussians]], matched)
+        state = self._state
+        may_exceed = (biases**2 * overlaps > _SURELY_UNCAPPED) | (len(state.amplitudes) > 0)
+        doubtful = np.flatnonzero(~self._is_point & may_exceed[state.scales])
+        matched = np.full(len(state.scales), np.inf)
+        matched[doubtful] = 1 / np.sqrt(np.maximum(self._measure_directly(doubtful), 1e-30))
+        state.boosts[:] *= np.minimum(biases[state.scales], matched)
 
     def _weights_of_error(self, powers: np.ndarray) -> np.ndarray:
         """(scale, sample): from the power of what has been taken to the variance of a typical strength."""
@@ -152,19 +218,24 @@ class Pursuit:
         (explained,) = self._transform.invert([weighted[None, :, None]])
         return state.unit * explained
 
-    def _measure(self, is_wanted: np.ndarray) -> None:
-        """Update what is left at the wanted candidates; and at all the points, if the gridder does that sooner."""
+    def _measure(self, is_wanted: np.ndarray) -> float:
+        """Update what is left at the wanted candidates; and at all the points, if the gridder does that sooner.
+
+        Returns an estimate of the seconds that it took.
+        """
         state = self._state
         direct_seconds = self._seconds[is_wanted & self._is_point].sum()
         is_worth_asking = direct_seconds > 4 * _TASK_SECONDS and not len(state.amplitudes)
-        if is_worth_asking and (1 + len(state.turning.terms)) * self._transform.plan.seconds < direct_seconds:
-            state.left[self._is_point] = self._dirty[self._is_point] - self._explained(state.shares)
-            if len(state.turning.terms):
-                points = self._is_point
-                left = self._dirty_terms[:, points] - [self._explained(term) for term in state.turning.terms]
-                state.rms[points], state.matched[points] = _rms_and_matched(left, state.flux[points], state.turning)
-            is_wanted = is_wanted & ~self._is_point
-        self._measure_directly(np.flatnonzero(is_wanted))
+        seconds = (1 + len(state.turning.terms)) * self._transform.plan.seconds if is_worth_asking else math.inf
+        if seconds >= direct_seconds:
+            self._measure_directly(np.flatnonzero(is_wanted))
+            return self._seconds[is_wanted].sum()
+        points = self._is_point
+        state.left[points] = self._dirty[points] - self._explained(state.shares)
+        if len(state.turning.terms):
+            left = self._dirty_terms[:, points] - [self._explained(term) for term in state.turning.terms]
+            state.rms[points], state.matched[points] = _rms_and_matched(left, state.flux[points], state.turning)
+        return seconds + self._measure(is_wanted & ~points)
 
     def _sketch_error(self) -> float:
         """The rms error of a strength, at the scale where it is greatest."""
@@ -182,32 +253,48 @@ class Pursuit:
         strengths[is_barred & ~state.flux.any(axis=1)] = 0
         return strengths
 
-    def clean(self, rules: Rules, floor: float, limit: int, final_sweeps: int) -> int:
-        """Clean down to `floor`, in at most `limit` steps and `final_sweeps` sweeps there. Returns the steps taken."""
+    def clean(self, rules: Rules, goal: Goal, limit: int) -> int:
+        """Clean down to the goal, in at most `limit` steps. Returns the steps taken."""
         work = Work.like(self._state)
         fall = float(np.clip(1 - rules.gain, _FASTEST_FALL, _SLOWEST_FALL))
-        strengths = self.strengths(rules)
-        level = strengths.max()
+        watch = _Watch(self.strengths(rules))
+        level = ceiling = watch.peak()
+        rounds = goal.rounds
         done = 0
         stale = 0  # sweeps since all the candidates were measured
-        while done < limit and final_sweeps:
-            lowest = max(floor, self._error_sigmas * self._sketch_error())
-            level = max(fall * min(level, strengths.max()), lowest)
-            chosen = np.flatnonzero(strengths > level)
-            chosen = chosen[np.argsort(-strengths[chosen], kind="stable")]
+        credit = 0.0  # seconds that may be spent on sweeps before they are measured again
+        while done < limit:
+            error = self._error_sigmas * self._sketch_error()
+            lowest = max(goal.aim(error), error)
+            peak = watch.peak()
+            is_settled = peak <= lowest + _SETTLED * error
+            if is_settled and done and not stale:
+                break
+            # Under the entry, a higher level would hardly spare a component.
+            ceiling = ceiling * fall ** (1 / _PATIENCE) if level > rules.entry else 0.0
+            level = max(fall * min(level, peak), min(_LEAST_LEVEL * peak, ceiling), lowest)
+            chosen = watch.above(level)
             steps = visit(self._state, rules, chosen, level, limit - done, work)
             done += steps
-            if level == lowest:
-                final_sweeps -= 1
-                is_down_to_error = lowest > floor
-                is_settled = not steps and not stale
-                if is_down_to_error or is_settled or not final_sweeps:
-                    break
+            if level == lowest and not steps and not stale:
+                break
+            watch.update(self.strengths(rules))
+            watch.note_visit(chosen, level)
             stale += 1
-            if stale >= _STALEST or level == lowest or self._seconds.sum() < _TASK_SECONDS:
-                self._measure(np.ones(len(strengths), bool))
+            credit -= self._seconds[chosen].sum() + _SWEEP_SECONDS
+            is_due = self._seconds.sum() < _TASK_SECONDS
+            if level > lowest:
+                is_due |= credit < 0 and stale >= _STALE_SWEEPS
+            elif is_due or credit < 0 or is_settled or not steps:
+                is_due = True
+                rounds -= 1
+                if not rounds or lowest == error:
+                    break
+            if is_due:
+                credit = _SWEEPING_PER_MEASURING * self._measure(np.ones(len(self._seconds), bool))
                 stale = 0
             else:
-                self._measure(self.strengths(rules) > _WATCHED * fall * level)
-            strengths = self.strengths(rules)
+                drifts = _FINAL_DRIFTS if level == lowest and goal.deepest < goal.floor else 1
+                credit -= self._measure(watch.may_pass(max(fall * level, lowest), drifts))
+            watch.update(self.strengths(rules))
         return done

@@ -4,12 +4,14 @@ Sizes and biases are WSClean's (Offringa and Smirnov 2017). A scale's size is ab
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rascil_hvox.angles import format_angle
 from rascil_hvox.datamodels.components import FWHM_PER_SIGMA
+from rascil_hvox.datamodels.pyramid import Pyramid
 from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team
 from rascil_hvox.messages import log, warn
@@ -24,6 +26,7 @@ _NODE_SPACING = 0.75  # Sigmas. Gaussians so spaced add up to a smooth sky, with
 _LEAST_SEEN = 0.25  # Of an automatic scale's flux, by the shortest baseline. Arbitrary.
 _UNCAPPED = 30.0  # Arbitrary.
 _MOST_CUT_OFF = 1e-3  # Of a component's flux, by the edge of the image. Arbitrary.
+_SURELY_CUT_OFF = 0.02  # The same by the pyramid, whose own error must be smaller. Arbitrary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,30 +83,34 @@ def check_drawable(sizes: tuple[float, ...], sky: Sky) -> None:
             )
 
 
-def _gaussian_scale(sky: Sky, size: float, bias: float, team: Team) -> Scale:
-    """Its nodes are those at which the whole Gaussian lies inside the image."""
-    sigma = SIGMA_PER_SIZE * size
-    nodes = sky.nodes(_NODE_SPACING * sigma)
-    centres = sky.lmn(nodes)
-    held = sky.tree.integrals(sky.tree.integrand(None), centres, sigma, team) / Scale(sigma).solid_angle
-    is_whole = abs(held - 1) < _MOST_CUT_OFF
-    return Scale(sigma=sigma, bias=bias, nodes=nodes[is_whole], centres=centres[is_whole])
+def _gaussian_scales(sky: Sky, biases: dict[float, float], pyramid: Pyramid, team: Team) -> Iterator[Scale]:
+    """From the bias of each size. Their nodes are those at which the whole Gaussian lies inside the image."""
+    sigmas = [SIGMA_PER_SIZE * size for size in biases]
+    lattices = [sky.nodes(_NODE_SPACING * sigma) for sigma in sigmas]
+    wanted = [(sky.lmn(nodes), sigma) for nodes, sigma in zip(lattices, sigmas, strict=True)]
+    shares = pyramid.means(None, wanted, team)
+    for bias, nodes, (centres, sigma), held in zip(biases.values(), lattices, wanted, shares, strict=True):
+        is_doubtful = (abs(held - 1) > _MOST_CUT_OFF / 2) & (abs(held - 1) < _SURELY_CUT_OFF)
+        exact = sky.tree.integrals(sky.tree.integrand(None), centres[is_doubtful], sigma, team)
+        held[is_doubtful] = exact / Scale(sigma).solid_angle
+        is_whole = abs(held - 1) < _MOST_CUT_OFF
+        yield Scale(sigma=sigma, bias=bias, nodes=nodes[is_whole], centres=centres[is_whole])
 
 
-def choose_scales(psf: Psf, options: CleanOptions, beam: float, team: Team) -> list[Scale]:
+def choose_scales(psf: Psf, options: CleanOptions, beam: float, pyramid: Pyramid, team: Team) -> list[Scale]:
     """`beam` is the PSF's FWHM in radians."""
     if not options.multiscale:
         return [POINTS]
-    scales = []
-    for size in options.scales or _automatic_sizes(psf, beam):
-        octaves = max(math.log2(2 * size / (_FIRST_SIZE * beam)), 0) if size else 0
-        scale = _gaussian_scale(psf.sky, size, options.scale_bias**-octaves, team) if size else POINTS
-        if scale.nodes is None or len(scale.nodes):
+    sizes = options.scales or _automatic_sizes(psf, beam)
+    biases = {size: options.scale_bias ** -max(math.log2(2 * size / (_FIRST_SIZE * beam)), 0) for size in sizes if size}
+    scales = [POINTS] if 0 in sizes else []
+    for size, scale in zip(biases, _gaussian_scales(psf.sky, biases, pyramid, team) if biases else (), strict=True):
+        if scale.nodes is not None and len(scale.nodes):
             scales.append(scale)
         elif options.scales:
             warn(f"the scale {format_angle(size)} does not fit in the image, and is not used")
     if not scales:
         raise ValueError("none of scales= fits in the image")
-    sizes = [format_angle(scale.sigma / SIGMA_PER_SIZE) if scale.sigma else "0" for scale in scales]
-    log.info("scales: %s", " ".join(sizes))
+    names = [format_angle(scale.sigma / SIGMA_PER_SIZE) if scale.sigma else "0" for scale in scales]
+    log.info("scales: %s", " ".join(names))
     return scales

@@ -69,7 +69,8 @@ def test_the_gridder_measures_the_rms_as_the_direct_sums_do(monkeypatch):
     problem = Problem(np.c_[TURNING, np.roll(TURNING, 1) / 2][:, None], pixels=(700, 703), names=("Q",))
     direct = problem.cleaned(join_channels=True, nmajor=1)
     monkeypatch.setattr(pursuit, "_PAIR_SECONDS", 1.0)
-    monkeypatch.setattr(pursuit, "_STALEST", 1)
+    monkeypatch.setattr(pursuit, "_STALE_SWEEPS", 1)
+    monkeypatch.setattr(pursuit, "_SWEEPING_PER_MEASURING", 0)
     gridded = problem.cleaned(join_channels=True, nmajor=1)
     np.testing.assert_allclose(gridded.residual, direct.residual, atol=1e-3)
     assert abs(gridded.residual).max() < 0.3

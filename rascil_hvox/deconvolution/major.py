@@ -15,7 +15,6 @@ from rascil_hvox.messages import log, warn
 from .clean import Clean
 from .depth import Depth
 from .interface import Found, Group, Limits
-from .noise import RobustSigma
 from .peaks import Peak, find_peak
 from .stopping import Stop, place_of
 
@@ -31,8 +30,8 @@ class _State(NamedTuple):
 
     peak: Peak
     misfit: float
-    residual: np.ndarray  # (the group's planes, size)
     model: Components
+    cycle: int
 
     def is_better_than(self, other: "_State") -> bool:
         """The misfit decides, since the peak beside a source between pixels goes up and down as CLEAN converges."""
@@ -65,10 +64,10 @@ class MajorCycles:
         self._planes = planes
         self._mask = mask
         self._sensitivity = sensitivity or Sensitivity.uniform(np.ones(planes.shape))
-        self._noise = RobustSigma(sky)
+        self._noise = clean.sigma
         self._depth = depth
-        self.start_from(Components.none(planes.shape), dirty)
         self.cycles = 0
+        self.start_from(Components.none(planes.shape), dirty)
         self.stops: dict[Group, Stop] = {}  # of the groups that are done
         self._divergences: list[int] = []  # the cycles in which groups diverged
         self._iterations = dict.fromkeys(clean.groups, 0)
@@ -97,11 +96,9 @@ class MajorCycles:
         return bool(self._divergences)
 
     def _state(self, group: Group, misfit: np.ndarray) -> _State:
-        # Of a cube, the planes are copied: a view would keep the whole of an old cube alive.
-        residual = self.residual[0] if self._planes.shape == (1, 1) else self.residual[group.channels, group.pol]
         total = misfit[group.channels, group.pol].sum()
         peak = find_peak(self._clean.combined(group, self.residual), group.mask(self._mask))
-        return _State(peak=peak, misfit=total, residual=residual, model=self.model)
+        return _State(peak=peak, misfit=total, model=self.model, cycle=self.cycles)
 
     def _limits(self) -> Limits:
         niter = min(self._clean.options.niter, _MOST_ITERATIONS)
@@ -109,7 +106,7 @@ class MajorCycles:
         return Limits(left, faintest=self._faintest)
 
     def _judge(self, group: Group, misfit: np.ndarray) -> None:
-        """Keep a group's state if it is the best so far; go back to the best and stop, if it is far worse."""
+        """Keep a group's state if it is the best so far; go back to the best model and stop, if it is far worse."""
         best = self._best[group]
         state = self._state(group, misfit)
         self._peaks[group] = state.peak
@@ -121,7 +118,6 @@ class MajorCycles:
         is_this = np.zeros(self._planes.shape, bool)
         is_this[group.channels, group.pol] = True
         self.model = _without_zeros(self.model.in_planes(~is_this) + best.model.in_planes(is_this))
-        self.residual[group.channels, group.pol] = best.residual
         self._peaks[group] = best.peak
         if best.peak.height < self._error:
             self.stops[group] = Stop.GRIDDER_ERROR
@@ -192,7 +188,7 @@ class MajorCycles:
         )
 
     def run(self, residuals_of: Callable[[Components, int], Residuals]) -> None:
-        """`residuals_of` is given the model and the number of the cycle."""
+        """`residuals_of` is given the model and the number of the cycle that found it."""
         if self._sensitivity.relative is not None:
             log.info("fluxes are true; thresholds and sigma hold where the beam is most sensitive, and rise elsewhere")
         while self.cycles < self._clean.options.nmajor:
@@ -202,10 +198,15 @@ class MajorCycles:
                 break
             self.model = _without_zeros(self.model + found.components)
             self.cycles += 1
+            del self.residuals  # The pass needs its memory.
             self.residuals = residuals_of(self.model, self.cycles)
             for group, iterations in found.iterations.items():
                 self._iterations[group] += iterations
                 self._judge(group, self.residuals.misfit)
+            gone_back = [self._best[group].cycle for group in found.iterations if group in self.stops]
+            if gone_back:  # This is rare, and keeping the best residuals would take a cube.
+                del self.residuals
+                self.residuals = residuals_of(self.model, max(gone_back))
             self._log_cycle()
         self.stops |= {group: Stop.NMAJOR if left else Stop.NITER for group, left in self._limits().iterations.items()}
         self._report()

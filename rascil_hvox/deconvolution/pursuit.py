@@ -32,7 +32,7 @@ _HOPEFUL = 0.4  # Of the floor: with a greater error than this, another cycle wi
 _STALE_SWEEPS = 6
 _SWEEPING_PER_MEASURING = 2
 _LEAST_DRIFT = 0.005  # Of the level: a candidate whose strength last changed by less is at rest. Arbitrary.
-_FINAL_DRIFTS = 6  # At the threshold. Measured: 3 and 8 settle about as soon, and 1 loses track of what rises.
+_DRIFTS_AT_FLOOR = 6  # Measured: 3 and 8 settle about as soon, and 1 loses track of what rises.
 _NODES_WATCHED = 16  # With primary beams, the sketch's error is judged at so many nodes. Arbitrary.
 # In a sweep the level is multiplied by 1 - gain, within these limits. Arbitrary.
 _FASTEST_FALL = 0.8
@@ -294,7 +294,7 @@ class Pursuit:
                 credit = _SWEEPING_PER_MEASURING * self._measure(np.ones(len(self._seconds), bool))
                 stale = 0
             else:
-                drifts = _FINAL_DRIFTS if level == lowest and goal.deepest < goal.floor else 1
+                drifts = _DRIFTS_AT_FLOOR if level == lowest else 1
                 credit -= self._measure(watch.may_pass(max(fall * level, lowest), drifts))
             watch.update(self.strengths(rules))
         return done

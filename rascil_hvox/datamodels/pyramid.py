@@ -15,7 +15,7 @@ from rascil_hvox.gridder import Team
 
 from .pixel_tree import Integrand, PixelTree
 from .sky import Sky
-from .squares import Squares
+from .squares import PixelSquares
 
 # What squares hold has been smoothed by a sigma of this many sides, and they serve sigmas of one side or more. That
 # splits the variance evenly, which aliases least.
@@ -25,7 +25,7 @@ _SIGMA_PER_SIDE = math.sqrt(0.5)
 class _Level(NamedTuple):
     tree: PixelTree
     sigma: float = 0.0  # by which its values have been smoothed
-    squares: Squares | None = None  # None for the sky's own pixels
+    squares: PixelSquares | None = None  # None for the sky's own pixels
 
     def means(self, held: Integrand, centres: np.ndarray, sigma: float, team: Team) -> np.ndarray:
         variance = sigma**2 - self.sigma**2
@@ -46,7 +46,7 @@ class Pyramid:
         if side == (finer.squares.side if finer.squares else 1):
             return finer
         if side not in self._levels:
-            squares = Squares(finer.squares or self.sky, side)
+            squares = PixelSquares(finer.squares or self.sky, side)
             self._levels[side] = _Level(PixelTree(squares), _SIGMA_PER_SIDE * side * self._spacing, squares)
         return self._levels[side]
 

@@ -12,7 +12,7 @@ from rascil_hvox.gridder import Team
 
 from .pixel_tree import Ellipses, EllipsesAt, PixelTree
 from .sky import Sky
-from .squares import Squares
+from .squares import PixelSquares
 
 _THINNEST = 0.4  # A sigma, in pixels. A long Gaussian that was thinner would pass between the pixels. Arbitrary.
 _SHARPEST = 0.05  # A sigma, in pixels, that leaves the image as it is. It stands in for 0.
@@ -29,7 +29,7 @@ def _convolved(sky: Sky, pair: np.ndarray, ellipses_at: EllipsesAt, team: Team) 
     spacing = sky.tree.narrowest(halves_at, has_weight)  # Nodes that are a sigma apart alias 5e-5 of the image.
     if spacing < 2:
         return sky.tree.convolved(pair, ellipses_at, onto=sky.tree, is_wanted=has_weight, team=team)
-    nodes = Squares(sky, side=1 << int(math.log2(spacing)))
+    nodes = PixelSquares(sky, side=1 << int(math.log2(spacing)))
     tree = PixelTree(nodes)
     on_nodes = sky.tree.convolved(pair, halves_at, onto=tree, is_wanted=nodes.visible(), team=team)
     shares = nodes.areas / nodes.areas.max()

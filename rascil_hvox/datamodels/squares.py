@@ -7,7 +7,7 @@ from .sky import Sky
 _BATCHES = 16  # In which the pixels' coordinates are made. Arbitrary: it bounds the temporary arrays.
 
 
-class Squares:
+class PixelSquares:
     """The middles of squares of `side` pixels, as the `Pixels` of a tree. They may be made from smaller squares.
 
     `side` is a power of two, which divides the faces of HEALPix evenly.
@@ -16,9 +16,9 @@ class Squares:
     side: int
     areas: np.ndarray  # steradians
 
-    def __init__(self, parts: "Sky | Squares", side: int) -> None:
+    def __init__(self, parts: "Sky | PixelSquares", side: int) -> None:
         self.side = side
-        across = side // parts.side if isinstance(parts, Squares) else side
+        across = side // parts.side if isinstance(parts, PixelSquares) else side
         batches = np.array_split(np.flatnonzero(parts.visible()), _BATCHES)
         keys = [(y // across << 32) | x // across for x, y in map(parts.lattice, batches)]  # A row and a column.
         self._keys = np.unique(np.concatenate([np.unique(some) for some in keys]))
@@ -27,7 +27,7 @@ class Squares:
         for batch, some in zip(batches, keys, strict=True):
             squares = np.searchsorted(self._keys, some)
             lmn = parts.lmn(batch)
-            areas = parts.areas[batch] if isinstance(parts, Squares) else parts.solid_angles(lmn)
+            areas = parts.areas[batch] if isinstance(parts, PixelSquares) else parts.solid_angles(lmn)
             self.areas += np.bincount(squares, areas, minlength=len(self._keys))
             for moment, coordinate in zip(moments, lmn.T, strict=True):
                 moment += np.bincount(squares, areas * coordinate, minlength=len(self._keys))

@@ -86,7 +86,7 @@ def _observation(folder: Path) -> str:
             path,
             enu=_STATIONS,
             centre=_CENTRE,
-            hours=_HOURS,
+            hours=[-3.0, *_HOURS],  # A beam divides the first from the rest.
             frequency=_FREQUENCY,
             lmn=np.array([[0.0, 0.0, 1.0]]),
             flux=np.ones(1),

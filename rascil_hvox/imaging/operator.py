@@ -131,7 +131,7 @@ class Patch:
         return sum(band.size for band in self.weight_sums or [samples.weight[0] for samples in self.batch])
 
 
-class _Share(NamedTuple):
+class _BandCut(NamedTuple):
     """Of a band's samples, in one patch."""
 
     samples: StokesSamples
@@ -211,20 +211,20 @@ class Operator:
             not_finite.append(selection.not_finite)
             for plane in list(selection.batches):
                 # No name here may keep a patch's samples, which can be freed once they are condensed.
-                shares = self._shares(selection.batches.pop(plane), span, planes.polarisation)
-                while shares:
-                    yield self._patch(shares.popleft(), sky, plane)
+                cuts = self._cuts(selection.batches.pop(plane), span, planes.polarisation)
+                while cuts:
+                    yield self._patch(cuts.popleft(), sky, plane)
 
-    def _shares(self, batch: list[StokesSamples], span: Span, polarisations: Sequence[str]) -> deque[list[_Share]]:
+    def _cuts(self, batch: list[StokesSamples], span: Span, polarisations: Sequence[str]) -> deque[list[_BandCut]]:
         """For each patch, what it takes of each band. Bands that are given the very same view make one patch."""
         for samples, (_, model) in itertools.product(batch, self.subtracted):
             self._subtract(model, samples, polarisations)
-        shares = [_Share(samples, cut) for samples in batch for cut in span.channels(samples.frequency, polarisations)]
-        return deque(list(same) for _, same in itertools.groupby(shares, key=lambda share: id(share.channels.view)))
+        cuts = [_BandCut(samples, cut) for samples in batch for cut in span.channels(samples.frequency, polarisations)]
+        return deque(list(same) for _, same in itertools.groupby(cuts, key=lambda cut: id(cut.channels.view)))
 
-    def _patch(self, shares: list[_Share], sky: Sky, plane: int) -> Patch:
-        batch = [samples.in_channels(channels.numbers) for samples, channels in shares]
-        first = shares[0].channels
+    def _patch(self, cuts: list[_BandCut], sky: Sky, plane: int) -> Patch:
+        batch = [samples.in_channels(channels.numbers) for samples, channels in cuts]
+        first = cuts[0].channels
         return Patch(self, sky, plane=plane, view=first.view, batch=batch, uv_axes=first.uv_axes)
 
     def _subtract(self, model: Model, samples: StokesSamples, polarisations: Sequence[str]) -> None:

@@ -37,7 +37,7 @@ _IMAGES = (
     f"{_FEW} --size 48 --scale 30arcmin --robust 0 --taper 1deg --centre 61deg,-30deg --niter 20",
     f"{_FEW} --size 48 --scale 30arcmin --weight uniform --channels-out 2 --join-channels --niter 20 --multiscale",
     f"{_FEW} --nside 16 --fov 180deg --primary-beam cos:2 --niter 20 --auto-threshold 3 --restoring-beam 12deg",
-    "--time-range 0 3 --size 48 --scale 30arcmin --primary-beam airy --niter 5",
+    "--time-range 0 3 --size 256 --scale 5arcmin --primary-beam airy --niter 5",
     f"{_ONE_CHANNEL} --nside 16 --fov 180deg --min-elevation 0deg --niter 20 --multiscale --auto-mask 3",
     f"{_FEW} --nside 4 --fov 180deg --primary-beam cos:2 --solver least-squares --niter 2 --unit K --save-noise",
 )

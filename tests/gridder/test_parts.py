@@ -2,6 +2,7 @@
 
 import itertools
 
+import numba
 import numpy as np
 import pytest
 
@@ -17,10 +18,11 @@ from reference import error
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-7), (np.float64, 7e-16)])
 def test_fft_is_numpys(dtype, tolerance):
     random = np.random.default_rng(0)
+    compiled_fft = numba.njit(lambda strip, plan: fft.fft(strip, plan))  # Only compiled code can call it.
     for size in fft.SIZES[(fft.SIZES >= 16) & (fft.SIZES <= 3000)].tolist():
         data = random.normal(size=(size, 2, lanes_of(dtype))).astype(dtype)
         expected = np.fft.ifft(data[:, 0] + 1j * data[:, 1].astype(float), axis=0) * size
-        fft.fft(data.reshape(-1), fft.plan_fft(size, dtype))
+        compiled_fft(data.reshape(-1), fft.plan_fft(size, dtype))
         assert error((data[:, 0] + 1j * data[:, 1])[fft.output_slots(size, np.arange(size))], expected) < tolerance
 
 

@@ -81,16 +81,16 @@ def test_the_command_with_workers_and_with_a_scheduler(ms, client, hvox, tmp_pat
 def test_each_worker_plans_within_its_own_limit(ms):
     def memory_of_plans(dask_worker):
         """Notes, on the worker, the budget of every plan that it makes."""
-        from rascil_hvox.gridder import transform
+        from rascil_hvox.gridder import route
 
         dask_worker.budgets = []
-        original = transform.make_plan
+        original = route.make_plan
 
         def noting(bands, mesh, options, *others):
             dask_worker.budgets.append(options.resources().nbytes)
             return original(bands, mesh, options, *others)
 
-        transform.make_plan = noting
+        route.make_plan = noting
 
     with (
         LocalCluster(n_workers=1, threads_per_worker=2, memory_limit=4e9, **LOOPBACK) as cluster,

@@ -16,7 +16,7 @@ from rascil_hvox import (
     read_image,
     read_visibilities,
 )
-from rascil_hvox.gridder import transform
+from rascil_hvox.gridder import route
 from rascil_hvox.imaging.weighting import ImagingWeights
 from reference import error, explicit_vis, healpix_lmn
 
@@ -82,7 +82,7 @@ def test_iterations_neither_read_nor_plan_again_and_results_are_the_callers_own(
     first = operator.normal(dirty)
     operator.dirty()[:] = operator.sensitivity()[:] = 0
     ms.rename(ms.with_name("moved.ms"))
-    monkeypatch.delattr(transform, "make_plan")
+    monkeypatch.delattr(route, "make_plan")
     np.testing.assert_array_equal(operator.normal(operator.dirty()), first)
     assert operator.sensitivity().all()
 

@@ -187,8 +187,11 @@ def _copy(source: np.ndarray, start: int, count: int, target: np.ndarray, at: in
 
 
 @helper
-def _divide_row(slab: np.ndarray, at: int, channels: int, least: float) -> None:
-    """From weighted values to values. A weight that has cancelled, under a value that has not, becomes `least`."""
+def _divide_row(slab: np.ndarray, at: int, channels: int, least: float, tiny: float) -> None:
+    """From weighted values to values. A weight that has cancelled, under a value that has not, becomes `least`.
+
+    One that is still under `tiny`, as far out on a taper, has no inverse, and its node is dropped.
+    """
     k = 0
     while k < channels:
         re = item(slab, at + 2 * k)
@@ -196,10 +199,11 @@ def _divide_row(slab: np.ndarray, at: int, channels: int, least: float) -> None:
         weight = item(slab, at + 2 * channels + k)
         if re != 0 or im != 0:
             weight = least if abs(weight) < least else weight
-            inverse = 1 / np.float64(weight)
+            is_lost = abs(weight) < tiny
+            inverse = 0.0 if is_lost else 1 / np.float64(weight)
             slab[unsigned(at + 2 * k)] = re * inverse
             slab[unsigned(at + 2 * k + 1)] = im * inverse
-            slab[unsigned(at + 2 * channels + k)] = weight
+            slab[unsigned(at + 2 * channels + k)] = 0.0 if is_lost else weight
         k = following(k)
 
 
@@ -212,6 +216,7 @@ def _to_nodes(
     tables: _Tables,
     slabs: _Slabs,
     least_weight: float,
+    tiny: float,
     node_vis: np.ndarray,
     node_weight: np.ndarray,
 ) -> tuple[float, float]:
@@ -248,7 +253,7 @@ def _to_nodes(
             for k in range(nodes):
                 place = (node + k) * all_channels + channel
                 if has_weights:
-                    _divide_row(result, k * width, channels, least)
+                    _divide_row(result, k * width, channels, least, tiny)
                     _copy(result, k * width + 2 * channels, channels, node_weight, place)
                 _copy(result, k * width, 2 * channels, node_vis, 2 * place)
         first += count
@@ -322,6 +327,7 @@ def to_nodes(
         tables=_tables(),
         slabs=_slabs(real),
         least_weight=_LEAST_WEIGHT * float(np.finfo(real).eps),
+        tiny=float(np.finfo(real).tiny),
         node_vis=as_reals(node_vis).reshape(-1),
         node_weight=np.zeros(0, real) if node_weight is None else node_weight.reshape(-1),
     )

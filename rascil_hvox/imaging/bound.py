@@ -85,9 +85,13 @@ class BoundOperator:
                 return dict.fromkeys(densities, ImagingWeights(weighting, self.sky, joined, team))
             return {plane: ImagingWeights(weighting, self.sky, density, team) for plane, density in densities.items()}
 
-    def sums(self, stage: str, **wanted: Quantity) -> Sums:
-        """Some quantities, summed over all the weighted samples. `stage` names the pass in reports of progress."""
-        return self._runner.reduce(sum_part, self._weights, wanted, progress=stage_of(self._progress, stage))
+    def sums(self, stage: str, *, needs_originals: bool = False, **wanted: Quantity) -> Sums:
+        """Some quantities, summed over all the weighted samples. `stage` names the pass in reports of progress.
+
+        A pass that `needs_originals` reads again whatever has been condensed, so it should be the first.
+        """
+        progress = stage_of(self._progress, stage)
+        return self._runner.reduce(sum_part, self._weights, wanted, needs_originals, progress=progress)
 
     def by_plane(self, totals: dict[int, np.ndarray], *trailing: int, is_first_only: bool = False) -> np.ndarray:
         """One quantity's totals as (frequency, polarisation, *trailing); 0 in a plane that has none.

@@ -149,9 +149,13 @@ def _add_patch(visit: Visit, quantities: Mapping[str, Quantity], sums: Sums, ove
 
 
 def sum_part(
-    context: PassContext, task: Task, weights: Mapping[int, ImagingWeights] | None, quantities: Mapping[str, Quantity]
+    context: PassContext,
+    task: Task,
+    weights: Mapping[int, ImagingWeights] | None,
+    quantities: Mapping[str, Quantity],
+    needs_originals: bool = False,
 ) -> Sums:
-    """Without `weights` the samples keep their data weights."""
+    """Without `weights` the samples keep their data weights. For `needs_originals`, see `Visit.samples`."""
     threads, budget = context.operator.gridding.resources()
     # The one patch of a uniform response has nothing to overlap, and reports the progress of its long transforms.
     is_uniform = context.operator.response.is_uniform
@@ -166,6 +170,9 @@ def sum_part(
         Team(threads) as team,
         Overlap(1 if is_uniform else threads) as overlap,
     ):
+        if needs_originals and shelf.label and shelf.label.has_imaging_weights:  # The first pass is being repeated.
+            shelf.clear()
+            shelf.label = None
         keeps_plans = context.keeps_plans and shelf.is_whole  # In the first pass, samples have the first claim.
         for patch in _patches(context, task.part, weights, shelf, team, originals):
             progress = task.progress and partial(_share, task.progress, done, patch.size, total)

@@ -36,9 +36,9 @@ class Visit(NamedTuple):
 
     @property
     def samples(self) -> list[StokesSamples]:
-        """For each band, the data's own, with their imaging weights."""
+        """For each band, the data's own, with their imaging weights. The pass must say that it `needs_originals`."""
         is_condensed = any(samples.condensation for samples in self.patch.batch)
-        assert self.originals or not is_condensed, "only the first pass has the data's own samples"
+        assert self.originals or not is_condensed, "the pass did not ask for the originals"
         return self.originals or self.patch.batch
 
 

@@ -92,6 +92,7 @@ def first_pass(operator: BoundOperator, **further: quantities.Quantity) -> First
     watches = _horizon_watches(operator)
     sums = operator.sums(
         "imaging",
+        needs_originals=True,
         dirty=quantities.dirty,
         sensitivity=quantities.sensitivity,
         sumwt=quantities.sumwt,

@@ -210,7 +210,7 @@ def _psf(operator: BoundOperator, normalise: bool) -> _Inverted:
     wanted["psf"] = partial(quantities.psf, direction=direction, is_first_only=True)
     if not isinstance(sky, SinSky):
         wanted["sketches"] = partial(draw_sketches, planes=len(operator.planes.frequency))
-    sums = operator.sums("imaging", **wanted)
+    sums = operator.sums("imaging", needs_originals=True, **wanted)
     images = operator.by_plane(sums.pop("psf"), sky.size, is_first_only=True)
     sumwt = operator.by_plane(sums["sumwt"])
     baselines = None
@@ -234,7 +234,7 @@ def _dirty(operator: BoundOperator, normalise: bool, beam_cut: float) -> _Invert
     if has_beam:
         ProductOptions(beam_cut=beam_cut)  # Checks it.
         wanted["sensitivity"] = quantities.sensitivity
-    sums = operator.sums("imaging", **wanted)
+    sums = operator.sums("imaging", needs_originals=False, **wanted)
     images = operator.cube(sums.pop("dirty"))
     sumwt = operator.by_plane(sums["sumwt"])
     if has_beam and sumwt.any() and not any(total.any() for total in sums["sensitivity"].values()):

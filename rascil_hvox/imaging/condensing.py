@@ -32,7 +32,7 @@ from rascil_hvox.gridder import (
     is_safe,
 )
 
-from .samples import Condensation, StokesSamples, left_power
+from .samples import Condensation, LeftPower, StokesSamples, left_power
 from .thermal import Thermal
 from .weighting import unit_noise
 
@@ -40,6 +40,10 @@ from .weighting import unit_noise
 # nearly cancels, as the gridder's own are. Both are arbitrary.
 _PATH_SHARE = 1 / 3.5
 _SERIES_SHARE = 1 / 30
+# A misfit is the small difference of sums as large as the data's power. It is trusted down to so many roundings of that
+# power, and to this share of epsilon. Both are arbitrary.
+_ROUNDINGS = 10
+_MISFIT_SHARE = 0.1
 _LEAST_POWER = 1e-2  # Samples that lose more of their power than this on the way to nodes are kept. Arbitrary.
 _WITNESS_SAMPLES = 1 << 17  # Arbitrary.
 _FEWEST_WITNESSES = 2048  # Rows. Arbitrary.
@@ -98,7 +102,7 @@ class Condensing:
         if baselines is None:
             return None
         field = _field(sky, samples.sampling.phase_centre, team)
-        witnesses = _witnesses(baselines, len(samples.frequency)) if self.measures_noise else None
+        witnesses = _witnesses(baselines, len(samples.frequency)) if self.measures_noise else np.zeros(0, int)
         nodes = find_nodes(
             UvwBand(samples.uvw, samples.scales, samples.weight),
             baselines,
@@ -111,9 +115,7 @@ class Condensing:
         held_bytes = len(samples.uvw) * (value_bytes + _ROW_BYTES / self.planes)
         if nodes is None or nodes.count * (value_bytes + _ROW_BYTES) > held_bytes:
             return None
-        if witnesses is None:
-            return Condenser(nodes, witness_rows=np.zeros(0, int), witnesses=None)
-        return Condenser(nodes, witness_rows=witnesses, witnesses=samples.in_rows(witnesses))
+        return Condenser(nodes, witness_rows=witnesses, witnesses=samples.in_rows(witnesses), epsilon=gridding.epsilon)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +124,8 @@ class Condenser:
 
     nodes: TimeNodes
     witness_rows: np.ndarray
-    witnesses: StokesSamples | None  # a copy, with the data weights
+    witnesses: StokesSamples  # a copy, with the data weights
+    epsilon: float
 
     def _gathered(self, samples: StokesSamples, team: Team) -> StokesSamples | None:
         shape = len(samples.vis), self.nodes.count, len(samples.frequency)
@@ -144,29 +147,21 @@ class Condenser:
         )
         return StokesSamples(sampling, vis=vis, weight=weight)
 
-    def _variance_factor(self, samples: StokesSamples, of_unit_noise: Thermal) -> np.ndarray:
-        """See `Condensation`."""
-        assert self.witnesses is not None
-        own = unit_noise(imaging=samples.weight[:, self.witness_rows], given=self.witnesses.weight)
-        of_all = of_unit_noise.variance * own.misfit
-        of_witnesses = own.variance * of_unit_noise.misfit
-        return np.divide(of_all, of_witnesses, out=np.zeros(of_all.shape), where=of_witnesses > 0)
-
     def condensed(self, samples: StokesSamples, of_unit_noise: Thermal, team: Team) -> StokesSamples | None:
         """Of the samples that it was planned for, with their imaging weights. None if their values do not allow it."""
         nodes = self._gathered(samples, team)
         if nodes is None:
             return None
-        has_witnesses = self.witnesses is not None
+        misfit = left_power([samples], None, team).misfit
+        offset = misfit - left_power([nodes], None, team).misfit
+        if not np.isfinite(offset).all():
+            return None
+        witnessed = unit_noise(imaging=samples.weight[:, self.witness_rows], given=self.witnesses.weight)
         condensation = Condensation(
-            misfit_offset=left_power([samples], None, team).misfit - left_power([nodes], None, team).misfit,
+            misfit_offset=offset,
+            least_misfit=misfit * max(_ROUNDINGS * np.finfo(samples.weight.dtype).eps, _MISFIT_SHARE * self.epsilon),
             witnesses=len(self.witness_rows),
-            variance_factor=self._variance_factor(samples, of_unit_noise) if has_witnesses else 0.0,
-            even_variance=_even_variance(of_unit_noise),
+            of_unit_noise=LeftPower(of_unit_noise.misfit, of_unit_noise.variance),
+            witnessed_noise=LeftPower(witnessed.misfit, witnessed.variance),
         )
         return replace(nodes, condensation=condensation)
-
-
-def _even_variance(of_unit_noise: Thermal) -> np.ndarray:
-    misfit = of_unit_noise.misfit
-    return np.divide(of_unit_noise.variance, misfit, out=np.zeros(misfit.shape), where=misfit > 0)

@@ -6,21 +6,14 @@ from operator import add
 
 import numpy as np
 
-from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.gridder import Team
 
-from .condensing import Condenser, Condensing
+from .condensing import Condensing
 from .neighbours import Neighbours
 from .operator import Patch
-from .samples import StokesSamples
 from .thermal import Thermal
 from .weight_sums import WeightSums
 from .weighting import ImagingWeights
-
-
-def _neighbours(samples: StokesSamples, condenser: Condenser | None, sky: Sky) -> Neighbours:
-    """Among the witnesses, if there are any."""
-    return Neighbours.of(samples if condenser is None or condenser.witnesses is None else condenser.witnesses, sky)
 
 
 def _natural_noise(weights: WeightSums) -> Thermal:
@@ -32,7 +25,10 @@ def prepared(patch: Patch, weights: ImagingWeights, condensing: Condensing, team
     condensers = [condensing.plan(samples, patch.sky, patch.operator.gridding, team) for samples in patch.batch]
     neighbours = []
     if condensing.measures_noise:  # Neighbours need the data weights.
-        neighbours = [_neighbours(*band, patch.sky) for band in zip(patch.batch, condensers, strict=True)]
+        neighbours = [
+            Neighbours.of(condenser.witnesses if condenser else samples, patch.sky)
+            for samples, condenser in zip(patch.batch, condensers, strict=True)
+        ]
     noises = weights.apply(patch.as_weighted(), team)
     weight_sums = [WeightSums.of(samples, team) for samples in patch.batch]
     noises = noises or list(map(_natural_noise, weight_sums))

@@ -18,17 +18,41 @@ from rascil_hvox.gridder import Team, even_ranges, read_only
 _TASK_SAMPLES = 1 << 20  # For each task of a thread. Arbitrary.
 _DOUBLES = np.zeros(1)  # Only its dtype is used, to choose a kind of vector.
 _QUICK_ROWS = 16  # Most samples have weight, so the first few rows usually settle whether any has. Arbitrary.
+_TINY = 1e-300
 _MOST_LANES = 8  # Of float64, in the widest vector.
+
+
+class LeftPower(NamedTuple):
+    """Sums of |data - model|^2, for each polarisation."""
+
+    misfit: np.ndarray  # times the weight
+    variance: np.ndarray  # times half the weight squared: that of the dirty image, if all of it were noise
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
 
 
 class Condensation(NamedTuple):
     """What nodes need to give the `LeftPower` of the samples that they stand for. Arrays are by polarisation."""
 
-    misfit_offset: np.ndarray
+    misfit_offset: np.ndarray  # the samples' misfit less the nodes'
+    least_misfit: np.ndarray  # Under this, the error of that offset may matter.
     witnesses: int  # how many of the last rows are the data's own
-    # The witnesses' variance over their misfit, times this, estimates the same ratio for all the samples.
-    variance_factor: np.ndarray | float
-    even_variance: np.ndarray  # that ratio for noise that follows the data weights
+    of_unit_noise: LeftPower  # in all the samples
+    witnessed_noise: LeftPower  # likewise in the witnesses
+
+    def power(self, of_nodes: LeftPower, of_witnesses: LeftPower) -> LeftPower:
+        """The witnesses give the variance for each unit of misfit, and the misfit itself if a model leaves little.
+
+        They take over smoothly, since a step in the misfit would look like divergence.
+        """
+        estimate = LeftPower(*_ratio(np.array(of_witnesses), np.array(self.witnessed_noise)) * self.of_unit_noise)
+        trust = (estimate.misfit / np.maximum(np.hypot(estimate.misfit, self.least_misfit), _TINY)) ** 2
+        trust[self.witnessed_noise.misfit == 0] = 1
+        misfit = trust * np.maximum(of_nodes.misfit + self.misfit_offset, 0) + (1 - trust) * estimate.misfit
+        guide = LeftPower(*np.where(estimate.misfit > 0, estimate, self.of_unit_noise))
+        return LeftPower(misfit, variance=misfit * _ratio(guide.variance, guide.misfit))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,13 +163,6 @@ def _misfit(vis: np.ndarray, weight: np.ndarray, model: np.ndarray) -> tuple[flo
     return misfit, variance / 2
 
 
-class LeftPower(NamedTuple):
-    """Sums of |data - model|^2, for each polarisation."""
-
-    misfit: np.ndarray  # times the weight
-    variance: np.ndarray  # times half the weight squared: that of the dirty image, if all of it were noise
-
-
 def _power_in_rows(samples: StokesSamples, model: np.ndarray | None, rows: slice) -> np.ndarray:
     """The fields of a `LeftPower`."""
     vis = samples.vis[:, rows]
@@ -159,12 +176,8 @@ def _band_power(samples: StokesSamples, model: np.ndarray | None, team: Team) ->
     if condensation is None:
         return power
     left = samples if model is None else replace(samples, vis=model)
-    of_witnesses = LeftPower(*_power_in_rows(left, None, slice(len(samples.uvw) - condensation.witnesses, None)))
-    misfit = np.maximum(power[0] + condensation.misfit_offset, of_witnesses.misfit)  # Rounding could make it negative.
-    ratio = condensation.even_variance.copy()
-    weighed = condensation.variance_factor * of_witnesses.variance
-    np.divide(weighed, of_witnesses.misfit, out=ratio, where=of_witnesses.misfit > 0)
-    return np.array([misfit, ratio * misfit])
+    witnesses = slice(len(samples.uvw) - condensation.witnesses, None)
+    return np.array(condensation.power(LeftPower(*power), LeftPower(*_power_in_rows(left, None, witnesses))))
 
 
 def left_power(batch: Sequence[StokesSamples], models: Sequence[np.ndarray] | None, team: Team) -> LeftPower:

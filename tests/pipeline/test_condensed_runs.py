@@ -107,7 +107,15 @@ def test_clean_reaches_the_noise_beside_a_source_100_000_times_it(observation, b
         assert flat(result.noise)[0] == pytest.approx(sigma, rel=0.03)
 
 
-@pytest.mark.parametrize("keywords", [{"robust": 0}, {"primary_beam": "gaussian:20deg@100MHz", "weighting": "uniform"}])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"robust": 0},
+        {"primary_beam": "gaussian:20deg@100MHz", "weighting": "uniform"},
+        {"taper": "6deg"},  # The weights of long baselines underflow, here in float32 and next in float64.
+        {"taper": "10deg", "epsilon": 1e-7},
+    ],
+)
 def test_weights_noise_and_misfit_are_those_of_the_samples(observation, keywords, gridded, monkeypatch):
     """The disc is off the phase centre, and a beam's patches keep their own."""
     centre = SkyCoord(CENTRE[0] + 0.01, CENTRE[1], unit="rad")
@@ -123,6 +131,34 @@ def test_weights_noise_and_misfit_are_those_of_the_samples(observation, keywords
     for name in "dirty", "psf", "residual", "model":
         assert error(*(np.nan_to_num(flat(getattr(each, name))) for each in (condensed, whole))) < 1e-4, name
     assert np.nanmedian(flat(condensed.noise) / flat(whole.noise)) == pytest.approx(1, abs=0.1)
+
+
+def test_the_noise_is_right_under_a_source_whose_power_hides_it_in_rounding(observation, gridded, tmp_path):
+    path = shutil.copytree(observation, tmp_path / "obs.ms")
+    uvw, _, weight = samples_of(path)
+    bright = explicit_vis(uvw, np.array([60.0]), LMN[SOURCES[:1]])
+    change(path, "DATA", lambda data: data + bright.reshape(data.shape))
+    mask = np.isin(np.arange(len(LMN)), SOURCES).reshape(SHAPE)
+    template = image(SHAPE, CELL, frequency=[FREQUENCY.mean()])
+    result = hvox.continuum_imaging(path, template, niter=1000, threshold=1e-4, mask=mask, save_noise=True)
+    assert not result.diverged
+    assert flat(result.noise)[0] == pytest.approx(SIGMA / np.sqrt(weight.sum()), rel=0.03)
+
+
+def test_a_first_pass_can_be_repeated(observation, gridded):
+    """As when a worker is lost: some parts are then kept, but only as nodes."""
+    interruptions = [KeyboardInterrupt]
+
+    def progress(stage, fraction):
+        if fraction > 0.6 and interruptions:
+            raise interruptions.pop()
+
+    template = image(SHAPE, CELL, frequency=[FREQUENCY.mean()])
+    operator = hvox.MeasurementOperator(observation, template, chunk_samples=36000, progress=progress)
+    with pytest.raises(KeyboardInterrupt):
+        operator.dirty()
+    uvw, vis, weight = samples_of(observation)
+    assert error(operator.dirty().ravel()[CHECKED], explicit_dirty(uvw, weight * vis, LMN[CHECKED])) < 1e-5
 
 
 def test_the_normal_map_and_least_squares_need_no_visibilities(observation, gridded):

@@ -28,6 +28,7 @@ _PILOT_BASELINES = 48  # That are tried first. Arbitrary.
 _PILOT_ROWS = 1024  # Of each. Arbitrary.
 _TASK_SAMPLES = 1 << 20  # Arbitrary.
 _TASK_ROWS = 1 << 17  # Arbitrary.
+_NO_ROWS = np.zeros(0, int)
 _SAFE_SQUARES = 1e-20, 1e30  # Within these, a sum of squares shows that float32 has held the values. Arbitrary.
 
 
@@ -120,14 +121,13 @@ def find_nodes(
     field: Bounds,
     tolerances: Tolerances,
     team: Team,
-    kept: np.ndarray | None = None,
+    kept: np.ndarray = _NO_ROWS,
 ) -> TimeNodes | None:
     """For fringes within `field`; None if they would save little. The rows that are `kept` are the last nodes."""
     reach = Bounds(*(math.tau * float(band.scales.max()) * bound for bound in field))
     uvw = read_only(band.uvw)
     is_wanted = _rows_with_weight(band, team)
-    if kept is not None:
-        is_wanted[kept] = False
+    is_wanted[kept] = False
 
     def cut(some: BaselineRows) -> Arcs:
         return cut_arcs(uvw, is_wanted, some, reach, tolerances)
@@ -138,4 +138,4 @@ def find_nodes(
     lots = team.map(cut, _lots_of(baselines, len(band.scales)))
     if not _is_worthwhile(lots):
         return None
-    return TimeNodes(lots if kept is None else [*lots, plain_arcs(uvw, kept)])
+    return TimeNodes([*lots, plain_arcs(uvw, kept)] if len(kept) else lots)

@@ -29,7 +29,7 @@ import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
-_LONG_ROUNDS = 100  # seconds
+_LONG_SECONDS = 100
 _ROWS_AT_ONCE = 1 << 16
 
 
@@ -87,15 +87,16 @@ def require_wsclean() -> None:
 
 
 def median_usages(commands: dict[str, list[str]], folder: Path) -> dict[str, Usage]:
-    """The commands take turns: three times, or twice if that is long. Ours first run once, to compile."""
+    """The commands take turns, three times, or fewer for a slow one. Ours first run once, to compile."""
     for command in commands.values():
         if command[0] == sys.executable:
             usage_of(command, cwd=folder)
-    rounds: list[list[Usage]] = []
-    start = time.perf_counter()
-    while len(rounds) < (3 if time.perf_counter() - start < _LONG_ROUNDS else 2):
-        rounds.append([usage_of(command, cwd=folder) for command in commands.values()])
-    return {name: Usage(*each) for name, each in zip(commands, np.median(rounds, axis=0), strict=True)}
+    usages: dict[str, list[Usage]] = {name: [] for name in commands}
+    for _ in range(3):
+        for name, command in commands.items():
+            if sum(usage.seconds for usage in usages[name]) < _LONG_SECONDS:
+                usages[name].append(usage_of(command, cwd=folder))
+    return {name: Usage(*np.median(own, axis=0)) for name, own in usages.items()}
 
 
 @contextmanager

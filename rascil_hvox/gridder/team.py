@@ -67,14 +67,19 @@ class _SpareArenas:
                 self._arenas.append(arena)
 
 
+_SPARE_DIVISOR = 8  # Of the gridder's memory, what may lie idle between transforms. Arbitrary.
 _NO_SPARES = _SpareArenas(most_bytes=0)
 _spare_arenas: ContextVar[_SpareArenas] = ContextVar("spare_arenas", default=_NO_SPARES)
 
 
 @contextmanager
-def reusing_arenas(most_bytes: int) -> Iterator[None]:
-    """Let transforms pass their memory on. The system can take a third of a transform's time to supply fresh pages."""
-    token = _spare_arenas.set(_SpareArenas(most_bytes))
+def reusing_arenas(max_memory: int) -> Iterator[None]:
+    """Let transforms pass their memory on. The system can take half a transform's time to supply fresh pages.
+
+    A block within another shares its arenas.
+    """
+    outer = _spare_arenas.get()
+    token = _spare_arenas.set(_SpareArenas(max_memory // _SPARE_DIVISOR) if outer is _NO_SPARES else outer)
     try:
         yield
     finally:

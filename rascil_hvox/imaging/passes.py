@@ -27,7 +27,6 @@ from .weighting import ImagingWeights
 # Of a patch, in the passes whose progress matters: a dirty image and a PSF, or a predict and an invert.
 _TRANSFORMS = 2
 _SHARED = Operator, Sky, Site, Steps  # Patches only refer to these, so the store neither counts nor writes them.
-_SPARE_DIVISOR = 8  # Of the gridder's memory, what may lie idle between transforms. Arbitrary.
 
 
 def _array_bytes(value: Any) -> int:
@@ -166,7 +165,7 @@ def sum_part(
     originals: list[StokesSamples] = []
     with (
         task.store.lend(task.number) as shelf,
-        reusing_arenas(budget // _SPARE_DIVISOR),
+        reusing_arenas(budget),
         Team(threads) as team,
         Overlap(1 if is_uniform else threads) as overlap,
     ):

@@ -19,6 +19,7 @@ from rascil_hvox.deconvolution.clean_solver import CleanSolver
 from rascil_hvox.deconvolution.least_squares import MOST_ITERATIONS, LeastSquaresSolver
 from rascil_hvox.deconvolution.solver import FirstImages, NoSolver, Solver, Start
 from rascil_hvox.deferred import xr
+from rascil_hvox.gridder import reusing_arenas
 from rascil_hvox.imaging.bound import BoundOperator
 from rascil_hvox.imaging.conventions import WSCLEAN
 from rascil_hvox.imaging.drawing import Drawing
@@ -115,7 +116,8 @@ def _image_bound(
     products = Products(labelled, first, settings)
     solution = None
     if settings.is_restored:
-        solution = _solver(settings, mask).solve(operator, first, _start(operator, first, initial_model))
+        with reusing_arenas(operator.operator.gridding.resources().nbytes):
+            solution = _solver(settings, mask).solve(operator, first, _start(operator, first, initial_model))
     noise = MeasuredNoise.of(first, solution)
     noise.report(is_saved=settings.products.save_noise)
     variances = noise.variances(operator, solution) if settings.products.save_noise else None

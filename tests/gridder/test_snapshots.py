@@ -33,8 +33,9 @@ def test_arenas_are_handed_on_within_their_limit_and_no_longer(monkeypatch, most
     made = []
     aligned = team.aligned
     monkeypatch.setattr(team, "aligned", lambda *arguments: made.append(arguments) or aligned(*arguments))
-    with reusing_arenas(most_bytes):
+    with reusing_arenas(8 * most_bytes):
         for _ in range(3):
-            np.testing.assert_array_equal(gridder.invert(VIS), dirty)
+            with reusing_arenas(8 * most_bytes):
+                np.testing.assert_array_equal(gridder.invert(VIS), dirty)
     gridder.invert(VIS)
     assert len(made) == expected

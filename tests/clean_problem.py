@@ -44,7 +44,6 @@ class Problem:
         options = CleanOptions(**{"niter": 9999} | options)
         cycles = MajorCycles(
             clean=Clean(self.psf, self.planes.polarisation, options, Options(threads=1)),
-            sky=self.sky,
             planes=self.planes,
             mask=np.broadcast_to(mask, self.dirty.images.shape),
             epsilon=epsilon,

@@ -99,7 +99,6 @@ class CleanSolver:
         depth = Depth(operator, first, flux_of)
         cycles = MajorCycles(
             clean=clean,
-            sky=operator.sky,
             planes=operator.planes,
             mask=mask,
             epsilon=gridding.epsilon,

@@ -7,7 +7,6 @@ import numpy as np
 
 from rascil_hvox.datamodels.components import Components
 from rascil_hvox.datamodels.planes import Planes
-from rascil_hvox.datamodels.sky import Sky
 from rascil_hvox.imaging.bound import Residuals
 from rascil_hvox.imaging.sensitivity import Sensitivity
 from rascil_hvox.messages import log, warn
@@ -52,7 +51,6 @@ class MajorCycles:
         self,
         *,
         clean: Clean,
-        sky: Sky,
         planes: Planes,
         mask: np.ndarray,
         epsilon: float,

@@ -251,6 +251,14 @@ class Bounds(NamedTuple):
     depth: float  # 1 - n
 
 
+@helper
+def greatest_delay(u: float, v: float, w: float, bounds: Bounds) -> float:
+    """A bound on |u l + v m + w (n - 1)| over the pixels."""
+    in_box = abs(u) * bounds.l + abs(v) * bounds.m
+    in_disc = np.sqrt(u * u + v * v) * bounds.radius
+    return min(in_box, in_disc) + abs(w) * bounds.depth
+
+
 _known_bounds: WeakKeyDictionary[Mesh, Bounds] = WeakKeyDictionary()
 
 

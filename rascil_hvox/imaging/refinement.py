@@ -31,6 +31,7 @@ from rascil_hvox.messages import warn
 from .beams.view import cosines
 from .brightness import solid_angles
 from .flux_probes import pixel_probes
+from .ratios import ratio
 from .resample import directions_in
 
 MOST_PIXELS = 1 << 22  # Of a level that is made: a sphere of nside 512, or a grid of 2048 x 2048. Arbitrary.
@@ -83,11 +84,6 @@ def _interpolation(sky: Sky, lmn: np.ndarray) -> sparse.csr_matrix:
     return sparse.csr_matrix((weights.T.ravel(), np.maximum(places, 0).T.ravel(), starts), shape=(len(lmn), sky.size))
 
 
-def _ratio(values: np.ndarray, areas: np.ndarray) -> np.ndarray:
-    """0 where there is no area."""
-    return values / np.where(areas > 0, areas, np.inf)
-
-
 class _Quartering:
     """From one level to the next. Each pixel keeps its flux, and shares it out by the slope that its neighbours give.
 
@@ -111,9 +107,9 @@ class _Quartering:
 
     def refined(self, flux: np.ndarray) -> np.ndarray:
         """Of one image, in Jy."""
-        brightness = self._interpolation @ _ratio(flux, self._coarse_areas)
+        brightness = self._interpolation @ ratio(flux, self._coarse_areas)
         missing = flux - self._summed(brightness * self._areas)
-        brightness += _ratio(missing, self._summed_areas)[self._parents]
+        brightness += ratio(missing, self._summed_areas)[self._parents]
         return brightness * self._areas
 
 
@@ -146,13 +142,13 @@ class _CapFringes:
 
     def turns(self, uvw: np.ndarray) -> np.ndarray:
         length = np.linalg.norm(uvw, axis=1)
-        from_end_on = np.arccos(np.minimum(_ratio(abs(cosines(uvw, self._middle)), length), 1))
+        from_end_on = np.arccos(np.minimum(ratio(abs(cosines(uvw, self._middle)), length), 1))
         return self._pixel_size * length * np.sin(np.minimum(from_end_on + self._radius, math.pi / 2))
 
 
 def _is_rough(sky: Sky, flux: np.ndarray) -> bool:
     """Whether a bright pixel of `flux` (polarisation, size) differs much from those around it."""
-    brightness = _ratio(flux, solid_angles(sky))
+    brightness = ratio(flux, solid_angles(sky))
     strength = abs(brightness).max(axis=0)
     brightest = np.argpartition(-strength, min(_PIXELS_PROBED, sky.size - 1))[:_PIXELS_PROBED]
     brightest = brightest[strength[brightest] > 0]

@@ -15,6 +15,8 @@ from rascil_hvox.datamodels.chunk import Sampling
 from rascil_hvox.datamodels.directions import SPEED_OF_LIGHT, Direction, rotate
 from rascil_hvox.gridder import Team, even_ranges, read_only
 
+from .ratios import ratio
+
 _TASK_SAMPLES = 1 << 20  # For each task of a thread. Arbitrary.
 _DOUBLES = np.zeros(1)  # Only its dtype is used, to choose a kind of vector.
 _QUICK_ROWS = 16  # Most samples have weight, so the first few rows usually settle whether any has. Arbitrary.
@@ -27,10 +29,6 @@ class LeftPower(NamedTuple):
 
     misfit: np.ndarray  # times the weight
     variance: np.ndarray  # times half the weight squared: that of the dirty image, if all of it were noise
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
 
 
 class Condensation(NamedTuple):
@@ -47,12 +45,12 @@ class Condensation(NamedTuple):
 
         They take over smoothly, since a step in the misfit would look like divergence.
         """
-        estimate = LeftPower(*_ratio(np.array(of_witnesses), np.array(self.witnessed_noise)) * self.of_unit_noise)
+        estimate = LeftPower(*ratio(np.array(of_witnesses), np.array(self.witnessed_noise)) * self.of_unit_noise)
         trust = (estimate.misfit / np.maximum(np.hypot(estimate.misfit, self.least_misfit), _TINY)) ** 2
         trust[self.witnessed_noise.misfit == 0] = 1
         misfit = trust * np.maximum(of_nodes.misfit + self.misfit_offset, 0) + (1 - trust) * estimate.misfit
         guide = LeftPower(*np.where(estimate.misfit > 0, estimate, self.of_unit_noise))
-        return LeftPower(misfit, variance=misfit * _ratio(guide.variance, guide.misfit))
+        return LeftPower(misfit, variance=misfit * ratio(guide.variance, guide.misfit))
 
 
 @dataclass(frozen=True, eq=False)

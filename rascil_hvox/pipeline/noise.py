@@ -9,14 +9,11 @@ from rascil_hvox.deconvolution.noise import RobustSigma
 from rascil_hvox.deconvolution.solver import FirstImages, Solution
 from rascil_hvox.imaging.bound import BoundOperator, Residuals
 from rascil_hvox.imaging.image_model import PixelFlux
+from rascil_hvox.imaging.ratios import ratio
 from rascil_hvox.imaging.thermal import Thermal
 from rascil_hvox.messages import log, span_of, warn
 
 _POOR_FIT = 2.0  # A reduced chi-squared above this draws a warning from least squares. Arbitrary.
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +33,7 @@ class MeasuredNoise:
     @property
     def chi_squared(self) -> np.ndarray:
         """Reduced; NaN in a plane with no data or no noise."""
-        return np.where(self.thermal.misfit > 0, _ratio(self.left.misfit, self.thermal.misfit), np.nan)
+        return np.where(self.thermal.misfit > 0, ratio(self.left.misfit, self.thermal.misfit), np.nan)
 
     def _sigmas(self) -> np.ndarray:
         return self.first.even_sigmas(self.thermal.variance)
@@ -88,4 +85,4 @@ class MeasuredNoise:
         model = None if solution is None else PixelFlux(solution.model)
         measured = operator.noise_variances(model)
         assert measured.thermal is not None
-        return measured.images * _ratio(self.thermal.variance, measured.thermal.variance)[..., None]
+        return measured.images * ratio(self.thermal.variance, measured.thermal.variance)[..., None]

@@ -10,7 +10,7 @@ from rascil_hvox.compiled.loops import ceil_div, unsigned
 from rascil_hvox.compiled.simd import item
 from rascil_hvox.gridder.blocks import Budget
 from rascil_hvox.gridder.compression import ChannelBasis, delay_points, design_basis, padded
-from rascil_hvox.gridder.meshes import Bounds, Mesh, bounds_of
+from rascil_hvox.gridder.meshes import Bounds, Mesh, bounds_of, greatest_delay
 from rascil_hvox.gridder.runs import read_only
 from rascil_hvox.gridder.samples import LONGEST_TRACK, Samples, TrackGroup, UvwBand
 from rascil_hvox.gridder.team import Team, even_ranges
@@ -47,12 +47,7 @@ def _classify(uvw: np.ndarray, bounds: Bounds, limits: np.ndarray, classes: np.n
     `limits` is padded to _LIMITS_LENGTH with infinities.
     """
     for row in range(len(uvw)):
-        u = abs(uvw[row, 0])
-        v = abs(uvw[row, 1])
-        w = abs(uvw[row, 2])
-        in_box = u * bounds.l + v * bounds.m
-        in_disc = np.sqrt(u * u + v * v) * bounds.radius
-        delay = min(in_box, in_disc) + w * bounds.depth
+        delay = greatest_delay(uvw[row, 0], uvw[row, 1], uvw[row, 2], bounds)
         below = 0
         for step in (32, 16, 8, 4, 2, 1):  # A binary search without branches.
             below += step * (item(limits, below + step - 1) < delay)

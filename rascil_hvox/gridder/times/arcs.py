@@ -18,7 +18,7 @@ import numpy as np
 from rascil_hvox.compiled.jit import helper, kernel
 from rascil_hvox.compiled.loops import ceil_div, unsigned
 from rascil_hvox.compiled.simd import Vec, fma, if_less, item, lanes, load, store, total, zeros
-from rascil_hvox.gridder.meshes import Bounds
+from rascil_hvox.gridder.meshes import Bounds, greatest_delay
 
 from .baselines import FEWEST_TIMES, ROW, BaselineRows
 
@@ -79,14 +79,6 @@ def _growth(tolerance: float) -> np.ndarray:
     table = np.sinh(np.arange(_TERMS) * y)
     table[:, :1] = np.log(4 / tolerance / -np.expm1(-y))
     return table / y
-
-
-@helper
-def _phase(u: float, v: float, w: float, reach: Bounds) -> float:
-    """The greatest at any pixel."""
-    in_box = abs(u) * reach.l + abs(v) * reach.m
-    in_disc = np.sqrt(u * u + v * v) * reach.radius
-    return min(in_box, in_disc) + abs(w) * reach.depth
 
 
 @helper
@@ -185,7 +177,7 @@ def _fit_path(count: int, reach: Bounds, tolerance: float, space: _Workspace) ->
 def _node_count(degree: int, reach: Bounds, growth: np.ndarray, space: _Workspace) -> int:
     work, _, path, _ = space
     for term in range(1, degree + 1):
-        work[term] = _phase(path[term, 0], path[term, 1], path[term, 2], reach)
+        work[term] = greatest_delay(path[term, 0], path[term, 1], path[term, 2], reach)
     least = MOST_NODES + 1.0
     for row in range(len(growth)):
         needed = growth[row, 0]
@@ -214,7 +206,7 @@ def _end_of_run(uvw: np.ndarray, rows: np.ndarray, first: int, stop: int, reach:
         u = item(uvw, at) - item(uvw, before)
         v = item(uvw, at + 1) - item(uvw, before + 1)
         w = item(uvw, at + 2) - item(uvw, before + 2)
-        step = _phase(u, v, w, reach) / 2
+        step = greatest_delay(u, v, w, reach) / 2
         if not step < _WIDEST_GAP:
             return k, swing
         swing += step

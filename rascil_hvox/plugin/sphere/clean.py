@@ -94,7 +94,6 @@ def _clean_group(
 
     cycles = MajorCycles(
         clean=clean,
-        sky=psf.sky,
         planes=Planes(psf.frequency, (name,)),
         mask=mask,
         epsilon=keywords.gridding.epsilon,

@@ -184,7 +184,9 @@ class DaskRunner:
         for number, part in enumerate(self._parts):
             address, after = placings.get(number, (None, None))
             where = {} if address is None else {"workers": [address], "allow_other_workers": True}
-            given = function, self._setting, number, part, None if after is None else reports[after], *shared
+            # A task is not given the report itself: if it failed, its traceback would keep that store alive.
+            turn = None if after is None else self.client.submit(bool, reports[after], pure=False, priority=1)
+            given = function, self._setting, number, part, turn, *shared
             outcomes.append(self.client.submit(_run_on_worker, *given, pure=False, **where))
             reports.append(self.client.submit(_report_of, outcomes[-1], pure=False, priority=1))
         return [*reports, self._sum(outcomes)]  # Workers keep an outcome for as long as its future is held.

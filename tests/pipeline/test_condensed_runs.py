@@ -130,7 +130,13 @@ def test_weights_noise_and_misfit_are_those_of_the_samples(observation, keywords
     whole = run()
     for name in "dirty", "psf", "residual", "model":
         assert error(*(np.nan_to_num(flat(getattr(each, name))) for each in (condensed, whole))) < 1e-4, name
-    assert np.nanmedian(flat(condensed.noise) / flat(whole.noise)) == pytest.approx(1, abs=0.1)
+    expected = flat(whole.noise)
+    if "taper" in keywords:  # So few baselines are left that the other run may give only an upper limit.
+        uvw, _, weight = samples_of(observation)
+        fwhm = np.radians(float(keywords["taper"].removesuffix("deg")))
+        taper = np.exp(-((np.pi * fwhm) ** 2) / (4 * np.log(2)) * (uvw[:, :2] ** 2).sum(axis=1))
+        expected = SIGMA * np.sqrt(weight @ taper**2) / (weight @ taper)
+    assert np.nanmedian(flat(condensed.noise) / expected) == pytest.approx(1, abs=0.1)
 
 
 def test_the_noise_is_right_under_a_source_whose_power_hides_it_in_rounding(observation, gridded, tmp_path):
